@@ -1,0 +1,79 @@
+"""Hierarchical Bayesian integrated step-selection analysis (Avgar et al. 2016)."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning
+    from bayes_issa.datasets import example_data
+    from bayes_issa.design.controls import make_strata
+    from bayes_issa.design.imported import read_strata
+    from bayes_issa.design.strata import Strata
+    from bayes_issa.habitat.landscape import Landscape
+    from bayes_issa.habitat.layer import Layer
+    from bayes_issa.inference.fit import Fit, load_fit
+    from bayes_issa.inference.model import Model
+    from bayes_issa.movement.gamma import Gamma
+    from bayes_issa.movement.von_mises import VonMises
+    from bayes_issa.space_use.geotiff import write_geotiff
+    from bayes_issa.space_use.process import Process
+    from bayes_issa.telemetry.reader import read_tracks
+    from bayes_issa.telemetry.steps import Steps, make_steps
+    from bayes_issa.telemetry.tracks import Tracks
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BayesIssaError",
+    "BayesIssaWarning",
+    "Fit",
+    "Gamma",
+    "Landscape",
+    "Layer",
+    "Model",
+    "Process",
+    "Steps",
+    "Strata",
+    "Tracks",
+    "VonMises",
+    "example_data",
+    "load_fit",
+    "make_steps",
+    "make_strata",
+    "read_strata",
+    "read_tracks",
+    "write_geotiff",
+]
+
+# Names load on first use, so that reading tracks or `--help` never waits for PyMC.
+_MODULE_OF = {
+    "BayesIssaError": "core.errors",
+    "BayesIssaWarning": "core.errors",
+    "Fit": "inference.fit",
+    "Gamma": "movement.gamma",
+    "Landscape": "habitat.landscape",
+    "Layer": "habitat.layer",
+    "Model": "inference.model",
+    "Process": "space_use.process",
+    "Steps": "telemetry.steps",
+    "Strata": "design.strata",
+    "Tracks": "telemetry.tracks",
+    "VonMises": "movement.von_mises",
+    "example_data": "datasets",
+    "load_fit": "inference.fit",
+    "make_steps": "telemetry.steps",
+    "make_strata": "design.controls",
+    "read_strata": "design.imported",
+    "read_tracks": "telemetry.reader",
+    "write_geotiff": "space_use.geotiff",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Errors, seeds, progress, parallel work and atomic writes."""

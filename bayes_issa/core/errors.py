@@ -1,0 +1,64 @@
+"""The package's exception and warning, and checks that word their messages alike."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+_PACKAGE_FOLDER = str(Path(__file__).parent.parent)
+
+
+class BayesIssaError(ValueError):
+    """Input that cannot be used. The message gives the value, the cause and the fix."""
+
+
+class BayesIssaWarning(UserWarning):
+    """A result that needs a second look. The message says why, and what to do."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's own line."""
+    warnings.warn(message, BayesIssaWarning, skip_file_prefixes=(_PACKAGE_FOLDER,), stacklevel=2)
+
+
+def quoted(values: Iterable[object], most: int = 12) -> str:
+    """List values for a message: ``'a', 'b' and 3 more``."""
+    names = [f"'{value}'" for value in values]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Name the nearest known value, if one is near, and list the known ones."""
+    by_lower_case = {str(option).lower(): option for option in known}
+    if not by_lower_case:
+        return "There are none to choose from."
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    guess = f"Did you mean '{by_lower_case[nearest[0]]}'? " if nearest else ""
+    return f"{guess}Choose from {quoted(by_lower_case.values(), most=20)}."
+
+
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if not any(
+        value is choice or (isinstance(value, str) and value == choice) for choice in choices
+    ):
+        raise BayesIssaError(f"{name}={value!r} is not known. {suggestion(value, choices)}")
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise BayesIssaError(f"{name}={value!r} must be a whole number, {least} or more.")
+    return int(value)
+
+
+def require_number(name: str, value: object, *, positive: bool = False) -> float:
+    """Refuse anything but a finite number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise BayesIssaError(f"{name}={value!r} must be a finite number.")
+    if positive and float(value) <= 0:
+        raise BayesIssaError(f"{name}={value!r} must be greater than 0.")
+    return float(value)

@@ -1,0 +1,1 @@
+"""Controls, formulas and the design matrix."""

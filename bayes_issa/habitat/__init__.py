@@ -1,0 +1,1 @@
+"""Raster covariates, and their values at points and on grids."""

@@ -1,0 +1,1 @@
+"""Step-length and turn distributions."""

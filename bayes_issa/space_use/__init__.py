@@ -1,0 +1,1 @@
+"""A parameterised walk, its paths and its utilisation distribution."""

@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+
+import bayes_issa as bi
+
+
+def _unavailable(reason):
+    if os.environ.get("CI"):
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def example():
+    """Give the path of a real data file. One that cannot be had skips the test, or fails it in CI."""
+
+    def path_of(name):
+        # The deer and the collar exports have no download address: only a filled folder has them.
+        if name.startswith(("deer/", "exports/")):
+            path = Path(os.environ.get("BAYES_ISSA_DATA", ""), name)
+            return path if path.exists() else _unavailable(f"BAYES_ISSA_DATA has no {name}")
+        try:
+            return bi.example_data(name)
+        except bi.BayesIssaError as error:
+            return _unavailable(str(error))
+
+    return path_of
