@@ -1,0 +1,69 @@
+"""A column of the design matrix, as a product of tagged factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.design.expression import Expression, evaluate, require_numbers, variable_names
+from bayes_issa.design.variables import Tag, Values
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One numeric function of a step, tagged with what it depends on."""
+
+    expression: Expression
+    depends: frozenset[Tag]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names that `evaluate` needs."""
+        return variable_names(self.expression)
+
+    @property
+    def name(self) -> str | None:
+        """The variable's name, if the factor is just that variable."""
+        return self.expression[1] if self.expression[0] == "variable" else None
+
+    def evaluate(self, values: Values) -> Floats:
+        """Compute the factor, in the user's units."""
+        return require_numbers(evaluate(self.expression, values), self.expression)
+
+
+@dataclass(frozen=True)
+class Column:
+    """The product of `factors`, which one coefficient multiplies.
+
+    Attributes
+    ----------
+    label
+        As written, with classes as ``cover[forest]``.
+    centres, scale
+        The basis of the priors: the product of (factor - centre), divided by `scale`.
+    varies
+        Whether the formula gives the column a slope for each animal.
+    """
+
+    label: str
+    factors: tuple[Factor, ...]
+    centres: tuple[float, ...]
+    scale: float = 1.0
+    varies: bool = True
+
+    @property
+    def depends(self) -> frozenset[Tag]:
+        """All that the factors depend on."""
+        return frozenset().union(*(factor.depends for factor in self.factors))
+
+    @property
+    def name(self) -> str | None:
+        """The variable's name, if the column is just that variable."""
+        return self.factors[0].name if len(self.factors) == 1 else None
+
+    def evaluate(self, values: Values, *, centred: bool = False) -> Floats:
+        """Compute the column in the user's units, from raw or from centred factors."""
+        product: Floats = np.ones(())
+        for factor, centre in zip(self.factors, self.centres, strict=True):
+            product = product * (factor.evaluate(values) - (centre if centred else 0.0))
+        return product

@@ -1,0 +1,130 @@
+"""The one description of a model's linear predictor, shared by fits, paths and maps."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.design.columns import Column, Factor
+from bayes_issa.design.expression import Expression
+from bayes_issa.design.variables import Values, Variable
+from bayes_issa.movement.gamma import Gamma
+from bayes_issa.movement.kernel import Kernel
+from bayes_issa.movement.von_mises import VonMises
+
+_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula with all that was learnt from the data to evaluate it, as plain data.
+
+    Attributes
+    ----------
+    columns
+        One for each coefficient, the families' main terms included.
+    variables
+        Every input that the columns use.
+    kernel
+        None for a table whose tentative distributions are unknown.
+    interval
+        The duration of a step, if it is known.
+    """
+
+    formula: str
+    columns: tuple[Column, ...]
+    variables: tuple[Variable, ...]
+    kernel: Kernel | None
+    interval: pd.Timedelta | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns' labels."""
+        return [column.label for column in self.columns]
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The range in the strata of each continuous layer variable."""
+        return {v.name: v.limits for v in self.variables if v.source == "layer" and v.limits}
+
+    def main_term(self, name: str) -> int:
+        """The index of the column that is just the variable `name`."""
+        return [column.name for column in self.columns].index(name)
+
+    def matrix(self, values: Values) -> Floats:
+        """Evaluate all columns in the user's units, stacked on a new last axis."""
+        columns = np.broadcast_arrays(*(column.evaluate(values) for column in self.columns))
+        return np.stack(columns, axis=-1)
+
+    def multipliers(self, name: str, values: Values) -> Floats:
+        """What each coefficient adds to the slope of the variable `name`, at `values`.
+
+        With ``name="log_sl_"``, the gamma's shape is 1 plus this times the coefficients.
+        """
+        parts = []
+        for column in self.columns:
+            others = [factor for factor in column.factors if factor.name != name]
+            part: Floats = np.zeros(())
+            if len(others) == len(column.factors) - 1:
+                part = np.ones(())
+                for factor in others:
+                    part = part * factor.evaluate(values)
+            parts.append(part)
+        return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+
+def design_to_data(design: Design) -> dict[str, Any]:
+    """Turn a design into what JSON can store."""
+    columns = [
+        asdict(column)
+        | {"factors": [[factor.expression, sorted(factor.depends)] for factor in column.factors]}
+        for column in design.columns
+    ]
+    return {
+        "version": _FORMAT_VERSION,
+        "formula": design.formula,
+        "columns": columns,
+        "variables": [asdict(variable) for variable in design.variables],
+        "kernel": design.kernel and asdict(design.kernel),
+        "interval_seconds": None if design.interval is None else design.interval.total_seconds(),
+    }
+
+
+def design_from_data(data: dict[str, Any]) -> Design:
+    """Rebuild a design from `design_to_data`'s result."""
+    if data["version"] != _FORMAT_VERSION:
+        raise BayesIssaError(
+            f"The stored design has format {data['version']}, but this release reads only "
+            f"{_FORMAT_VERSION}. Upgrade bayes_issa."
+        )
+    columns = []
+    for column in map(_frozen, data["columns"]):
+        factors = tuple(Factor(tree, frozenset(tags)) for tree, tags in column["factors"])
+        columns.append(Column(**column | {"factors": factors}))
+    seconds = data["interval_seconds"]
+    return Design(
+        data["formula"],
+        tuple(columns),
+        tuple(Variable(**_frozen(variable)) for variable in data["variables"]),
+        data["kernel"] and _kernel_from_data(data["kernel"]),
+        None if seconds is None else pd.Timedelta(seconds=seconds),
+    )
+
+
+def _kernel_from_data(data: dict[str, Any]) -> Kernel:
+    length, turning = data["fixed_length"], data["fixed_turning"]
+    fixed = {
+        "fixed_length": length and Gamma(**length),
+        "fixed_turning": turning and VonMises(**turning),
+    }
+    return Kernel(**data | fixed)
+
+
+def _frozen(fields: dict[str, Any]) -> dict[str, Any]:
+    def as_tuples(value: Any) -> Expression:
+        return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
+
+    return {name: as_tuples(value) for name, value in fields.items()}

@@ -1,0 +1,173 @@
+"""Arithmetic inside a formula, as plain data. Nothing is ever run as Python."""
+
+import ast
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, suggestion
+from bayes_issa.design.variables import Classes, Value, Values
+
+# ("variable", name), ("constant", number or text), or (operation, operand, ...).
+type Expression = tuple[Any, ...]
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "log": np.log,
+    "log10": np.log10,
+    "log2": np.log2,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+}
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+}
+_COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+_SYMBOLS = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "^",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
+_FACTOR_CALLS = ("factor", "as.factor", "C")
+_CALLS = (*_FUNCTIONS, "I", "scale", *_FACTOR_CALLS)
+
+NAME = r"`[^`]+`|(?<![\w.])[^\W\d][\w.]*"
+QUOTED = r"\"[^\"]*\"|'[^']*'"
+
+
+def parse_expression(text: str) -> Expression:
+    """Parse one factor of a formula, such as ``elev`` or ``I(log(dist + 1)^2)``."""
+    names: dict[str, str] = {}
+
+    # Dotted names and Python's keywords are ordinary names in R.
+    def disguise(match: re.Match[str]) -> str:
+        if match[0][0] in "\"'":
+            return match[0]
+        if match[0] == "^":
+            return "**"
+        alias = f"name{len(names)}"
+        names[alias] = match[0].strip("`")
+        return alias
+
+    refusal = BayesIssaError(
+        f"'{text}' cannot be read as a term. A term may hold names, numbers, + - * / ^, one "
+        f"comparison, and these functions of one argument: {', '.join(_CALLS)}."
+    )
+
+    def convert(node: ast.AST) -> Expression:
+        match node:
+            case ast.Name(alias) if alias in names:
+                return ("constant", np.pi) if names[alias] == "pi" else ("variable", names[alias])
+            case ast.Constant(str(value)):
+                return ("constant", value)
+            case ast.Constant(int(number) | float(number)):
+                return ("constant", float(number))
+            case ast.UnaryOp(ast.USub(), operand):
+                return ("-", ("constant", 0.0), convert(operand))
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+                type(op) in _SYMBOLS
+            ):
+                return (_SYMBOLS[type(op)], convert(left), convert(right))
+            case ast.Call(ast.Name(alias), _, _) if names[alias] not in _CALLS:
+                raise BayesIssaError(
+                    f"'{text}' calls '{names[alias]}', which a formula cannot use. "
+                    + suggestion(names[alias], _CALLS)
+                )
+            case ast.Call(ast.Name(alias), [argument], []):
+                name = "factor" if names[alias] in _FACTOR_CALLS else names[alias]
+                return convert(argument) if name == "I" else (name, convert(argument))
+        raise refusal
+
+    try:
+        return convert(ast.parse(re.sub(rf"{QUOTED}|{NAME}|\^", disguise, text), mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError, OverflowError) as error:
+        raise refusal from error
+
+
+def variable_names(expression: Expression) -> tuple[str, ...]:
+    """The variables that an expression uses, each once."""
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return tuple(operands) if kind == "variable" else ()
+    return tuple(dict.fromkeys(name for part in operands for name in variable_names(part)))
+
+
+def rewrite(expression: Expression, rule: Callable[[Expression], Expression]) -> Expression:
+    """Apply `rule` to every part of an expression, innermost first."""
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return rule(expression)
+    return rule((kind, *(rewrite(part, rule) for part in operands)))
+
+
+def multiplicands(expression: Expression) -> list[Expression]:
+    """Split products and whole powers of variables into their factors."""
+    match expression:
+        case ("*", left, right) if variable_names(left) and variable_names(right):
+            return multiplicands(left) + multiplicands(right)
+        case ("^", base, ("constant", 1 | 2 | 3 | 4 | 5 | 6 as power)):
+            return multiplicands(base) * int(power)
+    return [expression]
+
+
+def evaluate(expression: Expression, values: Values) -> Value:
+    """Compute an expression. Missing values stay NaN, through comparisons too."""
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return values[operands[0]] if kind == "variable" else operands[0]
+    parts = [evaluate(part, values) for part in operands]
+    if kind in ("==", "!=") and all(isinstance(part, Classes | str) for part in parts):
+        same = _same_class(*parts)
+        return same if kind == "==" else 1 - same
+    numbers = [require_numbers(part, source) for part, source in zip(parts, operands, strict=True)]
+    if kind in _COMPARISONS:
+        return np.where(np.isnan(numbers[0] - numbers[1]), np.nan, _COMPARISONS[kind](*numbers))
+    operation = _FUNCTIONS.get(kind) or _ARITHMETIC.get(kind)
+    if operation is None:
+        raise BayesIssaError(f"'{kind}' cannot be used here: it must be a fitted term of its own.")
+    with np.errstate(all="ignore"):  # callers refuse what is not finite
+        return operation(*numbers)
+
+
+def require_numbers(value: Value, source: Expression) -> Floats:
+    """Refuse classes where arithmetic needs numbers."""
+    if isinstance(value, Classes | str):
+        name, *_ = variable_names(source) or (value,)
+        raise BayesIssaError(
+            f"'{name}' holds classes or text, but is used as a number. Use a factor as a term of "
+            "its own, or compare it with a class, as in I(cover == 'forest')."
+        )
+    return np.asarray(value, float)
+
+
+def _same_class(left: Value, right: Value) -> Floats:
+    if isinstance(left, Classes) and isinstance(right, Classes):
+        return np.sum([left.equals(level) * right.equals(level) for level in left.levels], axis=0)
+    if isinstance(left, Classes):
+        return left.equals(str(right))
+    return right.equals(str(left)) if isinstance(right, Classes) else np.array(float(left == right))

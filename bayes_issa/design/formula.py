@@ -1,0 +1,163 @@
+"""Parse a formula, as written here or pasted from R, into terms."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.design.expression import NAME, QUOTED, Expression, parse_expression, rewrite
+
+_SHORT_NAMES = {("log", ("variable", "sl_")): "log_sl_", ("cos", ("variable", "ta_")): "cos_ta_"}
+
+
+@dataclass(frozen=True)
+class WrittenFactor:
+    """One operand of a formula. Two spellings of one expression are equal."""
+
+    label: str = field(compare=False)
+    expression: Expression
+
+
+type Term = tuple[WrittenFactor, ...]
+
+
+@dataclass(frozen=True)
+class Bar:
+    """A group of random slopes, such as ``(a + b || id)``."""
+
+    text: str
+    terms: tuple[Term, ...]
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The names that a formula may use for the animal, the stratum and the response."""
+
+    animal: Collection[str] = ("id",)
+    stratum: Collection[str] = ("step_id_",)
+    case: Collection[str] = ("case_",)
+
+
+def read_factor(text: str) -> WrittenFactor:
+    """Parse one operand, spelling ``log(sl_)`` and ``cos(ta_)`` by their short names."""
+    written = parse_expression(text.strip())
+    expression = rewrite(
+        written, lambda part: ("variable", _SHORT_NAMES[part]) if part in _SHORT_NAMES else part
+    )
+    return WrittenFactor(_SHORT_NAMES.get(written, text.strip().strip("`")), expression)
+
+
+def parse_formula(text: str, roles: Roles) -> tuple[list[Term], list[Bar]]:
+    """Return the terms, without an intercept, and the groups of random slopes."""
+    if not isinstance(text, str):
+        raise BayesIssaError(f"The formula must be text, such as 'elev + cover', not {text!r}.")
+    *response, right = split_outside_brackets(" ".join(text.split()), "~")
+    if response and [name.strip(" `") for name in response] not in [[n] for n in ("", *roles.case)]:
+        raise BayesIssaError(
+            f"The formula's response is '{'~'.join(response).strip()}', but the used steps are "
+            f"marked by {quoted(roles.case)}. Leave the response out."
+        )
+    fixed, bars = [], []
+    for part in map(str.strip, split_outside_brackets(right, "+")):
+        bracketed = part.startswith("(") and _closing_bracket(part, 0) == len(part) - 1
+        sides = split_outside_brackets(part[1:-1], "|") if bracketed else []
+        if len(sides) > 1:
+            bars += _read_bar(part, sides, roles)
+        elif not part and right.strip():
+            raise BayesIssaError(f"The formula '{text}' has a '+' with no term beside it.")
+        else:
+            fixed.append(part)
+    return _read_terms(" + ".join(fixed), roles), bars
+
+
+def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """Split at a character, wherever it is outside brackets and quotes."""
+    parts, start, depth = [], 0, 0
+    for match in re.finditer(rf"{QUOTED}|`[^`]*`|.", text):
+        depth += (match[0] in "([") - (match[0] in ")]")
+        if depth < 0:
+            break
+        if match[0] == separator and depth == 0:
+            parts.append(text[start : match.start()])
+            start = match.end()
+    if depth:
+        raise BayesIssaError(f"The brackets in '{text}' do not match.")
+    return [*parts, text[start:]]
+
+
+def _closing_bracket(text: str, opening: int) -> int:
+    depth = 0
+    for match in re.compile(rf"{QUOTED}|`[^`]*`|.").finditer(text, opening):
+        depth += (match[0] == "(") - (match[0] == ")")
+        if depth == 0:
+            return match.start()
+    raise BayesIssaError(f"The brackets in '{text}' do not match.")
+
+
+def _read_bar(text: str, sides: list[str], roles: Roles) -> list[Bar]:
+    if sides[1:-1] not in ([], [""]):
+        raise BayesIssaError(f"'{text}' cannot be read. Write random slopes as (a + b || id).")
+    terms, group = _read_terms(sides[0], roles), sides[-1].strip(" `")
+    if not terms and group in roles.stratum:
+        return []  # the Poisson form's stratum intercepts, which the likelihood conditions on
+    if not terms:
+        raise BayesIssaError(
+            f"'{text}' is a random intercept, which cancels within a stratum. Only that of the "
+            f"stratum column ({quoted(roles.stratum)}) may stay. Remove it, or give slopes, as "
+            "in (elev || id)."
+        )
+    if group not in roles.animal:
+        raise BayesIssaError(
+            f"'{text}' groups slopes by '{group}', but they can vary only by animal. "
+            f"Use {quoted(roles.animal)}."
+        )
+    return [Bar(text, tuple(terms), correlated=len(sides) == 2)]
+
+
+def _read_terms(text: str, roles: Roles) -> list[Term]:
+    """Have formulaic expand the operators, with a plain alias for each operand."""
+    aliases: dict[WrittenFactor, str] = {}
+    skeleton, position = "", 0
+    while match := re.compile(NAME).search(text, position):
+        end = match.end()
+        if text[end:].lstrip().startswith("("):
+            end = _closing_bracket(text, text.index("(", end)) + 1
+        operand = text[match.start() : end]
+        if re.match(r"\s*(\^|\*\*)", text[end:]):
+            raise BayesIssaError(
+                f"In a formula, a power of '{operand}' is just '{operand}'. For its square, "
+                f"write I({operand}^2)."
+            )
+        if re.match(r"strata\s*\(", operand):
+            _check_strata_call(operand, roles)
+            alias = "1"
+        else:
+            alias = aliases.setdefault(read_factor(operand), f"x{len(aliases)}")
+        skeleton += text[position : match.start()] + f" {alias} "
+        position = end
+    skeleton += text[position:]
+    factor_of = {alias: factor for factor, alias in aliases.items()}
+    problem = BayesIssaError(
+        f"The formula '{text.strip()}' cannot be read. Join terms with +, : or *, put arithmetic "
+        "inside I(), and write random slopes as + (a + b || id)."
+    )
+    if not re.fullmatch(r"[x\d\s+\-*/:^()]*", skeleton):
+        raise problem
+    try:
+        terms = [[factor.expr for factor in term.factors] for term in Formula(skeleton)]
+        return [tuple(factor_of[alias] for alias in term) for term in terms if term != ["1"]]
+    except (FormulaicError, KeyError, ValueError) as error:
+        raise problem from error
+
+
+def _check_strata_call(call: str, roles: Roles) -> None:
+    names = {name.strip(" `") for name in call[call.index("(") + 1 : -1].split(",")}
+    if not names - set(roles.animal) or names - {*roles.animal, *roles.stratum}:
+        raise BayesIssaError(
+            f"'{call}' does not name the stratum column, {quoted(roles.stratum)}. Remove it: "
+            "the strata are already known."
+        )

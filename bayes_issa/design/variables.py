@@ -1,0 +1,108 @@
+"""The names that a formula can use, and what each depends on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.habitat.layer import Layer
+from bayes_issa.telemetry.sun import is_night
+
+type Tag = Literal["end", "start", "length", "turn", "path", "time", "animal"]
+type Source = Literal["layer", "step", "clock", "column"]
+
+# What depends on these alone is the same for every step of a stratum.
+STRATUM_TAGS: frozenset[Tag] = frozenset({"start", "time", "animal"})
+
+STEP_TAGS: dict[str, Tag] = {
+    "sl_": "length",
+    "log_sl_": "length",
+    "sl_sq_": "length",
+    "log_sl_sq_": "length",
+    "ta_": "turn",
+    "cos_ta_": "turn",
+}
+CLOCK_NAMES = ("night", "hour")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A named input of a formula.
+
+    Attributes
+    ----------
+    source
+        Where values come from: a layer, the step's geometry, the clock, or a column of the data.
+    layer
+        The layer's name, for that source.
+    levels
+        The classes that the strata held, reference first. None for a number.
+    limits
+        The least and greatest value in the strata. None for classes, or without strata.
+    """
+
+    name: str
+    source: Source
+    tag: Tag
+    layer: str | None = None
+    levels: tuple[str, ...] | None = None
+    limits: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Classes:
+    """Values of a factor: `codes` index `levels`, and NaN is missing."""
+
+    codes: Floats
+    levels: tuple[str, ...]
+
+    def equals(self, level: str) -> Floats:
+        """1 where the class is `level`, 0 elsewhere, and NaN where it is missing."""
+        code = self.levels.index(level) if level in self.levels else -1
+        return np.where(np.isnan(self.codes), np.nan, self.codes == code)
+
+
+# A plain string stands for one class everywhere. Arrays broadcast against each other.
+type Value = Floats | Classes | float | str
+type Values = Mapping[str, Value]
+
+
+def builtin_variable(name: str) -> Variable | None:
+    """The step attribute or time variable of this name, if there is one."""
+    if name in STEP_TAGS:
+        return Variable(name, "step", STEP_TAGS[name])
+    return Variable(name, "clock", "time") if name in CLOCK_NAMES else None
+
+
+def layer_variable(name: str) -> Variable:
+    """Read a name as a layer at the step's end, or at its start if it ends in ``_start``."""
+    if name.endswith("_start"):
+        return Variable(name, "layer", "start", name.removesuffix("_start"))
+    return Variable(name, "layer", "end", name.removesuffix("_end"))
+
+
+def layer_values(layer: Layer, cells: Floats) -> Floats | Classes:
+    """Label what a layer's `read` or `sample` gave."""
+    return cells if layer.levels is None else Classes(cells, layer.levels)
+
+
+def length_value(name: str, lengths: Floats) -> Floats:
+    """The length variable `name`, from lengths in metres."""
+    with np.errstate(divide="ignore", invalid="ignore"):  # callers refuse what is not finite
+        value = np.log(lengths) if name.startswith("log_") else lengths
+    return value**2 if name.endswith("_sq_") else value
+
+
+def turn_value(name: str, turns: Floats) -> Floats:
+    """The turn variable `name`, from turns in radians."""
+    return np.cos(turns) if name == "cos_ta_" else turns
+
+
+def clock_value(name: str, times: pd.DatetimeIndex, lon: Floats, lat: Floats) -> Floats:
+    """The time variable `name`, for steps that start at these UTC times and places."""
+    if name == "night":
+        return np.asarray(is_night(lon, lat, times), float)
+    return np.asarray((times - times.normalize()) / pd.Timedelta(hours=1), float)

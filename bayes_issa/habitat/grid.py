@@ -1,0 +1,74 @@
+"""Where a raster's cells lie."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pyproj
+from affine import Affine
+
+from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.telemetry.projection import to_lonlat
+
+type Bounds = tuple[float, float, float, float]
+
+_ELLIPSOID = pyproj.Geod(ellps="WGS84")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A raster's geometry. `transform` takes (column, row) to coordinates in `crs`."""
+
+    transform: Affine
+    shape: tuple[int, int]
+    crs: pyproj.CRS
+
+    @property
+    def bounds(self) -> Bounds:
+        """West, south, east and north edge."""
+        height, width = self.shape
+        x, y = self.position(np.array([0, 0, height, height]), np.array([0, width, 0, width]))
+        return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+    def position(self, rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
+        """Coordinates of fractional indices, where (0, 0) is the first cell's outer corner."""
+        t = self.transform
+        return t.a * columns + t.b * rows + t.c, t.d * columns + t.e * rows + t.f
+
+    def centres(self) -> tuple[Floats, Floats]:
+        """Coordinates of every cell's centre, each with the grid's shape."""
+        height, width = self.shape
+        return self.position(np.arange(height)[:, None] + 0.5, np.arange(width) + 0.5)
+
+    def locate(self, x: Floats, y: Floats) -> tuple[Bools, Ints, Ints]:
+        """Find which points lie on the grid, and the rows and columns of those that do."""
+        t = ~self.transform
+        with np.errstate(invalid="ignore"):  # a failed projection gives infinities
+            columns, rows = t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f
+        inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
+        return inside, rows[inside].astype(np.int64), columns[inside].astype(np.int64)
+
+    def window(self, rows: slice, columns: slice) -> Self:
+        """The grid of a block of cells."""
+        transform = self.transform @ Affine.translation(columns.start, rows.start)
+        return type(self)(
+            transform, (rows.stop - rows.start, columns.stop - columns.start), self.crs
+        )
+
+    def ground_steps(self, row: float | None = None, column: float | None = None) -> Floats:
+        """Metres east (row 0) and north (row 1) for one step in column (column 0) and in row.
+
+        Measured at the given cell, or else at the grid's centre.
+        """
+        row = self.shape[0] / 2 if row is None else row
+        column = self.shape[1] / 2 if column is None else column
+        x, y = self.position(row + np.array([0.0, 0, 1]), column + np.array([0.0, 1, 0]))
+        lon, lat = to_lonlat(x, y, self.crs)
+        azimuth, _, metres = _ELLIPSOID.inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
+        azimuth = np.radians(azimuth)
+        return np.array([metres * np.sin(azimuth), metres * np.cos(azimuth)])
+
+    @property
+    def cell_size(self) -> float:
+        """The side, in metres, of a square with the ground area of the central cell."""
+        return float(np.sqrt(abs(np.linalg.det(self.ground_steps()))))

@@ -1,0 +1,64 @@
+"""Named layers, each on its own grid."""
+
+import os
+from collections.abc import Iterator, Mapping
+
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.habitat.layer import Layer
+
+
+class Landscape(Mapping[str, Layer]):
+    """A read-only mapping from the names that formulas use to layers.
+
+    Layers may differ in grid, extent and CRS. None is resampled: points are moved to each.
+
+    Parameters
+    ----------
+    layers
+        For each name, a `Layer` or the path of a continuous raster.
+
+    Examples
+    --------
+    >>> land = Landscape({"elev": example_data("elk/elevation.tif")})
+    """
+
+    def __init__(self, layers: Mapping[str, Layer | str | os.PathLike[str]]) -> None:
+        if not isinstance(layers, Mapping) or not all(isinstance(name, str) for name in layers):
+            raise BayesIssaError(
+                f"A landscape takes rasters by name, such as {{'elev': 'dem.tif'}}, not {layers!r}."
+            )
+        self._layers = {
+            name: layer if isinstance(layer, Layer) else Layer(layer)
+            for name, layer in layers.items()
+        }
+
+    def __getitem__(self, name: str) -> Layer:
+        return self._layers[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._layers)
+
+    def __len__(self) -> int:
+        return len(self._layers)
+
+    def __repr__(self) -> str:
+        lines = [f"Landscape of {len(self)} layers"]
+        for name, layer in self.items():
+            grid = layer.grid
+            kind = "continuous" if layer.levels is None else f"classes {', '.join(layer.levels)}"
+            size = f"{grid.shape[0]} x {grid.shape[1]} cells of {grid.cell_size:.3g} m"
+            lines.append(f"  {name}: {kind}; {size}; {grid.crs.name}")
+        return "\n".join(lines)
+
+
+def finest_layer(land: Landscape) -> Layer:
+    """The layer with the smallest cells on the ground; of equals, the first."""
+    if not land:
+        raise BayesIssaError("The landscape has no layers, and a map needs the grid of one.")
+    smallest = min(layer.grid.cell_size for layer in land.values())
+    return next(layer for layer in land.values() if layer.grid.cell_size <= smallest * 1.01)
+
+
+def require_landscape(land: object) -> Landscape:
+    """Accept a `Landscape`, or the mapping that makes one."""
+    return land if isinstance(land, Landscape) else Landscape(land)  # type: ignore[arg-type]

@@ -1,0 +1,101 @@
+"""Gamma step lengths (Avgar et al. 2016, Eq. 2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import require_number
+
+# A tentative fit only has to be a usable proposal, also for steps that are all alike.
+_TENTATIVE_SHAPES = (0.05, 1000.0)
+
+
+@dataclass(frozen=True)
+class Gamma:
+    """Step lengths with density proportional to ``l**(shape - 1) * exp(-l / scale)``.
+
+    Parameters
+    ----------
+    shape
+        Below 1, the shortest steps are the commonest.
+    scale
+        In metres. The mean length is ``shape * scale``.
+
+    Examples
+    --------
+    >>> Gamma(shape=2, scale=100).mean
+    200.0
+    """
+
+    shape: float
+    scale: float
+
+    def __post_init__(self) -> None:
+        for name in ("shape", "scale"):
+            object.__setattr__(self, name, require_number(name, getattr(self, name), positive=True))
+
+    @property
+    def mean(self) -> float:
+        """The mean length, in metres."""
+        return self.shape * self.scale
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """The same density, as coefficients of step attributes."""
+        return {"sl_": -1 / self.scale, "log_sl_": self.shape - 1}
+
+
+def gamma_log_density(gamma: Gamma, lengths: Floats, shortest: float = 0.0) -> Floats:
+    """The log density of lengths, given that they are at least `shortest`."""
+    shape, scaled = gamma.shape, lengths / gamma.scale
+    constant = special.gammaln(shape) + np.log(gamma.scale * _share_above(gamma, shortest))
+    return special.xlogy(shape - 1, scaled) - scaled - constant
+
+
+def draw_gamma(gamma: Gamma, rng: np.random.Generator, size: int, shortest: float = 0.0) -> Floats:
+    """Draw lengths of at least `shortest`."""
+    if shortest == 0:
+        return rng.gamma(gamma.shape, gamma.scale, size)
+    tail = (1 - rng.random(size)) * _share_above(gamma, shortest)
+    return special.gammainccinv(gamma.shape, tail) * gamma.scale
+
+
+def gamma_mean(shape: Floats, scale: Floats, shortest: float = 0.0) -> Floats:
+    """The mean of lengths that are at least `shortest`."""
+    cut = shortest / scale
+    return shape * scale * special.gammaincc(shape + 1, cut) / special.gammaincc(shape, cut)
+
+
+def fit_gamma(lengths: Floats, shortest: float = 0.0) -> Gamma:
+    """Fit positive lengths, all at least `shortest`, by maximum likelihood."""
+    mean = float(lengths.mean())
+    spread = np.log(mean) - np.log(lengths).mean()
+
+    def score(shape: float) -> float:
+        return np.log(shape) - special.digamma(shape) - spread
+
+    low, high = _TENTATIVE_SHAPES
+    shape = (
+        low if score(low) < 0 else high if score(high) > 0 else optimize.brentq(score, low, high)
+    )
+    if shortest == 0:
+        return Gamma(shape, mean / shape)
+
+    def cost(logs: Floats) -> float:
+        with np.errstate(divide="ignore"):
+            value = -gamma_log_density(Gamma(*np.exp(logs)), lengths, shortest).mean()
+        return value if np.isfinite(value) else np.inf
+
+    best = optimize.minimize(
+        cost,
+        np.log([shape, mean / shape]),
+        method="Nelder-Mead",
+        bounds=np.log([_TENTATIVE_SHAPES, (mean / high / 10, mean / low * 10)]),
+    )
+    return Gamma(*np.exp(best.x))
+
+
+def _share_above(gamma: Gamma, length: float) -> float:
+    return special.gammaincc(gamma.shape, length / gamma.scale)
