@@ -1,0 +1,99 @@
+"""From the text of cells to numbers, flags and clean text."""
+
+import unicodedata
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+type Cells = pa.Array | pa.ChunkedArray
+
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null")
+# These can be real class names, so they mean "missing" only among numbers.
+_MISSING_NUMBERS = (
+    *(".", "-", "--", "?", "na", "n.a.", "nan", "n/a", "none", "null"),
+    *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
+)
+
+NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_DECIMAL_COMMA = r"^[-+]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?([eE][-+]?\d+)?$"
+_THOUSANDS_COMMA = r"^[-+]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?$"
+_TRIAL = 64
+
+
+def clean_text(cells: Cells) -> Cells:
+    """Trim cells, compose their accents, and make the missing ones null."""
+    cells = pc.utf8_trim(pc.utf8_trim_whitespace(cells), "\0")
+    if pc.any(pc.starts_with(cells, '"')).as_py():  # Quotes that followed a space.
+        cells = pc.replace_substring_regex(cells, r'^"([^"]*)"$', r"\1")
+    if not _all(pc.string_is_ascii(cells)):
+        cells = _composed(cells)
+    return _without(cells, pc.is_in(cells, pa.array(MISSING)))
+
+
+def typed(cells: Cells) -> Cells | None:
+    """Return the cells as integers, floats or flags, or None if some are none of these."""
+    if cells.null_count == len(cells):
+        return pa.nulls(len(cells))
+    if (values := _cast(cells)) is not None:
+        return values
+    cells = clean_text(cells)
+    if cells.null_count == len(cells):
+        return pa.nulls(len(cells))
+    lower = pc.ascii_lower(cells)
+    if _all(pc.is_in(pc.drop_null(lower), pa.array(["true", "false"]))):
+        return pc.equal(lower, "true")
+    numbers = number_text(cells)
+    return pa.nulls(len(cells)) if numbers.null_count == len(cells) else _cast(numbers)
+
+
+def number_text(cells: Cells) -> Cells:
+    """Prepare clean text to be read as numbers."""
+    cells = _without(cells, pc.is_in(pc.ascii_lower(cells), pa.array(_MISSING_NUMBERS)))
+    return pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
+
+
+def comma_readings(cells: Cells) -> dict[str, Cells]:
+    """Read clean text as numbers in each way that fits: "decimal" or "thousands" commas."""
+    readings = {}
+    for meaning, pattern in (("decimal", _DECIMAL_COMMA), ("thousands", _THOUSANDS_COMMA)):
+        if not _all(pc.match_substring_regex(number_text(_first(cells)), pattern)):
+            continue
+        text = number_text(cells)
+        if not _all(pc.match_substring_regex(text, pattern)):
+            continue
+        if meaning == "decimal":
+            text = pc.replace_substring(pc.replace_substring(text, ".", ""), ",", ".")
+        else:
+            text = pc.replace_substring(text, ",", "")
+        if (values := _cast(text)) is not None:
+            readings[meaning] = values
+    return readings
+
+
+def _cast(cells: Cells) -> Cells | None:
+    for kind in (pa.int64(), pa.float64()):
+        try:
+            pc.cast(_first(cells), kind)  # A cast that fails is slow, so try a few cells first.
+            return pc.cast(cells, kind)
+        except pa.ArrowInvalid:
+            continue
+    return None
+
+
+def _composed(cells: Cells) -> Cells:
+    # Arrow's own utf8_normalize decomposes but does not compose.
+    distinct = pc.drop_null(pc.unique(cells))
+    composed = [unicodedata.normalize("NFC", text) for text in distinct.to_pylist()]
+    return pc.take(pa.array(composed, cells.type), pc.index_in(cells, distinct))
+
+
+def _first(cells: Cells) -> Cells:
+    return pc.drop_null(cells)[:_TRIAL]
+
+
+def _all(flags: Cells) -> bool:
+    return bool(pc.all(flags, min_count=0).as_py())
+
+
+def _without(cells: Cells, missing: Cells) -> Cells:
+    return pc.if_else(missing, None, cells) if pc.any(missing).as_py() else cells

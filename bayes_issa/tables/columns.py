@@ -1,0 +1,123 @@
+"""Find a column by its role, and read it as labels, numbers or flags."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
+from bayes_issa.tables.cells import NUMBER, clean_text, number_text
+
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "wahr", "vrai"), True) | dict.fromkeys(
+    ("false", "f", "no", "n", "0", "falsch", "faux"), False
+)
+
+
+def column_key(name: object) -> str:
+    """Reduce a name to what all its spellings share: no case, and none of ``-._`` or spaces."""
+    return re.sub(r"[-._\s]", "", str(name)).casefold()
+
+
+def find_column(
+    frame: pd.DataFrame,
+    role: str,
+    given: str | None,
+    candidates: Sequence[str],
+    *,
+    required: bool = True,
+) -> str | None:
+    """Find the column that plays a role.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+    role : str
+        The name of the option by which the user gives this column, such as ``"time"``.
+    given : str or None
+        The value of that option. If it is not None, the column must exist.
+    candidates : sequence of str
+        Usual names, best first. Case and ``-._`` or spaces do not matter, except to choose
+        between columns that differ in nothing else.
+    required : bool
+        Whether to raise an error, or return None, if no candidate is there.
+
+    Returns
+    -------
+    str or None
+        The name as `frame` spells it.
+    """
+    if given is not None and not isinstance(given, str):
+        raise BayesIssaError(f"{role}={given!r} must be the name of a column, as text.")
+    wanted = candidates if given is None else [given]
+    for name in wanted:
+        matches = [column for column in frame.columns if column_key(column) == column_key(name)]
+        if len(matches) == 1:
+            return matches[0]
+        if exact := [spelling for spelling in wanted if spelling in matches]:
+            return exact[0]
+        if matches:
+            raise BayesIssaError(
+                f"Each of the columns {quoted(matches)} could be the {role} column. "
+                f"Choose one with {role}='{matches[0]}'."
+            )
+    if given is not None:
+        raise BayesIssaError(
+            f"{role}={given!r} is not a column of the table. {suggestion(given, frame.columns)}"
+        )
+    if required:
+        raise BayesIssaError(
+            f"No {role} column was recognised among {quoted(frame.columns, most=40)}. "
+            f"Name it with {role}='...'."
+        )
+    return None
+
+
+def as_labels(series: pd.Series) -> pd.Series:
+    """Return ids as trimmed text, with 7.0 as ``"7"``. Missing and blank ids are missing."""
+    codes, distinct = pd.factorize(series)
+    labels = pd.array([_label(value) or None for value in distinct.tolist()], dtype="str")
+    return pd.Series(labels.take(codes, allow_fill=True), index=series.index, name=series.name)
+
+
+def as_numbers(series: pd.Series) -> Floats:
+    """Return a column as floats, with NaN where missing. Any other text is an error."""
+    if series.dtype.kind in "iuf":
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    cells = number_text(clean_text(pa.array(series.astype("str"))))
+    text = pd.Series(pd.array(cells, dtype="str"))
+    wrong = (text.notna() & ~text.str.match(NUMBER)).to_numpy()
+    if wrong.any():
+        raise BayesIssaError(
+            f"Column '{series.name}' must hold numbers, but {describe_cells(series, wrong)}. "
+            "Write plain numbers such as -115.25, or leave the cell empty."
+        )
+    return np.asarray(cells.cast(pa.float64()), dtype=float)
+
+
+def as_flags(series: pd.Series, *, missing: bool) -> Bools:
+    """Return a column of true and false, however spelled, with `missing` in its gaps."""
+    text = as_labels(series).str.lower()
+    wrong = (text.notna() & ~text.isin(_FLAGS)).to_numpy()
+    if wrong.any():
+        raise BayesIssaError(
+            f"Column '{series.name}' must hold true or false, but "
+            f"{describe_cells(series, wrong)}. Mend those cells, or rename the column."
+        )
+    true = text.isin([word for word, value in _FLAGS.items() if value])
+    return np.where(text.isna(), missing, true)
+
+
+def describe_cells(series: pd.Series, wrong: Bools) -> str:
+    """Point at cells, for a message: ``data row 3 has 'x' (2 such rows in all)``."""
+    rows = np.flatnonzero(wrong)
+    others = f" ({len(rows)} such rows in all)" if len(rows) > 1 else ""
+    return f"data row {rows[0] + 1} has '{series.iloc[rows[0]]}'{others}"
+
+
+def _label(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value).strip()

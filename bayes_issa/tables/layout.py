@@ -1,0 +1,135 @@
+"""How a delimited file is laid out: compression, encoding, separator and header."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+
+from bayes_issa.core.errors import BayesIssaError, quoted, warn
+
+_SAMPLE_BYTES = 1 << 18
+_SAMPLE_LINES = 500
+# Commas come late because decimal commas can split rows evenly too.
+_SEPARATORS = "\t;|,"
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a file's rows start, and how they split. An unnamed column has the name ``""``."""
+
+    encoding: str
+    separator: str
+    names: tuple[str, ...]
+    offset: int
+    ends_in_separator: bool
+
+
+def open_bytes(path: Path) -> pa.NativeFile:
+    """Open a file, unpacking it if it is gzipped, whatever its name."""
+    with path.open("rb") as file:
+        gzipped = file.read(2) == b"\x1f\x8b"
+    return pa.input_stream(path, compression="gzip" if gzipped else None)
+
+
+def find_layout(path: Path, fallback_encoding: str) -> Layout:
+    """Work out the layout from the start of the file."""
+    with open_bytes(path) as stream:
+        sample = stream.read(_SAMPLE_BYTES)
+    mark = next((mark for mark in _MARKS if sample.startswith(mark)), b"")
+    encoding = _MARKS.get(mark) or _unmarked_utf16(sample) or fallback_encoding
+    text = codecs.getincrementaldecoder(encoding)().decode(sample[len(mark) :])
+    if encoding == "cp1252" and (word := re.search(r"[^\x00-\x7f]{3,}", text)):
+        warn(
+            f"'{path}' is not UTF-8 and was read as Western European text, in which it has "
+            f"'{word[0]}'. If that looks wrong, save the file as UTF-8."
+        )
+    lines = io.StringIO(text, newline="").readlines()
+    if len(sample) == _SAMPLE_BYTES and len(lines) > 1:
+        lines.pop()
+    lines = lines[:_SAMPLE_LINES]
+
+    separator = _find_separator(lines)
+    rows = _split(lines, separator)
+    if not rows:
+        raise BayesIssaError(f"'{path}' is empty. Export the table again.")
+    first = _find_header(rows)
+    header_end, names = rows[first]
+    names, ends_in_separator = _align(names, [cells for _, cells in rows[first + 1 :]])
+    _check_names(path, names)
+    offset = len(mark) + len("".join(lines[:header_end]).encode(encoding))
+    return Layout(encoding, separator, tuple(names), offset, ends_in_separator)
+
+
+def _unmarked_utf16(sample: bytes) -> str | None:
+    start = sample[:200]
+    if start.count(0) * 3 <= len(start):
+        return None
+    return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+
+
+def _split(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
+    """Return the rows that are not blank, each with the number of its last line."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
+    rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
+    """Return the commonest number of cells in a row, and how many rows have it."""
+    counts = Counter(len(cells) for cells in rows if len(cells) > 1)
+    return counts.most_common(1)[0] if counts else (1, 0)
+
+
+def _find_separator(lines: list[str]) -> str:
+    def even_rows(separator: str) -> int:
+        return _usual_width([cells for _, cells in _split(lines, separator)])[1]
+
+    best = max(_SEPARATORS, key=even_rows)
+    return best if even_rows(best) or not even_rows(" ") else " "
+
+
+def _find_header(rows: list[tuple[int, list[str]]]) -> int:
+    """Pass over title lines, which fill few of the table's columns."""
+    filled = [sum(map(bool, cells)) for _, cells in rows]
+    usual = sorted(filled)[len(filled) * 3 // 4]
+    return next(row for row, count in enumerate(filled) if 2 * count > usual)
+
+
+def _align(names: list[str], rows: list[list[str]]) -> tuple[list[str], bool]:
+    """Match the header to the rows, and say if only the rows end in a separator."""
+    width = _usual_width(rows)[0] if rows else len(names)
+    if width < len(names) and not any(names[width:]):
+        return names[:width], False
+    if width == len(names) + 1:
+        if not any(cells[-1] for cells in rows):
+            return [*names, ""], True
+        # R's write.table() gives its row numbers no cell in the header.
+        firsts = [cells[0] for cells in rows]
+        if all(map(str.isdigit, firsts)) and len(set(firsts)) == len(firsts):
+            return ["", *names], False
+    return names, False
+
+
+def _check_names(path: Path, names: list[str]) -> None:
+    given = [name for name in names if name]
+    if 2 * sum(bool(re.fullmatch(r"[-+]?\d[-\d.,:/ TZ]*", name)) for name in given) > len(given):
+        raise BayesIssaError(
+            f"'{path}' has no header: its table starts with {quoted(given, most=4)}. "
+            "Add a first line that names the columns."
+        )
+    if repeated := [name for name, count in Counter(given).items() if count > 1]:
+        raise BayesIssaError(
+            f"'{path}' has more than one column named {quoted(repeated)}. Rename or remove one."
+        )

@@ -1,0 +1,113 @@
+"""Data frames in R's own files."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import rdata
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, quoted
+
+type Attributes = Mapping[str, Any]
+
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+
+
+def read_r_data(path: Path) -> pd.DataFrame:
+    """Read the one data frame in an ``.rda``, ``.RData`` or ``.rds`` file."""
+    try:
+        with warnings.catch_warnings():
+            # Tibbles and amt's tracks are data frames too, which rdata falls back on.
+            warnings.filterwarnings("ignore", "Missing constructor for R class")
+            warnings.filterwarnings("ignore", "(Unknown|Wrong) (file type|extension)")
+            parsed = rdata.parser.parse_file(path, extension=path.suffix.lower())
+            content = rdata.conversion.convert(
+                parsed, _CONSTRUCTORS, default_encoding=parsed.extra.encoding or "utf_8"
+            )
+    except Exception as error:  # A damaged file can fail anywhere in the parser.
+        raise BayesIssaError(
+            f"'{path}' could not be read as an R data file ({str(error) or type(error).__name__}). "
+            "In R, save the table with write.csv() and give that file."
+        ) from error
+
+    if isinstance(content, pd.DataFrame):
+        return content
+    objects = content if isinstance(content, dict) else {}
+    names = [name for name, value in objects.items() if isinstance(value, pd.DataFrame)]
+    if len(names) != 1:
+        held = f"{len(names)} data frames, {quoted(names)}" if names else "no data frame"
+        raise BayesIssaError(
+            f"'{path}' holds {held}. In R, save the one table that you want with "
+            "saveRDS(as.data.frame(table), 'table.rds') and give that file."
+        )
+    return objects[names[0]]
+
+
+def _floats(values: Any) -> Floats:
+    # R's NA is a signalling NaN, on which arithmetic would warn.
+    numbers = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    return np.where(np.isnan(numbers), np.nan, numbers)
+
+
+def _duration(values: Any, seconds: float) -> pd.TimedeltaIndex:
+    microseconds = np.round(_floats(values) * seconds * 1e6)
+    return pd.TimedeltaIndex(microseconds.astype("timedelta64[us]"))
+
+
+def _date(values: Any, attributes: Attributes) -> Any:
+    return (pd.Timestamp("1970-01-01") + _duration(values, _SECONDS["days"])).array
+
+
+def _posixct(values: Any, attributes: Attributes) -> Any:
+    # The number is an instant. The "tzone" attribute only says how R prints it.
+    return (pd.Timestamp("1970-01-01", tz="UTC") + _duration(values, 1)).array
+
+
+def _difftime(values: Any, attributes: Attributes) -> Any:
+    return _duration(values, _SECONDS[attributes["units"][0]]).array
+
+
+def _factor(values: Any, attributes: Attributes) -> pd.Categorical:
+    codes = np.nan_to_num(_floats(values), nan=0).astype(int) - 1
+    levels = pd.Index(list(attributes["levels"]), dtype="str")
+    return pd.Categorical(levels.array.take(codes, allow_fill=True), levels.dropna())
+
+
+def _integer64(values: Any, attributes: Attributes) -> Any:
+    whole = np.asarray(values, dtype=np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+
+
+def _data_frame(columns: Mapping[str, Any], attributes: Attributes) -> pd.DataFrame:
+    if len(columns) != len(attributes["names"]):
+        raise ValueError("two of its columns have the same name")
+    plain = {}
+    for name, column in columns.items():
+        if isinstance(column, Mapping):
+            raise ValueError(f"column '{name}' is a named list or a POSIXlt time")
+        if isinstance(column, list):
+            column = pd.Series(column, dtype=object).to_numpy()
+        elif hasattr(column, "dims"):  # A vector with names arrives as a DataArray.
+            column = column.to_numpy()
+        if isinstance(column, np.ndarray):
+            if column.ndim == 2 and column.shape[1] == 1:  # As scale() leaves it.
+                column = column[:, 0]
+            if column.dtype.kind == "f":
+                column = _floats(column)
+        plain[name] = column
+    return rdata.conversion.dataframe_constructor(plain, attributes)
+
+
+_CONSTRUCTORS: dict[str | bytes, Any] = {
+    "data.frame": _data_frame,
+    "factor": _factor,
+    "ordered": _factor,
+    "Date": _date,
+    "POSIXct": _posixct,
+    "difftime": _difftime,
+    "integer64": _integer64,
+}

@@ -1,0 +1,106 @@
+"""The rules by which input rows are left out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.tables.columns import as_flags, column_key
+
+# Further than this from the other fixes, exactly (0, 0) is a collar's way to write "no fix".
+_FAR_DEGREES, _FAR_METRES = 1.0, 100_000.0
+
+
+def unusable_rows(
+    fixes: pd.DataFrame, others: pd.DataFrame, crs: pyproj.CRS
+) -> Iterator[tuple[str, Bools]]:
+    """Yield each reason to leave a row out, with its rows. A row counts under its first reason."""
+    x, y = fixes["x_"].to_numpy(), fixes["y_"].to_numpy()
+    yield "no position", np.isnan(x) | np.isnan(y)
+    yield "position is 0, 0", _false_origin(x, y, crs)
+    yield "no time", fixes["t_"].isna().to_numpy()
+    yield "marked as an outlier", _marked_outliers(others)
+    yield "no animal id", fixes["id"].isna().to_numpy()
+
+
+def _false_origin(x: Floats, y: Floats, crs: pyproj.CRS) -> Bools:
+    zero = (x == 0) & (y == 0)
+    if not zero.any():
+        return zero
+    distance = np.hypot(x, y)
+    far = _FAR_DEGREES if crs.is_geographic else _FAR_METRES
+    elsewhere = distance[distance > 0]
+    return zero & bool(len(elsewhere) and elsewhere.min() > far)
+
+
+def _marked_outliers(others: pd.DataFrame) -> Bools:
+    """Apply Movebank's flags, among which a mark of valid overrules the automatic ones."""
+
+    def marked(flag: str, value: bool = True) -> Bools:
+        rows = np.zeros(len(others), dtype=bool)
+        for name in others.columns:
+            if column_key(name) == column_key(flag):
+                rows |= as_flags(others[name], missing=not value) == value
+        return rows
+
+    automatic = marked("algorithm-marked-outlier") | marked("import-marked-outlier")
+    by_hand = marked("visible", False) | marked("manually-marked-outlier")
+    return by_hand | (automatic & ~marked("manually-marked-valid"))
+
+
+def track_order(fixes: pd.DataFrame) -> Ints:
+    """Order rows by animal, time, x and y, so that what follows cannot depend on their order."""
+    animals = pd.factorize(fixes["id"], sort=True)[0]
+    times = fixes["t_"].astype("int64").to_numpy()
+    order = np.lexsort((times, animals))
+    moments = _moments(animals[order], times[order])
+    tied = np.bincount(moments)[moments] > 1
+    rows = order[tied]
+    x, y = fixes["x_"].to_numpy()[rows], fixes["y_"].to_numpy()[rows]
+    order[tied] = rows[np.lexsort((y, x, moments[tied]))]
+    return order
+
+
+def repeated_rows(fixes: pd.DataFrame, others: pd.DataFrame) -> tuple[Bools, Bools]:
+    """Mark all but one fix of each animal and time, and those of them that lie somewhere else.
+
+    The fix that stays makes the shortest path from the animal's previous time to its next.
+    Ties go to the row with the fewest empty cells, then to the least x, y and other values.
+    The rows must be in `track_order`, in metres.
+    """
+    animals = pd.factorize(fixes["id"])[0]
+    moments = _moments(animals, fixes["t_"].astype("int64").to_numpy())
+    sizes = np.bincount(moments)
+    rows = np.flatnonzero(sizes[moments] > 1)
+    repeated, elsewhere = np.zeros((2, len(fixes)), dtype=bool)
+    if not len(rows):
+        return repeated, elsewhere
+
+    x, y = fixes["x_"].to_numpy(), fixes["y_"].to_numpy()
+    mean_x, mean_y = np.bincount(moments, x) / sizes, np.bincount(moments, y) / sizes
+    animal_at = animals[np.cumsum(sizes) - 1]
+    path = np.zeros(len(rows))
+    for shift in (-1, 1):
+        near = np.clip(moments[rows] + shift, 0, len(sizes) - 1)
+        exists = (near != moments[rows]) & (animal_at[near] == animals[rows])
+        path += exists * np.hypot(x[rows] - mean_x[near], y[rows] - mean_y[near])
+
+    rivals = others.iloc[rows]
+    values = [
+        pd.factorize(rivals[name].astype("str"), sort=True)[0]
+        for name in sorted(rivals.columns, reverse=True)
+    ]
+    gaps = rivals.isna().to_numpy().sum(axis=1)
+    ranked = rows[np.lexsort((*values, y[rows], x[rows], gaps, path, moments[rows]))]
+    wins = np.append(True, np.diff(moments[ranked]) != 0)
+    winner = ranked[wins][np.cumsum(wins) - 1]
+    repeated[ranked] = ~wins
+    elsewhere[ranked] = (x[ranked] != x[winner]) | (y[ranked] != y[winner])
+    return repeated, elsewhere
+
+
+def _moments(animals: Ints, times: Ints) -> Ints:
+    """Number the distinct pairs of animal and time, in rows sorted by both."""
+    return np.append(0, np.cumsum((np.diff(animals) != 0) | (np.diff(times) != 0)))

@@ -1,0 +1,79 @@
+"""Checks that coordinates can be what their coordinate system says they are."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyproj
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.telemetry.projection import LONLAT, crs_label, to_lonlat, transform_points
+
+# Distinct coordinates lie closer than this in degrees, but not on a toy grid of whole metres.
+_LEAST_GAP = 0.5
+
+
+def check_positions(x: Floats, y: Floats, crs: pyproj.CRS, names: Sequence[str]) -> None:
+    """Refuse impossible coordinates, and degrees given as metres. Missing ones pass."""
+    if not (crs.is_geographic or crs.is_projected):
+        raise BayesIssaError(
+            f"crs= is {crs_label(crs)}, which is not a map of the Earth's surface. "
+            "Give a projected system, or 'EPSG:4326' for longitude and latitude."
+        )
+    rows = np.flatnonzero(~np.isnan(x) & ~np.isnan(y))
+    x, y = x[rows], y[rows]
+    not_degrees = (x < -180) | (x > 360) | (np.abs(y) > 90)
+
+    def example(wrong: np.ndarray) -> str:
+        first = wrong.argmax()
+        return (
+            f"Data row {rows[first] + 1} has {names[0]} = {x[first]:.10g} and {names[1]} = "
+            f"{y[first]:.10g} ({wrong.sum()} of {len(rows)} rows are like it)"
+        )
+
+    if crs.is_geographic:
+        if not not_degrees.any():
+            return
+        if (np.abs(x) <= 90).all() and (np.abs(y) <= 180).all() and not_degrees.mean() > 0.5:
+            advice = f"The columns seem swapped: give x='{names[1]}', y='{names[0]}' and crs=."
+        elif not_degrees.mean() > 0.5:
+            advice = "If these are projected coordinates, give their EPSG code with crs=."
+        else:
+            advice = "Mend those rows, or empty their coordinates."
+        raise BayesIssaError(
+            f"{example(not_degrees)}, which cannot be a longitude and a latitude. {advice}"
+        )
+
+    if len(rows) and not_degrees.mean() < 0.5 and _spaced_like_degrees(x, y):
+        raise BayesIssaError(
+            f"{example(~not_degrees)}. These look like degrees, but crs= is {crs_label(crs)}, a "
+            "projection. crs= describes the table as it is: give 'EPSG:4326' for longitude and "
+            "latitude, and they will be projected for you."
+        )
+    if (off_earth := _off_earth(x, y, crs)).any():
+        raise BayesIssaError(
+            f"{example(off_earth)}, which is nowhere on Earth in {crs_label(crs)}. "
+            "Check crs= and those rows."
+        )
+
+
+def _spaced_like_degrees(x: Floats, y: Floats) -> bool:
+    gaps = np.concatenate(
+        [np.diff(np.unique(x[np.isfinite(x)])), np.diff(np.unique(y[np.isfinite(y)]))]
+    )
+    fractional = (x != np.round(x)) | (y != np.round(y))
+    return bool(fractional.any() and (not len(gaps) or np.median(gaps) < _LEAST_GAP))
+
+
+def _off_earth(x: Floats, y: Floats, crs: pyproj.CRS) -> np.ndarray:
+    """Mark points that do not come back from a round trip through longitude and latitude."""
+
+    def lost(x: Floats, y: Floats) -> np.ndarray:
+        back_x, back_y = transform_points(*to_lonlat(x, y, crs), LONLAT, crs)
+        with np.errstate(invalid="ignore"):
+            return ~(np.hypot(back_x - x, back_y - y) < 1000)
+
+    # If the corners of the bounding box are on the map, so is all that is inside it.
+    if len(x) and not lost(*np.meshgrid([x.min(), x.max()], [y.min(), y.max()])).any():
+        return np.zeros(len(x), dtype=bool)
+    return lost(x, y)
