@@ -104,7 +104,7 @@ def _find_header(rows: list[tuple[int, list[str]]]) -> int:
     """Pass over title lines, which fill few of the table's columns."""
     filled = [sum(map(bool, cells)) for _, cells in rows]
     usual = sorted(filled)[len(filled) * 3 // 4]
-    return next(row for row, count in enumerate(filled) if 2 * count > usual)
+    return next(row for row, count in enumerate(filled) if 2 * count > min(usual, 10))
 
 
 def _align(names: list[str], rows: list[list[str]]) -> tuple[list[str], bool]:

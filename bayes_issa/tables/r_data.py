@@ -11,6 +11,7 @@ import rdata
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.tables.r_parser import parse_r_file
 
 type Attributes = Mapping[str, Any]
 
@@ -24,7 +25,7 @@ def read_r_data(path: Path) -> pd.DataFrame:
             # Tibbles and amt's tracks are data frames too, which rdata falls back on.
             warnings.filterwarnings("ignore", "Missing constructor for R class")
             warnings.filterwarnings("ignore", "(Unknown|Wrong) (file type|extension)")
-            parsed = rdata.parser.parse_file(path, extension=path.suffix.lower())
+            parsed = parse_r_file(path)
             content = rdata.conversion.convert(
                 parsed, _CONSTRUCTORS, default_encoding=parsed.extra.encoding or "utf_8"
             )

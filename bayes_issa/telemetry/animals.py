@@ -111,4 +111,6 @@ def _are_tracked_together(fixes: pd.DataFrame, groups: np.ndarray) -> bool:
     # Merged animals zigzag between each other, so splitting them shortens the moves.
     place = fixes["x_"].to_numpy() + 1j * fixes["y_"].to_numpy()
     split = np.abs(np.diff(place[in_groups]))[same_group]
-    return bool(2 * split.mean() < np.abs(np.diff(place[in_time])).mean())
+    merged = np.abs(np.diff(place[in_time]))
+    crossings = merged[np.diff(groups[in_time]) != 0]
+    return bool(2 * split.mean() < merged.mean() and 2 * np.median(split) < np.median(crossings))
