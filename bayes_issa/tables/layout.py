@@ -102,7 +102,7 @@ def _find_separator(lines: list[str]) -> str:
 
 def _find_header(rows: list[tuple[int, list[str]]]) -> int:
     """Pass over title lines, which fill few of the table's columns."""
-    filled = [sum(map(bool, cells)) for _, cells in rows]
+    filled = [1 + sum(map(bool, cells[1:])) for _, cells in rows]  # Row names have no heading.
     usual = sorted(filled)[len(filled) * 3 // 4]
     return next(row for row, count in enumerate(filled) if 2 * count > min(usual, 10))
 

@@ -77,9 +77,11 @@ def read_tracks(
     kept = np.ones(len(ids), dtype=bool)
     counts = []
     for reason, unusable in unusable_rows(rows.fixes, rows.others, rows.crs):
-        counts.append(count_dropped(ids[kept & unusable], reason, "fix"))
-        kept &= ~unusable
-    _report_losses(join_dropped(*counts), ids[kept])
+        if unusable.any():
+            counts.append(count_dropped(ids[kept & unusable], reason, "fix"))
+            kept &= ~unusable
+    if counts:
+        _report_losses(join_dropped(*counts), ids[kept])
 
     order = np.flatnonzero(kept)[track_order(rows.fixes[kept])]
     fixes, others = rows.fixes.iloc[order], rows.others.iloc[order]
@@ -94,8 +96,9 @@ def read_tracks(
     fixes = fixes.assign(x_=east, y_=north)
 
     repeated, elsewhere = repeated_rows(fixes, others)
-    counts.append(count_dropped(fixes["id"][repeated], "repeated time", "fix"))
-    _report_conflicts(fixes["id"], elsewhere)
+    if repeated.any():
+        counts.append(count_dropped(fixes["id"][repeated], "repeated time", "fix"))
+        _report_conflicts(fixes["id"], elsewhere)
     frame = beside(fixes, others)[~repeated].reset_index(drop=True)
     return Tracks(frame, target, join_dropped(*counts))
 
@@ -156,8 +159,6 @@ def _report_losses(dropped: pd.DataFrame, kept_ids: pd.Series) -> None:
 
 
 def _report_conflicts(ids: pd.Series, elsewhere: Bools) -> None:
-    if not elsewhere.any():
-        return
     share = pd.Series(elsewhere, index=ids.index).groupby(ids).mean()
     if len(many := share[share > _MOST_CONFLICTS]):
         warn(

@@ -112,22 +112,24 @@ def _read_points(geometry: Any, given: pyproj.CRS | None) -> tuple[Floats, Float
             f"The geometry holds {quoted(sorted(shapes))} shapes, but a fix is one point. "
             "Give a layer of points, or name columns of coordinates with x= and y=."
         )
-    own = geometry.crs
-    if own is None and given is None:
+    crs = geometry.crs or given
+    if crs is None:
         raise BayesIssaError("The GeoDataFrame has no CRS. Give it with crs=, like 'EPSG:4326'.")
-    if own is not None and given is not None and not own.equals(given, ignore_axis_order=True):
+    if given is not None and not crs.equals(given, ignore_axis_order=True):
         raise BayesIssaError(
-            f"crs= says {crs_label(given)}, but the GeoDataFrame is in {crs_label(own)}. "
+            f"crs= says {crs_label(given)}, but the GeoDataFrame is in {crs_label(crs)}. "
             "Leave crs= out, or convert the GeoDataFrame with .to_crs()."
         )
     corners = geometry.bounds.to_numpy()
-    return corners[:, 0], corners[:, 1], own or given
+    return corners[:, 0], corners[:, 1], crs
 
 
 def _find_coordinates(frame: pd.DataFrame, hints: Hints) -> list[str]:
     """Find x and y as a pair, so that R's column of row numbers, "X", is never taken for one."""
     planar_first = hints.crs is not None and hints.crs.is_projected
-    pairs = (*_PLANAR, *_LONLAT) if planar_first else (*_LONLAT, *_PLANAR)
+    pairs: Sequence[tuple[str, str]] = (
+        (*_PLANAR, *_LONLAT) if planar_first else (*_LONLAT, *_PLANAR)
+    )
     keys = {column_key(name) for name in frame.columns}
     if hints.x is not None or hints.y is not None:
         # Half a pair is completed only by its own other half.

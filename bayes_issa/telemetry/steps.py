@@ -118,12 +118,15 @@ def make_steps(tracks: Tracks, interval: Duration, tolerance: Duration | None = 
     used[starts] = used[ends] = True
     rows = len(fixes)
     spanned = np.cumsum(np.bincount(starts, minlength=rows) - np.bincount(ends, minlength=rows)) > 0
-    dropped = join_dropped(
-        tracks.dropped,
-        count_dropped(fixes["id"][spanned & ~used], "thinned to the interval", "fix"),
-        count_dropped(fixes["id"][~spanned & ~used & ~stepless], "in no step", "fix"),
-        count_dropped(fixes["id"][stepless], "animal has no step", "fix"),
-    )
+    reasons = {
+        "thinned to the interval": spanned & ~used,
+        "in no step": ~spanned & ~used & ~stepless,
+        "animal has no step": stepless,
+    }
+    counts = [
+        count_dropped(fixes["id"][lost], why, "fix") for why, lost in reasons.items() if lost.any()
+    ]
+    dropped = join_dropped(tracks.dropped, *counts)
     return Steps(_step_table(fixes, animals, starts, ends), tracks.crs, duration, slack, dropped)
 
 

@@ -1,0 +1,160 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bayes_issa import BayesIssaError, BayesIssaWarning
+from bayes_issa.tables import delimited, layout
+from bayes_issa.tables.reader import read_table
+
+CLEAN = "id,x,n,cover,used\n007,-1.5,3,forêt,TRUE\n010,2.25,,None,FALSE\n7,1e3,5,NA,TRUE\n"
+EXPECTED = pd.DataFrame(
+    {
+        "id": ["007", "010", "7"],
+        "x": [-1.5, 2.25, 1000],
+        "n": [3, np.nan, 5],
+        "cover": ["forêt", "None", None],
+        "used": [True, False, True],
+    }
+)
+HEADER, *ROWS = CLEAN.splitlines()
+
+
+def lines(*rows):
+    return "\n".join(rows) + "\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, text_columns=lambda name: name == "id")
+
+    return read
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 256)
+    monkeypatch.setattr(layout, "_SAMPLE_BYTES", 256)
+
+
+DIALECTS = {
+    "clean": CLEAN,
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", "|"),
+    "spaces": CLEAN.replace(",,", ",NA,").replace(",", " "),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": CLEAN.replace("-1.5", '"-1,5"').replace("2.25", '"2,25"'),
+    "thousands": CLEAN.replace("1e3", '"1,000.0"'),
+    "padding": CLEAN.replace(",", " , "),
+    "quotes after spaces": CLEAN.replace("forêt", ' "forêt"'),
+    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "decomposed accent": CLEAN.replace("ê", "e\u0302"),
+    "minus sign": CLEAN.replace("-", "\N{MINUS SIGN}"),
+    "blank lines": lines("", HEADER, ROWS[0], "", "  ", ",,,,", *ROWS[1:], ",,"),
+    "title": lines("Fixes of 2024,,,,", "Exported,today", "", HEADER, *ROWS),
+    "trailing separator": CLEAN.replace("\n", ",\n"),
+    "trailing separator in rows": lines(HEADER, *(row + "," for row in ROWS)),
+    "write.csv": lines('"",' + HEADER, *(f'"{n + 1}",{row}' for n, row in enumerate(ROWS))),
+    "write.table": lines(HEADER, *(f'"{n + 1}",{row}' for n, row in enumerate(ROWS))),
+    **{gap: CLEAN.replace(",,", f",{gap},") for gap in ("NA", "n/a", "#N/A", ".", "-", "None")},
+}
+
+
+@pytest.mark.parametrize("name", DIALECTS)
+def test_every_dialect_gives_the_same_table(read, name):
+    pd.testing.assert_frame_equal(read(DIALECTS[name]), EXPECTED, check_exact=True)
+
+
+def test_floats_are_read_to_the_last_bit(read):
+    rng = np.random.default_rng(1)
+    values = rng.normal(size=2000) * 10.0 ** rng.integers(-30, 30, 2000)
+    table = read(lines("a,b", *(f"{value!r},1" for value in values.tolist())))
+    np.testing.assert_array_equal(table["a"], values)
+
+
+def test_a_type_is_decided_by_the_whole_column(read, small_blocks):
+    table = read(lines("code,size,late,flag", *["01,1,,true"] * 200, "A,1.5,2,7"))
+    assert table["code"].tolist() == ["01"] * 200 + ["A"]
+    assert table["size"].tolist() == [1] * 200 + [1.5]
+    assert table["late"].dropna().to_dict() == {200: 2}
+    assert table["flag"].tolist() == ["true"] * 200 + ["7"]
+
+
+def test_a_late_windows_character_is_read(read, small_blocks):
+    table = read(lines("a,b", *["1,x"] * 200, "2,é").encode("cp1252"))
+    assert table["b"].tolist() == ["x"] * 200 + ["é"]
+
+
+def test_other_columns_settle_what_a_comma_means(read):
+    assert read("a\tb\n1,234\t0,5\n")["a"].tolist() == [1.234]
+    assert read("a\tb\n1,234\t1,000,000\n")["a"].tolist() == [1234]
+    with pytest.warns(BayesIssaWarning, match="'1,234' could mark decimals or thousands"):
+        assert read("a\tb\n1,234\t5\n")["a"].tolist() == ["1,234"]
+    with pytest.warns(BayesIssaWarning, match="column 'a' has points"):
+        read("a;b\n1.234;0,5\n")
+
+
+def test_a_word_among_numbers_is_pointed_out(read):
+    with pytest.warns(BayesIssaWarning, match="'elev'.*'about 12'"):
+        read(lines("elev,b", *(f"{n}.5,1" for n in range(40)), "about 12,1"))
+
+
+def test_text_that_is_not_western_is_pointed_out(read):
+    with pytest.warns(BayesIssaWarning, match="save the file as UTF-8"):
+        read("a,b\n1,Медведь\n".encode("cp1251"))
+
+
+def test_an_unnamed_column_of_data_is_kept(read):
+    assert read(",x\n4,1\n4,2\n")["column_1"].tolist() == [4, 4]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "2 cells where the header has 3: '4,5'"),
+        ("a,b\n1,5,2,5\n3,5,4,5\n", "no header|4 cells"),
+        ("a,a\n1,2\n", "more than one column named 'a'"),
+        ("1.5,2.5\n3.5,4.5\n", "no header"),
+        ('a,b\n1,"x\n2,y\n3,z\n', "quote .* not closed"),
+        (b"PK\x03\x04....", "Excel"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "damaged"),
+    ],
+)
+def test_bad_files_are_refused(read, content, message):
+    with pytest.raises(BayesIssaError, match=message):
+        read(content)
+
+
+def test_a_missing_file_and_a_wrong_type_are_refused(tmp_path):
+    with pytest.raises(BayesIssaError, match=r"absent\.csv"):
+        read_table(tmp_path / "absent.csv")
+    with pytest.raises(BayesIssaError, match="from a dict"):
+        read_table({"a": [1]})
+
+
+def test_a_data_frame_gets_plain_types_and_is_not_changed():
+    frame = pd.DataFrame(
+        {"n": pd.array([1, None], "Int32"), " s": pd.array(["a", None], "string")},
+        index=pd.Index([7.0, 8.0], name="id"),
+    )
+    before = frame.copy()
+    table = read_table(frame, text_columns=lambda name: name == "id")
+    expected = pd.DataFrame({"id": ["7", "8"], "n": [1, np.nan], "s": ["a", None]})
+    pd.testing.assert_frame_equal(table, expected)
+    pd.testing.assert_frame_equal(frame, before)
+
+
+def test_a_table_from_amt_equals_what_pandas_reads(example):
+    path = example("deer/amt_strata.csv.gz")
+    expected = pd.read_csv(path).iloc[:, 1:]
+    pd.testing.assert_frame_equal(read_table(path), expected, check_exact=True)

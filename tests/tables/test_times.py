@@ -1,0 +1,97 @@
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bayes_issa import BayesIssaError
+from bayes_issa.tables.times import parse_times
+
+
+def parse(*values, **options):
+    times = parse_times(pd.Series(values, name="when"), **options)
+    assert times.dtype == "datetime64[us, UTC]"
+    return times.dt.strftime("%Y-%m-%d %H:%M").fillna("gap").tolist()
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "%Y-%m-%d %H:%M:%S",
+        "%Y-%m-%dT%H:%M:%S.000Z",
+        "%Y-%m-%d %H:%M:%S UTC",
+        "%Y/%m/%d %H:%M:%S",
+        "%Y.%m.%d %H:%M:%S",
+        "%Y%m%d %H:%M:%S",
+        "%d/%m/%Y %H:%M:%S",
+        "%d.%m.%Y, %H:%M:%S",
+        "%m/%d/%Y %I:%M:%S %p",
+        "%m/%d/%y %H:%M:%S",
+        "%d %b %Y %H:%M:%S",
+        "%d%b%Y %H:%M:%S",
+        "%B %d, %Y %I:%M:%S%p",
+    ],
+)
+def test_spellings_round_trip(pattern):
+    seconds = np.random.default_rng(1).integers(0.8e9, 1.7e9, 300)
+    truth = pd.Series(pd.to_datetime(seconds, unit="s", utc=True), index=seconds).dt.as_unit("us")
+    pd.testing.assert_series_equal(parse_times(truth.dt.strftime(pattern)), truth)
+
+
+def test_one_late_date_decides_the_order():
+    early = ["1/2/2024 3:00"] * 200
+    assert parse(*early, "13/2/2024 3:00")[0] == "2024-02-01 03:00"
+    assert parse(*early, "2/13/2024 3:00")[0] == "2024-01-02 03:00"
+
+
+def test_an_undecidable_order_is_asked_for():
+    with pytest.raises(BayesIssaError, match=r"date_order='dmy' .*2015-12-09.* date_order='mdy'"):
+        parse("09.12.2015 17:30")
+    assert parse("09.12.2015 17:30", date_order="mdy") == ["2015-09-12 17:30"]
+    with pytest.raises(BayesIssaError, match="date_order='ymd'"):
+        parse("25/03/04 17:30")
+
+
+def test_offsets_and_zones():
+    stated = ["2024-03-01 12:00+05:30", "2024-03-01 12:00-0330", "2024-03-01 12:00Z"]
+    expected = ["2024-03-01 06:30", "2024-03-01 15:30", "2024-03-01 12:00"]
+    assert parse(*stated) == parse(*stated, tz="Asia/Tokyo") == expected
+    assert parse(*stated, "2024-03-01 12:00", tz="UTC-7") == [*expected, "2024-03-01 19:00"]
+    local = ["2024-01-15 12:00", "2024-07-15 12:00"]
+    expected = ["2024-01-15 19:00", "2024-07-15 18:00"]
+    assert parse(*local, tz="America/Edmonton") == expected
+    assert parse(*map(dt.datetime.fromisoformat, local), tz="America/Edmonton") == expected
+    assert parse(pd.Timestamp(local[0], tz="America/Edmonton")) == expected[:1]
+
+
+def test_gaps_and_midnights_without_a_clock():
+    assert parse("2024-03-25", None, "NA", "2024-03-25 01:00") == [
+        *("2024-03-25 00:00", "gap", "gap", "2024-03-25 01:00")
+    ]
+    assert parse("3/25/2024", None, "3/25/2024 24:00") == [
+        *("2024-03-25 00:00", "gap", "2024-03-26 00:00")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        (["2024-03-25 10:00", "soon"], {}, "data row 2 has 'soon'"),
+        (["2024-02-30 10:00"], {}, "2024-02-30"),
+        (["2024-03-25 25:00"], {}, "25:00"),
+        (["2024-03-25 14:00 PM"], {}, "14:00 PM"),
+        (["2024-03-25 10:00 CST"], {}, "CST"),
+        (["13/1/2024", "1/13/2024"], {}, "not all in one order"),
+        (["13/1/2024"], {"date_order": "mdy"}, "does not fit"),
+        (["13/1/2024"], {"date_order": "day"}, "is not known"),
+        ([45000.5], {}, "numbers such as 45000.5"),
+        (["2024-03-25 10:00+02:00", "2024-03-25 11:00"], {}, "tz="),
+        (["2024-03-25 10:00"], {"tz": "Mars/Olympus"}, "not a known time zone"),
+        (["2024-03-25 10:00"], {"tz": -7}, "not a known time zone"),
+        (["2024-03-31 02:30"], {"tz": "Europe/Berlin"}, "skip or repeat"),
+        (["2024-10-27 02:30"], {"tz": "Europe/Berlin"}, "skip or repeat"),
+    ],
+)
+def test_bad_times_are_refused(values, options, message):
+    with pytest.raises(BayesIssaError, match=message):
+        parse(*values, **options)
