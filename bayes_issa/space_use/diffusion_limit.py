@@ -1,0 +1,148 @@
+"""A reversible diffusion that resembles the walk: the solver's first guess and preconditioner.
+
+A step evens out use over about one step length, so the master equation alone needs about
+(map / step) ** 2 steps to settle. The diffusion settles those long distances in one sparse solve.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.space_use.cell_kernel import step_moments, use_exponent
+from bayes_issa.space_use.convolution import Convolution
+from bayes_issa.space_use.master_equation import Step
+
+_TINY = 1e-300
+# Sums by FFT below this share of the largest are round-off.
+_NOISE = 1e-14
+
+
+def block_sums(values: Floats, rows: int, columns: int) -> Floats:
+    """Sum a map over blocks. Those on the last row and column may be smaller."""
+    if rows > 1:
+        values = np.add.reduceat(values, np.arange(0, values.shape[0], rows), axis=0)
+    if columns > 1:
+        values = np.add.reduceat(values, np.arange(0, values.shape[1], columns), axis=1)
+    return values
+
+
+class DiffusionLimit:
+    """The diffusion that stands for one cycle of steps, restarted with chance `restart`."""
+
+    def __init__(self, cycle: Sequence[Step], *, torus: bool, restart: float) -> None:
+        self._torus, self._restart = torus, restart
+        weights, self._kernel, self._rates, speed, exponent = _average(cycle)
+        self._shape = weights.shape
+        around = Convolution(self._kernel[None], self._shape, torus=torus)
+        # The reversible steady state w (K * w) goes as w ** 2, so bend w to the walk's exponent.
+        nearby = np.maximum(around.gather(weights)[0], _NOISE)
+        weights = weights * nearby ** (exponent / 2 - 1)
+        self._weights = weights / weights.max()
+        use = self._weights * around.gather(self._weights)[0] / speed
+        self._weights /= np.sqrt(use.sum())
+        self.use = use / use.sum()
+        # Blocks as long as the distance that one cycle evens out are fine enough.
+        reach = np.sqrt(2 * self._rates)
+        self._block = tuple(
+            int(np.clip(reach[axis] + 0.5, 1, max(size // 8, 1)))
+            for axis, size in zip((1, 0), self._shape, strict=True)
+        )
+
+    def factorise(self, use: Floats) -> None:
+        """Prepare `settle`, about the current estimate of the steady state."""
+        # Where the estimate differs from the closed form, the flows differ alike.
+        bent = np.divide(use, self.use, out=np.ones_like(use), where=self.use > _TINY)
+        weights = self._weights * np.sqrt(bent)
+        self._mass = block_sums(use, *self._block)
+        index = np.arange(self._mass.size).reshape(self._mass.shape)
+        starts, ends, flows = [], [], []
+        for axis in (0, 1):
+            flow = self._conductance(weights, axis)
+            joined = np.ones(index.shape, dtype=bool)
+            np.moveaxis(joined, axis, 0)[-1] = self._torus
+            starts.append(index[joined])
+            ends.append(np.roll(index, -1, axis)[joined])
+            flows.append(flow[joined])
+        links = sparse.coo_array(
+            (np.concatenate(flows), (np.concatenate(starts), np.concatenate(ends))),
+            shape=(index.size, index.size),
+        )
+        links = links + links.T
+        degree = links.sum(axis=1)
+        # The floor keeps round-off, where there is next to no use, from being magnified.
+        held = self._restart * (self._mass.ravel() + 1e-6 / index.size) + 1e-13 * degree
+        self._factors = splu(
+            sparse.csc_array(sparse.diags_array(degree + held) - links),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+
+    def settle(self, surplus: Floats) -> Floats:
+        """Give the relative change in use that a steady `surplus` in each cycle builds up."""
+        change = self._factors.solve(block_sums(surplus, *self._block).ravel())
+        change = change.reshape(self._mass.shape)
+        change = change.repeat(self._block[0], axis=0).repeat(self._block[1], axis=1)
+        return change[: self._shape[0], : self._shape[1]]
+
+    def memory(self) -> float:
+        """Give the share of the variance in position that a restart still decides, from 0 to 1."""
+        mass = self._mass.ravel() / self._mass.sum()
+        kept, total = 0.0, 1e-9
+        for position in np.indices(self._mass.shape).reshape(2, -1):
+            centred = position - mass @ position
+            kept += self._restart * (mass * centred) @ self._factors.solve(mass * centred)
+            total += float(mass @ centred**2)
+        return float(kept / total)
+
+    def _conductance(self, weights: Floats, axis: int) -> Floats:
+        """Give the flow from each block to the next one along `axis`, for a unit difference.
+
+        The flow over an edge is the weight within a step ahead times that within a step behind.
+        This carries it across narrow lakes, as steps do.
+        """
+        offsets = np.arange(self._kernel.shape[axis]) - self._kernel.shape[axis] // 2
+        forward = self._kernel * np.expand_dims(offsets > 0, 1 - axis)
+        forward /= max(float(forward.sum()), _TINY)
+        halves = np.stack([forward, forward[::-1, ::-1]])
+        ahead, behind = Convolution(halves, self._shape, torus=self._torus).gather(weights)
+        flow = self._rates[1 - axis] * ahead * np.roll(behind, -1, axis)
+        along = (self._block[0], 1) if axis == 0 else (1, self._block[1])
+        across = (1, self._block[1]) if axis == 0 else (self._block[0], 1)
+        # Edges side by side add their flows; edges in a row add their resistances.
+        return 1 / block_sums(1 / np.maximum(block_sums(flow, *across), 1e-200), *along)
+
+
+def _average(cycle: Sequence[Step]) -> tuple[Floats, Floats, Floats, Floats, float]:
+    """Give a cycle's typical weights, kernel, diffusion by axis, relative speed and exponent."""
+    repeats = Counter(map(id, cycle))
+    parts = [part for step in cycle for move in step for part in move.parts]
+    height, width = np.max([part.cells.shape[1:] for part in parts], axis=0)
+    kernel, rates = np.zeros((height, width)), np.zeros(2)
+    log_weights, speed = np.zeros((2, *parts[0].weights.shape))
+    on_data = np.ones(speed.shape, dtype=bool)
+    exponent = 0.0
+    for key, step in {id(step): step for step in cycle}.items():
+        for move in step:
+            weights = np.sum([part.weights for part in move.parts], axis=0)
+            on_data &= weights > 0
+            importance = 0.0
+            for part in move.parts:
+                square, carried = step_moments(part.cells, part.turns)
+                rate = repeats[key] * np.diag(square / 2 + carried)
+                share = np.mean(move.share) * part.weights.sum() / weights.sum()
+                top, left = (height - part.cells.shape[1]) // 2, (width - part.cells.shape[2]) // 2
+                kernel[top : height - top, left : width - left] += share * part.cells.mean(axis=0)
+                rates += share * rate
+                importance += share * rate.sum()
+                exponent += share * rate.sum() * use_exponent(square.trace(), carried.trace())
+                speed += move.share * rate.sum() * part.weights.sum() / weights.sum()
+            log_weights += importance * np.log(np.maximum(weights, _TINY))
+    log_weights /= rates.sum()
+    weights = np.exp(log_weights - log_weights[on_data].max()) * on_data
+    speed = np.where(speed > 0, speed / rates.sum(), 1.0)
+    return weights, kernel / kernel.sum(), rates, speed, exponent / rates.sum()

@@ -1,0 +1,307 @@
+"""The posterior predictive map: one UD for each draw, summarised cell by cell."""
+
+import math
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import (
+    BayesIssaError,
+    quoted,
+    require_choice,
+    require_count,
+    require_number,
+    warn,
+)
+from bayes_issa.core.parallel import parallel_map
+from bayes_issa.core.progress import progress_bar
+from bayes_issa.design.design import Design
+from bayes_issa.habitat.grid import Bounds
+from bayes_issa.habitat.landscape import Landscape, require_landscape
+from bayes_issa.space_use import cost
+from bayes_issa.space_use.dataset import describe_frame, map_dataset
+from bayes_issa.space_use.diffusion_limit import block_sums
+from bayes_issa.space_use.frame import bounds_around, make_frame, warn_if_distorted
+from bayes_issa.space_use.mapper import Mapper, Notes, distinct_moments, give_warnings
+from bayes_issa.space_use.redistribution import Motion, Predictor
+from bayes_issa.space_use.schedule import (
+    EQUINOX,
+    Moment,
+    Schedule,
+    make_schedule,
+    require_conditions,
+)
+from bayes_issa.space_use.sites import EXTRAPOLATIONS, Sites, check_layers, read_sites
+from bayes_issa.space_use.terms import SLOPES, check_mappable, kernel_of
+
+type Coefficients = Callable[[int], tuple[Floats, Mapping[str, np.ndarray]]]
+
+_TOLERANCE = 2e-3
+_PILOT_DRAWS = 24
+_MARGIN_STEPS = 5
+_MOST_STORED_BYTES = 2**29
+
+
+@dataclass(frozen=True, eq=False)
+class _Animal:
+    """One animal of one draw."""
+
+    beta: Floats
+    cycle: list[Moment]
+    motions: Motion
+
+
+def check_map_options(
+    design: Design,
+    land: Landscape,
+    *,
+    draws: int | None = None,
+    bounds: Bounds | None = None,
+    resolution: float | None = None,
+    extrapolate: str = "clamp",
+    at: object = None,
+    prob: float = 0.95,
+) -> None:
+    """Refuse a design, landscape or option that `posterior_ud` would, without reading cells."""
+    check_mappable(design)
+    land = require_landscape(land)
+    check_layers(design, land)
+    if draws is not None:
+        require_count("draws", draws, least=2)
+    require_choice("extrapolate", extrapolate, EXTRAPOLATIONS)
+    if not 0 < require_number("prob", prob) < 1:
+        raise BayesIssaError(f"prob={prob!r} must lie between 0 and 1, such as 0.95.")
+    make_schedule(design, at, EQUINOX, make_frame(land, bounds, resolution).points)
+
+
+def posterior_ud(
+    design: Design,
+    coefficients: Coefficients,
+    land: Landscape,
+    *,
+    animals: int,
+    most_draws: int,
+    track_bounds: Bounds | None,
+    track_crs: pyproj.CRS | None,
+    day: pd.Timestamp,
+    draws: int | None = None,
+    bounds: Bounds | None = None,
+    resolution: float | None = None,
+    extrapolate: str = "clamp",
+    at: object = None,
+    prob: float = 0.95,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Average the UDs of each draw's animals, and summarise over the draws.
+
+    Parameters
+    ----------
+    coefficients
+        Takes a number of draws. Gives coefficients ``[draws, animals, columns]``, and the value
+        ``[draws, animals]`` of each column of the tracks or trait. It is called for a few draws
+        to size the work, and then for all.
+    animals, most_draws
+        The animals in a draw, and the most draws that `coefficients` can give.
+    track_bounds, track_crs
+        Where the tracks lie, for the default bounds. With None, the default is the whole raster.
+    day
+        The day whose cycle of light is averaged over.
+    draws, bounds, resolution, extrapolate, at, prob, progress
+        As for `Fit.ud`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean``, ``sd``, ``lower``, ``upper`` and ``extrapolated``, on (y, x).
+    """
+    land = require_landscape(land)
+    check_map_options(
+        design,
+        land,
+        draws=draws,
+        bounds=bounds,
+        resolution=resolution,
+        extrapolate=extrapolate,
+        at=at,
+        prob=prob,
+    )
+    if draws is not None and draws > most_draws:
+        raise BayesIssaError(f"draws={draws}, but the fit has only {most_draws}. Ask for fewer.")
+    pilot = coefficients(min(_PILOT_DRAWS, most_draws))
+    area = "the given bounds" if bounds is not None else "the whole of the finest layer"
+    if bounds is None and track_bounds is not None:
+        margin = _MARGIN_STEPS * _baseline_length(design, pilot[0])
+        bounds = bounds_around(land, track_bounds, track_crs, margin)
+        area = "the tracks and a margin"
+    frame = make_frame(land, bounds, resolution)
+    warn_if_distorted(frame.points)
+    schedule = make_schedule(design, at, day, frame.points)
+    require_conditions(design, {**pilot[1], **schedule.moments[0]})
+    sites = read_sites(design, land, frame.points, extrapolate)
+    predictor = Predictor(design, sites)
+
+    trial = _proper_draws(predictor, schedule, *pilot) or _proper_draws(
+        predictor, schedule, *coefficients(min(cost.MOST_DRAWS, most_draws))
+    )
+    _require_proper(trial, least=1)
+    motions = [animal.motions for draw in trial for animal in draw]
+    motions = motions[:: max(len(motions) // _PILOT_DRAWS, 1)]
+    work = cost.Workload(motions, len(schedule.moments), len(sites), len(predictor.terms))
+    if resolution is None and draws is None:
+        length = float(np.median([predictor.mean_length(motion) for motion in motions]))
+        frame = cost.default_frame(work, frame, animals, length, prob)
+    elif resolution is None and draws is not None:
+        frame = cost.affordable_frame(work, frame, animals * draws)
+    work.require_room(frame)
+    asked = draws or min(cost.default_draws(work, frame, animals, prob), most_draws)
+    kept = _proper_draws(predictor, schedule, *coefficients(asked))
+    _require_proper(kept, least=2)
+
+    bands, notes = _summarise(Mapper(predictor, frame), kept, prob, progress)
+    beyond = block_sums(sites.beyond_points.astype(np.float32), *frame.block)
+    beyond = np.minimum(beyond / (math.prod(frame.block) * frame.covered), 1)
+    bands["extrapolated"] = np.where(np.isnan(bands["mean"]) & (beyond == 0), np.nan, beyond)
+    share = float(np.mean([note.extrapolated for note in notes]))
+    averaged = f", each the average of {animals} animals" if animals > 1 else ""
+    sentences = [
+        f"The map covers {area}, in {describe_frame(frame)}.",
+        f"Its mean, sd and {100 * prob:g}% band come from {len(kept)} draws{averaged}.",
+        schedule.sentence,
+        _describe_extrapolation(sites, extrapolate, share),
+        *_warn_of_draws(len(kept), asked, prob),
+        *give_warnings(notes, frame.resolution),
+    ]
+    attrs = {
+        "draws": len(kept),
+        "improper_draws": asked - len(kept),
+        "prob": float(prob),
+        "extrapolate": extrapolate,
+        "extrapolated_share": share,
+        "solver_error": max(note.error for note in notes),
+    }
+    return map_dataset(bands, frame, sentences, attrs)
+
+
+def _baseline_length(design: Design, betas: Floats) -> float:
+    """A rough mean length for the margin, with each interaction at the centre of its data."""
+    slopes = kernel_of(design).fixed_coefficients
+    for column, beta in zip(design.columns, np.median(betas, axis=(0, 1)), strict=True):
+        names = [factor.name for factor in column.factors]
+        for name in set(SLOPES).intersection(names):
+            others = [c for c, other in zip(column.centres, names, strict=True) if other != name]
+            slopes[name] += beta * math.prod(others)
+    return max(1 + slopes["log_sl_"], 0) / -slopes["sl_"] if slopes["sl_"] < 0 else 0.0
+
+
+def _proper_draws(
+    predictor: Predictor, schedule: Schedule, betas: Floats, conditions: Mapping[str, np.ndarray]
+) -> list[list[_Animal]]:
+    """Keep the draws in which every animal's kernel is proper, at all times and places."""
+    if not np.isfinite(betas).all():
+        raise BayesIssaError("Some draws of the coefficients are not finite. Fit the model again.")
+    kept = []
+    for draw, rows in enumerate(betas):
+        herd = []
+        for animal, beta in enumerate(rows):
+            given = {name: values[draw, animal] for name, values in conditions.items()}
+            own = {n: str(v) if isinstance(v, str) else float(v) for n, v in given.items()}
+            cycle = [own | moment for moment in schedule.moments]
+            motions = predictor.motions(beta, distinct_moments(cycle)[0])
+            if motions is None:
+                break
+            herd.append(_Animal(beta, cycle, motions))
+        else:
+            kept.append(herd)
+    return kept
+
+
+def _require_proper(draws: list[list[_Animal]], least: int) -> None:
+    if len(draws) < least:
+        raise BayesIssaError(
+            "Nearly every draw has an improper movement kernel: at some time or covariate value "
+            "on the map, the gamma's shape or rate is not positive. Simplify the interactions "
+            "with sl_ and log_sl_, or narrow the map with bounds=, at= or extrapolate='clamp'."
+        )
+
+
+def _summarise(
+    mapper: Mapper, draws: list[list[_Animal]], prob: float, progress: bool
+) -> tuple[dict[str, Floats], list[Notes]]:
+    on_data = mapper.redistribution.on_data
+
+    def solve(herd: list[_Animal]) -> tuple[Floats, list[Notes]]:
+        total, notes = np.zeros(on_data.sum()), []
+        for animal in herd:
+            use, note = mapper.solve(animal.beta, animal.cycle, animal.motions, _TOLERANCE)
+            total += use[on_data]
+            notes.append(note)
+        return total / len(herd), notes
+
+    notes: list[Notes] = []
+    summary = np.zeros((4, on_data.sum()))
+    with _store(len(draws), summary.shape[1]) as stored:
+        with progress_bar("Mapping", len(draws), show=progress) as report:
+            for draw, (use, found) in enumerate(parallel_map(solve, draws)):
+                stored[draw] = use
+                summary[0] += use / len(draws)
+                notes += found
+                report(draw + 1)
+        stride = 2**22 // len(draws) + 1
+        for first in range(0, summary.shape[1], stride):
+            cells = slice(first, first + stride)
+            block = stored[:, cells].astype(float)
+            summary[1, cells] = block.std(axis=0, ddof=1)
+            # These plotting positions make the band hold a further draw with chance `prob`.
+            limits = [(1 - prob) / 2, (1 + prob) / 2]
+            summary[2:, cells] = np.quantile(block, limits, axis=0, method="weibull")
+    bands = np.full((4, *on_data.shape), np.nan)
+    bands[:, on_data] = summary
+    return dict(zip(("mean", "sd", "lower", "upper"), bands, strict=True)), notes
+
+
+@contextmanager
+def _store(draws: int, cells: int) -> Iterator[Floats]:
+    """Give room for every draw's map: in memory, or on disk if they are large."""
+    if 4 * draws * cells <= _MOST_STORED_BYTES:
+        yield np.empty((draws, cells), dtype=np.float32)
+        return
+    with tempfile.TemporaryFile() as file:
+        yield np.memmap(file, dtype=np.float32, mode="w+", shape=(draws, cells))
+
+
+def _warn_of_draws(kept: int, asked: int, prob: float) -> list[str]:
+    messages = []
+    if kept < asked:
+        messages.append(
+            f"{asked - kept} of {asked} draws were left out, because the gamma's shape or rate "
+            "is not positive at some time or covariate value on the map. If they are many, "
+            "simplify the interactions with sl_ and log_sl_."
+        )
+    if kept < cost.fewest_draws(prob):
+        messages.append(
+            f"{kept} draws are too few for a {100 * prob:g}% band, which comes out too narrow. "
+            f"Use draws={cost.fewest_draws(prob)} or more."
+        )
+    for message in messages:
+        warn(message)
+    return messages
+
+
+def _describe_extrapolation(sites: Sites, extrapolate: str, share: float) -> str:
+    if not sites.causes:
+        return "No cell lies beyond the range of the fitted data."
+    area = sites.beyond_points.sum() / (sites.beyond_points | (sites.index >= 0)).sum()
+    found = f"Of the area, {area:.1%} lies beyond the fitted data in {quoted(sites.causes)}"
+    if extrapolate == "mask":
+        return f"{found}, and is masked like no data."
+    numbers = "are held to the fitted range" if extrapolate == "clamp" else "keep their values"
+    unseen = any(cause.endswith("]") for cause in sites.causes)
+    classes = ", and classes that the fit never saw count as the reference" if unseen else ""
+    return f"{found}, and holds {share:.1%} of use. There, covariates {numbers}{classes}."

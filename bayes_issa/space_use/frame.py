@@ -1,0 +1,167 @@
+"""The extent and cells of a map."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pyproj
+from affine import Affine
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, require_number, warn
+from bayes_issa.habitat.grid import Bounds, Grid
+from bayes_issa.habitat.landscape import Landscape, finest_layer
+from bayes_issa.telemetry.projection import crs_label, transform_points
+
+_MOST_POINTS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Layers are read at the centres of `points`. A block of (rows, columns) is a map cell."""
+
+    points: Grid
+    block: tuple[int, int] = (1, 1)
+
+    @property
+    def grid(self) -> Grid:
+        """The map's cells."""
+        (height, width), (rows, columns) = self.points.shape, self.block
+        transform = self.points.transform @ Affine.scale(columns, rows)
+        return Grid(transform, (-(-height // rows), -(-width // columns)), self.points.crs)
+
+    @property
+    def covered(self) -> Floats:
+        """The share of each cell that has points: below 1 only on the last row and column."""
+        down, across = (
+            np.minimum(size / block - np.arange(cells), 1.0)
+            for size, block, cells in zip(
+                self.points.shape, self.block, self.grid.shape, strict=True
+            )
+        )
+        return np.outer(down, across)
+
+    @property
+    def resolution(self) -> float:
+        """The side of a cell, in metres."""
+        return float(np.sqrt(cell_sides(self.points).prod() * math.prod(self.block)))
+
+
+def make_frame(land: Landscape, bounds: object = None, resolution: object = None) -> Frame:
+    """Cut the finest layer's grid to `bounds`, with cells of `resolution` metres."""
+    grid = finest_layer(land).grid
+    if grid.transform.b or grid.transform.d:
+        raise BayesIssaError(
+            f"The raster '{finest_layer(land).path}' is rotated, so its cells have no x and y "
+            "axes. Warp it to a north-up grid, for example with gdalwarp."
+        )
+    if bounds is not None:
+        grid = _window(grid, _require_bounds(bounds))
+    if resolution is None:
+        return Frame(grid)
+    ratios = require_number("resolution", resolution, positive=True) / cell_sides(grid)
+    if (ratios > np.array(grid.shape)).all():
+        raise BayesIssaError(
+            f"resolution={resolution!r} is larger than the whole map, which is "
+            f"{(cell_sides(grid) * grid.shape).max():.0f} m long. Give a cell's side in metres."
+        )
+    ratios = np.where(
+        np.abs(ratios / np.maximum(ratios.round(), 1) - 1) < 1e-3, ratios.round(), ratios
+    )
+    block = np.ceil(ratios)
+    spacing = ratios / block
+    height, width = np.ceil(grid.shape / spacing - 1e-6)
+    if height * width > _MOST_POINTS:
+        raise BayesIssaError(
+            f"resolution={resolution!r} gives {height:.3g} x {width:.3g} cells, too many to hold. "
+            f"It is in metres, and the finest layer's cells are {grid.cell_size:.3g} m."
+        )
+    transform = grid.transform @ Affine.scale(spacing[1], spacing[0])
+    points = Grid(transform, (int(height), int(width)), grid.crs)
+    return Frame(points, (int(block[0]), int(block[1])))
+
+
+def bounds_around(land: Landscape, tracks: Bounds, crs: pyproj.CRS | None, least: float) -> Bounds:
+    """Add a tenth of the tracks' extent, or `least` metres, all round, and cut to the layers."""
+    grid = finest_layer(land).grid
+    box = np.array(_moved(tracks, crs or grid.crs, grid.crs))
+    metres_per_unit = cell_sides(grid)[::-1] / np.abs([grid.transform.a, grid.transform.e])
+    extent = (box[2:] - box[:2]) * metres_per_unit
+    margin = max(0.1 * math.sqrt(extent.prod()), least) / metres_per_unit
+    low, high = box[:2] - margin, box[2:] + margin
+    for layer in land.values():
+        # Moving the box to the layer and back also suits a layer that covers the globe.
+        there = _moved((*low, *high), grid.crs, layer.grid.crs)
+        first = np.maximum(there[:2], layer.grid.bounds[:2])
+        last = np.minimum(there[2:], layer.grid.bounds[2:])
+        if not (first < last).all():
+            raise BayesIssaError(
+                f"The tracks lie off the raster '{layer.path}', so there is no default area to "
+                "map. Give bounds=(west, south, east, north)."
+            )
+        back = _moved((*first, *last), layer.grid.crs, grid.crs)
+        low, high = np.maximum(low, back[:2]), np.minimum(high, back[2:])
+    return float(low[0]), float(low[1]), float(high[0]), float(high[1])
+
+
+def cell_sides(grid: Grid) -> Floats:
+    """Metres in a row's height and a column's width: the CRS's own, where they are near true."""
+    ground = np.hypot(*grid.ground_steps())[::-1]
+    unit = grid.crs.axis_info[0].unit_conversion_factor
+    nominal = np.abs([grid.transform.e, grid.transform.a]) * unit
+    return nominal if grid.crs.is_projected and np.allclose(nominal, ground, rtol=0.03) else ground
+
+
+def ground_metres(grid: Grid) -> Floats:
+    """Metres for a step in column and in row, with the map's x axis as east."""
+    metres = grid.ground_steps()
+    east, north = metres[:, 0] * np.sign(grid.transform.a) / np.hypot(*metres[:, 0])
+    return np.array([[east, north], [-north, east]]) @ metres
+
+
+def warn_if_distorted(grid: Grid) -> None:
+    """Warn if cells differ so much on the ground that one kernel does not fit them all."""
+    to_cells = np.linalg.inv(grid.ground_steps())
+    corners = [grid.ground_steps(r, c) for r in (0, grid.shape[0] - 1) for c in (0, grid.shape[1])]
+    change = np.abs(np.linalg.svd(np.array(corners) @ to_cells, compute_uv=False) - 1).max()
+    if not change <= 0.05:
+        warn(
+            f"Cells differ in size on the ground by up to {change:.0%} over this map, in "
+            f"{crs_label(grid.crs)}, but all are treated like the central one. Use a smaller "
+            "area, or reproject the finest layer to an equal-area CRS."
+        )
+
+
+def _moved(bounds: Iterable[float], source: pyproj.CRS, target: pyproj.CRS) -> Bounds:
+    west, south, east, north = bounds
+    mesh = np.meshgrid(np.linspace(west, east, 21), np.linspace(south, north, 21))
+    x, y = transform_points(*mesh, source, target)
+    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+def _require_bounds(bounds: object) -> Bounds:
+    values = list(bounds) if isinstance(bounds, Iterable) and not isinstance(bounds, str) else []
+    if len(values) != 4:
+        raise BayesIssaError(f"bounds={bounds!r} must be four numbers: west, south, east, north.")
+    west, south, east, north = (require_number("bounds", value) for value in values)
+    if west >= east or south >= north:
+        raise BayesIssaError(
+            f"bounds={bounds!r} hold no area. Give them in the order west, south, east, north."
+        )
+    return west, south, east, north
+
+
+def _window(grid: Grid, bounds: Bounds) -> Grid:
+    columns, rows = ~grid.transform @ (np.array(bounds[::2]), np.array(bounds[1::2]))
+    down, across = (
+        slice(max(math.floor(ends.min() + 1e-6), 0), min(math.ceil(ends.max() - 1e-6), size))
+        for ends, size in zip((rows, columns), grid.shape, strict=True)
+    )
+    if down.start >= down.stop or across.start >= across.stop:
+        extent = ", ".join(f"{edge:.8g}" for edge in grid.bounds)
+        raise BayesIssaError(
+            f"bounds={bounds} lie off the finest layer, which covers ({extent}). Give them in "
+            f"its CRS, {crs_label(grid.crs)}."
+        )
+    return grid.window(down, across)

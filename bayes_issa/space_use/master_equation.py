@@ -1,0 +1,71 @@
+"""The master equation (Avgar et al. 2016, Eq. 1.1) on a grid, with the heading in the state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.space_use.convolution import Convolution
+
+# A transform's round-off is about 1e-16 of its largest value, so smaller sums are not known.
+_LEAST_BY_FFT = 1e-14
+_LEAST_DIRECT = 1e-280
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """``turns[h, h'] * cells[h', y - x] * weights[y]``, from (x, h) to (y, h').
+
+    The weights are 0 on no data.
+    """
+
+    weights: Floats
+    cells: Floats
+    turns: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A redistribution kernel: the sum of its parts, normalised over the ends of each start.
+
+    It has several parts if movement depends on the end cell. `share` is the chance, in each start
+    cell, that the animal makes this move.
+    """
+
+    parts: tuple[Part, ...]
+    share: Floats | float = 1.0
+
+
+# The moves open to the animal in one step. With the chance that their shares leave, it stays.
+type Step = tuple[Move, ...]
+
+
+class MasterEquation:
+    """Advance a distribution ``[heading, row, column]`` by one step."""
+
+    def __init__(self, step: Step, *, torus: bool, direct: bool = False) -> None:
+        self._moves = []
+        self._stay = 1 - sum(move.share for move in step)
+        for move in step:
+            shape = move.parts[0].weights.shape
+            convolutions = [
+                Convolution(part.cells, shape, torus=torus, direct=direct) for part in move.parts
+            ]
+            total = sum(
+                np.tensordot(part.turns, convolution.gather(part.weights), 1)
+                for part, convolution in zip(move.parts, convolutions, strict=True)
+            )
+            exact = all(convolution.is_direct for convolution in convolutions)
+            largest = max(part.weights.max() for part in move.parts)
+            least = largest * (_LEAST_DIRECT if exact else _LEAST_BY_FFT)
+            self._moves.append((move.parts, convolutions, move.share / np.maximum(total, least)))
+
+    def __call__(self, state: Floats) -> Floats:
+        after = state * self._stay
+        for parts, convolutions, normaliser in self._moves:
+            leaving = state * normaliser
+            for part, convolution in zip(parts, convolutions, strict=True):
+                arriving = convolution.spread(np.tensordot(part.turns.T, leaving, 1))
+                arriving *= part.weights
+                after += arriving
+        return after

@@ -1,0 +1,324 @@
+"""A step-selection walk with known coefficients: its steady state and its paths."""
+
+import datetime
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, require_count, require_number, warn
+from bayes_issa.core.seeds import resolve_seed, stream
+from bayes_issa.design.design import Design
+from bayes_issa.design.labels import design_from_labels
+from bayes_issa.design.variables import Value, clock_value
+from bayes_issa.habitat.grid import Bounds, Grid
+from bayes_issa.habitat.landscape import Landscape, require_landscape
+from bayes_issa.movement.gamma import Gamma
+from bayes_issa.movement.kernel import Kernel
+from bayes_issa.movement.von_mises import VonMises
+from bayes_issa.space_use.cost import Workload
+from bayes_issa.space_use.dataset import describe_frame, map_dataset
+from bayes_issa.space_use.frame import make_frame, warn_if_distorted
+from bayes_issa.space_use.mapper import Mapper, distinct_moments, give_warnings
+from bayes_issa.space_use.paths import CANDIDATES, Stepper, Walkers, site_at
+from bayes_issa.space_use.redistribution import Predictor
+from bayes_issa.space_use.schedule import (
+    EQUINOX,
+    fixed_values,
+    make_schedule,
+    require_conditions,
+    require_interval,
+    require_time,
+)
+from bayes_issa.space_use.sites import Sites, read_sites
+from bayes_issa.space_use.terms import check_mappable
+from bayes_issa.telemetry.durations import parse_duration
+from bayes_issa.telemetry.projection import crs_label, to_lonlat
+
+type Time = str | datetime.date | np.datetime64
+
+_TOLERANCE = 2e-4
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Process:
+    """A walk whose steps have density ``length x turn x exp(sum of coefficient x term)``.
+
+    This is Eq. 1 of Avgar et al. (2016), normalised over the ends that lie on the map's data.
+
+    Parameters
+    ----------
+    coefficients
+        By term, in the units of the layers: ``"elev"``, ``"cover[forest]"``, ``"log_sl_:night"``.
+        Those of ``sl_``, ``log_sl_`` and ``cos_ta_`` adjust the two distributions below.
+    step_length
+        The lengths on a flat map, in metres.
+    turning
+        The turns on a flat map. Uniform if not given.
+    interval
+        The duration of a step, such as ``"2h"``. Needed for ``night`` and ``hour``.
+
+    Examples
+    --------
+    >>> land = Landscape({"elev": example_data("elk/elevation.tif")})
+    >>> walk = Process({"elev": -0.002}, step_length=Gamma(0.9, 300), turning=VonMises(0.5))
+    >>> ud = walk.ud(land)["mean"]
+    >>> paths = walk.simulate(land, start=(600_000, 5_730_000), steps=100, paths=3, seed=1)
+    """
+
+    _design: Design
+    _beta: Floats
+
+    def __init__(
+        self,
+        coefficients: Mapping[str, float],
+        *,
+        step_length: Gamma,
+        turning: VonMises | None = None,
+        interval: str | datetime.timedelta | None = None,
+    ) -> None:
+        if not isinstance(coefficients, Mapping):
+            raise BayesIssaError(
+                f"Give coefficients by term, such as {{'elev': 0.002}}, not {coefficients!r}."
+            )
+        if not isinstance(step_length, Gamma):
+            raise BayesIssaError(
+                f"step_length={step_length!r} must be a distribution, such as Gamma(0.9, 300)."
+            )
+        if not isinstance(turning, VonMises | None):
+            raise BayesIssaError(
+                f"turning={turning!r} must be a distribution, such as VonMises(kappa=0.5)."
+            )
+        kernel = Kernel(None, None, fixed_length=step_length, fixed_turning=turning)
+        duration = None if interval is None else parse_duration("interval", interval)
+        if duration == pd.Timedelta(0):
+            raise BayesIssaError(f"interval={interval!r} must be longer than 0, such as '2h'.")
+        design = design_from_labels(coefficients, kernel, duration)
+        values = [require_number(str(label), value) for label, value in coefficients.items()]
+        self._hold(design, np.array(values))
+
+    @classmethod
+    def _from_design(cls, design: Design, beta: Floats) -> Self:
+        """The walk of a fitted design, with one coefficient for each of its columns."""
+        walk = cls.__new__(cls)
+        walk._hold(design, np.array(beta, dtype=float))
+        return walk
+
+    def _hold(self, design: Design, beta: Floats) -> None:
+        beta.setflags(write=False)
+        object.__setattr__(self, "_design", design)
+        object.__setattr__(self, "_beta", beta)
+
+    def __repr__(self) -> str:
+        terms = dict(zip(self._design.labels, self._beta.tolist(), strict=True))
+        kernel = self._design.kernel or Kernel()
+        options = {
+            "step_length": kernel.fixed_length,
+            "turning": kernel.fixed_turning,
+            "interval": self._design.interval,
+        }
+        given = "".join(f", {name}={value!r}" for name, value in options.items() if value)
+        return f"Process({terms}{given})"
+
+    def ud(
+        self,
+        land: Landscape,
+        *,
+        bounds: Bounds | None = None,
+        resolution: float | None = None,
+        at: Time | Mapping[str, float | str] | None = None,
+        day: Time | None = None,
+    ) -> xr.Dataset:
+        """Compute the steady-state utilisation distribution (Eq. 1.2).
+
+        Parameters
+        ----------
+        land
+            The layers. Steps cannot end where any of them has no data.
+        bounds
+            West, south, east and north, in the finest layer's CRS. By default, all of that layer.
+        resolution
+            The side of a cell, in metres. By default, the finest layer's own cells.
+        at
+            A time, or values such as ``{"night": 1}``, to hold instead of averaging over the day.
+        day
+            The date whose daily cycle is averaged over. By default, the March equinox.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` on (y, x): each cell's share of use, which sums to 1. NaN on no data.
+        """
+        land = require_landscape(land)
+        design = _with_conditions(self._design, land, at)
+        check_mappable(design)
+        frame = make_frame(land, bounds, resolution)
+        schedule = make_schedule(design, at, EQUINOX if day is None else day, frame.points)
+        require_conditions(design, schedule.moments[0])
+        warn_if_distorted(frame.points)
+        predictor = Predictor(design, read_sites(design, land, frame.points, "extend"))
+        motions = predictor.motions(self._beta, distinct_moments(schedule.moments)[0])
+        if motions is None:
+            raise BayesIssaError(
+                "The movement kernel is improper: at some time or covariate value on the map, "
+                "the gamma's shape or rate is not positive. Reduce the coefficients of the terms "
+                "with sl_ and log_sl_."
+            )
+        work = Workload([motions], len(schedule.moments), len(predictor.sites), len(self._beta))
+        work.require_room(frame)
+        mapper = Mapper(predictor, frame)
+        # Threaded sums round differently, and the map must not depend on the machine's cores.
+        with threadpool_limits(limits=1, user_api="blas"):
+            use, notes = mapper.solve(self._beta, schedule.moments, motions, _TOLERANCE)
+        sentences = [
+            f"The map is the walk's steady state, in {describe_frame(frame)}.",
+            schedule.sentence,
+            *give_warnings([notes], frame.resolution),
+        ]
+        use = np.where(mapper.redistribution.on_data, use, np.nan)
+        return map_dataset({"mean": use}, frame, sentences, {"solver_error": notes.error})
+
+    def simulate(
+        self,
+        land: Landscape,
+        *,
+        start: tuple[float, float],
+        steps: int,
+        paths: int = 1,
+        heading: float | None = None,
+        time: Time | None = None,
+        at: Mapping[str, float | str] | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Simulate paths that stay on the map's data.
+
+        Steps are exact draws, by rejection, if no term joins the step's end to its start, length
+        or turn, and length and turn enter only as ``sl_``, ``log_sl_`` and ``cos_ta_``. Other
+        steps, and those with too many rejections, are picked by weight from 2,048 candidates.
+        ``attrs["approximate_steps"]`` counts them.
+
+        Parameters
+        ----------
+        land
+            The layers, which are read at the centres of the finest one's cells.
+        start
+            x and y, in the finest layer's CRS.
+        steps, paths
+            The steps in each path, and the number of paths.
+        heading
+            That of the step before the start, in radians: 0 is east and pi / 2 north. By
+            default each path draws its own.
+        time
+            The time at the start, in UTC unless it has a zone. By default, 2000-03-20 00:00.
+        at
+            Values to hold, such as ``{"night": 1}``.
+        seed
+            The same seed gives the same paths.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``id``, ``t_``, ``x_`` and ``y_``, with ``steps + 1`` rows a path. Without an interval,
+            ``t_`` counts steps. ``attrs`` holds the CRS and the seed.
+        """
+        land = require_landscape(land)
+        steps, paths = require_count("steps", steps), require_count("paths", paths)
+        seed = resolve_seed(seed)
+        if not isinstance(at, Mapping | None):
+            raise BayesIssaError(
+                f"at={at!r} must give values, such as {{'night': 1}}. Set the clock with time=."
+            )
+        design = _with_conditions(self._design, land, at)
+        fixed = fixed_values(design, at or {})
+        require_conditions(design, fixed)
+        clocks = [v.name for v in design.variables if v.source == "clock" and v.name not in fixed]
+        times = _times(design, clocks, time, steps)
+        grid = make_frame(land).points
+        warn_if_distorted(grid)
+        sites = read_sites(design, land, grid, "extend")
+        rng = stream(seed, "paths")
+        headings = rng.uniform(-np.pi, np.pi, paths)
+        if heading is not None:
+            headings[:] = require_number("heading", heading)
+        positions = np.full((steps + 1, paths), _locate_start(start, grid, sites))
+        walkers = Walkers(positions[0], site_at(sites, positions[0]), headings)
+        stepper = Stepper(design, self._beta, sites, grid, rng)
+        for step in range(steps):
+            moment: dict[str, Value] = dict(fixed)
+            if clocks:
+                here = grid.position(walkers.position.imag, walkers.position.real)
+                now, (lon, lat) = times[[step] * paths], to_lonlat(*here, grid.crs)
+                moment |= {name: clock_value(name, now, lon, lat) for name in clocks}
+            walkers = stepper.step(walkers, moment)
+            positions[step + 1] = walkers.position
+        if stepper.doubtful > 0.01 * steps * paths:
+            warn(
+                f"In {stepper.doubtful} of {steps * paths} steps a few of the {CANDIDATES} "
+                "candidates held nearly all the weight, so the paths understate selection. "
+                "Check that the coefficients are in the layers' units."
+            )
+        x, y = grid.position(positions.imag.T, positions.real.T)
+        x[:, 0], y[:, 0] = start
+        table = pd.DataFrame(
+            {
+                "id": np.repeat(np.arange(1, paths + 1), steps + 1),
+                "t_": times[np.tile(np.arange(steps + 1), paths)],
+                "x_": x.ravel(),
+                "y_": y.ravel(),
+            }
+        )
+        table.attrs = {
+            "crs": grid.crs.to_string(),
+            "seed": seed,
+            "approximate_steps": stepper.resampled,
+        }
+        return table
+
+
+def _with_conditions(design: Design, land: Landscape, at: object) -> Design:
+    """Make a trait of each name that `at` gives and the landscape lacks."""
+    given = at if isinstance(at, Mapping) else {}
+    variables = {
+        v.name: replace(v, source="column", tag="animal", layer=None)
+        if v.source == "layer" and v.name in given and v.layer not in land
+        else v
+        for v in design.variables
+    }
+    columns = []
+    for column in design.columns:
+        factors = (
+            replace(factor, depends=frozenset(variables[name].tag for name in factor.variables))
+            for factor in column.factors
+        )
+        columns.append(replace(column, factors=tuple(factors)))
+    return replace(design, columns=tuple(columns), variables=tuple(variables.values()))
+
+
+def _times(design: Design, clocks: list[str], time: object, steps: int) -> Any:
+    if design.interval is None and not clocks:
+        if time is not None:
+            raise BayesIssaError(
+                f"time={time!r} needs the duration of a step. Give the walk one, as interval='2h'."
+            )
+        return np.arange(steps + 1)
+    first = EQUINOX if time is None else require_time("time", time)
+    return pd.date_range(first, periods=steps + 1, freq=require_interval(design, clocks))
+
+
+def _locate_start(start: object, grid: Grid, sites: Sites) -> complex:
+    values = list(start) if isinstance(start, Iterable) else []
+    if len(values) != 2:
+        raise BayesIssaError(f"start={start!r} must be two numbers, x and y.")
+    position = complex(*~grid.transform @ tuple(require_number("start", v) for v in values))
+    if site_at(sites, np.array([position]))[0] < 0:
+        extent = ", ".join(f"{edge:.8g}" for edge in grid.bounds)
+        raise BayesIssaError(
+            f"start={start!r} lies off the map or on no data. Give a point with data on every "
+            f"layer, within ({extent}) in {crs_label(grid.crs)}."
+        )
+    return position

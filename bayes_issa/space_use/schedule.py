@@ -1,0 +1,136 @@
+"""The times of day, and the other conditions, under which a map is computed."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+
+from bayes_issa.core.errors import BayesIssaError, quoted, require_number, suggestion
+from bayes_issa.design.design import Design
+from bayes_issa.design.variables import Variable, clock_value
+from bayes_issa.habitat.grid import Grid
+from bayes_issa.telemetry.projection import to_lonlat
+
+type Moment = dict[str, float | str]
+
+EQUINOX = pd.Timestamp("2000-03-20", tz="UTC")
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The values of time variables at each step of a cycle, and a sentence that says so."""
+
+    moments: tuple[Moment, ...]
+    sentence: str
+
+
+def make_schedule(design: Design, at: object, day: object, grid: Grid) -> Schedule:
+    """Follow the daily cycle from midnight UTC on `day`, except for what `at` fixes."""
+    fixed = fixed_values(design, at) if isinstance(at, Mapping) else {}
+    clocks = [v.name for v in design.variables if v.source == "clock" and v.name not in fixed]
+    sentence = f"It holds {describe_values(fixed)}. " if fixed else ""
+    if at is not None and not isinstance(at, Mapping):
+        times = pd.DatetimeIndex([require_time("at", at)])
+        sentence += f"It holds the time at {times[0]:%Y-%m-%d %H:%M} UTC." if clocks else ""
+    elif clocks:
+        interval = require_interval(design, clocks)
+        times = pd.date_range(
+            require_time("day", day).normalize(), periods=_steps_in_cycle(interval), freq=interval
+        )
+        sentence += (
+            f"It is the average over a daily cycle of {len(times)} steps, "
+            f"on {times[0]:%Y-%m-%d} at the map's centre."
+        )
+    else:
+        times = pd.DatetimeIndex([EQUINOX])
+    x, y = grid.position(*(np.full(len(times), size / 2) for size in grid.shape))
+    values = {name: clock_value(name, times, *to_lonlat(x, y, grid.crs)) for name in clocks}
+    moments = tuple(
+        fixed | {name: float(values[name][step]) for name in clocks} for step in range(len(times))
+    )
+    alike = all(moment == moments[0] for moment in moments)
+    return Schedule(moments[:1] if alike else moments, sentence.strip())
+
+
+def fixed_values(design: Design, at: Mapping[str, object]) -> Moment:
+    """Check values that the user gives to variables of time or of the animal."""
+    variables = {v.name: v for v in design.variables if v.tag in ("time", "animal")}
+    for name in at:
+        if name not in variables:
+            raise BayesIssaError(
+                f"at= gives '{name}', which is not a time, column or trait that the model uses. "
+                + suggestion(name, variables)
+            )
+    return {name: _require_value(variables[name], value) for name, value in at.items()}
+
+
+def require_conditions(design: Design, given: Mapping[str, object]) -> None:
+    """Refuse to go on if a column of the tracks or a trait has no value."""
+    for variable in design.variables:
+        needed = variable.tag in ("time", "animal") and variable.source != "clock"
+        if needed and variable.name not in given:
+            example = variable.levels[0] if variable.levels else 0
+            raise BayesIssaError(
+                f"The model uses '{variable.name}', which needs a value. "
+                f"Give one, as in at={ {variable.name: example} }."
+            )
+
+
+def require_interval(design: Design, clocks: list[str]) -> pd.Timedelta:
+    """Give the duration of a step, which a model with time variables needs."""
+    if design.interval is None:
+        raise BayesIssaError(
+            f"The terms with {quoted(clocks)} need the duration of a step. Give the walk an "
+            f"interval, such as interval='2h', or fix the value with at={ {clocks[0]: 1} }."
+        )
+    return design.interval
+
+
+def require_time(name: str, value: object) -> pd.Timestamp:
+    """Read a date and time, which is UTC unless it says otherwise."""
+    # pandas would read a number as 1970, and a bare time of day as today.
+    dated = isinstance(value, datetime.date | np.datetime64) or (
+        isinstance(value, str) and value.strip()[:4].isdigit()
+    )
+    try:
+        time = pd.Timestamp(value) if dated else pd.NaT
+    except ValueError:
+        time = pd.NaT
+    if time is pd.NaT:
+        values = ", or values such as {'night': 1}" if name == "at" else ""
+        raise BayesIssaError(
+            f"{name}={value!r} is not a date and time. Give one such as '2020-06-21 03:00'{values}."
+        )
+    return time.tz_localize("UTC") if time.tz is None else time.tz_convert("UTC")
+
+
+def describe_values(values: Moment) -> str:
+    """List values for a sentence."""
+    return ", ".join(f"{name} at {value!r}" for name, value in values.items())
+
+
+def _steps_in_cycle(interval: pd.Timedelta) -> int:
+    """Count the steps after which the clock is back, or all but back, at the same time."""
+    days = interval / pd.Timedelta(days=1)
+    return Fraction(days).limit_denominator(max(48, round(1 / days))).denominator
+
+
+def _require_value(variable: Variable, value: object) -> float | str:
+    if variable.levels is not None:
+        if str(value) not in variable.levels:
+            raise BayesIssaError(
+                f"at= gives '{variable.name}' the class {value!r}, which the model does not "
+                f"know. {suggestion(value, variable.levels)}"
+            )
+        return str(value)
+    if isinstance(value, str) and variable.source != "clock" and variable.limits is None:
+        return value
+    value = float(value) if isinstance(value, bool | np.bool_) else value
+    number = require_number(f"at['{variable.name}']", value)
+    most = {"night": 1, "hour": 24}.get(variable.name) if variable.source == "clock" else None
+    if most and not 0 <= number <= most:
+        raise BayesIssaError(f"at['{variable.name}']={value!r} must be between 0 and {most}.")
+    return number

@@ -1,0 +1,140 @@
+"""The steady-state UD (Avgar et al. 2016, Eq. 1.2), on bare arrays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.space_use.diffusion_limit import DiffusionLimit
+from bayes_issa.space_use.master_equation import MasterEquation, Step
+
+# The chance in each step of starting again from the reversible closed form. It decides the shares
+# of places that no steps join, where Eq. 1.2 has many solutions, and is too small to do more.
+RESTART = 1e-9
+BASIS = 25
+_MOST_ROUNDS = 12
+_MOST_LEAK = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """A UD that sums to 1, with its estimated error in total variation and its cost in cycles."""
+
+    use: Floats
+    error: float
+    cycles: int
+    in_pieces: bool
+
+
+def steady_state(
+    cycle: Sequence[Step], *, torus: bool = False, tolerance: float = 1e-3
+) -> SteadyState:
+    """Solve for the long-run use of a walk that repeats a cycle of steps.
+
+    Parameters
+    ----------
+    cycle
+        One step, or those of one day in order. A step that recurs should be the same object.
+    torus
+        Whether steps wrap around the edges. Otherwise they cannot end off the map.
+    tolerance
+        The error to reach, in total variation.
+
+    Returns
+    -------
+    SteadyState
+        Use averaged over the cycle.
+    """
+    distinct = {id(step): step for step in cycle}
+    equations = {key: MasterEquation(step, torus=torus) for key, step in distinct.items()}
+    restart = RESTART * len(cycle)
+
+    def advance(state: Floats) -> Floats:
+        for step in cycle:
+            state = equations[id(step)](state)
+        return state
+
+    limit = DiffusionLimit(cycle, torus=torus, restart=restart)
+    headings = len(cycle[0][0].parts[0].turns)
+    guess = np.broadcast_to(limit.use / headings, (headings, *limit.use.shape))
+    origin = advance(guess)
+    if abs(origin.sum() - 1) > _MOST_LEAK:
+        # Use is lost where weights are below a transform's round-off, so sum directly.
+        for key, step in distinct.items():
+            equations[key] = MasterEquation(step, torus=torus, direct=True)
+        origin = advance(guess)
+    origin = np.maximum(origin, 0)
+    origin /= origin.sum()
+
+    state, guide, cycles, error = origin, origin, 2, np.inf
+    for _ in range(_MOST_ROUNDS):
+        limit.factorise(guide.sum(axis=0))
+        residual = restart * origin + (1 - restart) * advance(state) - state
+        change, error, products = _gmres(
+            lambda x: x - (1 - restart) * advance(x), residual, limit, guide, tolerance
+        )
+        state = state + change
+        cycles += products + 1
+        # Use that is negative or lost is error, whatever the estimate says.
+        error = max(error, -float(state[state < 0].sum()), abs(float(state.sum()) - 1) / 10)
+        if error <= tolerance:
+            break
+        guide = np.maximum(state, 0.1 * guide)
+    if not error <= tolerance:
+        raise BayesIssaError(
+            f"The steady state did not converge: its error is about {error:.2g} in total "
+            f"variation, and should be under {tolerance:g}. The walk hardly moves between parts "
+            "of this map. Map a smaller area with bounds=, or use larger cells with resolution=."
+        )
+
+    state, use = np.maximum(state, 0), np.zeros(limit.use.shape)
+    for step in cycle:
+        state = equations[id(step)](state)
+        use += state.sum(axis=0)
+    use = np.maximum(use, 0)  # round-off
+    return SteadyState(use / use.sum(), error, cycles, limit.memory() > 0.01)
+
+
+def _gmres(
+    operator: Callable[[Floats], Floats],
+    residual: Floats,
+    limit: DiffusionLimit,
+    guide: Floats,
+    tolerance: float,
+) -> tuple[Floats, float, int]:
+    """Run one round of GMRES. Give the change, its estimated error and the products used.
+
+    SciPy's stops on the residual, which on a slowly mixing map can be a thousandth of the error.
+    Here the diffusion turns the residual into an error, and the smallest singular value seen so
+    far allows for how much the diffusion may understate it.
+    """
+    # In this scale the length of an error bounds twice its total variation (Cauchy-Schwarz).
+    scale = np.sqrt(guide.mean(axis=0) + 0.01 / guide.size)
+
+    def preconditioned(surplus: Floats) -> Floats:
+        surplus += guide * limit.settle(surplus.sum(axis=0))
+        surplus /= scale
+        return surplus.ravel()
+
+    basis = np.empty((BASIS + 1, guide.size))
+    hessenberg, target = np.zeros((BASIS + 1, BASIS)), np.zeros(BASIS + 1)
+    vector = preconditioned(residual)
+    norm = target[0] = np.linalg.norm(vector)
+    if not norm > 1e-3 * tolerance:
+        return np.zeros_like(guide), float(norm), 0
+    for size in range(1, BASIS + 1):
+        np.divide(vector, norm, out=basis[size - 1])
+        vector = preconditioned(operator(basis[size - 1].reshape(guide.shape) * scale))
+        hessenberg[:size, size - 1] = overlap = basis[:size] @ vector
+        vector -= overlap @ basis[:size]
+        hessenberg[size, size - 1] = norm = np.linalg.norm(vector)
+        small = hessenberg[: size + 1, :size]
+        steps, _, _, singular = np.linalg.lstsq(small, target[: size + 1])
+        left = np.linalg.norm(small @ steps - target[: size + 1])
+        error = float(left / 2 / min(singular[-1], 1.0))
+        # A few products are needed before the singular values say anything.
+        if (error <= tolerance / 2 and size >= 4) or norm < 1e-12:
+            break
+    return (steps @ basis[:size]).reshape(guide.shape) * scale, error, size
