@@ -25,7 +25,7 @@ def warn(message: str) -> None:
 
 def quoted(values: Iterable[object], most: int = 12) -> str:
     """List values for a message: ``'a', 'b' and 3 more``."""
-    names = [f"'{value}'" for value in values]
+    names = list(dict.fromkeys(f"'{value}'" for value in values))
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 

@@ -32,6 +32,9 @@ class Design:
         None for a table whose tentative distributions are unknown.
     interval
         The duration of a step, if it is known.
+    uncentre
+        The matrix that takes coefficients of the centred columns to the user's. Empty unless
+        the design was fitted.
     """
 
     formula: str
@@ -39,6 +42,7 @@ class Design:
     variables: tuple[Variable, ...]
     kernel: Kernel | None
     interval: pd.Timedelta | None = None
+    uncentre: tuple[tuple[float, ...], ...] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -90,6 +94,7 @@ def design_to_data(design: Design) -> dict[str, Any]:
         "variables": [asdict(variable) for variable in design.variables],
         "kernel": design.kernel and asdict(design.kernel),
         "interval_seconds": None if design.interval is None else design.interval.total_seconds(),
+        "uncentre": design.uncentre,
     }
 
 
@@ -111,6 +116,7 @@ def design_from_data(data: dict[str, Any]) -> Design:
         tuple(Variable(**_frozen(variable)) for variable in data["variables"]),
         data["kernel"] and _kernel_from_data(data["kernel"]),
         None if seconds is None else pd.Timedelta(seconds=seconds),
+        tuple(map(tuple, data["uncentre"])),
     )
 
 

@@ -63,6 +63,7 @@ def parse_formula(text: str, roles: Roles) -> tuple[list[Term], list[Bar]]:
         )
     fixed, bars = [], []
     for part in map(str.strip, split_outside_brackets(right, "+")):
+        part = re.sub(r"(?<=\))\s*-\s*1$", "", part)
         bracketed = part.startswith("(") and _closing_bracket(part, 0) == len(part) - 1
         sides = split_outside_brackets(part[1:-1], "|") if bracketed else []
         if len(sides) > 1:

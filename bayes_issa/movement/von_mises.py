@@ -39,10 +39,10 @@ class VonMises:
         return {"cos_ta_": self.kappa}
 
 
-def von_mises_log_density(turning: VonMises, turns: Floats) -> Floats:
-    """The log density of turns, in radians."""
+def von_mises_log_density(turning: VonMises, cosines: Floats) -> Floats:
+    """The log density of turns, given their cosines."""
     kappa = turning.kappa
-    return kappa * np.cos(turns) - abs(kappa) - np.log(2 * np.pi * special.i0e(kappa))
+    return kappa * cosines - abs(kappa) - np.log(2 * np.pi * special.i0e(kappa))
 
 
 def draw_von_mises(turning: VonMises, rng: np.random.Generator, size: int) -> Floats:
@@ -50,9 +50,9 @@ def draw_von_mises(turning: VonMises, rng: np.random.Generator, size: int) -> Fl
     return rng.vonmises(0.0 if turning.kappa >= 0 else np.pi, abs(turning.kappa), size)
 
 
-def fit_von_mises(turns: Floats) -> VonMises:
-    """Fit kappa about 0, with its sign, by maximum likelihood."""
-    mean_cosine = float(np.cos(turns).mean()) if len(turns) else 0.0
+def fit_von_mises(cosines: Floats) -> VonMises:
+    """Fit kappa about 0, with its sign, to the cosines of turns by maximum likelihood."""
+    mean_cosine = float(cosines.mean()) if len(cosines) else 0.0
 
     def score(kappa: float) -> float:
         return abs(mean_cosine) - special.i1e(kappa) / special.i0e(kappa)

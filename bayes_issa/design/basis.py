@@ -1,0 +1,108 @@
+"""The centred and scaled basis, on which priors do not depend on units or origins."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.design.columns import Column, Factor
+from bayes_issa.design.variables import STRATUM_TAGS
+
+type Monomial = frozenset[tuple[Factor, int]]
+
+
+def centre_columns(
+    columns: Sequence[Column],
+    means: Mapping[Factor, float],
+    references: Mapping[Factor, Sequence[Factor]],
+) -> tuple[list[Column], Floats]:
+    """Centre continuous factors wherever that leaves the model the same.
+
+    That is so if the columns span every lower-order product that centring brings in.
+
+    Parameters
+    ----------
+    means
+        Of the continuous factors.
+    references
+        For the indicator of a reference class, those of the other classes.
+
+    Returns
+    -------
+    The columns with their centres, and the matrix from their coefficients to the user's.
+    """
+    span = _Span([_polynomial(column.factors, references) for column in columns])
+
+    def expansion(column: Column, centred: set[Factor]) -> Floats | None:
+        total = np.zeros(len(columns))
+        options = [(False, True) if factor in centred else (False,) for factor in column.factors]
+        for swaps in product(*options):
+            if not any(swaps):
+                continue
+            pairs = list(zip(column.factors, swaps, strict=True))
+            lower = span.express(_polynomial([f for f, swap in pairs if not swap], references))
+            if lower is None:
+                return None
+            total += prod(-means[factor] for factor, swap in pairs if swap) * lower
+        return total
+
+    uncentre, result = np.eye(len(columns)), []
+    for index, column in enumerate(columns):
+        centred: set[Factor] = set()
+        for factor in column.factors:
+            if factor in means and expansion(column, centred | {factor}) is not None:
+                centred.add(factor)
+        uncentre[:, index] += expansion(column, centred)
+        centres = tuple(means[factor] if factor in centred else 0.0 for factor in column.factors)
+        result.append(replace(column, centres=centres))
+    return result, uncentre
+
+
+def within_stratum_sd(values: Floats, first_rows: Ints, sizes: Ints) -> float:
+    """The pooled standard deviation about each stratum's own mean. Exactly 0 if constant."""
+    differences = values - np.repeat(values[first_rows], sizes)
+    sums = np.add.reduceat(differences, first_rows)
+    squares = np.square(differences).sum() - (sums**2 / sizes).sum()
+    return float(np.sqrt(max(squares, 0.0) / (len(values) - len(sizes))))
+
+
+def _polynomial(
+    factors: Sequence[Factor], references: Mapping[Factor, Sequence[Factor]]
+) -> dict[Monomial, float]:
+    """Expand a product, with a reference class as 1 minus the others, less all that cancels."""
+    sums = [
+        [(1.0, ()), *((-1.0, (other,)) for other in references[factor])]
+        if factor in references
+        else [(1.0, (factor,))]
+        for factor in factors
+    ]
+    polynomial: dict[Monomial, float] = {}
+    for parts in product(*sums):
+        members = [factor for _, some in parts for factor in some]
+        if not all(factor.depends <= STRATUM_TAGS for factor in members):
+            monomial = frozenset(Counter(members).items())
+            polynomial[monomial] = polynomial.get(monomial, 0.0) + prod(sign for sign, _ in parts)
+    return polynomial
+
+
+class _Span:
+    """The polynomials that the columns can form."""
+
+    def __init__(self, columns: Sequence[Mapping[Monomial, float]]) -> None:
+        self._monomials = list(dict.fromkeys(monomial for column in columns for monomial in column))
+        self._matrix = np.array([self._vector(column) for column in columns]).T
+        self._inverse = np.linalg.pinv(self._matrix)
+
+    def _vector(self, polynomial: Mapping[Monomial, float]) -> Floats:
+        return np.array([polynomial.get(monomial, 0.0) for monomial in self._monomials])
+
+    def express(self, polynomial: Mapping[Monomial, float]) -> Floats | None:
+        """The weights of the columns that sum to `polynomial`, or None if none do."""
+        target = self._vector(polynomial)
+        weights = (self._inverse @ target).round(9)  # small whole numbers, but for round-off
+        fits = set(polynomial) <= set(self._monomials) and np.allclose(self._matrix @ weights, target)
+        return weights if fits else None

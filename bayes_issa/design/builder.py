@@ -1,0 +1,169 @@
+"""From a formula and strata to a design."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.design.basis import centre_columns, within_stratum_sd
+from bayes_issa.design.coding import Choice, Operand, code_terms
+from bayes_issa.design.columns import Column, Factor
+from bayes_issa.design.covariates import find_variable, variable_values, without_missing
+from bayes_issa.design.design import Design
+from bayes_issa.design.expression import (
+    Expression,
+    evaluate,
+    multiplicands,
+    require_numbers,
+    rewrite,
+    variable_names,
+)
+from bayes_issa.design.formula import Bar, Roles, Term, WrittenFactor, parse_formula, read_factor
+from bayes_issa.design.refusals import (
+    refuse_constant,
+    refuse_foreign_movement_terms,
+    refuse_not_finite,
+)
+from bayes_issa.design.strata import Strata
+from bayes_issa.design.variables import Classes, Values, Variable
+from bayes_issa.habitat.layer import OTHER_CLASS
+from bayes_issa.movement.kernel import Kernel
+
+_MOST_CLASSES = 100
+
+
+def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[Design, Strata]:
+    """Return the design, and the strata that have all its variables."""
+    written, bars = parse_formula(formula, strata._table_roles or Roles())
+    main_terms = [(read_factor(name),) for name in (kernel.main_terms if kernel else ())]
+    random_terms = [term for bar in bars for term in bar.terms]
+    terms = _distinct([*written, *random_terms, *main_terms])
+    if not terms:
+        raise BayesIssaError(f"The formula '{formula}' has no term to estimate. Name a covariate.")
+    operands = list(dict.fromkeys(operand for term in terms for operand in term))
+    names = dict.fromkeys(name for item in operands for name in variable_names(item.expression))
+    found = [find_variable(strata, name) for name in names]
+    strata = without_missing(strata, found)
+    values = {variable.name: variable_values(strata, variable) for variable in found}
+    variables = {variable.name: _observed(variable, values[variable.name]) for variable in found}
+
+    coded = {operand: _code_operand(operand, variables, values) for operand in operands}
+    choices = code_terms([[coded[operand] for operand in term] for term in terms])
+    columns_of = dict(zip(map(frozenset, terms), choices, strict=True))
+    _refuse_correlated(bars, columns_of)
+    varying = set(map(frozenset, [*random_terms, *main_terms]))
+    columns = [
+        Column(c.label, c.factors, (0.0,) * len(c.factors), varies=not bars or term in varying)
+        for term, some in columns_of.items()
+        for c in some
+    ]
+    if kernel:
+        refuse_foreign_movement_terms(columns, kernel)
+    columns, uncentre = _fit_basis(columns, list(coded.values()), values, strata)
+    matrix = tuple(map(tuple, uncentre.tolist()))
+    design = Design(
+        formula, tuple(columns), tuple(variables.values()), kernel, strata._interval, matrix
+    )
+    return design, strata
+
+
+def _distinct(terms: Sequence[Term]) -> list[Term]:
+    """Each term once, as first written, in order of degree."""
+    first: dict[frozenset[WrittenFactor], Term] = {}
+    for term in terms:
+        first.setdefault(frozenset(term), term)
+    return sorted(first.values(), key=len)
+
+
+def _observed(variable: Variable, values: Floats | Classes) -> Variable:
+    if not isinstance(values, Classes):
+        return replace(variable, limits=(float(values.min()), float(values.max())))
+    counts = np.bincount(values.codes.astype(int), minlength=len(values.levels))
+    levels = tuple(level for level, count in zip(values.levels, counts, strict=True) if count)
+    if absent := [level for level in values.levels if level not in (*levels, OTHER_CLASS)]:
+        warn(
+            f"No used or available step has the class {quoted(absent)} of '{variable.name}', so "
+            f"it gets no coefficient. The reference class is '{levels[0]}'."
+        )
+    return replace(variable, levels=levels)
+
+
+def _code_operand(operand: WrittenFactor, variables: dict[str, Variable], values: Values) -> Operand:
+    def factor(expression: Expression) -> Factor:
+        tags = frozenset(variables[name].tag for name in variable_names(expression))
+        return Factor(expression, tags)
+
+    def standardise(part: Expression) -> Expression:
+        if part[0] != "scale":
+            return part
+        numbers = require_numbers(evaluate(part[1], values), part[1])
+        refuse_not_finite(operand.label, numbers)
+        mean, sd = float(numbers.mean()), float(numbers.std(ddof=1)) or 1.0
+        return ("/", ("-", part[1], ("constant", mean)), ("constant", sd))
+
+    if not variable_names(operand.expression):
+        raise BayesIssaError(f"'{operand.label}' uses no variable. Remove it from the formula.")
+    expression = rewrite(operand.expression, standardise)
+    as_factor = expression[0] == "factor"
+    expression = expression[1] if as_factor else expression
+    levels: Sequence[str | float] | None = None
+    if expression[0] == "variable":
+        levels = variables[expression[1]].levels
+    if as_factor and levels is None:
+        levels = np.unique(factor(expression).evaluate(values)).tolist()
+    if levels is None:
+        factors = tuple(map(factor, multiplicands(expression)))
+        return Operand((Choice(operand.label, factors),), categorical=False)
+    if not 2 <= len(levels) <= _MOST_CLASSES:
+        raise BayesIssaError(
+            f"A factor needs 2 to {_MOST_CLASSES} classes, but in the strata '{operand.label}' "
+            f"has {len(levels):,} ({quoted(levels, most=3)}). Regroup them, or remove the term."
+        )
+    choices = tuple(
+        Choice(
+            f"{operand.label}[{level if isinstance(level, str) else format(level, '.15g')}]",
+            (factor(("==", expression, ("constant", level))),),
+        )
+        for level in levels
+    )
+    return Operand(choices, categorical=True)
+
+
+def _refuse_correlated(
+    bars: Sequence[Bar], columns_of: dict[frozenset[WrittenFactor], list[Choice]]
+) -> None:
+    for bar in bars:
+        if bar.correlated and sum(len(columns_of[frozenset(term)]) for term in bar.terms) > 1:
+            raise BayesIssaError(
+                f"'{bar.text}' asks for correlated slopes, which are not available. For "
+                f"independent ones, write {bar.text.replace('|', '||')}."
+            )
+
+
+def _fit_basis(
+    columns: Sequence[Column], operands: Sequence[Operand], values: Values, strata: Strata
+) -> tuple[list[Column], Floats]:
+    means = {}
+    for column in columns:
+        for factor in set(column.factors) - means.keys():
+            numbers = factor.evaluate(values)
+            refuse_not_finite(column.label, numbers)
+            if not ((numbers == 0) | (numbers == 1)).all():
+                means[factor] = float(numbers.mean())
+    references = {
+        operand.choices[0].factors[0]: [choice.factors[0] for choice in operand.choices[1:]]
+        for operand in operands
+        if operand.categorical
+    }
+    centred, uncentre = centre_columns(columns, means, references)
+    scaled = []
+    for column in centred:
+        numbers = column.evaluate(values, centred=True)
+        sd = within_stratum_sd(numbers, strata._first_rows, strata._sizes)
+        if sd <= 1e-12 * np.abs(numbers).max():
+            refuse_constant(column, columns, all_zero=not numbers.any())
+        is_indicator = not any(factor in means for factor in column.factors)
+        scaled.append(replace(column, scale=1.0 if is_indicator else sd))
+    return scaled, uncentre

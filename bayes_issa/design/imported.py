@@ -1,0 +1,167 @@
+"""Strata from a ready used/available table, such as amt writes."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_issa.core.arrays import Bools, Ints
+from bayes_issa.core.dropped import join_dropped
+from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.design.formula import Roles
+from bayes_issa.design.imported_movement import check_movement_columns, with_tentative
+from bayes_issa.design.strata import Strata
+from bayes_issa.design.tentative import SHORTEST_COLUMN, TENTATIVE_COLUMNS
+from bayes_issa.design.variables import STEP_TAGS
+from bayes_issa.habitat.landscape import Landscape
+from bayes_issa.movement.gamma import Gamma
+from bayes_issa.movement.von_mises import VonMises
+from bayes_issa.tables.columns import (
+    as_flags,
+    as_labels,
+    as_numbers,
+    column_key,
+    describe_cells,
+    find_column,
+)
+from bayes_issa.tables.reader import read_table
+from bayes_issa.tables.times import parse_times
+from bayes_issa.telemetry.durations import Duration, parse_duration
+from bayes_issa.telemetry.projection import parse_crs
+
+_ID_NAMES = ("id", "animal_id", "animal", "individual", "individual_local_identifier")
+_ONLY_ANIMAL = "1"
+_NUMERIC = (*STEP_TAGS, "x1_", "y1_", "x2_", "y2_", *TENTATIVE_COLUMNS, SHORTEST_COLUMN)
+
+
+def read_strata(
+    source: Any,
+    *,
+    id: str | None = None,
+    stratum: str | None = None,
+    case: str | None = None,
+    step_length: Gamma | Mapping[str, Gamma] | None = None,
+    turning: VonMises | Mapping[str, VonMises] | None = None,
+    crs: Any = None,
+    interval: Duration | None = None,
+) -> Strata:
+    """Read a table with one row for each used or available step.
+
+    Without its tentative distributions a table is fitted exactly as the formula is written,
+    and gives no movement parameters and no map.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, or the path of a CSV or R data file. Rows may come in any order.
+    id, stratum, case
+        The columns of the animal, the stratum and the used step, if they are not amt's ``id``,
+        ``step_id_`` and ``case_``. Different animals may reuse a stratum's name.
+    step_length, turning
+        The distributions that the controls were drawn from, for all animals or by id. Give both
+        or neither. A table from `Strata.to_frame` carries its own.
+    crs
+        Of ``x1_``, ``y1_``, ``x2_`` and ``y2_``. Needed for ``night`` and for a map's default bounds.
+    interval
+        The duration of a step, such as ``"6h"``. By default, the median of ``t2_`` - ``t1_``.
+
+    Examples
+    --------
+    >>> otters = example_data("otter/d_otter.csv")
+    >>> strata = read_strata(otters, id="NA_ANIMAL", stratum="NA_ID", case="Loc")
+    """
+    id_keys = {column_key(name) for name in ((id,) if id else _ID_NAMES)}
+    table = read_table(source, text_columns=lambda name: column_key(name) in id_keys)
+    if table.empty:
+        raise BayesIssaError("The step table has no rows.")
+    case = str(find_column(table, "case", case, ["case_", "used"]))
+    stratum = str(find_column(table, "stratum", stratum, ["step_id_", "stratum"]))
+    id = find_column(table, "id", id, _ID_NAMES, required=False)
+    for name in filter(None, (id, stratum, case)):
+        if (missing := table[name].isna().to_numpy()).any():
+            raise BayesIssaError(
+                f"Every row needs a value in '{name}', but {describe_cells(table[name], missing)}. "
+                "Fill it in, or remove the row."
+            )
+    if id is None:
+        _warn_of_unused_id(table, stratum)
+    ids = as_labels(table[id]) if id else pd.Series(_ONLY_ANIMAL, table.index)
+    order, sizes = _arrange(ids, table[stratum], as_flags(table[case], missing=False))
+
+    first_rows = order[np.cumsum(sizes) - sizes]
+    shared = {"id": ids.array.take(first_rows), "step_id_": table[stratum].array.take(first_rows)}
+    steps = {}
+    for name in [name for name in table if name not in (id, stratum, case)]:
+        column = table.pop(name)
+        column = pd.Series(as_numbers(column)) if name in _NUMERIC else column
+        # The three roles take amt's names, so another column of such a name has to give way.
+        label = f"{name}_table" if name in ("id", "step_id_", "case_") else name
+        if name not in STEP_TAGS and _is_shared(column, order, sizes):
+            shared[label] = column.array.take(first_rows)
+        else:
+            steps[label] = column.array.take(order)
+    starts = pd.DataFrame(shared)
+    for name in {"t1_", "t2_"} & set(starts):
+        starts[name] = parse_times(starts[name])
+    strata = Strata(
+        starts,
+        pd.DataFrame(steps, index=pd.RangeIndex(len(order)), copy=False),
+        sizes,
+        None,
+        _interval(starts, interval),
+        join_dropped(),
+        Landscape({}),
+        None if crs is None else parse_crs(crs),
+        Roles(animal=(id or "id", "id"), stratum=(stratum, "step_id_"), case=(case, "case_")),
+    )
+    strata = strata._without(np.repeat(sizes == 1, sizes), "stratum has no control")
+    strata = with_tentative(strata, step_length, turning)
+    check_movement_columns(strata)
+    return strata
+
+
+def _arrange(ids: pd.Series, names: pd.Series, used: Bools) -> tuple[Ints, Ints]:
+    """Order rows by animal and stratum with the used step first, and give the strata's sizes."""
+    animal, stratum = (pd.factorize(column, sort=True)[0] for column in (ids, names))
+    key = animal.astype(np.int64) * (stratum.max() + 1) + stratum
+    order = np.argsort(2 * key + ~used, kind="stable")
+    starts = np.flatnonzero(np.diff(key[order], prepend=-1))
+    counts = np.add.reduceat(used[order], starts, dtype=int)
+    if len(wrong := np.flatnonzero(counts != 1)):
+        row = order[starts[wrong[0]]]
+        raise BayesIssaError(
+            f"Stratum '{names.iloc[row]}' of animal '{ids.iloc[row]}' has {counts[wrong[0]]} used "
+            f"rows, but each needs exactly 1 ({len(wrong):,} of {len(starts):,} strata do not). "
+            "Check that id= and stratum= name the columns that together identify a stratum."
+        )
+    return order, np.diff(starts, append=len(order))
+
+
+def _is_shared(column: pd.Series, order: Ints, sizes: Ints) -> bool:
+    is_float = column.dtype == np.float64
+    values = (column.to_numpy() if is_float else pd.factorize(column)[0])[order]
+    firsts = np.repeat(values[np.cumsum(sizes) - sizes], sizes)
+    return bool(((values == firsts) | (np.isnan(values) & np.isnan(firsts))).all())
+
+
+def _interval(starts: pd.DataFrame, given: Duration | None) -> pd.Timedelta | None:
+    if given is not None:
+        return parse_duration("interval", given)
+    if not {"t1_", "t2_"} <= set(starts):
+        return None
+    median = (starts["t2_"] - starts["t1_"]).median()
+    if pd.isna(median):
+        return None
+    return median.round("min" if median > pd.Timedelta(minutes=5) else "s")
+
+
+def _warn_of_unused_id(table: pd.DataFrame, stratum: str) -> None:
+    like_id = re.compile(r"animal|indiv|name|collar|tag|(^|[\W_])id($|[\W_])", re.IGNORECASE)
+    names = [n for n in table if n != stratum and like_id.search(n) and table[n].nunique() > 1]
+    if names:
+        warn(
+            "No id column was recognised, so all strata are taken as one animal's. If one of "
+            f"{quoted(names)} names the animals, give it as id='...'."
+        )

@@ -1,0 +1,123 @@
+"""Ways in which a fit can mislead although the sampler is fine, said in words."""
+
+import numpy as np
+import xarray as xr
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import quoted
+from bayes_issa.design.design import Design
+from bayes_issa.design.refusals import collinear_labels
+from bayes_issa.design.strata import Strata
+from bayes_issa.design.variables import STRATUM_TAGS, Classes, Values
+
+_STRATA_PER_TERM = 10
+
+
+def data_cautions(
+    design: Design, strata: Strata, values: Values, pooling: str, information: Floats
+) -> list[str]:
+    """What is known before sampling. `information` has a matrix for each animal."""
+    cautions = _separation(design, strata, values)
+    if pooling == "none":
+        for animal, own in zip(strata._animals, information, strict=True):
+            if labels := collinear_labels(own, design.labels):
+                cautions.append(
+                    f"The strata of '{animal}' cannot identify {quoted(labels)}, so without "
+                    "pooling its estimates only repeat the prior. Use partial pooling."
+                )
+    elif len(strata._animals) > 1 and (labels := _movement_adjustments(design, strata)):
+        cautions.append(
+            f"{quoted(labels)} are adjustments to the distributions that the controls came from. "
+            "If those differ between animals, pooling the adjustments has no meaning. Model the "
+            "movement kernel with its tentative distributions, or use pooling='none'."
+        )
+    return cautions
+
+
+def few_strata_cautions(design: Design, strata: Strata) -> list[str]:
+    """Say so if the priors carry much of the weight."""
+    if len(strata) >= _STRATA_PER_TERM * len(design.columns):
+        return []
+    return [
+        f"There are only {len(strata)} strata for {len(design.columns)} coefficients, so the "
+        "estimates lean on the priors. Use fewer terms, or an interval that gives more steps."
+    ]
+
+
+def improper_kernel_cautions(
+    design: Design, strata: Strata, values: Values, idata: xr.DataTree
+) -> list[str]:
+    """Count the draws in which an interaction takes the gamma's shape or rate to 0 or below."""
+    if design.kernel is None or design.kernel.step_length is None:
+        return []
+    beta = idata["posterior"]["beta"].to_numpy().reshape(-1, len(strata._animals), len(design.labels))
+    rows = strata._first_rows
+    at_used = {
+        name: Classes(value.codes[rows], value.levels)
+        if isinstance(value, Classes)
+        else np.asarray(value)[rows]
+        for name, value in values.items()
+    }
+    improper = np.zeros(beta.shape[:2], bool)
+    for name, base, sign in (("log_sl_", 1, 1), ("sl_", 0, -1)):
+        multipliers = sign * design.multipliers(name, at_used)
+        if multipliers.ndim == 1:  # no interactions, and the baseline is always proper
+            continue
+        for animal in range(beta.shape[1]):
+            own = np.unique(multipliers[strata._animal == animal], axis=0)
+            improper[:, animal] |= _reaches(-base, own, beta[:, animal])
+    if not improper.any():
+        return []
+    animals = np.array(strata._animals)[improper.any(axis=0)]
+    return [
+        f"In {improper.sum():,} of {improper.size:,} draws of an animal (for {quoted(animals, 5)}), "
+        "an interaction makes the gamma's shape or rate negative at one of its steps, so that "
+        "there is no step-length distribution. Maps leave such draws out. If they are many, "
+        "simplify the interactions with sl_ and log_sl_."
+    ]
+
+
+def _reaches(limit: float, multipliers: Floats, beta: Floats) -> Floats:
+    """For each draw, whether any row's product with it is at most `limit`."""
+    corners = np.minimum(beta * multipliers.min(axis=0), beta * multipliers.max(axis=0))
+    reached = corners.sum(axis=1) <= limit  # a bound that clears most draws at once
+    for draw in np.flatnonzero(reached):
+        reached[draw] = (multipliers @ beta[draw]).min() <= limit
+    return reached
+
+
+def _separation(design: Design, strata: Strata, values: Values) -> list[str]:
+    """Find classes that are never used, and terms whose likelihood rises without end."""
+    first, cautions, unused_variables = strata._first_rows, [], set()
+    for variable in design.variables:
+        classes = values[variable.name]
+        if isinstance(classes, Classes) and variable.tag not in STRATUM_TAGS:
+            used = {classes.levels[int(code)] for code in np.unique(classes.codes[first])}
+            if unused := [level for level in variable.levels or () if level not in used]:
+                unused_variables.add(variable.name)
+                cautions.append(
+                    f"No animal ever uses {quoted(unused)} of '{variable.name}', although it is "
+                    "available. The data show only that it is avoided: the prior sets the size "
+                    "of its effect. Merge it with another class, or report only the sign."
+                )
+    for column in design.columns:
+        if any(unused_variables.intersection(factor.variables) for factor in column.factors):
+            continue
+        x = column.evaluate(values)
+        for extreme, word in ((np.minimum, "lowest"), (np.maximum, "highest")):
+            if (x[first] == extreme.reduceat(x, first)).all():
+                cautions.append(
+                    f"Every used step has the {word} '{column.label}' of its stratum. The data "
+                    "show only the sign of its effect: the prior sets its size."
+                )
+    return cautions
+
+
+def _movement_adjustments(design: Design, strata: Strata) -> list[str]:
+    """Labels of movement terms that are relative to proposals which may differ by animal."""
+    kernel, tentative = design.kernel, strata._tentative
+    if tentative and len({tentative.by_animal[animal] for animal in strata._animals}) == 1:
+        return []
+    families = {"length": kernel and kernel.step_length, "turn": kernel and kernel.turning}
+    relative = {tag for tag, family in families.items() if not family}
+    return [column.label for column in design.columns if column.depends <= relative]

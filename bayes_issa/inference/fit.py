@@ -1,0 +1,177 @@
+"""A posterior, and what can be asked of it."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import require_choice
+from bayes_issa.habitat.grid import Bounds
+from bayes_issa.habitat.landscape import Landscape
+from bayes_issa.inference import summaries
+from bayes_issa.inference.convergence import convergence_problems, mixing
+from bayes_issa.inference.storage import read_fit, write_fit
+from bayes_issa.inference.study import Study
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `Model.fit` or `load_fit`.
+
+    Attributes
+    ----------
+    idata
+        ArviZ's tree. In the user's units, its posterior has ``beta`` by animal and term,
+        ``beta_population`` and ``beta_sd``.
+    """
+
+    idata: xr.DataTree
+    _study: Study
+
+    def __repr__(self) -> str:
+        sizes = self._posterior.sizes
+        return (
+            f"Fit of {' + '.join(self._study.design.labels)}: {sizes['id']} animals, "
+            f"{len(self._study.steps):,} strata, {sizes['chain'] * sizes['draw']:,} draws"
+        )
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """All that was left out on the way to this fit, counted by animal and reason."""
+        return self._study.dropped.copy()
+
+    def summary(self, *, prob: float = 0.95, form: str = "kernel") -> pd.DataFrame:
+        """Return the coefficients, in the units of the data.
+
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed interval from ``lower`` to ``upper``.
+        form
+            With ``"kernel"``, movement coefficients describe the animal's own kernel. With
+            ``"adjustment"`` they are departures from the added column ``tentative``, as in amt.
+
+        Returns
+        -------
+        Columns ``level``, ``id``, ``term``, ``mean``, ``sd``, ``lower``, ``upper``, ``ess_bulk``
+        and ``r_hat``. The levels are ``population``, then ``sd`` (the spread between animals)
+        and ``animal`` for the terms that differ between animals.
+        """
+        require_choice("form", form, ["kernel", "adjustment"])
+        rows, draws = summaries.coefficient_draws(self._posterior, self._study)
+        table = summaries.describe(rows, draws, prob).assign(**self._mixing)
+        return table if form == "kernel" else summaries.as_adjustments(table, self._study)
+
+    def movement(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Return the selection-free kernel's shape, scale (m), kappa and mean length (m).
+
+        With interactions, these hold at mean covariates, in the reference class, and by day.
+
+        Returns
+        -------
+        Columns ``level``, ``id``, ``parameter``, ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
+        return summaries.describe(*summaries.movement_draws(self._posterior, self._study), prob)
+
+    def diagnose(self) -> list[str]:
+        """Return a sentence for each reason not to trust the fit, with what to do about it."""
+        stats = self.idata["sample_stats"].to_dataset()
+        return [*convergence_problems(self.summary(), stats), *self._study.cautions]
+
+    def ud(
+        self,
+        land: Landscape,
+        *,
+        level: str = "new",
+        draws: int | None = None,
+        resolution: float | None = None,
+        bounds: Bounds | None = None,
+        extrapolate: str = "clamp",
+        at: Mapping[str, Any] | str | pd.Timestamp | None = None,
+        prob: float = 0.95,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Return the steady-state utilisation distribution, with its uncertainty.
+
+        One map is solved for each posterior draw (Avgar et al. 2016, Eq. 1.2). Bounds,
+        resolution and draws that are not given are chosen to take about a minute;
+        ``attrs["description"]`` says what was chosen.
+
+        Parameters
+        ----------
+        land
+            Layers with the names that the formula uses. They may cover another area.
+        level
+            ``"new"``: an untracked animal of the population. ``"population"``: the average of
+            many. ``"typical"``: one with the population's coefficients. Or an animal's id.
+        draws
+            How many posterior draws to map.
+        resolution
+            The side of a cell, in metres.
+        bounds
+            West, south, east and north, in the CRS of the finest layer.
+        extrapolate
+            For covariates beyond their range in the strata: ``"clamp"`` holds them to it,
+            ``"extend"`` follows the slope, and ``"mask"`` closes those cells.
+        at
+            A time, or values such as ``{"night": 1}``. The default is the daily average.
+        prob
+            The probability of the band from ``lower`` to ``upper``.
+        seed
+            Makes the new animals repeatable.
+        progress
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        ``mean`` (which sums to 1), ``sd``, ``lower``, ``upper`` and ``extrapolated``, on (y, x).
+        """
+        from bayes_issa.inference.levels import map_level  # the solver is slow to import
+
+        return map_level(
+            self._posterior,
+            self._study,
+            land,
+            level=level,
+            seed=seed,
+            draws=draws,
+            resolution=resolution,
+            bounds=bounds,
+            extrapolate=extrapolate,
+            at=at,
+            prob=prob,
+            progress=progress,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file, which `load_fit` and ArviZ read."""
+        write_fit(path, self.idata, self._study)
+
+    @property
+    def _posterior(self) -> xr.Dataset:
+        return self.idata["posterior"].to_dataset()
+
+    @cached_property
+    def _mixing(self) -> dict[str, Floats]:
+        return mixing(summaries.coefficient_draws(self._posterior, self._study)[1])
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` or ``bayes-issa run`` wrote."""
+    return Fit(*read_fit(path))
+
+
+def finish_fit(idata: xr.DataTree, study: Study) -> Fit:
+    """Add to a sampler's draws the population's coefficients and the observed choices."""
+    tree = idata.copy()
+    tree["posterior"] = summaries.with_population(idata["posterior"].to_dataset(), study)
+    strata = np.arange(len(study.steps))
+    tree["observed_data"] = xr.Dataset({"choice": ("stratum", 0 * strata)}, {"stratum": strata})
+    return Fit(tree, study)

@@ -1,0 +1,138 @@
+"""Small dense algebra for the change of variables, with derivatives by hand.
+
+In the graph, batched Cholesky factors take minutes to compile.
+"""
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.inference.jit import kernel
+
+
+@kernel
+def _inverse_roots(precision: Floats) -> Floats:
+    """For each P = L L', the lower-triangular W = inverse of L."""
+    count, n, _ = precision.shape
+    roots, low = np.zeros((count, n, n)), np.empty((n, n))
+    for b in range(count):
+        for i in range(n):
+            for j in range(i + 1):
+                rest = precision[b, i, j]
+                for k in range(j):
+                    rest -= low[i, k] * low[j, k]
+                if j < i:
+                    low[i, j] = rest * roots[b, j, j]
+                else:
+                    roots[b, i, i] = 1 / np.sqrt(rest)
+            for j in range(i):
+                total = 0.0
+                for k in range(j, i):
+                    total += low[i, k] * roots[b, k, j]
+                roots[b, i, j] = -total * roots[b, i, i]
+    return roots
+
+
+@kernel
+def unwhiten(precision: Floats, linear: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
+    """Map standard normals to Gaussians with log density linear . x - x' precision x / 2.
+
+    Returns x = W' (W linear + z), the log Jacobian of each, and W.
+    """
+    count, n = z.shape
+    roots = _inverse_roots(precision)
+    x, log_jacobian = np.zeros((count, n)), np.zeros(count)
+    for b in range(count):
+        for i in range(n):
+            white = z[b, i]
+            for j in range(i + 1):
+                white += roots[b, i, j] * linear[b, j]
+            for j in range(i + 1):
+                x[b, j] += roots[b, i, j] * white
+            log_jacobian[b] += np.log(roots[b, i, i])
+    return x, log_jacobian, roots
+
+
+@kernel
+def unwhiten_pullback(
+    x_bar: Floats, log_jacobian_bar: Floats, roots: Floats, linear: Floats, z: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Cotangents of precision (symmetric), linear and z."""
+    count, n = z.shape
+    precision_bar, linear_bar, z_bar = np.zeros((count, n, n)), np.zeros((count, n)), np.zeros((count, n))
+    white_mean, inner = np.empty(n), np.empty((n, n))
+    for b in range(count):
+        for i in range(n):
+            white_mean[i] = 0.0
+            for j in range(i + 1):
+                white_mean[i] += roots[b, i, j] * linear[b, j]
+                z_bar[b, i] += roots[b, i, j] * x_bar[b, j]
+            for j in range(i + 1):
+                linear_bar[b, j] += roots[b, i, j] * z_bar[b, i]
+        # precision_bar = W' M W, where M has a part from the mean, the spread and the Jacobian.
+        for i in range(n):
+            for j in range(n):
+                inner[i, j] = 0.0
+            for k in range(n):
+                m = z_bar[b, i] * white_mean[k] + z_bar[b, k] * white_mean[i]
+                m += z[b, max(i, k)] * z_bar[b, min(i, k)]
+                m += log_jacobian_bar[b] if i == k else 0.0
+                for j in range(k + 1):
+                    inner[i, j] -= 0.5 * m * roots[b, k, j]
+        for i in range(n):
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(i, n):
+                    total += roots[b, k, i] * inner[k, j]
+                precision_bar[b, i, j] = precision_bar[b, j, i] = total
+    return precision_bar, linear_bar, z_bar
+
+
+@kernel
+def eliminate(precision: Floats, coupling: Floats) -> tuple[Floats, Floats]:
+    """The sum of C' inv(P) C over a batch, and each inv(P) C."""
+    count, n, m = coupling.shape
+    roots = _inverse_roots(precision)
+    total, solved, white = np.zeros((m, m)), np.zeros((count, n, m)), np.empty((n, m))
+    for b in range(count):
+        for i in range(n):
+            for p in range(m):
+                entry = 0.0
+                for j in range(i + 1):
+                    entry += roots[b, i, j] * coupling[b, j, p]
+                white[i, p] = entry
+        for p in range(m):
+            for j in range(n):
+                entry = 0.0
+                for i in range(j, n):
+                    entry += roots[b, i, j] * white[i, p]
+                solved[b, j, p] = entry
+            for q in range(p + 1):
+                entry = total[p, q]
+                for i in range(n):
+                    entry += white[i, p] * white[i, q]
+                total[p, q] = total[q, p] = entry
+    return total, solved
+
+
+@kernel
+def eliminate_pullback(total_bar: Floats, solved: Floats) -> Floats:
+    """The cotangent of precision (symmetric)."""
+    count, n, m = solved.shape
+    precision_bar, row = np.empty((count, n, n)), np.empty(m)
+    symmetric = np.empty((m, m))
+    for p in range(m):
+        for q in range(m):
+            symmetric[p, q] = 0.5 * (total_bar[p, q] + total_bar[q, p])
+    for b in range(count):
+        for i in range(n):
+            for p in range(m):
+                entry = 0.0
+                for q in range(m):
+                    entry += symmetric[p, q] * solved[b, i, q]
+                row[p] = entry
+            for j in range(i + 1):
+                entry = 0.0
+                for p in range(m):
+                    entry -= row[p] * solved[b, j, p]
+                precision_bar[b, i, j] = precision_bar[b, j, i] = entry
+    return precision_bar

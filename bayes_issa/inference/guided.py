@@ -1,0 +1,138 @@
+"""Normal and half-normal priors that carry a change of variables for the sampler.
+
+A PyMC transform sees only its own variable's inputs, so each prior takes its guide as further
+inputs. The guide has no part in the density, and the transforms have their Jacobians, so the
+posterior is exact however poor the guide.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.continuous import Continuous
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import Transform
+from pytensor.tensor.random.utils import normalize_size_param
+
+from bayes_issa.inference.geometry import Unwhiten
+
+
+class _GuidedRV(SymbolicRandomVariable):
+    """Draws have the shape of the last input."""
+
+    @classmethod
+    def from_standard_normal(cls, z: Any, *parameters: Any) -> Any:
+        raise NotImplementedError
+
+    @classmethod
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
+        rng = pt.random.shared_rng(seed=None) if rng is None else rng
+        outer = [rng, normalize_size_param(size), *parameters]
+        inner = [variable.type() for variable in outer]
+        next_rng, z = pt.random.normal(size=inner[-1].shape, rng=inner[0], return_next_rng=True)
+        draws = cls.from_standard_normal(z, *inner[2:])
+        return cls(inputs=inner, outputs=[next_rng, draws])(*outer)
+
+
+class _NormalRV(_GuidedRV):
+    name = "guided_normal"
+    _print_name = ("Normal", "\\operatorname{Normal}")
+    extended_signature = "[rng],[size],(n),(n),(n,n),(n)->[rng],(n)"
+
+    @classmethod
+    def from_standard_normal(cls, z: Any, *parameters: Any) -> Any:
+        return parameters[0] + parameters[1] * z
+
+
+class _HalfNormalRV(_GuidedRV):
+    name = "guided_half_normal"
+    _print_name = ("HalfNormal", "\\operatorname{HalfNormal}")
+    extended_signature = "[rng],[size],(),()->[rng],()"
+
+    @classmethod
+    def from_standard_normal(cls, z: Any, *parameters: Any) -> Any:
+        return parameters[0] * pt.abs(z)
+
+
+class GuidedNormal(Continuous):
+    """Independent normals, sampled in the coordinates that whiten a Gaussian guide.
+
+    The guide has log density ``linear . x - x' precision x / 2``.
+    """
+
+    rv_type = _NormalRV
+    rv_op = _NormalRV.rv_op
+
+    @classmethod
+    def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
+        return super().dist(parameters, **kwargs)
+
+    def support_point(rv: Any, size: Any, mean: Any, sd: Any, precision: Any, linear: Any) -> Any:
+        return _Whitening().backward(pt.zeros_like(linear), precision, linear)
+
+    def logp(value: Any, mean: Any, sd: Any, precision: Any, linear: Any) -> Any:
+        return _normal_log_density(value - mean, sd).sum(axis=-1)
+
+
+class GuidedHalfNormal(Continuous):
+    """Half-normals, sampled on a scale that is linear below `knee` and logarithmic above."""
+
+    rv_type = _HalfNormalRV
+    rv_op = _HalfNormalRV.rv_op
+
+    @classmethod
+    def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
+        return super().dist(parameters, **kwargs)
+
+    def support_point(rv: Any, size: Any, sd: Any, knee: Any) -> Any:
+        return sd
+
+    def logp(value: Any, sd: Any, knee: Any) -> Any:
+        return pt.switch(value < 0, -np.inf, _normal_log_density(value, sd) + np.log(2))
+
+
+class _Whitening(Transform):
+    name = "white"
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        centre, _, roots = self._unwhiten(pt.zeros_like(value), *inputs)
+        pulled = (inputs[-2] * (value - centre)[:, None, :]).sum(axis=-1)
+        white = (roots * pulled[:, None, :]).sum(axis=-1)
+        return white if value.ndim == 2 else white[0]
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        x = self._unwhiten(value, *inputs)[0]
+        return x if value.ndim == 2 else x[0]
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        log_jacobian = self._unwhiten(value, *inputs)[1]
+        return log_jacobian if value.ndim == 2 else log_jacobian[0]
+
+    @staticmethod
+    def _unwhiten(z: Any, *inputs: Any) -> Any:
+        arguments = (*inputs[-2:], z)
+        return Unwhiten()(*(arguments if z.ndim == 2 else (part[None] for part in arguments)))
+
+
+class _FoldedSinh(Transform):
+    """value = knee * |sinh(u)|. Both signs of u give one value, which only doubles the density."""
+
+    name = "folded"
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.arcsinh(value / inputs[-1])
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return inputs[-1] * pt.abs(pt.sinh(value))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(inputs[-1] * pt.cosh(value))
+
+
+_default_transform.register(_NormalRV, lambda op, rv: _Whitening())
+_default_transform.register(_HalfNormalRV, lambda op, rv: _FoldedSinh())
+
+
+def _normal_log_density(deviation: Any, sd: Any) -> Any:
+    return -((deviation / sd) ** 2 + np.log(2 * np.pi)) / 2 - pt.log(sd)

@@ -1,0 +1,73 @@
+"""The scale of the priors, and the way from it to coefficients in the user's units.
+
+An animal's parameters are `theta`. For most terms that is the coefficient of the centred column
+per within-stratum sd. For a gamma's main terms it is the log shape and the log rate.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.design.design import Design
+
+POOLINGS = ("partial", "complete", "none")
+
+
+@dataclass(frozen=True)
+class Link:
+    """Coefficients of the centred columns, as ``slope * theta + gain * exp(theta) + shift``."""
+
+    slope: Floats
+    gain: Floats
+    shift: Floats
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        """The link that keeps the baseline kernel proper."""
+        slope = 1 / np.array([column.scale for column in design.columns])
+        gain, shift = np.zeros_like(slope), np.zeros_like(slope)
+        if design.kernel and design.kernel.step_length:
+            shape, rate = design.main_term("log_sl_"), design.main_term("sl_")
+            slope[[shape, rate]] = 0
+            gain[shape], shift[shape], gain[rate] = 1, -1, -1
+        return cls(slope, gain, shift)
+
+    def times(self, factor: Floats) -> Self:
+        """The link to coefficients that are `factor` times as large."""
+        return type(self)(self.slope * factor, self.gain * factor, self.shift * factor)
+
+    def __call__(self, theta: Floats) -> Floats:
+        return apply_link(theta, self.slope, self.gain, self.shift, np)
+
+    def derivative(self, theta: Floats) -> Floats:
+        """Of each coefficient by its own parameter."""
+        return self.slope + self.gain * np.exp(theta * (self.gain != 0))
+
+    def variance(self, mean: Floats, sd: Floats) -> Floats:
+        """Of each coefficient, when theta is normal."""
+        logged = self.gain != 0
+        log_normal = np.exp((2 * mean + sd**2) * logged) * np.expm1(sd**2 * logged)
+        return (self.slope * sd) ** 2 + self.gain**2 * log_normal
+
+
+def apply_link(theta: Any, slope: Any, gain: Any, shift: Any, library: Any) -> Any:
+    """The link, in NumPy or PyTensor. Terms that are not logged never reach `exp`."""
+    return slope * theta + gain * library.exp(theta * library.abs(library.sign(gain))) + shift
+
+
+def user_coefficients(design: Design, theta: Floats) -> Floats:
+    """Coefficients in the user's units, with terms on the last axis."""
+    return Link.of(design)(theta) @ np.array(design.uncentre).T
+
+
+def user_spread(design: Design, mean: Floats, sd: Floats) -> Floats:
+    """The sd between animals of each coefficient in the user's units."""
+    return np.sqrt(Link.of(design).variance(mean, sd) @ np.square(design.uncentre).T)
+
+
+def varying_terms(design: Design, pooling: str) -> Bools:
+    """Which of the parameters differ between animals."""
+    by_formula = np.array([column.varies for column in design.columns])
+    return by_formula if pooling == "partial" else np.full(len(by_formula), pooling == "none")

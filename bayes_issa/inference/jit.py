@@ -1,0 +1,28 @@
+"""Compile kernels with a disk cache that can never be stale."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_KERNEL_FILES = ("jit.py", "simd.py", "*_kernel.py")
+
+
+def source_hash(folder: Path) -> str:
+    """A digest of all the code that compiled kernels are made from."""
+    files = sorted(path for pattern in _KERNEL_FILES for path in folder.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
+
+
+KERNEL_HASH = source_hash(Path(__file__).parent)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use, and keep it on disk."""
+    # numba watches only a function's own file, and names its cache files after the function.
+    function.__qualname__ += f"_{KERNEL_HASH}"
+    # No reassociation: it would cancel the rounding step in simd.exp.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    return numba.njit(cache=True, no_cfunc_wrapper=True, **options)(function)

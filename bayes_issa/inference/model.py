@@ -1,0 +1,231 @@
+"""A formula on strata, ready to be fitted."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_issa.core.errors import (
+    BayesIssaError,
+    quoted,
+    require_choice,
+    require_count,
+    require_number,
+    suggestion,
+    warn,
+)
+from bayes_issa.core.seeds import resolve_seed
+from bayes_issa.design.builder import build_design
+from bayes_issa.design.covariates import variable_values
+from bayes_issa.design.design import Design
+from bayes_issa.design.offset import log_proposal
+from bayes_issa.design.refusals import refuse_collinear
+from bayes_issa.design.strata import Strata
+from bayes_issa.design.variables import Values
+from bayes_issa.inference.approximation import Approximation, approximate
+from bayes_issa.inference.blocks import pack
+from bayes_issa.inference.cautions import (
+    data_cautions,
+    few_strata_cautions,
+    improper_kernel_cautions,
+)
+from bayes_issa.inference.fit import Fit, finish_fit
+from bayes_issa.inference.hierarchy import POOLINGS, Link, varying_terms
+from bayes_issa.inference.likelihood_kernel import exact_log_likelihood
+from bayes_issa.inference.priors import default_priors
+from bayes_issa.inference.problem import Problem
+from bayes_issa.inference.study import describe_study
+from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class Model:
+    """Each animal's conditional multinomial likelihood, with a hierarchy on its coefficients.
+
+    In a stratum of animal i, step j is taken with probability proportional to
+    ``exp(x[j] . beta[i] - log q[j])``, where q is the density that the controls were drawn from
+    (Avgar et al. 2016, Eq. 3).
+
+    Parameters
+    ----------
+    strata
+        From `make_strata` or `read_strata`.
+    formula
+        Such as ``"elev + cover + log_sl_:night + (elev || id)"``. Without a bar term, every
+        coefficient varies between animals.
+    step_length, turning
+        The families of the movement kernel, which add their own main terms. With None, the
+        tentative distribution is taken as the kernel, as in a classic step-selection analysis.
+        They do not apply to a table without tentative distributions.
+    pooling
+        ``"partial"`` for the hierarchy, ``"complete"`` for one set of coefficients, or
+        ``"none"`` for unrelated animals. One animal has no hierarchy.
+
+    Examples
+    --------
+    >>> otters = example_data("otter/d_otter.csv")
+    >>> strata = read_strata(otters, id="NA_ANIMAL", stratum="NA_ID", case="Loc")
+    >>> Model(strata, "STAU1 + REST1 + (STAU1 || id)").terms
+    ['STAU1', 'REST1']
+    """
+
+    def __init__(
+        self,
+        strata: Strata,
+        formula: str,
+        *,
+        step_length: str | None = "gamma",
+        turning: str | None = "vonmises",
+        pooling: str = "partial",
+    ) -> None:
+        if not isinstance(strata, Strata):
+            raise BayesIssaError(
+                f"Model needs the result of make_strata or read_strata, not a {type(strata).__name__}."
+            )
+        require_choice("step_length", step_length, [*LENGTH_TERMS, None])
+        require_choice("turning", turning, [*TURN_TERMS, None])
+        require_choice("pooling", pooling, POOLINGS)
+        design, strata = build_design(formula, strata, _kernel(strata, step_length, turning))
+        if pooling == "partial" and len(strata._animals) == 1:
+            pooling = "complete"
+        self._design, self._strata = design, strata
+        values = self._values()
+        self._problem = _pose_problem(design, strata, values, pooling)
+        information = self._problem.information(self._problem.start)
+        refuse_collinear(information.sum(axis=0), design.labels)
+        self._cautions = data_cautions(design, strata, values, pooling, information)
+        for caution in self._cautions:
+            warn(caution)
+
+    def __repr__(self) -> str:
+        return (
+            f"Model of {len(self._strata):,} strata and {len(self._strata._animals)} animals, "
+            f"{self._problem.pooling} pooling: {' + '.join(self.terms)}"
+        )
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the coefficients."""
+        return self._design.labels
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The strata's `dropped`, and the steps on which a variable of the formula is missing."""
+        return self._strata.dropped.copy()
+
+    @cached_property
+    def pymc(self) -> "pm.Model":
+        """The PyMC model that `fit` samples."""
+        from bayes_issa.inference.pymc_model import build_pymc_model  # PyMC is slow to import
+
+        animals = self._strata._animals
+        return build_pymc_model(self._problem, self._approximation, self._design, animals)
+
+    def log_likelihood(self, coefficients: Mapping[str, float]) -> float:
+        """The log-likelihood if all animals had these coefficients, by term, in the user's units."""
+        for label in set(coefficients) - set(self.terms):
+            raise BayesIssaError(f"The model has no term '{label}'. {suggestion(label, self.terms)}")
+        if absent := [label for label in self.terms if label not in coefficients]:
+            raise BayesIssaError(f"There is no coefficient for {quoted(absent)}. Give them all.")
+        beta = [require_number(label, coefficients[label]) for label in self.terms]
+        scales = [column.scale for column in self._design.columns]
+        packed = np.linalg.solve(self._design.uncentre, beta) * scales
+        blocks = self._problem.blocks
+        return exact_log_likelihood(np.tile(packed, (blocks.animals, 1)), blocks.values, blocks.table)
+
+    def fit(
+        self,
+        *,
+        method: str = "nuts",
+        draws: int = 1000,
+        tune: int = 300,
+        chains: int = 4,
+        target_accept: float = 0.8,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> Fit:
+        """Sample the posterior, and warn if the result cannot be trusted.
+
+        Parameters
+        ----------
+        method
+            ``"nuts"``, which is exact.
+        draws, tune, chains
+            Draws kept and warm-up steps, for each chain.
+        target_accept
+            Raise it towards 1 if there are divergences.
+        seed
+            Makes the fit repeatable. Without one, the seed that was used is recorded.
+        progress
+            Whether to show a progress bar.
+        """
+        from bayes_issa.inference.pymc_model import sampler_start
+        from bayes_issa.inference.sampling import sample_nuts
+
+        require_choice("method", method, ["nuts"])
+        settings = {
+            "draws": require_count("draws", draws, least=10),
+            "tune": require_count("tune", tune, least=10),
+            "chains": require_count("chains", chains),
+            "target_accept": require_number("target_accept", target_accept),
+            "seed": resolve_seed(seed),
+        }
+        if not 0 < target_accept < 1:
+            raise BayesIssaError(f"target_accept={target_accept} must lie between 0 and 1.")
+        if len(self._strata) <= len(self.terms):
+            raise BayesIssaError(
+                f"Too few steps: {len(self._strata)} strata cannot estimate {len(self.terms)} "
+                "coefficients. Check the interval and the tolerance, and see `.dropped`."
+            )
+        start = sampler_start(self._problem, self._approximation)
+        idata = sample_nuts(self.pymc, start, progress=progress, **settings)
+        values = self._values()
+        study = describe_study(self._design, self._strata, values, self._problem.pooling)
+        improper = improper_kernel_cautions(self._design, self._strata, values, idata)
+        study = replace(
+            study, settings={"method": method, **settings}, cautions=(*self._cautions, *few_strata_cautions(self._design, self._strata), *improper)
+        )
+        fit = finish_fit(idata, study)
+        for problem in fit.diagnose():
+            if problem not in self._cautions:
+                warn(problem)
+        return fit
+
+    @cached_property
+    def _approximation(self) -> Approximation:
+        return approximate(self._problem)
+
+    def _values(self) -> Values:
+        return {v.name: variable_values(self._strata, v) for v in self._design.variables}
+
+
+def _kernel(strata: Strata, step_length: str | None, turning: str | None) -> Kernel | None:
+    if strata._tentative is None:
+        return None
+    kernel = Kernel(step_length, turning, shortest=strata._tentative.shortest)
+    return strata._tentative.pooled.fill(kernel)
+
+
+def _pose_problem(design: Design, strata: Strata, values: Values, pooling: str) -> Problem:
+    columns = (column.evaluate(values, centred=True) / column.scale for column in design.columns)
+    log_q = log_proposal(strata, design.kernel)
+    offset = None if log_q is None else -log_q
+    blocks = pack(columns, len(design.columns), offset, strata._sizes, strata._animal)
+    scales = np.array([column.scale for column in design.columns])
+
+    start, mean_length = np.zeros((blocks.animals, blocks.terms)), np.nan
+    if design.kernel and strata._tentative:
+        proposals = [strata._tentative.by_animal[animal] for animal in strata._animals]
+        shape, scale, kappa = np.array([proposal.parameters for proposal in proposals]).T
+        mean_length = strata._steps["sl_"].to_numpy()[strata._first_rows].mean()
+        tentative = {"sl_": -np.log(scale), "log_sl_": np.log(shape), "cos_ta_": kappa}
+        for name in design.kernel.main_terms:
+            term = design.main_term(name)
+            start[:, term] = tentative[name] * (scales[term] if name == "cos_ta_" else 1)
+    priors, varying = default_priors(design, mean_length), varying_terms(design, pooling)
+    return Problem(blocks, Link.of(design).times(scales), priors, pooling, varying, start)

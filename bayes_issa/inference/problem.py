@@ -1,0 +1,45 @@
+"""All that defines a posterior, as bare arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.inference.blocks import Blocks
+from bayes_issa.inference.hierarchy import Link
+from bayes_issa.inference.likelihood_kernel import information, log_likelihood
+from bayes_issa.inference.priors import Priors
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Data, link and priors.
+
+    Attributes
+    ----------
+    link
+        From `theta` to the coefficients of the packed columns.
+    start
+        ``theta[animal, term]`` with no selection, and movement as in the tentative fits.
+    """
+
+    blocks: Blocks
+    link: Link
+    priors: Priors
+    pooling: str
+    varying: Bools
+    start: Floats
+
+    def log_likelihood(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Each animal's log-likelihood at ``theta[animal, term]``, and its gradient."""
+        blocks = self.blocks
+        used = np.zeros(blocks.strata, np.int64)
+        pointwise, gradient = log_likelihood(self.link(theta), used, blocks.values, blocks.table)
+        by_block = np.add.reduceat(pointwise, blocks.table[:, 4])
+        return np.bincount(blocks.table[:, 0], by_block), gradient * self.link.derivative(theta)
+
+    def information(self, theta: Floats) -> Floats:
+        """Each animal's Fisher information about theta."""
+        slopes = self.link.derivative(theta)
+        matrices = information(self.link(theta), self.blocks.values, self.blocks.table)
+        return matrices * slopes[:, :, None] * slopes[:, None, :]

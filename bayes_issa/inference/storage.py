@@ -1,0 +1,103 @@
+"""``fit.nc``: ArviZ's groups, the used steps, and one JSON attribute. Nothing is pickled."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyproj
+import xarray as xr
+
+from bayes_issa.core.atomic import atomic_path
+from bayes_issa.core.dropped import join_dropped
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.design.design import design_from_data, design_to_data
+from bayes_issa.design.tentative import Proposal, Tentative
+from bayes_issa.inference.study import Study
+from bayes_issa.movement.gamma import Gamma
+from bayes_issa.movement.von_mises import VonMises
+
+FORMAT_VERSION = 1
+
+_ATTRIBUTE = "bayes_issa"
+_STEPS_GROUP = "used_steps"
+
+
+def write_fit(path: str | os.PathLike[str], idata: xr.DataTree, study: Study) -> None:
+    """Write a fit, replacing any earlier file only once the new one is whole."""
+    tentative = study.tentative and {
+        "by_animal": {name: p.parameters for name, p in study.tentative.by_animal.items()},
+        "pooled": study.tentative.pooled.parameters,
+        "shortest": study.tentative.shortest,
+    }
+    record = {
+        "format": FORMAT_VERSION,
+        "design": design_to_data(study.design),
+        "pooling": study.pooling,
+        "tentative": tentative,
+        "crs": study.crs and study.crs.to_wkt(),
+        "traits": study.traits,
+        "dropped": study.dropped.to_dict("list"),
+        "settings": study.settings,
+        "cautions": study.cautions,
+    }
+    steps = {name: column.to_numpy() for name, column in study.steps.items()}
+    steps["id"] = pd.factorize(study.steps["id"])[0]
+    if "t1_" in steps:
+        steps["t1_"] = study.steps["t1_"].dt.tz_localize(None).to_numpy()
+    steps["animal"] = steps.pop("id")
+    tree = idata.copy()
+    tree.attrs[_ATTRIBUTE] = json.dumps(record)
+    tree[_STEPS_GROUP] = xr.Dataset({name: ("stratum", column) for name, column in steps.items()})
+    with atomic_path(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def read_fit(path: str | os.PathLike[str]) -> tuple[xr.DataTree, Study]:
+    """Read all of a fit into memory."""
+    if not Path(path).is_file():
+        raise BayesIssaError(f"The fit '{path}' does not exist. Check the path.")
+    try:
+        tree = xr.load_datatree(path, engine="h5netcdf")
+        record = json.loads(tree.attrs.pop(_ATTRIBUTE))
+        if record["format"] > FORMAT_VERSION:
+            raise BayesIssaError(
+                f"'{path}' has format {record['format']}, but this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade bayes_issa."
+            )
+        return tree.drop_nodes(_STEPS_GROUP), _study(record, tree)
+    except BayesIssaError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise BayesIssaError(
+            f"'{path}' is not a fit that bayes_issa saved, or it is damaged "
+            f"({type(error).__name__}: {error}). Use a fit.nc from Fit.save or 'bayes-issa run'."
+        ) from error
+
+
+def _study(record: dict[str, Any], tree: xr.DataTree) -> Study:
+    def proposal(shape: float, scale: float, kappa: float) -> Proposal:
+        return Proposal(Gamma(shape, scale), VonMises(kappa))
+
+    tentative = record["tentative"] and Tentative(
+        {name: proposal(*numbers) for name, numbers in record["tentative"]["by_animal"].items()},
+        proposal(*record["tentative"]["pooled"]),
+        record["tentative"]["shortest"],
+    )
+    steps = pd.DataFrame({name: v.to_numpy() for name, v in tree[_STEPS_GROUP].data_vars.items()})
+    ids = tree["posterior"]["id"].to_numpy()[steps.pop("animal")]
+    steps.insert(0, "id", pd.array(ids, dtype="str"))
+    if "t1_" in steps:
+        steps["t1_"] = steps["t1_"].dt.tz_localize("UTC").dt.as_unit("us")
+    return Study(
+        design_from_data(record["design"]),
+        record["pooling"],
+        tentative,
+        steps,
+        record["crs"] and pyproj.CRS.from_wkt(record["crs"]),
+        record["traits"],
+        join_dropped(pd.DataFrame(record["dropped"])),
+        record["settings"],
+        tuple(record["cautions"]),
+    )

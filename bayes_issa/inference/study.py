@@ -1,0 +1,58 @@
+"""What a fit remembers of its data and settings, as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from bayes_issa.design.design import Design
+from bayes_issa.design.strata import Strata
+from bayes_issa.design.tentative import Tentative
+from bayes_issa.design.variables import Classes, Values
+
+STEP_COLUMNS = ("id", "x1_", "y1_", "x2_", "y2_", "t1_")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """All that summaries, maps and reports need besides the draws.
+
+    Attributes
+    ----------
+    steps
+        The used step of each stratum, with those of `STEP_COLUMNS` that the data had.
+    traits
+        For each variable that is constant within animals, its value by animal.
+    cautions
+        Sentences on what may mislead, other than the sampler's convergence.
+    """
+
+    design: Design
+    pooling: str
+    tentative: Tentative | None
+    steps: pd.DataFrame
+    crs: pyproj.CRS | None
+    traits: Mapping[str, list[float | str]]
+    dropped: pd.DataFrame
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()
+
+
+def describe_study(design: Design, strata: Strata, values: Values, pooling: str) -> Study:
+    """Take from the strata what outlives them."""
+    used = pd.concat(
+        [strata._shared, strata._steps.iloc[strata._first_rows].reset_index(drop=True)], axis=1
+    )
+    rows = strata._first_rows[np.unique(strata._animal, return_index=True)[1]]
+    traits: dict[str, list[float | str]] = {}
+    for name in (variable.name for variable in design.variables if variable.tag == "animal"):
+        value = values[name]
+        if isinstance(value, Classes):
+            traits[name] = [value.levels[int(code)] for code in value.codes[rows]]
+        else:
+            traits[name] = np.asarray(value)[rows].tolist()
+    steps = used[[name for name in STEP_COLUMNS if name in used]]
+    return Study(design, pooling, strata._tentative, steps, strata.crs, traits, strata.dropped)
