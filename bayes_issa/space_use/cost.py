@@ -23,6 +23,8 @@ MOST_DRAWS = 400
 _WANTED_DRAWS = 100
 _LEAST_CELLS = 400
 _CYCLES = 9
+# How much two busy cores slow each other.
+_SHARED_MEMORY = 1.25
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Workload:
                 + moments * starts * ends * self.sites * (20e-9 + 3e-9 * self.terms)
                 + cells * (6e-6 / block**2 + 0.6e-6 + 0.2e-6 * headings)
             )
-        return total / len(self.motions)
+        return _SHARED_MEMORY * total / len(self.motions)
 
     def memory(self, frame: Frame) -> float:
         """The peak in bytes, with a typical number of Krylov vectors."""

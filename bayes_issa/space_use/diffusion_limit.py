@@ -52,8 +52,9 @@ class DiffusionLimit:
             for axis, size in zip((1, 0), self._shape, strict=True)
         )
 
-    def factorise(self, use: Floats) -> None:
-        """Prepare `settle`, about the current estimate of the steady state."""
+    def factorise(self, use: Floats, cycles: int) -> None:
+        """Prepare `settle` for that many cycles at a time, about an estimate of use."""
+        self._cycles = cycles
         # Where the estimate differs from the closed form, the flows differ alike.
         bent = np.divide(use, self.use, out=np.ones_like(use), where=self.use > _TINY)
         weights = self._weights * np.sqrt(bent)
@@ -83,9 +84,9 @@ class DiffusionLimit:
         )
 
     def settle(self, surplus: Floats) -> Floats:
-        """Give the relative change in use that a steady `surplus` in each cycle builds up."""
+        """Give the relative change in use that a steady `surplus` builds up."""
         change = self._factors.solve(block_sums(surplus, *self._block).ravel())
-        change = change.reshape(self._mass.shape)
+        change = change.reshape(self._mass.shape) / self._cycles
         change = change.repeat(self._block[0], axis=0).repeat(self._block[1], axis=1)
         return change[: self._shape[0], : self._shape[1]]
 

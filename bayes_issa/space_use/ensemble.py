@@ -234,7 +234,7 @@ def _require_proper(draws: list[list[_Animal]], least: int) -> None:
 def _summarise(
     mapper: Mapper, draws: list[list[_Animal]], prob: float, progress: bool
 ) -> tuple[dict[str, Floats], list[Notes]]:
-    on_data = mapper.redistribution.on_data
+    on_data = mapper.on_data
 
     def solve(herd: list[_Animal]) -> tuple[Floats, list[Notes]]:
         total, notes = np.zeros(on_data.sum()), []

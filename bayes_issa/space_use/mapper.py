@@ -8,6 +8,7 @@ import numpy as np
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import warn
 from bayes_issa.space_use.cell_kernel import MOST_HEADINGS, MOST_KAPPA
+from bayes_issa.space_use.diffusion_limit import DiffusionLimit, block_sums
 from bayes_issa.space_use.frame import Frame
 from bayes_issa.space_use.redistribution import Motion, Predictor, Redistribution
 from bayes_issa.space_use.schedule import Moment
@@ -38,21 +39,23 @@ def distinct_moments(moments: Sequence[Moment]) -> tuple[list[Moment], list[int]
 class Mapper:
     """Solves for UDs on one frame. Threads can share it."""
 
-    def __init__(self, predictor: Predictor, frame: Frame) -> None:
-        self._predictor, self._covered = predictor, frame.covered
-        self.redistribution = Redistribution(predictor, frame)
+    def __init__(self, predictor: Predictor, frame: Frame, split: int = 1) -> None:
+        self._predictor, self._covered, self._split = predictor, frame.covered, split
+        self._redistribution = Redistribution(predictor, frame, split)
+        self.on_data = self._redistribution.on_data[::split, ::split]
 
     def solve(
         self, beta: Floats, cycle: Sequence[Moment], motions: Motion, tolerance: float
     ) -> tuple[Floats, Notes]:
         """Give the UD, 0 on no data. `motions` are those of the cycle's distinct moments."""
         moments, order = distinct_moments(cycle)
-        steps, extrapolated = self.redistribution.steps(beta, moments, motions)
+        steps, extrapolated = self._redistribution.steps(beta, moments, motions)
         solution = steady_state([steps[index] for index in order], tolerance=tolerance)
         # Cells that overhang the bounds were solved as whole ones.
-        use = solution.use * self._covered
+        use = block_sums(solution.use, self._split, self._split) * self._covered
         use /= use.sum()
-        beyond = np.average([(use * e).sum() for e in extrapolated], weights=np.bincount(order))
+        shares = [(use * share[:: self._split, :: self._split]).sum() for share in extrapolated]
+        beyond = np.average(shares, weights=np.bincount(order))
         return use, Notes(
             solution.error,
             float(beyond),
@@ -60,6 +63,16 @@ class Mapper:
             self._predictor.mean_length(motions),
             float(np.abs(motions.kappa).max()),
         )
+
+    def closed_form(self, beta: Floats, cycle: Sequence[Moment], motions: Motion) -> Floats:
+        """Give the reversible approximation, which is right over distances short of a step."""
+        moments, order = distinct_moments(cycle)
+        use = np.zeros(self._redistribution.on_data.shape)
+        for index, count in enumerate(np.bincount(order)):
+            now = Motion(motions.shape[[index]], motions.rate[[index]], motions.kappa[[index]])
+            steps, _ = self._redistribution.steps(beta, [moments[index]], now)
+            use += count * DiffusionLimit(steps, torus=False, restart=0).use
+        return block_sums(use, self._split, self._split) * self._covered / len(order)
 
 
 def give_warnings(notes: Sequence[Notes], resolution: float) -> list[str]:

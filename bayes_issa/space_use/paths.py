@@ -43,12 +43,6 @@ class Stepper:
         self._design, self._beta, self._sites, self._rng = design, beta, sites, rng
         self._kernel = kernel_of(design)
         self._to_cells = np.array([1, 1j]) @ np.linalg.inv(ground_metres(grid))
-        for column in design.columns:
-            if "path" in column.depends:
-                raise BayesIssaError(
-                    f"Paths cannot be simulated with the term '{column.label}', which depends on "
-                    "the ground along the step. Leave it out."
-                )
         self._motion = [term for term in terms_of(design) if term.slope]
         proposed = {term.index for term in self._motion if not term.depends_on("end")}
         self._rest = [

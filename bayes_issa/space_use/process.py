@@ -21,10 +21,9 @@ from bayes_issa.habitat.landscape import Landscape, require_landscape
 from bayes_issa.movement.gamma import Gamma
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.von_mises import VonMises
-from bayes_issa.space_use.cost import Workload
 from bayes_issa.space_use.dataset import describe_frame, map_dataset
 from bayes_issa.space_use.frame import make_frame, warn_if_distorted
-from bayes_issa.space_use.mapper import Mapper, distinct_moments, give_warnings
+from bayes_issa.space_use.mapper import distinct_moments, give_warnings
 from bayes_issa.space_use.paths import CANDIDATES, Stepper, Walkers, site_at
 from bayes_issa.space_use.redistribution import Predictor
 from bayes_issa.space_use.schedule import (
@@ -35,14 +34,13 @@ from bayes_issa.space_use.schedule import (
     require_interval,
     require_time,
 )
+from bayes_issa.space_use.single import single_ud
 from bayes_issa.space_use.sites import Sites, read_sites
-from bayes_issa.space_use.terms import check_mappable
+from bayes_issa.space_use.terms import check_mappable, refuse_unsupported_inputs
 from bayes_issa.telemetry.durations import parse_duration
 from bayes_issa.telemetry.projection import crs_label, to_lonlat
 
 type Time = str | datetime.date | np.datetime64
-
-_TOLERANCE = 2e-4
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -169,18 +167,15 @@ class Process:
                 "the gamma's shape or rate is not positive. Reduce the coefficients of the terms "
                 "with sl_ and log_sl_."
             )
-        work = Workload([motions], len(schedule.moments), len(predictor.sites), len(self._beta))
-        work.require_room(frame)
-        mapper = Mapper(predictor, frame)
         # Threaded sums round differently, and the map must not depend on the machine's cores.
         with threadpool_limits(limits=1, user_api="blas"):
-            use, notes = mapper.solve(self._beta, schedule.moments, motions, _TOLERANCE)
+            use, notes, side = single_ud(predictor, frame, self._beta, schedule.moments, motions)
         sentences = [
             f"The map is the walk's steady state, in {describe_frame(frame)}.",
+            f"It was solved on cells of {side:.4g} m." if side != frame.resolution else "",
             schedule.sentence,
-            *give_warnings([notes], frame.resolution),
+            *give_warnings([notes], side),
         ]
-        use = np.where(mapper.redistribution.on_data, use, np.nan)
         return map_dataset({"mean": use}, frame, sentences, {"solver_error": notes.error})
 
     def simulate(
@@ -234,6 +229,7 @@ class Process:
                 f"at={at!r} must give values, such as {{'night': 1}}. Set the clock with time=."
             )
         design = _with_conditions(self._design, land, at)
+        refuse_unsupported_inputs(design)
         fixed = fixed_values(design, at or {})
         require_conditions(design, fixed)
         clocks = [v.name for v in design.variables if v.source == "clock" and v.name not in fixed]

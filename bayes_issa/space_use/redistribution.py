@@ -119,13 +119,16 @@ class Predictor:
 
 
 class Redistribution:
-    """Builds the steps of the master equation on a frame, for any coefficients."""
+    """Builds the steps of the master equation on a frame, for any coefficients.
 
-    def __init__(self, predictor: Predictor, frame: Frame) -> None:
-        self._predictor, self._shape = predictor, frame.grid.shape
+    The steps are on a grid that cuts each side of the frame's cells into `split`.
+    """
+
+    def __init__(self, predictor: Predictor, frame: Frame, split: int = 1) -> None:
+        self._predictor, self._cells, self._split = predictor, frame.grid.shape, split
         self._areas = predictor.sites.areas(frame)
-        self._metres = ground_metres(frame.points) * frame.block[::-1]
-        self.on_data = np.diff(self._areas.indptr).reshape(self._shape) > 0
+        self._metres = ground_metres(frame.points) * frame.block[::-1] / split
+        self.on_data = self._cell_means(np.ones(len(predictor.sites))) > 0
 
     def steps(
         self, beta: Floats, moments: Sequence[Moment], motions: Motion
@@ -166,7 +169,8 @@ class Redistribution:
         return Move(tuple(parts), share * pace)
 
     def _cell_means(self, values: Floats) -> Floats:
-        return (self._areas @ values).reshape(self._shape)
+        means = (self._areas @ values).reshape(self._cells)
+        return means.repeat(self._split, axis=0).repeat(self._split, axis=1)
 
     def _shares(self, weights: Floats, shares: list[Floats | Bools | float]) -> list[Floats]:
         """Average each of the sites' shares within cells, by weight."""
@@ -181,7 +185,7 @@ class Redistribution:
             shape,
             rate,
             self._predictor.kernel.shortest,
-            float(np.hypot(*(sides * self._shape[::-1]))),
+            float(np.hypot(*(sides * self.on_data.shape[::-1]))),
             SPACING * sides.min(),
         )
         return cell_kernel(lengths, masses, kappa, self._metres, headings)
@@ -200,8 +204,9 @@ def gamma_rule(
     levels = np.append(np.linspace(1, 0.02, 50), np.geomspace(0.01, TAIL, 12))
     quantiles = special.gammainccinv(shape, beyond + (above - beyond) * levels)
     edges = np.union1d(quantiles, np.arange(quantiles[0], quantiles[-1], rate * spacing))
-    masses = -np.diff(special.gammaincc(shape, edges))
-    moments = -np.diff(special.gammaincc(shape + 1, edges))
+    # Differences of whichever tail is small keep their digits.
+    tail = special.gammainc if edges[-1] < shape else special.gammaincc
+    masses, moments = (np.abs(np.diff(tail(order, edges))) for order in (shape, shape + 1))
     kept = masses > 1e-12 * masses.sum()
     means = np.clip(shape * moments[kept] / masses[kept], edges[:-1][kept], edges[1:][kept])
     return means / rate, masses[kept]

@@ -12,7 +12,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.design.columns import Factor
 from bayes_issa.design.design import Design
 from bayes_issa.design.expression import Expression
-from bayes_issa.design.variables import Classes, Variable, layer_values, layer_variable
+from bayes_issa.design.variables import Classes, Variable, layer_values
 from bayes_issa.habitat.grid import Grid
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.habitat.layer import Layer
@@ -75,7 +75,7 @@ def place_variables(design: Design) -> Iterator[tuple[Variable, str]]:
     """Yield each variable that a layer must supply, with the layer's name."""
     for variable in design.variables:
         if variable.tag in PLACE_TAGS:
-            yield variable, str(variable.layer or layer_variable(variable.name).layer)
+            yield variable, str(variable.layer)
 
 
 def check_layers(design: Design, land: Landscape) -> None:

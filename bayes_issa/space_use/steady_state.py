@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from bayes_issa.space_use.master_equation import MasterEquation, Step
 # of places that no steps join, where Eq. 1.2 has many solutions, and is too small to do more.
 RESTART = 1e-9
 BASIS = 25
-_MOST_ROUNDS = 12
+# A walk that remembers its heading for long, or that walls hold, is little like a diffusion over
+# one cycle. So each round that fails is followed by one that takes several cycles as one.
+_REPEATS = (1, 3, 9, 27, 27, 81, 81)
 _MOST_LEAK = 1e-12
 
 
@@ -68,20 +71,29 @@ def steady_state(
     origin = np.maximum(origin, 0)
     origin /= origin.sum()
 
-    state, guide, cycles, error = origin, origin, 2, np.inf
-    for _ in range(_MOST_ROUNDS):
-        limit.factorise(guide.sum(axis=0))
-        residual = restart * origin + (1 - restart) * advance(state) - state
+    def repeat(state: Floats, times: int, source: Floats | float = 0.0) -> Floats:
+        for _ in range(times):
+            state = advance(state)
+            state *= 1 - restart
+            state += source
+        return state
+
+    state, guide, cycles, error = origin, origin, 1, np.inf
+    for times in _REPEATS:
+        if times > 1:
+            state = repeat(state, times, restart * origin)
+            guide = np.maximum(state, 0.1 * guide)
+        limit.factorise(guide.sum(axis=0), times)
+        residual = repeat(state, times, restart * origin) - state
         change, error, products = _gmres(
-            lambda x: x - (1 - restart) * advance(x), residual, limit, guide, tolerance
+            partial(repeat, times=times), residual, limit, guide, tolerance
         )
         state = state + change
-        cycles += products + 1
+        cycles += times * (products + 2)
         # Use that is negative or lost is error, whatever the estimate says.
         error = max(error, -float(state[state < 0].sum()), abs(float(state.sum()) - 1) / 10)
         if error <= tolerance:
             break
-        guide = np.maximum(state, 0.1 * guide)
     if not error <= tolerance:
         raise BayesIssaError(
             f"The steady state did not converge: its error is about {error:.2g} in total "
@@ -98,13 +110,13 @@ def steady_state(
 
 
 def _gmres(
-    operator: Callable[[Floats], Floats],
+    advance: Callable[[Floats], Floats],
     residual: Floats,
     limit: DiffusionLimit,
     guide: Floats,
     tolerance: float,
 ) -> tuple[Floats, float, int]:
-    """Run one round of GMRES. Give the change, its estimated error and the products used.
+    """Solve ``x - advance(x) = residual``. Give x, its estimated error and the products used.
 
     SciPy's stops on the residual, which on a slowly mixing map can be a thousandth of the error.
     Here the diffusion turns the residual into an error, and the smallest singular value seen so
@@ -126,7 +138,9 @@ def _gmres(
         return np.zeros_like(guide), float(norm), 0
     for size in range(1, BASIS + 1):
         np.divide(vector, norm, out=basis[size - 1])
-        vector = preconditioned(operator(basis[size - 1].reshape(guide.shape) * scale))
+        direction = basis[size - 1].reshape(guide.shape) * scale
+        direction -= advance(direction)
+        vector = preconditioned(direction)
         hessenberg[:size, size - 1] = overlap = basis[:size] @ vector
         vector -= overlap @ basis[:size]
         hessenberg[size, size - 1] = norm = np.linalg.norm(vector)

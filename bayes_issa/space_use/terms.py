@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.design.columns import Column, Factor
 from bayes_issa.design.design import Design
 from bayes_issa.movement.kernel import Kernel
@@ -38,6 +38,7 @@ def check_mappable(design: Design) -> None:
         The design of a model or walk. No raster is read.
     """
     kernel_of(design)
+    refuse_unsupported_inputs(design)
     for column in design.columns:
         if reason := obstacle(column):
             raise BayesIssaError(
@@ -62,11 +63,25 @@ def kernel_of(design: Design) -> Kernel:
     return kernel
 
 
+def refuse_unsupported_inputs(design: Design) -> None:
+    """Refuse terms of a step's geometry that neither maps nor paths can evaluate."""
+    names = {
+        v.name
+        for v in design.variables
+        if v.tag == "path" or (v.source == "column" and v.tag in PLACE_TAGS)
+    }
+    for column in design.columns:
+        if used := names.intersection(n for factor in column.factors for n in factor.variables):
+            raise BayesIssaError(
+                f"Space use cannot be predicted with the term '{column.label}', because "
+                f"{quoted(sorted(used))} is not a layer at the step's start or end. Leave the "
+                "term out, or supply its values as a layer."
+            )
+
+
 def obstacle(column: Column) -> str | None:
     """Say why the master equation cannot hold a column, if it cannot."""
     motion = [factor for factor in column.factors if factor.depends & MOTION_TAGS]
-    if "path" in column.depends:
-        return "it depends on the ground along the step"
     if len(motion) > 1 or any(factor.name not in SLOPES for factor in motion):
         return "length and turn can enter only as one of sl_, log_sl_ and cos_ta_ in a term"
     for factor in column.factors:
