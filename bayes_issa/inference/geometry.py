@@ -2,6 +2,7 @@
 
 Given the spread between animals, the approximation makes the population means normal, and given
 those, each animal. `guided` samples in the coordinates that make these normals standard.
+A normal is given by its precision and its linear part, precision @ mean.
 """
 
 from collections.abc import Sequence
@@ -14,9 +15,7 @@ from bayes_issa.core.arrays import Bools
 from bayes_issa.inference import geometry_kernel
 from bayes_issa.inference.approximation import Quadratic
 from bayes_issa.inference.kernel_op import KernelOp, as_input, or_zeros
-
-# A batch of Gaussians: precision[batch, n, n], and linear[batch, n] = precision @ mean.
-type Gaussians = tuple[Any, Any]
+from bayes_issa.inference.priors import Priors
 
 
 class Unwhiten(KernelOp):
@@ -42,19 +41,20 @@ class _UnwhitenPullback(KernelOp):
 
 
 class Eliminate(KernelOp):
-    """See `geometry_kernel.eliminate`. The coupling is data; the last output serves the gradient."""
+    """See `geometry_kernel.eliminate`. Only the first input is differentiated."""
 
     kernel = geometry_kernel.eliminate
-    output_ranks = (2, 3)
+    output_ranks = (2, 1, 3)
 
     def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
-        return [(shapes[1][2], shapes[1][2]), shapes[1]]
+        return [shapes[2][:1] * 2, shapes[2][:1], shapes[1]]
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True, False], [False, False]]
+        return [[True, True, False], [False] * 3, [False] * 3]
 
     def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Any) -> list[Any]:
-        return [_EliminatePullback()(cotangents[0], outputs[1]), DisconnectedType()()]
+        slope = _EliminatePullback()(*map(or_zeros, cotangents[:2], outputs), outputs[2])
+        return [slope, DisconnectedType()(), DisconnectedType()()]
 
 
 class _EliminatePullback(KernelOp):
@@ -62,33 +62,31 @@ class _EliminatePullback(KernelOp):
     output_ranks = (3,)
 
     def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
-        return [(shapes[1][0], shapes[1][1], shapes[1][1])]
+        return [(*shapes[2][:2], shapes[2][1])]
 
 
-def animal_gaussians(quadratic: Quadratic, varying: Bools, mean: Any, sd: Any, mu: Any) -> Gaussians:
-    """Each animal's approximate posterior, given its prior and the terms that do not vary."""
-    rows = quadratic.information[:, varying]
-    with_fixed = as_input(rows * ~varying, "information_with_fixed_terms")
-    linear = as_input(quadratic.linear[:, varying], "animal_linear") - (with_fixed * mu).sum(axis=-1)
-    information = as_input(rows[:, :, varying], "animal_information")
-    return _with_prior(information, linear, mean, sd, varying.sum())
+def animal_precision(quadratic: Quadratic, varying: Bools, prior_precision: Any) -> Any:
+    """Each animal's approximate posterior precision, given that of its prior as a matrix."""
+    information = quadratic.information[:, varying][:, :, varying]
+    return as_input(information, "animal_information") + prior_precision
 
 
-def population_gaussian(
-    quadratic: Quadratic, varying: Bools, mean: Any, sd: Any, sigma: Any | None
-) -> Gaussians:
-    """The population means' approximate posterior, with the animals integrated out."""
-    # With the linear part as a last column, one elimination gives both natural parameters.
+def animal_linear(quadratic: Quadratic, varying: Bools, prior_linear: Any, mu: Any) -> Any:
+    """The matching linear part, given its prior's and the terms of `mu` that do not vary."""
+    linear = as_input(quadratic.linear[:, varying], "animal_linear") + prior_linear
+    if varying.all():
+        return linear
+    with_fixed = as_input(quadratic.information[:, varying] * ~varying, "with_fixed_terms")
+    return linear - (with_fixed * mu).sum(axis=-1)
+
+
+def population_guide(
+    quadratic: Quadratic, varying: Bools, priors: Priors, precision: Any | None
+) -> tuple[Any, Any]:
+    """The population means' precision and linear part, with the animals integrated out."""
     joint = np.concatenate([quadratic.information, quadratic.linear[..., None]], axis=-1)
-    pooled = as_input(joint.sum(axis=0, keepdims=True), "pooled_information")
-    if sigma is not None:
-        information = as_input(joint[:, varying, :-1][:, :, varying], "varying_information")
-        precision, _ = _with_prior(information, 0.0, 0.0, sigma, varying.sum())
-        removed = Eliminate()(precision, as_input(joint[:, varying], "animal_coupling"))[0]
-        pooled = pooled - removed[:-1]
-    return _with_prior(pooled[..., :-1], pooled[..., -1], mean, sd, len(varying))
-
-
-def _with_prior(information: Any, linear: Any, mean: Any, sd: Any, terms: int) -> Gaussians:
-    identity = as_input(np.eye(terms), "identity")
-    return information + identity / sd**2, linear + mean / sd**2
+    prior = np.column_stack([np.diag(priors.sd**-2), priors.mean / priors.sd**2])
+    pooled = as_input(joint.sum(axis=0) + prior, "pooled_information")
+    if precision is None:
+        return pooled[:, :-1], pooled[:, -1]
+    return Eliminate()(precision, as_input(joint[:, varying], "animal_coupling"), pooled)[:2]

@@ -88,51 +88,60 @@ def unwhiten_pullback(
 
 
 @kernel
-def eliminate(precision: Floats, coupling: Floats) -> tuple[Floats, Floats]:
-    """The sum of C' inv(P) C over a batch, and each inv(P) C."""
-    count, n, m = coupling.shape
-    roots = _inverse_roots(precision)
-    total, solved, white = np.zeros((m, m)), np.zeros((count, n, m)), np.empty((n, m))
+def eliminate(precision: Floats, coupling: Floats, pooled: Floats) -> tuple[Floats, Floats, Floats]:
+    """Integrate a batch of variables out of a Gaussian, leaving `pooled` - sum of C' inv(P) C.
+
+    `coupling` (C) and `pooled` have the linear part as a last column. Returns the remaining
+    precision and linear part, and each inv(P) C.
+    """
+    count, n, width = coupling.shape
+    m, roots = width - 1, _inverse_roots(precision)
+    joint, solved, white = pooled.copy(), np.zeros((count, n, width)), np.empty((width, n))
     for b in range(count):
-        for i in range(n):
-            for p in range(m):
+        for p in range(width):
+            for i in range(n):
                 entry = 0.0
                 for j in range(i + 1):
                     entry += roots[b, i, j] * coupling[b, j, p]
-                white[i, p] = entry
-        for p in range(m):
+                white[p, i] = entry
             for j in range(n):
                 entry = 0.0
                 for i in range(j, n):
-                    entry += roots[b, i, j] * white[i, p]
+                    entry += roots[b, i, j] * white[p, i]
                 solved[b, j, p] = entry
-            for q in range(p + 1):
-                entry = total[p, q]
+            for q in range(min(p + 1, m)):
+                entry = 0.0
                 for i in range(n):
-                    entry += white[i, p] * white[i, q]
-                total[p, q] = total[q, p] = entry
-    return total, solved
+                    entry += white[p, i] * white[q, i]
+                joint[q, p] -= entry
+    remaining, linear = np.empty((m, m)), np.empty(m)
+    for q in range(m):
+        linear[q] = joint[q, m]
+        for p in range(m):
+            remaining[q, p] = joint[min(p, q), max(p, q)]
+    return remaining, linear, solved
 
 
 @kernel
-def eliminate_pullback(total_bar: Floats, solved: Floats) -> Floats:
+def eliminate_pullback(remaining_bar: Floats, linear_bar: Floats, solved: Floats) -> Floats:
     """The cotangent of precision (symmetric)."""
-    count, n, m = solved.shape
-    precision_bar, row = np.empty((count, n, n)), np.empty(m)
-    symmetric = np.empty((m, m))
+    count, n, width = solved.shape
+    m, symmetric = width - 1, np.zeros((width, width))
     for p in range(m):
+        symmetric[p, m] = symmetric[m, p] = linear_bar[p] / 2
         for q in range(m):
-            symmetric[p, q] = 0.5 * (total_bar[p, q] + total_bar[q, p])
+            symmetric[p, q] = (remaining_bar[p, q] + remaining_bar[q, p]) / 2
+    precision_bar, row = np.empty((count, n, n)), np.empty(width)
     for b in range(count):
         for i in range(n):
-            for p in range(m):
+            for p in range(width):
                 entry = 0.0
-                for q in range(m):
+                for q in range(width):
                     entry += symmetric[p, q] * solved[b, i, q]
                 row[p] = entry
             for j in range(i + 1):
                 entry = 0.0
-                for p in range(m):
-                    entry -= row[p] * solved[b, j, p]
+                for p in range(width):
+                    entry += row[p] * solved[b, j, p]
                 precision_bar[b, i, j] = precision_bar[b, j, i] = entry
     return precision_bar

@@ -89,7 +89,7 @@ class GuidedHalfNormal(Continuous):
         return sd
 
     def logp(value: Any, sd: Any, knee: Any) -> Any:
-        return pt.switch(value < 0, -np.inf, _normal_log_density(value, sd) + np.log(2))
+        return _normal_log_density(value, sd) + pt.where(value < 0, -np.inf, np.log(2))
 
 
 class _Whitening(Transform):
@@ -103,11 +103,11 @@ class _Whitening(Transform):
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         x = self._unwhiten(value, *inputs)[0]
-        return x if value.ndim == 2 else x[0]
+        return x if value.ndim == 2 else x.sum(axis=0)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         log_jacobian = self._unwhiten(value, *inputs)[1]
-        return log_jacobian if value.ndim == 2 else log_jacobian[0]
+        return log_jacobian if value.ndim == 2 else log_jacobian.sum()
 
     @staticmethod
     def _unwhiten(z: Any, *inputs: Any) -> Any:
@@ -135,4 +135,4 @@ _default_transform.register(_HalfNormalRV, lambda op, rv: _FoldedSinh())
 
 
 def _normal_log_density(deviation: Any, sd: Any) -> Any:
-    return -((deviation / sd) ** 2 + np.log(2 * np.pi)) / 2 - pt.log(sd)
+    return -0.5 * pt.sqr(deviation / sd) - pt.log(sd * np.sqrt(2 * np.pi))

@@ -25,8 +25,12 @@ class KernelOp(Op):
         outputs = [pt.tensor(dtype=self.output_dtype, shape=(None,) * n) for n in self.output_ranks]
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
 
+    def call(self, *inputs: Any) -> Any:
+        """Run the kernel, on one layout of array so that it is compiled only once."""
+        return type(self).kernel(*map(np.ascontiguousarray, inputs))
+
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        results = type(self).kernel(*inputs)
+        results = self.call(*inputs)
         results = results if len(output_storage) > 1 else (results,)
         for cell, result in zip(output_storage, results, strict=True):
             cell[0] = result

@@ -8,11 +8,11 @@ import numpy as np
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.inference import simd
 from bayes_issa.inference.blocks import ABSENT
-from bayes_issa.inference.jit import kernel
+from bayes_issa.inference.jit import data_kernel, kernel
 from bayes_issa.inference.simd import LANES
 
 
-@kernel
+@data_kernel
 def sweep(
     beta: Floats,
     choices: Ints,
@@ -89,7 +89,7 @@ def sweep(
             gradient[animal, k] -= simd.total(moment * share)
 
 
-@kernel
+@data_kernel
 def log_likelihood(
     beta: Floats, choices: Ints, values: Floats, table: Ints
 ) -> tuple[Floats, Floats]:
@@ -141,7 +141,7 @@ def _probabilities(beta: Floats, values: Floats, block: Ints) -> tuple[Floats, F
     return x, p, log_used
 
 
-@kernel
+@data_kernel
 def information(beta: Floats, values: Floats, table: Ints) -> Floats:
     """Minus the Hessian of each animal's log-likelihood, in float64."""
     terms = beta.shape[1]

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from bayes_issa.core.arrays import Floats
 from bayes_issa.design.design import Design
 from bayes_issa.inference.approximation import Approximation
-from bayes_issa.inference.geometry import animal_gaussians, population_gaussian
+from bayes_issa.inference.geometry import animal_linear, animal_precision, population_guide
 from bayes_issa.inference.guided import GuidedHalfNormal, GuidedNormal
 from bayes_issa.inference.hierarchy import apply_link
 from bayes_issa.inference.kernel_op import as_input
@@ -23,7 +23,7 @@ def build_pymc_model(
 ) -> pm.Model:
     """Build ``mu``, ``sigma``, ``theta``, the user's ``beta`` and the observed ``choice``.
 
-    Every number is an input of the graph, so all formulas and data share one compiled function.
+    Every number is an input of the graph, so a backend that compiles it can cache the result.
     """
     coords = {
         "id": list(animals),
@@ -34,7 +34,7 @@ def build_pymc_model(
     with pm.Model(coords=coords, check_bounds=False) as model:
         theta = _parameters(problem, approximation)
         link = {name: as_input(part, f"link_{name}") for name, part in vars(problem.link).items()}
-        packed = apply_link(theta, **link, library=pt)
+        packed = apply_link(theta, **link, library=pt) if problem.link.gain.any() else theta
         to_user = np.array(design.uncentre) / [column.scale for column in design.columns]
         beta = (packed[:, None, :] * as_input(to_user, "to_user")).sum(axis=-1)
         pm.Deterministic("beta", beta, dims=("id", "term"))
@@ -44,28 +44,34 @@ def build_pymc_model(
 
 def _parameters(problem: Problem, approximation: Approximation) -> Any:
     """Add the priors, and return ``theta[animal, term]``."""
-    varying, quadratic = problem.varying, approximation.quadratic
-    mean, sd = as_input(problem.priors.mean, "prior_mean"), as_input(problem.priors.sd, "prior_sd")
-
-    def animals(mean: Any, sd: Any, mu: Any) -> Any:
-        guide = animal_gaussians(quadratic, varying, mean, sd, mu)
-        return GuidedNormal("theta", mean, sd, *guide, dims=("id", "varying_term"))
-
-    def population(sigma: Any | None) -> Any:
-        precision, linear = population_gaussian(quadratic, varying, mean, sd, sigma)
-        return GuidedNormal("mu", mean, sd, precision[0], linear[0], dims="term")
+    varying, quadratic, priors = problem.varying, approximation.quadratic, problem.priors
+    mean, sd = as_input(priors.mean, "prior_mean"), as_input(priors.sd, "prior_sd")
+    if problem.pooling == "complete":
+        guide = population_guide(quadratic, varying, priors, None)
+        mu = GuidedNormal("mu", mean, sd, *guide, dims="term")
+        return mu * as_input(np.ones_like(approximation.theta), "every_animal")
 
     if problem.pooling == "none":
-        return animals(mean, sd, mean)
-    if problem.pooling == "complete":
-        return population(None) * as_input(np.ones_like(approximation.theta), "every_animal")
-    spread = as_input(problem.priors.spread[varying], "prior_spread")
-    knee = as_input(spread_knee(problem, approximation), "spread_knee")
-    sigma = GuidedHalfNormal("sigma", spread, knee, dims="varying_term")
-    mu = population(sigma)
-    # Sums over a 0/1 matrix compile much faster than indexing does.
+        sigma = sd
+    else:
+        spread = as_input(priors.spread[varying], "prior_spread")
+        knee = as_input(spread_knee(problem, approximation), "spread_knee")
+        sigma = GuidedHalfNormal("sigma", spread, knee, dims="varying_term")
+    weight = sigma**-2
+    identity = as_input(np.eye(varying.sum()), "identity")
+    precision = animal_precision(quadratic, varying, identity * weight)
+    if problem.pooling == "none":
+        mu = mean
+    else:
+        guide = population_guide(quadratic, varying, priors, precision)
+        mu = GuidedNormal("mu", mean, sd, *guide, dims="term")
+
     select = as_input(np.eye(len(varying))[varying], "select_varying")
-    theta = animals((select * mu).sum(axis=1), sigma, mu)
+    centre = mu if varying.all() else (select * mu).sum(axis=1)
+    linear = animal_linear(quadratic, varying, centre * weight, mu)
+    theta = GuidedNormal("theta", centre, sigma, precision, linear, dims=("id", "varying_term"))
+    if varying.all():
+        return theta
     return (theta[:, :, None] * select).sum(axis=1) + mu * as_input(1.0 - varying, "is_fixed")
 
 

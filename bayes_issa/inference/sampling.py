@@ -1,7 +1,7 @@
 """Run nutpie's NUTS on a PyMC model.
 
 nutpie's own bridge to PyMC compiles wrappers for each run and each shape of data, and copies the
-data. Here the graph is compiled with open shapes, so it comes from the disk cache.
+data. Here the model's graph runs as it is, on kernels that come from the disk cache.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,12 +13,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
-from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import rewrite_graph
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.parallel import core_count
 from bayes_issa.core.progress import progress_bar
+from bayes_issa.inference.numpy_graph import numpy_function
 
 
 def sample_nuts(
@@ -45,10 +45,10 @@ def sample_nuts(
         return [point[where].reshape(shape) for where, shape in layout]
 
     logp = rewrite_graph(model.logp(), include=("canonicalize", "stabilize"))
-    density = _compile(model, [logp, *pt.grad(logp, variables)])
+    density = numpy_function(variables, [logp, *pt.grad(logp, variables)], parts)
     recorded = [*model.free_RVs, *model.deterministics]
     names = [variable.name for variable in recorded]
-    expand = _compile(model, model.replace_rvs_by_values(recorded))
+    expand = numpy_function(variables, model.replace_rvs_by_values(recorded), parts)
 
     def log_density(point: Floats) -> tuple[float, Floats]:
         value, *gradients = density(split(point))
@@ -57,7 +57,6 @@ def sample_nuts(
     def record(point: Floats) -> dict[str, Floats]:
         return dict(zip(names, map(np.ascontiguousarray, expand(split(point))), strict=True))
 
-    log_density(centre)  # compile here, not in every chain at once
     example = record(centre)
     compiled = from_pyfunc(
         len(centre),
@@ -89,18 +88,6 @@ def sample_nuts(
             raise
         advance(chains * (tune + draws))
     return _labelled(trace, model)
-
-
-def _compile(model: pm.Model, outputs: Sequence[Any]) -> Callable[[list[Floats]], Any]:
-    """A function of the free variables that several threads can run at once."""
-    with model:
-        function = compile_graph(
-            model.continuous_value_vars, outputs, mode="NUMBA", on_unused_input="ignore"
-        )
-    compiled = function.vm.jit_fn
-    compiled.targetoptions["nogil"] = True
-    data = [variable.get_value(borrow=True) for variable in function.get_shared()]
-    return lambda values: compiled(*values, *data)
 
 
 def _labelled(trace: xr.DataTree, model: pm.Model) -> xr.DataTree:
