@@ -104,5 +104,7 @@ class _Span:
         """The weights of the columns that sum to `polynomial`, or None if none do."""
         target = self._vector(polynomial)
         weights = (self._inverse @ target).round(9)  # small whole numbers, but for round-off
-        fits = set(polynomial) <= set(self._monomials) and np.allclose(self._matrix @ weights, target)
+        fits = set(polynomial) <= set(self._monomials) and np.allclose(
+            self._matrix @ weights, target
+        )
         return weights if fits else None

@@ -90,7 +90,9 @@ def _observed(variable: Variable, values: Floats | Classes) -> Variable:
     return replace(variable, levels=levels)
 
 
-def _code_operand(operand: WrittenFactor, variables: dict[str, Variable], values: Values) -> Operand:
+def _code_operand(
+    operand: WrittenFactor, variables: dict[str, Variable], values: Values
+) -> Operand:
     def factor(expression: Expression) -> Factor:
         tags = frozenset(variables[name].tag for name in variable_names(expression))
         return Factor(expression, tags)

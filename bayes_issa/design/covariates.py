@@ -102,7 +102,9 @@ def without_missing(strata: Strata, variables: Iterable[Variable]) -> Strata:
 def _known_names(strata: Strata) -> list[str]:
     columns = [*strata._steps, *strata._shared]
     derivable = [
-        name for name, tag in STEP_TAGS.items() if {"length": "sl_"}.get(tag, "ta_") in strata._steps
+        name
+        for name, tag in STEP_TAGS.items()
+        if {"length": "sl_"}.get(tag, "ta_") in strata._steps
     ]
     if "t1_" in strata._shared:
         derivable.append("hour")

@@ -50,7 +50,9 @@ def improper_kernel_cautions(
     """Count the draws in which an interaction takes the gamma's shape or rate to 0 or below."""
     if design.kernel is None or design.kernel.step_length is None:
         return []
-    beta = idata["posterior"]["beta"].to_numpy().reshape(-1, len(strata._animals), len(design.labels))
+    beta = (
+        idata["posterior"]["beta"].to_numpy().reshape(-1, len(strata._animals), len(design.labels))
+    )
     rows = strata._first_rows
     at_used = {
         name: Classes(value.codes[rows], value.levels)

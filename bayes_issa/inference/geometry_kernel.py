@@ -58,7 +58,11 @@ def unwhiten_pullback(
 ) -> tuple[Floats, Floats, Floats]:
     """Cotangents of precision (symmetric), linear and z."""
     count, n = z.shape
-    precision_bar, linear_bar, z_bar = np.zeros((count, n, n)), np.zeros((count, n)), np.zeros((count, n))
+    precision_bar, linear_bar, z_bar = (
+        np.zeros((count, n, n)),
+        np.zeros((count, n)),
+        np.zeros((count, n)),
+    )
     white_mean, inner = np.empty(n), np.empty((n, n))
     for b in range(count):
         for i in range(n):

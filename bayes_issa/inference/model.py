@@ -129,14 +129,18 @@ class Model:
     def log_likelihood(self, coefficients: Mapping[str, float]) -> float:
         """The log-likelihood if all animals had these coefficients, by term, in the user's units."""
         for label in set(coefficients) - set(self.terms):
-            raise BayesIssaError(f"The model has no term '{label}'. {suggestion(label, self.terms)}")
+            raise BayesIssaError(
+                f"The model has no term '{label}'. {suggestion(label, self.terms)}"
+            )
         if absent := [label for label in self.terms if label not in coefficients]:
             raise BayesIssaError(f"There is no coefficient for {quoted(absent)}. Give them all.")
         beta = [require_number(label, coefficients[label]) for label in self.terms]
         scales = [column.scale for column in self._design.columns]
         packed = np.linalg.solve(self._design.uncentre, beta) * scales
         blocks = self._problem.blocks
-        return exact_log_likelihood(np.tile(packed, (blocks.animals, 1)), blocks.values, blocks.table)
+        return exact_log_likelihood(
+            np.tile(packed, (blocks.animals, 1)), blocks.values, blocks.table
+        )
 
     def fit(
         self,
@@ -188,7 +192,9 @@ class Model:
         study = describe_study(self._design, self._strata, values, self._problem.pooling)
         improper = improper_kernel_cautions(self._design, self._strata, values, idata)
         study = replace(
-            study, settings={"method": method, **settings}, cautions=(*self._cautions, *few_strata_cautions(self._design, self._strata), *improper)
+            study,
+            settings={"method": method, **settings},
+            cautions=(*self._cautions, *few_strata_cautions(self._design, self._strata), *improper),
         )
         fit = finish_fit(idata, study)
         for problem in fit.diagnose():

@@ -54,7 +54,9 @@ def numpy_function(
         if changing.intersection(_value_inputs(node)):
             changing.update(node.outputs)
             # A slice gives a list also for one argument.
-            fetch = itemgetter(*places) if places[1:] else itemgetter(slice(places[0], places[0] + 1))
+            fetch = (
+                itemgetter(*places) if places[1:] else itemgetter(slice(places[0], places[0] + 1))
+            )
             program.append((call, fetch, slice(first, len(known)) if several else first))
     results = [slot_of(variable) for variable in graph.outputs]
 

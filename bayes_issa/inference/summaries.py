@@ -67,7 +67,9 @@ def movement_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, F
         )
     link, varying = Link.of(design), varying_terms(design, study.pooling)
 
-    def natural(level: str, ids: Sequence[str | None], theta: Floats) -> tuple[pd.DataFrame, Floats]:
+    def natural(
+        level: str, ids: Sequence[str | None], theta: Floats
+    ) -> tuple[pd.DataFrame, Floats]:
         centred, parameters = link(theta), {}
         if kernel.step_length:
             shape = np.exp(theta[..., design.main_term("log_sl_")])
@@ -96,7 +98,9 @@ def describe(rows: pd.DataFrame, draws: Floats, prob: float) -> pd.DataFrame:
         raise BayesIssaError(f"prob={prob} must lie between 0 and 1, as 0.95 does.")
     flat = draws.reshape(-1, draws.shape[-1])
     lower, upper = np.quantile(flat, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    return rows.assign(mean=flat.mean(axis=0), sd=flat.std(axis=0, ddof=1), lower=lower, upper=upper)
+    return rows.assign(
+        mean=flat.mean(axis=0), sd=flat.std(axis=0, ddof=1), lower=lower, upper=upper
+    )
 
 
 def as_adjustments(summary: pd.DataFrame, study: Study) -> pd.DataFrame:
