@@ -14,7 +14,7 @@ def _unavailable(reason):
 
 @pytest.fixture(scope="session")
 def example():
-    """Give the path of a real data file. One that cannot be had skips the test, or fails it in CI."""
+    """Give the path of a real data file. Without it the test is skipped, or fails in CI."""
 
     def path_of(name):
         # The deer and the collar exports have no download address: only a filled folder has them.

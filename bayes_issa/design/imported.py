@@ -63,7 +63,7 @@ def read_strata(
         The distributions that the controls were drawn from, for all animals or by id. Give both
         or neither. A table from `Strata.to_frame` carries its own.
     crs
-        Of ``x1_``, ``y1_``, ``x2_`` and ``y2_``. Needed for ``night`` and for a map's default bounds.
+        Of ``x1_``, ``y1_``, ``x2_`` and ``y2_``. Needed for ``night`` and a map's default bounds.
     interval
         The duration of a step, such as ``"6h"``. By default, the median of ``t2_`` - ``t1_``.
 

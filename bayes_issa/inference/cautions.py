@@ -72,7 +72,7 @@ def improper_kernel_cautions(
         return []
     animals = np.array(strata._animals)[improper.any(axis=0)]
     return [
-        f"In {improper.sum():,} of {improper.size:,} draws of an animal (for {quoted(animals, 5)}), "
+        f"In {improper.sum():,} of {improper.size:,} draws of an animal ({quoted(animals, 5)}), "
         "an interaction makes the gamma's shape or rate negative at one of its steps, so that "
         "there is no step-length distribution. Maps leave such draws out. If they are many, "
         "simplify the interactions with sl_ and log_sl_."

@@ -53,9 +53,9 @@ def convergence_problems(summary: pd.DataFrame, stats: xr.Dataset) -> list[str]:
         )
     if figures["divergences"]:
         problems.append(
-            f"{figures['divergences']} of {chains * draws:,} draws diverged: the sampler missed part "
-            "of the posterior, so the estimates may be biased. Fit again with target_accept=0.99; "
-            "if they remain, let fewer slopes vary, as in 'a + b + (a || id)'."
+            f"{figures['divergences']} of {chains * draws:,} draws diverged: the sampler missed "
+            "part of the posterior, so the estimates may be biased. Fit again with "
+            "target_accept=0.99; if they remain, let fewer slopes vary, as in 'a + b + (a || id)'."
         )
     if figures["bfmi"] < LEAST_BFMI:
         problems.append(

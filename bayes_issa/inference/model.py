@@ -85,7 +85,8 @@ class Model:
     ) -> None:
         if not isinstance(strata, Strata):
             raise BayesIssaError(
-                f"Model needs the result of make_strata or read_strata, not a {type(strata).__name__}."
+                "Model needs the result of make_strata or read_strata, not a "
+                f"{type(strata).__name__}."
             )
         require_choice("step_length", step_length, [*LENGTH_TERMS, None])
         require_choice("turning", turning, [*TURN_TERMS, None])
@@ -127,7 +128,7 @@ class Model:
         return build_pymc_model(self._problem, self._approximation, self._design, animals)
 
     def log_likelihood(self, coefficients: Mapping[str, float]) -> float:
-        """The log-likelihood if all animals had these coefficients, by term, in the user's units."""
+        """The log-likelihood if all animals had these coefficients, in the user's units."""
         for label in set(coefficients) - set(self.terms):
             raise BayesIssaError(
                 f"The model has no term '{label}'. {suggestion(label, self.terms)}"

@@ -106,5 +106,4 @@ def _numpy_call(node: Apply, example: Sequence[Any]) -> Callable[..., Any]:
             call = function if len(example) == arity else lambda *terms: reduce(function, terms)
             if call(*example).dtype == node.outputs[0].dtype:
                 return call
-    perform.node = node
     return perform

@@ -4,8 +4,7 @@ nutpie's own bridge to PyMC compiles wrappers for each run and each shape of dat
 data. Here the model's graph runs as it is, on kernels that come from the disk cache.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import nutpie

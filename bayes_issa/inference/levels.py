@@ -1,0 +1,138 @@
+"""Whose map it is: the animals that stand behind each posterior draw."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+from scipy.stats import qmc
+
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
+from bayes_issa.core.seeds import resolve_seed, stream
+from bayes_issa.habitat.grid import Bounds
+from bayes_issa.habitat.landscape import Landscape
+from bayes_issa.inference.hierarchy import user_coefficients
+from bayes_issa.inference.study import Study
+from bayes_issa.inference.summaries import full_spread, require_kernel
+from bayes_issa.space_use.ensemble import posterior_ud
+from bayes_issa.space_use.schedule import EQUINOX
+from bayes_issa.telemetry.sun import sun_elevation
+
+POPULATION_ANIMALS = 32
+
+_SUBJECTS = {
+    "new": "a new, untracked animal of the population",
+    "population": "the population as a whole",
+    "typical": "an animal with the population's coefficients",
+}
+
+
+def require_level(level: object, animals: Sequence[str], pooling: str) -> str:
+    """Refuse a level that a fit of these animals cannot give."""
+    name = str(level)
+    if name not in _SUBJECTS and name not in animals:
+        raise BayesIssaError(
+            f"level={level!r} is no level and no animal of the fit. "
+            + suggestion(name, [*_SUBJECTS, *animals])
+        )
+    if name in _SUBJECTS and pooling == "none" and len(animals) > 1:
+        raise BayesIssaError(
+            f"level='{name}' needs a population, but pooling='none' fits unrelated animals. "
+            f"Give an animal's id as the level: {quoted(animals, 5)}."
+        )
+    return animals[0] if pooling == "none" and name in _SUBJECTS else name
+
+
+def map_level(
+    posterior: xr.Dataset,
+    study: Study,
+    land: Landscape,
+    *,
+    level: str,
+    seed: int | None,
+    **options: Any,
+) -> xr.Dataset:
+    """Compute the map of one level. `options` go to `posterior_ud`."""
+    kernel, design, steps = require_kernel(study, "map"), study.design, study.steps
+    animals, seed = posterior["id"].to_numpy().tolist(), resolve_seed(seed)
+    level = require_level(level, animals, study.pooling)
+    if level not in _SUBJECTS and study.tentative:
+        design = replace(design, kernel=study.tentative.by_animal[level].fill(kernel))
+        steps = steps[steps["id"] == level]
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+
+    def coefficients(count: int) -> tuple[Floats, dict[str, np.ndarray]]:
+        betas, like = level_draws(posterior, study, level, np.arange(count) * total // count, seed)
+        traits = study.traits if like is not None else {}
+        return betas, {name: np.array(values)[like] for name, values in traits.items()}
+
+    ud = posterior_ud(
+        design,
+        coefficients,
+        land,
+        animals=coefficients(1)[0].shape[1],
+        most_draws=total,
+        track_bounds=_track_bounds(steps) if study.crs else None,
+        track_crs=study.crs,
+        day=_middling_day(steps),
+        **options,
+    )
+    subject = _SUBJECTS.get(level, f"the animal '{level}'")
+    description = f"This is the long-run use of {subject}. {ud.attrs['description']}"
+    return ud.assign_attrs(description=description, level=level, seed=seed)
+
+
+def level_draws(
+    posterior: xr.Dataset, study: Study, level: str, picks: Ints, seed: int
+) -> tuple[Floats, Ints | None]:
+    """Coefficients ``[pick, animal, term]``, and the tracked animal whose traits each one has."""
+
+    def picked(draws: Any) -> Floats:
+        return np.reshape(draws, (-1, *draws.shape[2:]))[picks]
+
+    tracked, terms = posterior.sizes["id"], posterior.sizes["term"]
+    if level not in _SUBJECTS:
+        index = posterior["id"].to_numpy().tolist().index(level)
+        betas = picked(posterior["beta"].to_numpy()[:, :, [index]])
+        return betas, np.full(betas.shape[:2], index)
+    mu = picked(posterior["mu"].to_numpy())[:, None]
+    if level == "typical":
+        return user_coefficients(study.design, mu), None
+
+    rng, varies = stream(seed, "animals of the map"), study.pooling == "partial"
+    if level == "population" and (varies or study.traits):
+        # The same animals in every draw, so that the band holds only posterior uncertainty.
+        normals = _even_normals(terms, rng)[None]
+        like = np.resize(rng.permutation(tracked), POPULATION_ANIMALS)[None]
+    else:
+        normals = rng.standard_normal((len(picks), 1, terms))
+        like = rng.integers(tracked, size=(len(picks), 1))
+    sigma = picked(full_spread(posterior, study))[:, None] if varies else 0.0
+    betas = user_coefficients(study.design, mu + sigma * normals)
+    return betas, np.broadcast_to(like, betas.shape[:2])
+
+
+def _even_normals(terms: int, rng: np.random.Generator) -> Floats:
+    """Standard normals that are evenly spread, with a mean of exactly 0 and an sd of 1."""
+    normals = special.ndtri(qmc.Sobol(terms, rng=rng).random(POPULATION_ANIMALS).clip(1e-6))
+    return (normals - normals.mean(axis=0)) / normals.std(axis=0)
+
+
+def _track_bounds(steps: pd.DataFrame) -> Bounds | None:
+    x, y = (steps.filter([f"{axis}1_", f"{axis}2_"]).to_numpy(float) for axis in "xy")
+    if not (np.isfinite(x).any() and np.isfinite(y).any()):
+        return None
+    return float(np.nanmin(x)), float(np.nanmin(y)), float(np.nanmax(x)), float(np.nanmax(y))
+
+
+def _middling_day(steps: pd.DataFrame) -> pd.Timestamp:
+    """The time of the step whose day has the median length."""
+    times = steps["t1_"].dropna() if "t1_" in steps else pd.Series()
+    if times.empty:
+        return EQUINOX
+    declination = sun_elevation(0.0, 90.0, times)
+    return times.iloc[np.argsort(declination, kind="stable")[len(times) // 2]]
