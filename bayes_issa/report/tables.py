@@ -1,0 +1,93 @@
+"""The report's tables, as text."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bayes_issa.inference.convergence import (
+    LEAST_BFMI,
+    LEAST_ESS,
+    MOST_R_HAT,
+    sampler_figures,
+)
+from bayes_issa.inference.fit import Fit
+
+_MISSING = "n/a"
+_UNITS = {"scale": "scale (m)", "mean_length": "mean length (m)"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `names` columns hold names, and the others numbers."""
+
+    header: list[str]
+    rows: list[list[str]]
+    names: int
+
+
+def estimate_table(rows: pd.DataFrame) -> Table:
+    """Format rows of `Fit.summary` or `Fit.movement`, which are all of one level."""
+    name = "term" if "term" in rows else "parameter"
+    text = pd.DataFrame({"animal": rows["id"], name: rows[name]}).dropna(axis=1)
+    if name == "parameter":
+        text[name] = text[name].replace(_UNITS)
+    names = text.shape[1]
+    for column in ("mean", "sd", "lower", "upper"):
+        text[column] = list(map(_rounded, rows[column], rows["sd"]))
+    if "r_hat" in rows:
+        text["bulk ESS"] = [_number(value, ",.0f") for value in rows["ess_bulk"]]
+        text["R-hat"] = [_number(value, ".3f") for value in rows["r_hat"]]
+    return _table(text, names)
+
+
+def diagnostic_table(fit: Fit, summary: pd.DataFrame) -> Table:
+    """Set the worst value of each diagnostic beside its limit."""
+    figures = sampler_figures(fit.idata["sample_stats"].to_dataset())
+    r_hat, ess = summary["r_hat"].max(), summary["ess_bulk"].min(skipna=False)
+    diverged, bfmi = figures["divergences"], figures["bfmi"]
+    checks = [
+        ("Largest R-hat", r_hat <= MOST_R_HAT, _number(r_hat, ".3f"), f"at most {MOST_R_HAT}"),
+        ("Least bulk ESS", ess >= LEAST_ESS, _number(ess, ",.0f"), f"at least {LEAST_ESS}"),
+        ("Divergences", not diverged, f"{diverged:,}", "none"),
+        ("Least BFMI", bfmi >= LEAST_BFMI, _number(bfmi, ".2f"), f"at least {LEAST_BFMI}"),
+    ]
+    rows = [[name, "passed" if passed else "FAILED", *rest] for name, passed, *rest in checks]
+    return Table(["check", "result", "value", "should be"], rows, 2)
+
+
+def animal_table(steps: pd.DataFrame) -> Table:
+    """Count each animal's strata, and date them if they have times."""
+    animals = steps.groupby("id", sort=False)
+    text = pd.DataFrame({"strata": animals.size().map("{:,}".format)})
+    if "t1_" in steps:
+        for name, times in (("first", animals["t1_"].min()), ("last", animals["t1_"].max())):
+            text[f"{name} (UTC)"] = times.dt.strftime("%Y-%m-%d %H:%M").fillna(_MISSING)
+    return _table(text.reset_index(names="animal"), 1)
+
+
+def dropped_tables(dropped: pd.DataFrame) -> tuple[Table, Table]:
+    """Total what was left out by reason, and list it by animal."""
+    totals = (
+        dropped.groupby(["reason", "unit"], sort=False)
+        .agg(count=("count", "sum"), animals=("id", "nunique"))
+        .map("{:,}".format)
+    )
+    each = dropped.sort_values("id", kind="stable").rename(columns={"id": "animal"})
+    each = each.assign(count=each["count"].map("{:,}".format))
+    return _table(totals.reset_index(), 2), _table(each.fillna(_MISSING), 3)
+
+
+def _table(text: pd.DataFrame, names: int) -> Table:
+    return Table(list(text.columns), text.to_numpy().tolist(), names)
+
+
+def _rounded(value: float, sd: float) -> str:
+    """Keep the digits down to the second of the sd, since later ones are noise."""
+    if not 1e-7 < sd < 1e7:
+        return _number(value, ".3g")
+    return _number(value, f"z,.{max(1 - math.floor(math.log10(sd)), 0)}f")
+
+
+def _number(value: float, form: str) -> str:
+    return _MISSING if math.isnan(value) else format(value, form)

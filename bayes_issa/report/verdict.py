@@ -1,0 +1,30 @@
+"""Whether a fit can be trusted, in words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bayes_issa.inference.fit import Fit
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A headline, the sampler's `problems`, and the other `cautions`, each sentence once."""
+
+    tone: str
+    headline: str
+    problems: list[str]
+    cautions: list[str]
+
+
+def judge(fit: Fit, warnings: Sequence[str]) -> Verdict:
+    """Weigh the fit's diagnosis and the warnings of the run."""
+    diagnosis = fit.diagnose()
+    problems = [sentence for sentence in diagnosis if sentence not in fit._study.cautions]
+    cautions = [s for s in dict.fromkeys([*diagnosis, *warnings]) if s not in problems]
+    if problems:
+        tone, headline = "bad", "Do not rely on this fit yet: the sampler failed its checks."
+    elif cautions:
+        tone, headline = "mixed", "The sampler converged, but read the cautions before you go on."
+    else:
+        tone, headline = "good", "The sampler converged, and nothing raised a warning."
+    return Verdict(tone, headline, problems, cautions)
