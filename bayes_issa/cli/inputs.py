@@ -1,0 +1,71 @@
+"""From a model file to the landscape and strata that it names."""
+
+from pathlib import Path
+
+from bayes_issa.cli.messages import say
+from bayes_issa.cli.model_file import is_example, located
+from bayes_issa.cli.schema import DRAWING_KEYS, ModelFile
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.design.controls import make_strata
+from bayes_issa.design.imported import read_strata
+from bayes_issa.design.strata import Strata
+from bayes_issa.habitat.landscape import Landscape
+from bayes_issa.habitat.layer import Layer
+from bayes_issa.movement.gamma import Gamma
+from bayes_issa.movement.von_mises import VonMises
+from bayes_issa.telemetry.reader import read_tracks
+from bayes_issa.telemetry.steps import make_steps
+
+
+def load_landscape(file: ModelFile, path: Path) -> Landscape:
+    """Open the layers of the file at `path`."""
+    layers = {}
+    for name, layer in file.layers.items():
+        try:
+            layers[name] = Layer(located(path, layer.path), **layer.given(without=("path",)))
+        except BayesIssaError as error:
+            raise BayesIssaError(f"Layer '{name}': {error}") from error
+    return Landscape(layers)
+
+
+def load_strata(file: ModelFile, path: Path, land: Landscape, seed: int) -> Strata:
+    """Make strata from the file's tracks, or read its table."""
+    tracks, strata = file.tracks, file.strata
+    if tracks and strata.path is None:
+        _refuse_keys(path, strata.given(without=DRAWING_KEYS), "a ready table, not with [tracks]")
+        sources = [located(path, name) for name in tracks.path]
+        fixes = read_tracks(
+            sources[0] if len(sources) == 1 else sources,
+            **tracks.given(without=("path", "interval", "tolerance")),
+        )
+        say(repr(fixes).strip("<>").replace("in .dropped", "left out"))
+        steps = make_steps(fixes, **tracks.given("interval", "tolerance"))
+        return make_strata(steps, land, seed=seed, **strata.given())
+    if strata.path is not None and not tracks:
+        _refuse_keys(path, strata.given(*DRAWING_KEYS), "[tracks], not with a ready table")
+        return read_strata(
+            located(path, strata.path),
+            step_length=Gamma(**strata.step_length.given()) if strata.step_length else None,
+            turning=VonMises(**strata.turning.given()) if strata.turning else None,
+            **strata.given(without=("path", "step_length", "turning")),
+        )
+    raise BayesIssaError(
+        f"'{path}' needs one source of data, but has {'two' if tracks else 'none'}. Give either "
+        "[tracks] with a path and an interval, or [strata] with the path of a ready table."
+    )
+
+
+def input_paths(file: ModelFile, path: Path) -> list[Path]:
+    """Every file that the analysis reads."""
+    names = [layer.path for layer in file.layers.values()]
+    names += file.tracks.path if file.tracks else []
+    names += [file.strata.path] if file.strata.path else []
+    return [path, *(located(path, name) for name in names if not is_example(name))]
+
+
+def _refuse_keys(path: Path, keys: dict[str, object], use: str) -> None:
+    if keys:
+        raise BayesIssaError(
+            f"In '{path}', [strata] has {quoted(sorted(keys))}, for use with {use}. "
+            "Remove it, or move it to the table that it is meant for."
+        )

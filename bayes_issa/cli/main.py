@@ -1,0 +1,86 @@
+"""The ``bayes-issa`` command. Each subcommand is imported only when it runs."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from bayes_issa import __version__
+from bayes_issa.cli.messages import shown_warnings
+from bayes_issa.core.errors import BayesIssaError
+
+_TRACK_OPTIONS = {
+    "id": "the column of animals",
+    "time": "the column of times",
+    "x": "the column of longitude or easting",
+    "y": "the column of latitude or northing",
+    "crs": "the coordinate system of x and y, such as EPSG:32611",
+    "tz": "the zone of times that state none, such as America/Edmonton (default: UTC)",
+    "date_order": "dmy, mdy or ymd, if the dates fit more than one",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    try:
+        with shown_warnings() as warnings:
+            _dispatch(options, warnings)
+    except BayesIssaError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Stopped. Earlier results are as they were.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _dispatch(options: argparse.Namespace, warnings: list[str]) -> None:
+    if options.command == "inspect":
+        from bayes_issa.cli.inspect import inspect_tracks
+
+        hints = {name: getattr(options, name) for name in _TRACK_OPTIONS}
+        inspect_tracks(options.tracks, hints, as_json=options.json)
+    elif options.command == "run":
+        from bayes_issa.cli.run import run
+
+        run(options.model, options.out, warnings)
+    elif options.command == "ud":
+        from bayes_issa.cli.maps import map_saved_fit
+
+        map_saved_fit(options.fit, options.model, options.out)
+    else:
+        from bayes_issa.cli.demo import demo
+
+        demo(options.out, warnings)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bayes-issa",
+        description="From GPS fixes and rasters to habitat selection, movement and a map of "
+        "space use, each with its uncertainty.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "simulate a small herd and its landscape, and analyse them")
+    run = command("run", "fit a model file, and write tables, the fit, a map and a report")
+    run.add_argument("model", type=Path, metavar="MODEL.toml")
+    for each in (demo, run):
+        each.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
+
+    inspect = command("inspect", "say what a file of tracks holds")
+    inspect.add_argument("tracks", type=Path, nargs="+", metavar="TRACKS")
+    inspect.add_argument("--json", action="store_true", help="print the counts as JSON")
+    for name, meaning in _TRACK_OPTIONS.items():
+        inspect.add_argument(f"--{name.replace('_', '-')}", help=meaning)
+
+    ud = command("ud", "map a saved fit on the layers that a model file names")
+    ud.add_argument("fit", type=Path, metavar="FIT.nc")
+    ud.add_argument("model", type=Path, metavar="MODEL.toml")
+    ud.add_argument("--out", type=Path, required=True, metavar="FILE.tif", help="the GeoTIFF")
+    return parser

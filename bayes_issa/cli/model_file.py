@@ -1,0 +1,105 @@
+"""Read a model file, and say what is wrong with it in the file's own terms."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from bayes_issa.cli.schema import SECTIONS, ModelFile
+from bayes_issa.core.errors import BayesIssaError, suggestion
+from bayes_issa.datasets import example_data
+
+_EXAMPLE = "example:"
+_KINDS = {
+    "string": "text in quotes",
+    "int": "a whole number",
+    "float": "a number",
+    "bool": "true or false",
+    "list": "a list in [brackets]",
+    "dict": "a table in {braces}",
+    "model": "a table of keys",
+}
+
+
+def read_model_file(path: Path) -> ModelFile:
+    """Parse and check a file. The files that it names are not opened."""
+    text = _decoded(path)
+    try:
+        return ModelFile.model_validate(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise BayesIssaError(f"'{path}' is not valid TOML: {_explain(error, text)}") from error
+    except ValidationError as error:
+        raise BayesIssaError(f"In '{path}', {_describe(error.errors())}") from error
+
+
+def is_example(name: str) -> bool:
+    """Whether a path names a file of `example_data`."""
+    return name.startswith(_EXAMPLE)
+
+
+def located(model_path: Path, name: str) -> Path:
+    """Resolve a path of the file. Backslashes serve on any system, so that files can be shared."""
+    if is_example(name):
+        return example_data(name.removeprefix(_EXAMPLE))
+    return model_path.parent / Path(name.replace("\\", "/")).expanduser()
+
+
+def _decoded(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise BayesIssaError(
+            f"The model file '{path}' cannot be read: {error.strerror}. Check the path."
+        ) from error
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
+    found = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+    if not line or not line.isprintable():
+        return f'{error}. A model file is plain text, with lines such as formula = "elev".'
+    if "\\" in line:
+        fix = "Write paths with / or in 'single quotes'."
+    elif re.search("[\u201c\u201d\u2018\u2019]", line):
+        fix = "Replace the curly quotes with straight ones."
+    else:
+        fix = "Put text in quotes, write true and false in lower case, and give each key once."
+    return f"{error}, in `{line[:120]}`. {fix}"
+
+
+def _describe(errors: list[Any]) -> str:
+    # A misspelt key is also a missing one, and the misspelling says more.
+    error = min(errors, key=lambda error: error["type"] != "extra_forbidden")
+    table, section, key = _place(error["loc"])
+    where = f"[{table}]" if table else "the top level"
+    if error["type"] == "extra_forbidden":
+        homes = [f"[{name}]" for name, other in SECTIONS.items() if key in other.model_fields]
+        homes += ["the top, before the first table"] if key in ModelFile.model_fields else []
+        fix = f"It belongs at {' or '.join(homes)}." if homes else suggestion(key, section)
+        return f"{where} has the unknown key '{key}'. {fix}"
+    if error["type"] == "missing":
+        return f"{where} needs the key '{key}'. Add it."
+    alike = [other for other in errors if _place(other["loc"]) == (table, section, key)]
+    kinds = dict.fromkeys(_KINDS.get(other["type"].split("_")[0]) for other in alike)
+    wanted = " or ".join(filter(None, kinds))
+    return f"'{key}' at {where} has {error['input']!r} where it needs {wanted}."
+
+
+def _place(location: tuple[str | int, ...]) -> tuple[str, list[str], str]:
+    """The table that an error lies in, the keys that it takes, and the key at fault."""
+    names = [str(part) for part in location]
+    if names[0] == "layers" and len(names) > 1:
+        depth = min(len(names) - 1, 2)
+        return ".".join(names[:depth]), list(SECTIONS["layers"].model_fields), names[depth]
+    depth = max(n for n in range(len(names)) if not n or ".".join(names[:n]) in SECTIONS)
+    table = ".".join(names[:depth])
+    return table, list(SECTIONS.get(table, ModelFile).model_fields), names[depth]

@@ -1,0 +1,76 @@
+"""The ``run`` command: from a model file to a folder of results."""
+
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from bayes_issa.cli.inputs import input_paths, load_landscape, load_strata
+from bayes_issa.cli.maps import can_be_mapped, draw_map
+from bayes_issa.cli.messages import say
+from bayes_issa.cli.model_file import read_model_file
+from bayes_issa.cli.results import RESULT_NAMES, replacing_results, require_writable
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.seeds import resolve_seed
+from bayes_issa.inference.fit import Fit
+from bayes_issa.inference.model import Model
+from bayes_issa.inference.summaries import MOVEMENT_COLUMNS
+from bayes_issa.space_use.geotiff import write_geotiff
+
+
+def run(path: Path, out: Path, warnings: list[str]) -> Fit:
+    """Check all input, fit, map, and write the results. `warnings` go into the report."""
+    file = read_model_file(path)
+    if file.model is None:
+        raise BayesIssaError(f"'{path}' has no [model]. Add one, with a formula.")
+    require_writable([out / name for name in RESULT_NAMES], input_paths(file, path))
+    seed = resolve_seed(file.seed)
+    land = load_landscape(file, path)
+    model = Model(load_strata(file, path, land, seed), **file.model.given())
+    mappable = can_be_mapped(model, land, file)
+    say(repr(model))
+    _say_dropped(model.dropped)
+    if file.seed is None:
+        say(f"To repeat this run, put seed = {seed} at the top of the model file.")
+
+    fit = model.fit(seed=seed, **file.fit.given())
+    try:
+        ud = draw_map(fit, land, file, seed) if mappable else None
+    except BayesIssaError as error:
+        _write(out, fit, None, path.stem, [*warnings, f"There is no map. {error}"])
+        raise BayesIssaError(
+            f"The fit is in '{out}', but it has no map. {error} Then use 'bayes-issa ud'."
+        ) from error
+    _write(out, fit, ud, path.stem, warnings)
+    return fit
+
+
+def _write(out: Path, fit: Fit, ud: xr.Dataset | None, title: str, warnings: list[str]) -> None:
+    from bayes_issa.report.page import write_report  # bad input should not wait for matplotlib
+
+    summary, kernel = fit.summary(), fit._study.design.kernel
+    moves = kernel is not None and kernel.main_terms
+    movement = fit.movement() if moves else pd.DataFrame(columns=list(MOVEMENT_COLUMNS))
+    with replacing_results(out) as folder:
+        summary.to_csv(folder / "summary.csv", index=False)
+        movement.to_csv(folder / "movement.csv", index=False)
+        fit.save(folder / "fit.nc")
+        if ud is not None:
+            write_geotiff(ud, folder / "ud.tif")
+        write_report(folder / "report.html", fit, ud, title=title, warnings=warnings)
+
+    headline = summary[summary["level"] == "population"].drop(columns=["level", "id"])
+    if len(headline):
+        print("Population coefficients, with 95% intervals:")
+        formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
+        print(headline.to_string(index=False, float_format="{:.3g}".format, formatters=formats))
+    if warnings:
+        print(f"Read the {len(warnings)} warning(s) above or in the report before using these.")
+    print(f"Wrote {', '.join(name for name in RESULT_NAMES if (out / name).exists())} in {out}")
+
+
+def _say_dropped(dropped: pd.DataFrame) -> None:
+    plurals = {"fix": "Fixes", "step": "Steps", "control": "Controls"}
+    for unit, rows in dropped.groupby("unit", sort=False):
+        counts = rows.groupby("reason", sort=False)["count"].sum()
+        say(f"{plurals[unit]} left out: {'; '.join(f'{n:,} {why}' for why, n in counts.items())}")

@@ -1,0 +1,148 @@
+"""The keys of a model file. A key that is left out takes the default of the Python call."""
+
+import datetime
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
+def _layer_table(value: object) -> object:
+    return {"path": value} if isinstance(value, str) else value
+
+
+def _family(value: object) -> object:
+    """TOML has no None."""
+    return None if value is False or str(value).lower() == "none" else value
+
+
+type Family = Annotated[str | None, BeforeValidator(_family)]
+
+
+class Section(BaseModel):
+    """A table of the file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    def given(self, *names: str, without: tuple[str, ...] = ()) -> dict[str, Any]:
+        """The keys that the file sets, as keyword arguments: all, or those among `names`."""
+        keys = self.model_fields_set.intersection(names or self.model_fields_set)
+        return {key: getattr(self, key) for key in keys.difference(without)}
+
+
+class TracksSection(Section):
+    """For `read_tracks` and `make_steps`."""
+
+    path: Annotated[list[str], BeforeValidator(_listed)]
+    interval: str
+    tolerance: str | None = None
+    id: str | bool | None = None
+    time: str | list[str] | None = None
+    x: str | None = None
+    y: str | None = None
+    crs: str | int | None = None
+    tz: str | None = None
+    date_order: str | None = None
+
+
+class LayerSection(Section):
+    """For `Layer`."""
+
+    path: str
+    band: int | None = None
+    nodata: float | None = None
+    classes: dict[str, Annotated[list[int], BeforeValidator(_listed)]] | None = None
+    fill: float | None = None
+    crs: str | int | None = None
+
+
+class GammaSection(Section):
+    """For `Gamma`."""
+
+    shape: float
+    scale: float
+
+
+class VonMisesSection(Section):
+    """For `VonMises`."""
+
+    kappa: float
+
+
+class StrataSection(Section):
+    """For `make_strata`, or with `path` for `read_strata`."""
+
+    controls: int | None = None
+    min_length: float | None = None
+    drop_shorter: float | None = None
+    path: str | None = None
+    id: str | None = None
+    stratum: str | None = None
+    case: str | None = None
+    step_length: GammaSection | None = None
+    turning: VonMisesSection | None = None
+    crs: str | int | None = None
+    interval: str | None = None
+
+
+DRAWING_KEYS = ("controls", "min_length", "drop_shorter")
+
+
+class ModelSection(Section):
+    """For `Model`."""
+
+    formula: str
+    step_length: Family = None
+    turning: Family = None
+    pooling: str | None = None
+
+
+class FitSection(Section):
+    """For `Model.fit`."""
+
+    method: str | None = None
+    draws: int | None = None
+    tune: int | None = None
+    chains: int | None = None
+    target_accept: float | None = None
+
+
+class UdSection(Section):
+    """For `Fit.ud`."""
+
+    level: str | int | None = None
+    draws: int | None = None
+    resolution: float | None = None
+    bounds: list[float] | None = None
+    extrapolate: str | None = None
+    at: str | datetime.datetime | datetime.date | dict[str, float | bool | str] | None = None
+    prob: float | None = None
+
+
+class ModelFile(Section):
+    """The whole file."""
+
+    seed: int | None = None
+    tracks: TracksSection | None = None
+    layers: dict[str, Annotated[LayerSection, BeforeValidator(_layer_table)]] = Field(
+        default_factory=dict
+    )
+    strata: StrataSection = StrataSection()
+    model: ModelSection | None = None
+    fit: FitSection = FitSection()
+    ud: UdSection = UdSection()
+
+
+SECTIONS: dict[str, type[Section]] = {
+    "tracks": TracksSection,
+    "layers": LayerSection,
+    "strata": StrataSection,
+    "strata.step_length": GammaSection,
+    "strata.turning": VonMisesSection,
+    "model": ModelSection,
+    "fit": FitSection,
+    "ud": UdSection,
+}
