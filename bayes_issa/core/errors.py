@@ -3,11 +3,12 @@
 import difflib
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-_PACKAGE_FOLDER = str(Path(__file__).parent.parent)
+_PACKAGE_FOLDER = f"{Path(__file__).parent.parent}{os.sep}"
 
 
 class BayesIssaError(ValueError):

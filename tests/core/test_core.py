@@ -1,0 +1,100 @@
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_issa as bi
+from bayes_issa.core.atomic import atomic_path
+from bayes_issa.core.dropped import count_dropped, join_dropped
+from bayes_issa.core.errors import quoted, require_choice, require_count, require_number
+from bayes_issa.core.parallel import core_count, parallel_map
+from bayes_issa.core.progress import progress_bar
+from bayes_issa.core.seeds import resolve_seed, stream
+
+
+def test_a_write_replaces_the_file_only_when_it_ends(tmp_path):
+    target = tmp_path / "new" / "map.tif"
+    with atomic_path(target) as path:
+        path.write_text("first")
+        assert (path.suffix, target.exists()) == (".tif", False)
+
+    def interrupted():
+        with atomic_path(target) as path:
+            path.write_text("half")
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert [file.read_text() for file in target.parent.iterdir()] == ["first"]
+
+
+@pytest.mark.parametrize(("name", "message"), [("", "is a folder"), ("file/a", "Could not write")])
+def test_a_path_that_cannot_be_written_is_explained(tmp_path, name, message):
+    (tmp_path / "file").touch()
+    with pytest.raises(bi.BayesIssaError, match=message), atomic_path(tmp_path / name):
+        pass
+
+
+def test_counts_keep_their_order_and_types():
+    none = count_dropped([], "unused", "fix")
+    table = join_dropped(count_dropped(["b", "a", "b"], "why", "step"), none)
+    assert table.to_numpy().tolist() == [["a", "why", "step", 1], ["b", "why", "step", 2]]
+    assert join_dropped().dtypes.equals(table.dtypes)
+
+
+def test_a_stream_depends_on_its_seed_and_names_alone():
+    keys = [(1, "a", 11), (1, "a1", 1), (2, "a", 11), (1, "a", 11)]
+    first, *others, again = (stream(*key).random() for key in keys)
+    assert first == again
+    assert first not in others
+    assert resolve_seed(0) == 0
+    assert len({resolve_seed(None) for _ in range(3)}) > 1
+
+
+@pytest.mark.parametrize("value", [True, 2.0, "2", 0, None])
+def test_what_is_no_count(value):
+    with pytest.raises(bi.BayesIssaError, match="must be a whole number"):
+        require_count("n", value)
+
+
+@pytest.mark.parametrize("value", [True, "2", np.nan, np.inf, 0])
+def test_what_is_no_positive_number(value):
+    with pytest.raises(bi.BayesIssaError, match=r"x=.* must be"):
+        require_number("x", value, positive=True)
+
+
+def test_messages_suggest_and_shorten():
+    with pytest.raises(bi.BayesIssaError, match="Did you mean 'gamma'"):
+        require_choice("family", "Gama", ["gamma", None])
+    assert quoted("abacd", most=2) == "'a', 'b' and 2 more"
+
+
+def test_a_warning_points_at_the_callers_line():
+    table = {"step_id_": [1, 1, 2, 2], "case_": [1, 0, 1, 0], "name": list("aabb")}
+    with pytest.warns(bi.BayesIssaWarning) as caught:
+        bi.read_strata(pd.DataFrame(table))
+    assert caught[0].filename == __file__
+
+
+def test_parallel_results_come_in_the_order_given():
+    second_done = threading.Event()
+
+    def work(item):
+        if item == 0 and core_count() > 1:
+            second_done.wait()
+        second_done.set()
+        return 1 / (2 - item)
+
+    results = parallel_map(work, range(3))
+    assert [next(results), next(results)] == [0.5, 1]
+    with pytest.raises(ZeroDivisionError):
+        next(results)
+
+
+@pytest.mark.parametrize("show", [True, False])
+def test_progress_never_goes_to_standard_output(capsys, show):
+    with progress_bar("Counting", 3, show=show) as done:
+        done(3)
+    printed = capsys.readouterr()
+    assert (printed.out, "Counting" in printed.err) == ("", show)
