@@ -42,9 +42,14 @@ class Grid:
 
     def locate(self, x: Floats, y: Floats) -> tuple[Bools, Ints, Ints]:
         """Find which points lie on the grid, and the rows and columns of those that do."""
-        t = ~self.transform
+        t = self.transform
         with np.errstate(invalid="ignore"):  # a failed projection gives infinities
-            columns, rows = t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f
+            if self.crs.is_geographic:  # a raster's longitudes may run past 180
+                x = x - 360 * np.floor((x - self.bounds[0]) / 360)
+            # Not by the inverse transform, whose round-off moves points on an edge to either side.
+            east, north = x - t.c, y - t.f
+            columns = (t.e * east - t.b * north) / t.determinant
+            rows = (t.a * north - t.d * east) / t.determinant
         inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
         return inside, rows[inside].astype(np.int64), columns[inside].astype(np.int64)
 

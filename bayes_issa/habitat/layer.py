@@ -24,7 +24,8 @@ OTHER_CLASS = "other"
 
 _TILE = 1024  # cells a side: points cost only the tiles that they touch
 _GDAL_CACHE_BYTES = 64 * 2**20
-_USUAL_NODATA = (-9999.0, -32768.0, -99999.0)
+_HUGE = 1e37
+_USUAL_NODATA = (-9999, -99999, -32767, -32768, 1 - 2**31, -(2**31), 2**31 - 1, 2**32 - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +68,14 @@ class Layer:
             raise BayesIssaError(
                 f"A layer must be the path of a raster file, not a {type(self.path).__name__}."
             )
-        if not Path(self.path).exists():
+        path = Path(self.path).expanduser().absolute()
+        if not path.exists():
             raise BayesIssaError(f"The raster '{self.path}' does not exist. Check the path.")
         if self.fill is not None:
             require_number("fill", self.fill)
         if self.nodata is not None and not isinstance(self.nodata, numbers.Real):
             raise BayesIssaError(f"nodata={self.nodata!r} must be a number.")
-        object.__setattr__(self, "path", Path(self.path).absolute())
+        object.__setattr__(self, "path", path)
         object.__setattr__(self, "_class_of_code", _index_classes(self.classes))
         with self._open() as raster:
             self._check_band(raster.count)
@@ -155,8 +157,8 @@ class Layer:
         values = stored.data.astype(float)
         missing = np.ma.getmaskarray(stored) | ~np.isfinite(values)
         if self.nodata is not None:
-            # A float32 cell matches a typed value only to float32's printed digits.
-            tolerance = 1e-6 if stored.dtype == np.float32 else 0
+            # A float32 cell, or a huge one, matches a typed value only to its printed digits.
+            tolerance = 1e-6 if stored.dtype == np.float32 or abs(self.nodata) > _HUGE else 0
             missing |= np.isclose(values, self.nodata, rtol=tolerance, atol=0)
         values[missing] = np.nan
         self._refuse_unflagged_nodata(values)
@@ -167,12 +169,12 @@ class Layer:
         return values if self.levels is None else self._classify(values, self.levels)
 
     def _refuse_unflagged_nodata(self, values: Floats) -> None:
-        suspect = np.isin(values, _USUAL_NODATA) | (np.abs(values) > 1e37)
+        suspect = np.isin(values, _USUAL_NODATA) | (np.abs(values) > _HUGE)
         if suspect.any():
-            value = values[suspect][0]
+            value = format(values[suspect][0], ".17g")
             raise BayesIssaError(
-                f"'{self.path}' has cells of {value:.8g}, which usually means no data but is not "
-                f"flagged so. Give the layer nodata={value:.8g}."
+                f"'{self.path}' has cells of {value}, which usually means no data but is not "
+                f"flagged so. Give the layer nodata={value}."
             )
 
     def _classify(self, codes: Floats, levels: tuple[str, ...]) -> Floats:
