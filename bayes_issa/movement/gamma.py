@@ -83,18 +83,22 @@ def fit_gamma(lengths: Floats, shortest: float = 0.0) -> Gamma:
     if shortest == 0:
         return Gamma(shape, mean / shape)
 
+    # In units of the mean length, so that the search is the same in any unit.
     def cost(logs: Floats) -> float:
-        with np.errstate(divide="ignore"):
-            value = -gamma_log_density(Gamma(*np.exp(logs)), lengths, shortest).mean()
-        return value if np.isfinite(value) else np.inf
+        shape, scale = np.exp(logs)
+        share = special.gammaincc(shape, shortest / mean / scale)
+        if share == 0:
+            return np.inf
+        constant = special.gammaln(shape) + shape * logs[1] + np.log(share)
+        return float(constant + (shape - 1) * spread + 1 / scale)
 
-    best = optimize.minimize(
-        cost,
-        np.log([shape, mean / shape]),
-        method="Nelder-Mead",
-        bounds=np.log([_TENTATIVE_SHAPES, (mean / high / 10, mean / low * 10)]),
-    )
-    return Gamma(*np.exp(best.x))
+    bounds = np.log([_TENTATIVE_SHAPES, (0.1 / high, 10 / low)])
+    start = np.log([shape, 1 / shape])
+    inwards = np.diag(np.where(start < bounds.mean(axis=1), 0.5, -0.5))
+    options = {"initial_simplex": [start, *(start + inwards)], "xatol": 1e-7, "maxiter": 2000}
+    best = optimize.minimize(cost, start, method="Nelder-Mead", bounds=bounds, options=options)
+    shape, scale = np.exp(best.x)
+    return Gamma(shape, scale * mean)
 
 
 def _share_above(gamma: Gamma, length: float) -> float:
