@@ -53,10 +53,12 @@ def centre_columns(
     uncentre, result = np.eye(len(columns)), []
     for index, column in enumerate(columns):
         centred: set[Factor] = set()
+        lower_order: Floats = np.zeros(len(columns))
         for factor in column.factors:
-            if factor in means and expansion(column, centred | {factor}) is not None:
+            if factor in means and (found := expansion(column, centred | {factor})) is not None:
                 centred.add(factor)
-        uncentre[:, index] += expansion(column, centred)
+                lower_order = found
+        uncentre[:, index] += lower_order
         centres = tuple(means[factor] if factor in centred else 0.0 for factor in column.factors)
         result.append(replace(column, centres=centres))
     return result, uncentre

@@ -25,6 +25,7 @@ from bayes_issa.design.refusals import (
     refuse_constant,
     refuse_foreign_movement_terms,
     refuse_not_finite,
+    refuse_unknown_classes,
 )
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.variables import Classes, Values, Variable
@@ -107,6 +108,7 @@ def _code_operand(
 
     if not variable_names(operand.expression):
         raise BayesIssaError(f"'{operand.label}' uses no variable. Remove it from the formula.")
+    refuse_unknown_classes(operand.expression, variables)
     expression = rewrite(operand.expression, standardise)
     as_factor = expression[0] == "factor"
     expression = expression[1] if as_factor else expression
@@ -114,7 +116,9 @@ def _code_operand(
     if expression[0] == "variable":
         levels = variables[expression[1]].levels
     if as_factor and levels is None:
-        levels = np.unique(factor(expression).evaluate(values)).tolist()
+        numbers = factor(expression).evaluate(values)
+        refuse_not_finite(operand.label, numbers)
+        levels = np.unique(numbers).tolist()
     if levels is None:
         factors = tuple(map(factor, multiplicands(expression)))
         return Operand((Choice(operand.label, factors),), categorical=False)
@@ -147,7 +151,7 @@ def _refuse_correlated(
 def _fit_basis(
     columns: Sequence[Column], operands: Sequence[Operand], values: Values, strata: Strata
 ) -> tuple[list[Column], Floats]:
-    means = {}
+    means: dict[Factor, float] = {}
     for column in columns:
         for factor in set(column.factors) - means.keys():
             numbers = factor.evaluate(values)

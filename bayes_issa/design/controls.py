@@ -134,6 +134,11 @@ def _free_names(frame: pd.DataFrame, land: Landscape) -> pd.DataFrame:
             )
     taken = {*_RESERVED, *(name + end for name in land for end in ("", "_start", "_end"))}
     clashes = [name for name in frame if name in taken and name not in _STEP_COLUMNS]
+    if doubled := [name for name in clashes if f"{name}_tracks" in {*frame, *land}]:
+        raise BayesIssaError(
+            f"The tracks have columns {quoted(doubled)}, but a formula reads those names as "
+            "layers or built-in terms. Rename those columns."
+        )
     if clashes:
         warn(
             f"The tracks have columns {quoted(clashes)}, but a formula reads those names as "
@@ -228,10 +233,10 @@ def _off_raster_error(name: str, layer: Layer, frame: pd.DataFrame, crs: pyproj.
             f"latitude {lat.min():.3f} to {lat.max():.3f}"
         )
 
-    corners = np.reshape(layer.grid.bounds, (2, 2)).T
+    west, south, east, north = layer.grid.bounds
     return BayesIssaError(
         f"No usable step ends on data of the layer '{name}'. The tracks span "
         f"{extent(*to_lonlat(frame['x2_'], frame['y2_'], crs))}; the layer spans "
-        f"{extent(*to_lonlat(*corners, layer.grid.crs))}. Check the CRS of each, that x and y "
-        "are not swapped, and the layer's no-data value."
+        f"{extent(*to_lonlat([west, east], [south, north], layer.grid.crs))}. "
+        "Check the CRS of each, that x and y are not swapped, and the layer's no-data value."
     )

@@ -1,7 +1,6 @@
 """Look up a formula's variables in strata."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -34,8 +33,11 @@ def find_variable(strata: Strata, name: str) -> Variable:
         elif name in CLOCK_NAMES:
             hint = "To compute it, the table needs t1_, x1_ and y1_, and read_strata needs crs=."
         else:
-            hint = suggestion(name, [option for option in known if not option.endswith("_end")])
+            hint = suggestion(name, [n for n in known if _column_name(strata, n) == n])
         raise BayesIssaError(f"The formula uses '{name}', which is no layer or column. {hint}")
+    # A table's own night or hour may follow another clock, so a map must not compute it.
+    if name in CLOCK_NAMES and (name in strata._shared or name in strata._steps):
+        return Variable(name, "column", "time")
     if builtin := builtin_variable(name):
         return builtin
     if name in _GEOMETRY_TAGS:
@@ -44,19 +46,20 @@ def find_variable(strata: Strata, name: str) -> Variable:
     if layer.layer in strata.landscape:
         return layer
     # In an imported table, what differs among a stratum's steps was read from a map.
-    if name in strata._steps:
-        return replace(layer, tag="end")
+    if _differs_within_strata(strata, _column_name(strata, name)):
+        return Variable(name, "layer", "end", name.removesuffix("_end"))
     if strata._table_roles and layer.tag == "start":
         return layer
-    is_trait = (strata._shared.groupby("id")[name].nunique() <= 1).all()
+    column = strata._shared.get(name)
+    if column is None:
+        column = strata._steps[_column_name(strata, name)].groupby(strata._stratum).first()
+    is_trait = (column.groupby(strata._animal).nunique() <= 1).all()
     return Variable(name, "column", "animal" if is_trait else "time")
 
 
 def variable_values(strata: Strata, variable: Variable) -> Floats | Classes:
     """A variable's value on every row."""
-    name = variable.name
-    if variable.layer in strata.landscape and variable.tag == "end":
-        name = str(variable.layer)
+    name = _column_name(strata, variable.name)
     if name in strata._steps:
         return column_values(strata._steps[name])
     if name in strata._shared:
@@ -110,8 +113,21 @@ def _known_names(strata: Strata) -> list[str]:
         derivable.append("hour")
         if strata.crs and {"x1_", "y1_"} <= set(strata._shared):
             derivable.append("night")
-    layers = [name + end for name in strata.landscape for end in ("", "_end")]
-    return list(dict.fromkeys([*layers, *derivable, *columns]))
+    layers = [name for name in strata._steps if f"{name}_start" in strata._shared]
+    return list(dict.fromkeys([*layers, *derivable, *columns, *(f"{n}_end" for n in layers)]))
+
+
+def _differs_within_strata(strata: Strata, name: str) -> bool:
+    """Gaps alone do not count: the rows that have them are left out."""
+    if name not in strata._steps:
+        return False
+    column = strata._steps[name]
+    return not column.hasnans or bool((column.groupby(strata._stratum).nunique() > 1).any())
+
+
+def _column_name(strata: Strata, name: str) -> str:
+    """``NAME_end`` is stored as ``NAME``, unless a table has a column of its own for it."""
+    return name if name in strata._steps or name in strata._shared else name.removesuffix("_end")
 
 
 def _refuse_numbers_with_stray_text(name: str, levels: tuple[str, ...]) -> None:

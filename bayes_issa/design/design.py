@@ -107,8 +107,8 @@ def design_from_data(data: dict[str, Any]) -> Design:
         )
     columns = []
     for column in map(_frozen, data["columns"]):
-        factors = tuple(Factor(tree, frozenset(tags)) for tree, tags in column["factors"])
-        columns.append(Column(**column | {"factors": factors}))
+        column["factors"] = tuple(Factor(tree, frozenset(tags)) for tree, tags in column["factors"])
+        columns.append(Column(**column))
     seconds = data["interval_seconds"]
     return Design(
         data["formula"],
@@ -122,7 +122,7 @@ def design_from_data(data: dict[str, Any]) -> Design:
 
 def _kernel_from_data(data: dict[str, Any]) -> Kernel:
     length, turning = data["fixed_length"], data["fixed_turning"]
-    fixed = {
+    fixed: dict[str, Any] = {
         "fixed_length": length and Gamma(**length),
         "fixed_turning": turning and VonMises(**turning),
     }

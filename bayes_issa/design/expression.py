@@ -146,7 +146,8 @@ def evaluate(expression: Expression, values: Values) -> Value:
         return same if kind == "==" else 1 - same
     numbers = [require_numbers(part, source) for part, source in zip(parts, operands, strict=True)]
     if kind in _COMPARISONS:
-        return np.where(np.isnan(numbers[0] - numbers[1]), np.nan, _COMPARISONS[kind](*numbers))
+        missing = np.isnan(numbers[0]) | np.isnan(numbers[1])
+        return np.where(missing, np.nan, _COMPARISONS[kind](*numbers))
     operation = _FUNCTIONS.get(kind) or _ARITHMETIC.get(kind)
     if operation is None:
         raise BayesIssaError(f"'{kind}' cannot be used here: it must be a fitted term of its own.")

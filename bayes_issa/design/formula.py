@@ -135,6 +135,11 @@ def _read_terms(text: str, roles: Roles) -> list[Term]:
             )
         if re.match(r"strata\s*\(", operand):
             _check_strata_call(operand, roles)
+            if {text[: match.start()].strip()[-1:], text[end:].strip()[:1]} & set(":*/"):
+                raise BayesIssaError(
+                    f"'{operand}' cannot be part of an interaction. Remove it: the strata are "
+                    "already known."
+                )
             alias = "1"
         else:
             alias = aliases.setdefault(read_factor(operand), f"x{len(aliases)}")
@@ -150,9 +155,16 @@ def _read_terms(text: str, roles: Roles) -> list[Term]:
         raise problem
     try:
         terms = [[factor.expr for factor in term.factors] for term in Formula(skeleton)]
-        return [tuple(factor_of[alias] for alias in term) for term in terms if term != ["1"]]
+        read = [tuple(factor_of[alias] for alias in term) for term in terms if term != ["1"]]
     except (FormulaicError, KeyError, ValueError) as error:
         raise problem from error
+    for factor, alias in aliases.items():
+        if skeleton.split().count(alias) == 1 and not any(alias in term for term in terms):
+            raise BayesIssaError(
+                f"The formula takes away '{factor.label}', which it never adds. Put arithmetic "
+                "inside I(). To do without movement terms, give step_length=None or turning=None."
+            )
+    return read
 
 
 def _check_strata_call(call: str, roles: Roles) -> None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,11 @@ from bayes_issa.core.arrays import Bools, Ints
 from bayes_issa.core.dropped import join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.design.formula import Roles
-from bayes_issa.design.imported_movement import check_movement_columns, with_tentative
+from bayes_issa.design.imported_movement import (
+    check_movement_columns,
+    check_turn_unit,
+    with_tentative,
+)
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.tentative import SHORTEST_COLUMN, TENTATIVE_COLUMNS
 from bayes_issa.design.variables import STEP_TAGS
@@ -28,24 +32,26 @@ from bayes_issa.tables.columns import (
 )
 from bayes_issa.tables.reader import read_table
 from bayes_issa.tables.times import parse_times
+from bayes_issa.telemetry.animals import ONLY_ANIMAL
 from bayes_issa.telemetry.durations import Duration, parse_duration
 from bayes_issa.telemetry.projection import parse_crs
 
 _ID_NAMES = ("id", "animal_id", "animal", "individual", "individual_local_identifier")
-_ONLY_ANIMAL = "1"
 _NUMERIC = (*STEP_TAGS, "x1_", "y1_", "x2_", "y2_", *TENTATIVE_COLUMNS, SHORTEST_COLUMN)
 
 
 def read_strata(
     source: Any,
     *,
-    id: str | None = None,
+    id: str | Literal[False] | None = None,
     stratum: str | None = None,
     case: str | None = None,
     step_length: Gamma | Mapping[str, Gamma] | None = None,
     turning: VonMises | Mapping[str, VonMises] | None = None,
     crs: Any = None,
     interval: Duration | None = None,
+    tz: str | None = None,
+    date_order: str | None = None,
 ) -> Strata:
     """Read a table with one row for each used or available step.
 
@@ -59,6 +65,7 @@ def read_strata(
     id, stratum, case
         The columns of the animal, the stratum and the used step, if they are not amt's ``id``,
         ``step_id_`` and ``case_``. Different animals may reuse a stratum's name.
+        ``id=False`` takes all rows as one animal's.
     step_length, turning
         The distributions that the controls were drawn from, for all animals or by id. Give both
         or neither. A table from `Strata.to_frame` carries its own.
@@ -66,6 +73,8 @@ def read_strata(
         Of ``x1_``, ``y1_``, ``x2_`` and ``y2_``. Needed for ``night`` and a map's default bounds.
     interval
         The duration of a step, such as ``"6h"``. By default, the median of ``t2_`` - ``t1_``.
+    tz, date_order
+        How to read ``t1_`` and ``t2_``, as in `read_tracks`. Without `tz` they are UTC.
 
     Examples
     --------
@@ -78,16 +87,22 @@ def read_strata(
         raise BayesIssaError("The step table has no rows.")
     case = str(find_column(table, "case", case, ["case_", "used"]))
     stratum = str(find_column(table, "stratum", stratum, ["step_id_", "stratum"]))
-    id = find_column(table, "id", id, _ID_NAMES, required=False)
+    one_animal = id is False
+    id = None if id is False else find_column(table, "id", id, _ID_NAMES, required=False)
+    if len({id, stratum, case}) < 3:
+        raise BayesIssaError(
+            f"id={id!r}, stratum={stratum!r} and case={case!r} must be three different columns."
+        )
+    table = _with_usual_spelling(table, roles=(id, stratum, case))
     for name in filter(None, (id, stratum, case)):
         if (missing := table[name].isna().to_numpy()).any():
             raise BayesIssaError(
                 f"Every row needs a value in '{name}', but {describe_cells(table[name], missing)}. "
                 "Fill it in, or remove the row."
             )
-    if id is None:
+    if id is None and not one_animal:
         _warn_of_unused_id(table, stratum)
-    ids = as_labels(table[id]) if id else pd.Series(_ONLY_ANIMAL, table.index)
+    ids = as_labels(table[id]) if id else pd.Series(ONLY_ANIMAL, table.index)
     order, sizes = _arrange(ids, table[stratum], as_flags(table[case], missing=False))
 
     first_rows = order[np.cumsum(sizes) - sizes]
@@ -103,8 +118,8 @@ def read_strata(
         else:
             steps[label] = column.array.take(order)
     starts = pd.DataFrame(shared)
-    for name in {"t1_", "t2_"} & set(starts):
-        starts[name] = parse_times(starts[name])
+    for name in sorted({"t1_", "t2_"} & set(starts)):
+        starts[name] = parse_times(starts[name], tz=tz, date_order=date_order)
     strata = Strata(
         starts,
         pd.DataFrame(steps, index=pd.RangeIndex(len(order)), copy=False),
@@ -117,9 +132,17 @@ def read_strata(
         Roles(animal=(id or "id", "id"), stratum=(stratum, "step_id_"), case=(case, "case_")),
     )
     strata = strata._without(np.repeat(sizes == 1, sizes), "stratum has no control")
+    check_turn_unit(strata)
     strata = with_tentative(strata, step_length, turning)
     check_movement_columns(strata)
     return strata
+
+
+def _with_usual_spelling(table: pd.DataFrame, roles: tuple[str | None, ...]) -> pd.DataFrame:
+    """Recognise amt's names in any case, such as ``SL_``."""
+    usual = {name: name.lower() for name in table if name not in roles}
+    usual = {a: b for a, b in usual.items() if b in (*_NUMERIC, "t1_", "t2_") and b not in table}
+    return table.rename(columns=usual) if len(set(usual.values())) == len(usual) else table
 
 
 def _arrange(ids: pd.Series, names: pd.Series, used: Bools) -> tuple[Ints, Ints]:
@@ -163,5 +186,5 @@ def _warn_of_unused_id(table: pd.DataFrame, stratum: str) -> None:
     if names:
         warn(
             "No id column was recognised, so all strata are taken as one animal's. If one of "
-            f"{quoted(names)} names the animals, give it as id='...'."
+            f"{quoted(names)} names the animals, give it as id='...'. If not, give id=False."
         )

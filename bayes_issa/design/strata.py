@@ -14,6 +14,7 @@ from bayes_issa.core.errors import BayesIssaError, warn
 from bayes_issa.design.formula import Roles
 from bayes_issa.design.tentative import SHORTEST_COLUMN, TENTATIVE_COLUMNS, Tentative
 from bayes_issa.habitat.landscape import Landscape
+from bayes_issa.telemetry.tracks import count_animals
 
 _LEADING_COLUMNS = ("id", "step_id_", "case_", "burst_", "x1_", "y1_", "x2_", "y2_", "t1_", "t2_")
 _SHARE_LOST_TO_WARN = 0.2
@@ -53,7 +54,7 @@ class Strata:
 
     def __repr__(self) -> str:
         return (
-            f"Strata: {len(self):,} strata of {len(self._animals)} animals, "
+            f"Strata: {len(self):,} strata of {count_animals(self._shared)}, "
             f"{len(self._steps):,} rows"
         )
 

@@ -15,7 +15,7 @@ _MISSING_NUMBERS = (
 )
 
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_DECIMAL_COMMA = r"^[-+]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?([eE][-+]?\d+)?$"
+_DECIMAL_COMMA = r"^[-+]?((\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?([eE][-+]?\d+)?|[Ii]nf)$"
 _THOUSANDS_COMMA = r"^[-+]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?$"
 _TRIAL = 64
 

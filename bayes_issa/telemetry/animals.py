@@ -8,6 +8,8 @@ import pandas as pd
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.tables.columns import column_key
 
+ONLY_ANIMAL = "animal"  # the id of a table that has no id column
+
 _MOVEBANK = "individual-local-identifier"
 _ANIMAL = (
     *("id", "animal_id", "individual_id", "animal", "individual", "animal_name"),

@@ -12,12 +12,12 @@ from bayes_issa.core.arrays import Bools
 from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.tables.reader import TableSource
+from bayes_issa.telemetry.animals import ONLY_ANIMAL
 from bayes_issa.telemetry.clean import repeated_rows, track_order, unusable_rows
 from bayes_issa.telemetry.projection import LONLAT, metric_crs, parse_crs, transform_points
 from bayes_issa.telemetry.recognise import Hints, Rows, recognise
 from bayes_issa.telemetry.tracks import Tracks, beside
 
-_ONLY_ANIMAL = "animal"
 _NO_ID = "(no id)"
 _MOST_CONFLICTS = 0.1
 
@@ -107,12 +107,12 @@ def _read_all(sources: list, hints: Hints) -> Rows:
     if not sources:
         raise BayesIssaError("The list of track files is empty. Give at least one file.")
     if len(sources) == 1:
-        return recognise(sources[0], hints, _ONLY_ANIMAL)
+        return recognise(sources[0], hints, ONLY_ANIMAL)
 
     tables = []
     for place, (source, name) in enumerate(zip(sources, _names(sources), strict=True), start=1):
         try:
-            tables.append(recognise(source, hints, _ONLY_ANIMAL if hints.id is False else name))
+            tables.append(recognise(source, hints, ONLY_ANIMAL if hints.id is False else name))
         except BayesIssaError as error:
             where = f"'{source}'" if isinstance(source, str | os.PathLike) else f"table {place}"
             if where in str(error):
