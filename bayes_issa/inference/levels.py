@@ -82,6 +82,8 @@ def map_level(
         **options,
     )
     subject = _SUBJECTS.get(level, f"the animal '{level}'")
+    if level in _SUBJECTS and study.pooling != "partial" and not study.traits:
+        subject = "an animal with the fitted coefficients"
     description = f"This is the long-run use of {subject}. {ud.attrs['description']}"
     return ud.assign_attrs(description=description, level=level, seed=seed)
 
@@ -107,10 +109,12 @@ def level_draws(
     if level == "population" and (varies or study.traits):
         # The same animals in every draw, so that the band holds only posterior uncertainty.
         normals = _even_normals(terms, rng)[None]
-        like = np.resize(rng.permutation(tracked), POPULATION_ANIMALS)[None]
+        like = _even_animals(study, tracked, POPULATION_ANIMALS, rng)[None]
     else:
-        normals = rng.standard_normal((len(picks), 1, terms))
-        like = rng.integers(tracked, size=(len(picks), 1))
+        # Each is a fair draw, but together they cover the tails evenly, which steadies the mean.
+        shares = qmc.LatinHypercube(terms, rng=rng).random(len(picks))
+        normals = special.ndtri(shares.clip(1e-9))[:, None]
+        like = _even_animals(study, tracked, len(picks), rng)[:, None]
     sigma = picked(full_spread(posterior, study))[:, None] if varies else 0.0
     betas = user_coefficients(study.design, mu + sigma * normals)
     return betas, np.broadcast_to(like, betas.shape[:2])
@@ -120,6 +124,14 @@ def _even_normals(terms: int, rng: np.random.Generator) -> Floats:
     """Standard normals that are evenly spread, with a mean of exactly 0 and an sd of 1."""
     normals = special.ndtri(qmc.Sobol(terms, rng=rng).random(POPULATION_ANIMALS).clip(1e-6))
     return (normals - normals.mean(axis=0)) / normals.std(axis=0)
+
+
+def _even_animals(study: Study, tracked: int, count: int, rng: np.random.Generator) -> Ints:
+    """Tracked animals, in random order, whose traits are in the same proportions as all's."""
+    ranked = np.lexsort([np.arange(tracked), *study.traits.values()])
+    return rng.permutation(
+        ranked[((np.arange(count) + rng.random()) * tracked / count).astype(int)]
+    )
 
 
 def _track_bounds(steps: pd.DataFrame) -> Bounds | None:

@@ -169,10 +169,13 @@ def posterior_ud(
     beyond = np.minimum(beyond / (math.prod(frame.block) * frame.covered), 1)
     bands["extrapolated"] = np.where(np.isnan(bands["mean"]) & (beyond == 0), np.nan, beyond)
     share = float(np.mean([note.extrapolated for note in notes]))
+    # Half the expected absolute error of a normal mean, summed over the cells.
+    noise = float(np.nansum(bands["sd"])) / math.sqrt(2 * math.pi * len(kept))
     averaged = f", each the average of {animals} animals" if animals > 1 else ""
     sentences = [
         f"The map covers {area}, in {describe_frame(frame)}.",
         f"Its mean, sd and {100 * prob:g}% band come from {len(kept)} draws{averaged}.",
+        f"With endless draws, about {noise:.1%} of the mean's use would lie in other cells.",
         schedule.sentence,
         _describe_extrapolation(sites, extrapolate, share),
         *_warn_of_draws(len(kept), asked, prob),
@@ -184,6 +187,7 @@ def posterior_ud(
         "prob": float(prob),
         "extrapolate": extrapolate,
         "extrapolated_share": share,
+        "sampling_error": noise,
         "solver_error": max(note.error for note in notes),
     }
     return map_dataset(bands, frame, sentences, attrs)

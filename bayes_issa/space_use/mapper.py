@@ -16,6 +16,8 @@ from bayes_issa.space_use.steady_state import steady_state
 
 # Cells this many mean steps long hide habitat that the animal responds to.
 COARSE = 3.0
+# This share of the solutions, such as a few extreme new animals, can hardly move the mean.
+_RARE = 0.025
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ def give_warnings(notes: Sequence[Notes], resolution: float) -> list[str]:
             "habitat patches smaller than a cell count for too little. Where there are such "
             "patches, use a finer resolution=, with smaller bounds= to save time."
         )
-    if pieces := sum(note.in_pieces for note in notes):
+    pieces = sum(note.in_pieces for note in notes)
+    if pieces > _RARE * len(notes):
         where = f" in {pieces} of {len(notes)} solutions" if len(notes) > 1 else ""
         messages.append(
             f"No data or avoided ground cuts the map into pieces that steps do not join{where}. "
