@@ -18,7 +18,7 @@ def coefficient_figure(summary: pd.DataFrame, pooled: str = "population") -> Fig
     """Size a figure for `draw_coefficients`, and draw it."""
     animals = summary["id"].nunique()
     rows = math.ceil(summary["term"].nunique() / _COLUMNS)
-    height = 0.9 + 0.15 * animals if animals <= MOST_NAMED else 3.0
+    height = 0.9 + 0.13 * animals if animals <= MOST_NAMED else 3.0
     figure = Figure(figsize=(WIDTH, rows * height), layout="constrained")
     draw_coefficients(figure, summary, pooled)
     return figure
@@ -31,7 +31,7 @@ def draw_coefficients(
     terms = plot_labels(summary["term"], "term")
     animals = plot_labels(summary["id"].dropna(), "animal")
     columns = min(columns, len(terms))
-    grid = figure.add_gridspec(math.ceil(len(terms) / columns), columns)
+    grid = figure.add_gridspec(math.ceil(len(terms) / columns), columns, wspace=0.06)
     # Among hundreds of animals the population's row needs more room than one of theirs.
     top = -max(1.2, len(animals) / 12)
     ticks = {top: pooled} if (summary["level"] == "population").any() else {}
@@ -63,7 +63,7 @@ def _draw_term(axes: Axes, rows: pd.DataFrame, top: float) -> None:
             axes.axvspan(lower, upper, color=VERMILION, alpha=0.12, linewidth=0, zorder=0)
         axes.hlines(top, lower, upper, color=VERMILION, linewidth=2.2)
         axes.plot(mean, top, "D", color=VERMILION, markersize=5.5)
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))
     axes.ticklabel_format(axis="x", scilimits=(-4, 5), useOffset=False)
     axes.xaxis.get_offset_text().set_fontsize(SMALL)
     axes.spines[["top", "right", "left"]].set_visible(False)

@@ -14,17 +14,18 @@ from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.inference.study import Study
-from bayes_issa.report.style import NO_DATA, SMALL, WIDTH
+from bayes_issa.report.style import NO_DATA, SMALL, TRACKS, WIDTH
 from bayes_issa.report.tracks import step_lines
 from bayes_issa.report.view import View
 
 PANELS = ("mean", "tracks", "lower", "upper", "sd", "extrapolated")
 
 _COLOURS = {"sd": "magma", "extrapolated": "Oranges"}
-_RELATIVE = "relative to an average cell"
-_LEGENDS = {"sd": f"sd, {_RELATIVE}", "extrapolated": "share of the cell"}
-# The colour scale ignores this share of cells at each end, so that a few cannot wash it out.
-_OUTLIERS = 0.005
+_LEGENDS = {"sd": "sd (average cell = 1)", "extrapolated": "share of the cell"}
+_USE_LEGEND = "use (average cell = 1)"
+_WIDEST_RATIO = 1e4
+# The ticks in each decade, for a scale that spans more than this ratio.
+_MARKS = ((300, (1,)), (10, (1, 3)), (4, (1, 2, 5)), (0, (1, 1.2, 1.5, 2, 3, 4, 6, 8)))
 
 
 def map_figure(ud: xr.Dataset, study: Study) -> Figure:
@@ -34,7 +35,7 @@ def map_figure(ud: xr.Dataset, study: Study) -> Figure:
     shape = _view(ud).shape
     columns = 1 if shape < 0.33 else 2 if shape < 1.3 else 3
     rows = -(-len(panels) // columns)
-    height = rows * ((WIDTH / columns - 1.5) * shape + 0.8)
+    height = rows * ((WIDTH / columns - 1.4) * shape + 0.8)
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
     draw_map(figure, ud, lines, panels, columns)
     return figure
@@ -55,61 +56,66 @@ def draw_map(
     lines: Sequence[Floats],
     panels: Sequence[str],
     columns: int,
-    *,
-    one_bar: bool = False,
 ) -> None:
     """Draw some of `PANELS`. The mean and the limits share one colour scale."""
-    view, cells = _view(ud), int(ud["mean"].count())
-    use = _use_scale(ud, cells)
-    grid = figure.add_gridspec(-(-len(panels) // columns), columns)
-    drawn = []
+    view, (left, right, bottom, top) = _view(ud), _edges(ud)
+    extent = (left * view.scale, right * view.scale, bottom * view.scale, top * view.scale)
+    grid = figure.add_gridspec(-(-len(panels) // columns), columns, wspace=0.05)
+    # Many steps would hide the map under them.
+    opacity = float(np.clip(3e4 / max(sum(line.shape[1] for line in lines), 1), 0.25, 0.8))
     for index, name in enumerate(panels):
         axes = figure.add_subplot(grid[index])
-        values = ud["mean" if name == "tracks" else name].to_numpy()
-        if name == "extrapolated":
-            norm = Normalize(0, 1)
-        elif name == "sd":
-            values = values * cells
-            norm = Normalize(0, np.nanquantile(values, 1 - _OUTLIERS) or 1.0)
-        else:
-            # On a log scale a share of 0 would be drawn as no data.
-            values, norm = np.maximum(values * cells, np.finfo(np.float32).tiny), use
-        colours = colormaps[_COLOURS.get(name, "viridis")].with_extremes(bad=NO_DATA)
-        extent = tuple(edge * view.scale for edge in _edges(ud))
-        image = axes.imshow(values, colours, norm, extent=extent, origin="upper")  # type: ignore[arg-type]
-        for line in lines if name == "tracks" else ():
-            # Black under white shows on both ends of the colour scale.
-            axes.plot(*line * view.scale, color="black", linewidth=0.9, zorder=2)
-            axes.plot(*line * view.scale, color="white", linewidth=0.3, zorder=3)
-        view.apply(axes)
-        axes.set_title(_title(name, ud), fontsize=SMALL + 2)
-        drawn.append(axes)
-        if not one_bar:
-            _colour_bar(figure, image, [axes], name)
-        elif index % columns:
-            axes.tick_params(labelleft=False)
-            axes.set_ylabel("")
-    if one_bar:
-        _colour_bar(figure, image, drawn, name)
-
-
-def _use_scale(ud: xr.Dataset, cells: int) -> Normalize:
-    bands = cells * np.stack([ud[name] for name in ("mean", "lower", "upper") if name in ud])
-    low, high = np.nanquantile(bands, [_OUTLIERS, 1 - _OUTLIERS])
-    high = max(high, 1.25)
-    return LogNorm(np.clip(low, high / 1000, 0.8), high)
-
-
-def _colour_bar(figure: FigureBase, image: AxesImage, beside: list[Axes], name: str) -> None:
-    extend = {"sd": "max", "extrapolated": "neither"}.get(name, "both")
-    bar = figure.colorbar(image, cax=beside[-1].inset_axes((1.03, 0, 0.035, 1)), extend=extend)
-    bar.set_label(_LEGENDS.get(name, f"use, {_RELATIVE}").replace(", ", ",\n"), fontsize=SMALL)
-    bar.ax.tick_params(labelsize=SMALL)
-    if isinstance(image.norm, LogNorm):
-        low, high = image.get_clim()
-        marks = (
-            (1,) if high > 200 * low else (1, 2, 5) if high > 5 * low else (1, 1.2, 1.5, 2, 5, 8)
+        band = "mean" if name == "tracks" else name
+        colours = colormaps[_COLOURS.get(band, "viridis")].with_extremes(bad=NO_DATA)
+        image = axes.imshow(
+            _values(ud, band), colours, _scale(ud, band), extent=extent, origin="upper"
         )
+        for line in lines if name == "tracks" else ():
+            axes.plot(*line * view.scale, color=TRACKS, linewidth=0.35, alpha=opacity)
+        view.apply(axes)
+        if index % columns:
+            axes.set(ylabel="", yticklabels=[])
+        axes.set_title(_title(name, ud), fontsize=SMALL + 2)
+        _colour_bar(axes, image, band, view.shape)
+
+
+def _values(ud: xr.Dataset, band: str) -> Floats:
+    if band == "extrapolated":
+        return ud[band].to_numpy()
+    # On a log scale a share of 0 would be drawn as no data.
+    return np.maximum(ud[band].to_numpy() * int(ud["mean"].count()), 1e-30)
+
+
+def _scale(ud: xr.Dataset, band: str) -> Normalize:
+    """Leave out the extremes, so that a few cells cannot wash out the rest."""
+
+    def quantile(name: str, share: float) -> float:
+        return float(np.nanquantile(_values(ud, name), share))
+
+    if band == "extrapolated":
+        return Normalize(0, 1)
+    if band == "sd":
+        high = max(quantile("sd", 0.99), 1e-3)
+        return LogNorm(np.clip(quantile("sd", 0.01), high / _WIDEST_RATIO, high / 2), high)
+    least, most = min(quantile("mean", 0.01), 0.8), max(quantile("mean", 0.99), 1.25)
+    # A wide band stretches the scale only so far, or the mean would look flat.
+    low = np.clip(quantile("lower", 0.05), least / 3, least)
+    high = np.clip(quantile("upper", 0.95), most, 3 * most)
+    return LogNorm(max(low, high / _WIDEST_RATIO), high)
+
+
+def _colour_bar(axes: Axes, image: AxesImage, band: str, shape: float) -> None:
+    width = 0.05 * shape
+    bar = axes.figure.colorbar(
+        image,
+        cax=axes.inset_axes((1 + width, 0, width, 1)),
+        extend="neither" if band == "extrapolated" else "both",
+    )
+    bar.set_label(_LEGENDS.get(band, _USE_LEGEND), fontsize=SMALL)
+    bar.ax.tick_params(labelsize=SMALL)
+    if band != "extrapolated":
+        low, high = image.get_clim()
+        marks = next(marks for ratio, marks in _MARKS if high / low > ratio)
         bar.set_ticks(LogLocator(subs=marks, numticks=20))
         bar.formatter, bar.minorlocator = StrMethodFormatter("{x:g}"), NullLocator()
 

@@ -8,7 +8,8 @@ from matplotlib import font_manager
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, VERMILION = PALETTE[:2]
 GREY = "#666666"
-NO_DATA = "#d9d9d9"
+NO_DATA = "#bdbdbd"
+TRACKS = "#ffffff"
 
 WIDTH = 10.0  # inches
 SMALL = 8  # points

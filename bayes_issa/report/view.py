@@ -13,6 +13,7 @@ from bayes_issa.report.style import SMALL
 
 # Height over width. A thinner strip is padded, or its axes would have no room for labels.
 _SHAPES = (0.2, 2.5)
+_ROUND = (1, 2, 5, 10)
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class View:
         axes.set(xlim=self.bounds[::2], ylim=self.bounds[1::2], aspect=self.aspect)
         axes.set_xlabel(self.labels[0], fontsize=SMALL)
         axes.set_ylabel(self.labels[1], fontsize=SMALL)
-        axes.xaxis.set_major_locator(MaxNLocator(3 if self.shape > 1.3 else 5))
-        axes.yaxis.set_major_locator(MaxNLocator(3 if self.shape < 0.5 else 5))
+        axes.xaxis.set_major_locator(MaxNLocator(3 if self.shape > 1.3 else 6, steps=_ROUND))
+        axes.yaxis.set_major_locator(MaxNLocator(4 if self.shape < 0.5 else 6, steps=_ROUND))
         axes.ticklabel_format(style="plain", useOffset=False)
         axes.tick_params(labelsize=SMALL)

@@ -1,0 +1,102 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+from affine import Affine
+
+from bayes_issa.habitat.grid import Grid
+from bayes_issa.report.coefficients import coefficient_figure
+from bayes_issa.report.maps import map_figure
+from bayes_issa.report.view import View
+from bayes_issa.space_use.dataset import map_dataset
+from bayes_issa.space_use.frame import Frame
+
+UTM, LONLAT = pyproj.CRS("EPSG:32631"), pyproj.CRS("EPSG:4326")
+NORTH_UP = Affine(100, 0, 500_000, 0, -100, 3_000)
+# 3 degrees east on the equator is (500,000, 0) in UTM.
+STEPS = pd.DataFrame({"id": ["a", "b"], "x1_": 3.0, "y1_": 0.0, "x2_": 3.01, "y2_": 0.01})
+STUDY = SimpleNamespace(steps=STEPS, crs=LONLAT)
+
+
+def made_up_map(shape, transform=NORTH_UP, crs=UTM, **attrs):
+    mean = np.exp(np.random.default_rng(0).normal(size=shape))
+    mean[0, 0], mean[0, -1] = np.nan, 100
+    mean /= np.nansum(mean)
+    bands = {"mean": mean, "sd": mean / 3, "lower": 0 * mean, "upper": 2 * mean}
+    frame = Frame(Grid(transform, shape, crs))
+    return map_dataset(bands | {"extrapolated": 0 * mean}, frame, [], {"prob": 0.9, **attrs})
+
+
+def made_up_summary(animals):
+    ids = [None, *(f"${index}$" for index in range(animals))]
+    mean = np.random.default_rng(0).normal(size=len(ids))
+    levels = ["population"] + ["animal"] * animals
+    table = pd.DataFrame({"level": levels, "id": ids, "term": "elev", "mean": mean})
+    return table.assign(lower=mean - 1, upper=mean + 2)
+
+
+def test_each_interval_is_on_the_row_of_its_label():
+    summary = made_up_summary(3)
+    (axes,) = coefficient_figure(summary).axes
+    labels = {tick.get_position()[1]: tick.get_text() for tick in axes.get_yticklabels()}
+    drawn = {
+        labels[segment[0, 1]]: segment[:, 0].tolist()
+        for lines in axes.collections
+        for segment in lines.get_segments()
+    }
+    names = ["population", r"\$0\$", r"\$1\$", r"\$2\$"]
+    assert drawn == dict(zip(names, summary[["lower", "upper"]].to_numpy().tolist(), strict=True))
+
+
+def test_hundreds_of_animals_are_ranked_in_a_small_figure():
+    summary = made_up_summary(400)
+    figure = coefficient_figure(summary)
+    figure.draw_without_rendering()
+    assert figure.get_figheight() < 4
+    np.testing.assert_array_equal(figure.axes[0].lines[1].get_xdata(), np.sort(summary["mean"][1:]))
+
+
+def test_the_mean_and_limits_share_a_scale_on_which_zero_is_not_no_data():
+    panels = {
+        axes.get_title(): axes.images[0] for axes in map_figure(made_up_map((9, 12)), STUDY).axes
+    }
+    lower, upper = (panels[f"{side} limit of the 90% band"] for side in ("Lower", "Upper"))
+    assert lower.get_clim() == upper.get_clim() == panels["Mean"].get_clim()
+    assert lower.norm(lower.get_array()).mask.sum() == 1
+    assert panels["Mean"].get_array().mean() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("level", "tracks"), [("new", 2), ("b", 1)])
+def test_tracks_are_moved_to_the_maps_crs(level, tracks):
+    axes = map_figure(made_up_map((9, 12), level=level), STUDY).axes[1]
+    assert len(axes.lines) == tracks
+    np.testing.assert_allclose(
+        axes.lines[0].get_xydata()[:2], [[500, 0], [501.113, 1.105]], atol=1e-3
+    )
+    assert (axes.get_xlabel(), axes.get_xlim()) == ("x (km)", pytest.approx((500, 501.2)))
+
+
+@pytest.mark.parametrize("transform", [NORTH_UP, Affine(100, 0, 500_000, 0, 100, 3_000)])
+def test_cells_are_drawn_at_their_coordinates(transform):
+    ud = made_up_map((9, 12), transform)
+    axes = map_figure(ud, STUDY).axes[0]
+    x, y = axes.transData.transform((float(ud["x"][-1]) / 1000, float(ud["y"][0]) / 1000))
+    value = axes.images[0].get_cursor_data(SimpleNamespace(x=x, y=y))
+    assert value == pytest.approx(107 * float(ud["mean"].max()))
+    assert not axes.yaxis_inverted()
+
+
+@pytest.mark.parametrize("shape", [(1, 300), (300, 2)])
+def test_a_strip_of_a_map_gives_readable_panels(shape):
+    figure = map_figure(made_up_map(shape), STUDY)
+    figure.draw_without_rendering()
+    assert figure.get_figheight() < 16
+    assert min(min(axes.bbox.size) for axes in figure.axes) / figure.dpi > 1
+
+
+def test_degrees_and_feet_keep_their_units_and_shape():
+    view = View.of((10, 59.5, 12, 60.5), LONLAT)
+    assert (view.labels[0], view.shape) == ("longitude (°)", pytest.approx(1))
+    assert View.of((0, 0, 9, 9), pyproj.CRS("EPSG:2263")).labels[0] == "x (US survey foot)"
