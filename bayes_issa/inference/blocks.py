@@ -38,6 +38,11 @@ class Blocks:
         """The number of animals."""
         return int(self.table[-1, 0]) + 1
 
+    def parts(self, count: int) -> list[Ints]:
+        """Cut the table into up to `count` parts with about as much data each."""
+        cuts = np.searchsorted(self.table[:, 1], np.arange(1, count) * len(self.values) / count)
+        return [part for part in np.split(self.table, cuts) if len(part)]
+
 
 def pack(
     columns: Iterable[Floats], terms: int, offset: Floats | None, sizes: Ints, animal: Ints

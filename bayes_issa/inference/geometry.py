@@ -12,7 +12,7 @@ import numpy as np
 from pytensor.gradient import DisconnectedType
 
 from bayes_issa.core.arrays import Bools
-from bayes_issa.inference import geometry_kernel
+from bayes_issa.inference import geometry_kernel, tape_kernel
 from bayes_issa.inference.approximation import Quadratic
 from bayes_issa.inference.kernel_op import KernelOp, as_input, or_zeros
 from bayes_issa.inference.priors import Priors
@@ -22,6 +22,7 @@ class Unwhiten(KernelOp):
     """See `geometry_kernel.unwhiten`. The last output serves only the gradient."""
 
     kernel = geometry_kernel.unwhiten
+    instruction = tape_kernel.UNWHITEN
     output_ranks = (2, 1, 3)
 
     def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
@@ -34,6 +35,7 @@ class Unwhiten(KernelOp):
 
 class _UnwhitenPullback(KernelOp):
     kernel = geometry_kernel.unwhiten_pullback
+    instruction = tape_kernel.UNWHITEN_PULLBACK
     output_ranks = (3, 2, 2)
 
     def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
@@ -44,6 +46,7 @@ class Eliminate(KernelOp):
     """See `geometry_kernel.eliminate`. Only the first input is differentiated."""
 
     kernel = geometry_kernel.eliminate
+    instruction = tape_kernel.ELIMINATE
     output_ranks = (2, 1, 3)
 
     def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
@@ -59,6 +62,7 @@ class Eliminate(KernelOp):
 
 class _EliminatePullback(KernelOp):
     kernel = geometry_kernel.eliminate_pullback
+    instruction = tape_kernel.ELIMINATE_PULLBACK
     output_ranks = (3,)
 
     def infer_shape(self, node: Any, shapes: Any) -> list[Any]:

@@ -6,10 +6,10 @@ In the graph, batched Cholesky factors take minutes to compile.
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.inference.jit import kernel
+from bayes_issa.inference.jit import inner_kernel, kernel
 
 
-@kernel
+@inner_kernel
 def _inverse_roots(precision: Floats) -> Floats:
     """For each P = L L', the lower-triangular W = inverse of L."""
     count, n, _ = precision.shape

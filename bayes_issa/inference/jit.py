@@ -20,18 +20,18 @@ KERNEL_HASH = source_hash(Path(__file__).parent)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a brief function on first use. It keeps the GIL, which is dear to hand over."""
-    return _compiled(function, nogil=False)
+    """Compile a function on first use. Other threads run while it does."""
+    return _compiled(function, cache=True)
 
 
-def data_kernel(function: Callable[..., Any]) -> Any:
-    """Compile a pass over the data on first use. Other threads run meanwhile."""
-    return _compiled(function, nogil=True)
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, and so is cached as part of them."""
+    return _compiled(function, no_cpython_wrapper=True)
 
 
-def _compiled(function: Callable[..., Any], *, nogil: bool) -> Any:
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     # numba watches only a function's own file, and names its cache files after the function.
     function.__qualname__ += f"_{KERNEL_HASH}"
     # No reassociation: it would cancel the rounding step in simd.exp.
-    options = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-    return numba.njit(cache=True, nogil=nogil, **options)(function)
+    options |= {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+    return numba.njit(nogil=True, **options)(function)

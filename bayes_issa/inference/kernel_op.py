@@ -20,17 +20,18 @@ class KernelOp(Op):
     kernel: ClassVar[Any]
     output_ranks: ClassVar[tuple[int, ...]]
     output_dtype: ClassVar[str] = "float64"
+    instruction: ClassVar[int | None] = None  # of `tape_kernel`
+
+    def __call__(self, *inputs: Any, **options: Any) -> Any:
+        return super().__call__(*inputs, **options)
 
     def make_node(self, *inputs: Any) -> Apply:
         outputs = [pt.tensor(dtype=self.output_dtype, shape=(None,) * n) for n in self.output_ranks]
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
 
-    def call(self, *inputs: Any) -> Any:
-        """Run the kernel, on one layout of array so that it is compiled only once."""
-        return type(self).kernel(*map(np.ascontiguousarray, inputs))
-
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        results = self.call(*inputs)
+        # One layout of array, so that the kernel is compiled only once.
+        results = type(self).kernel(*map(np.ascontiguousarray, inputs))
         results = results if len(output_storage) > 1 else (results,)
         for cell, result in zip(output_storage, results, strict=True):
             cell[0] = result

@@ -32,13 +32,15 @@ class LogLikelihood(KernelOp):
 
     def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Any) -> list[Any]:
         if isinstance(cotangents[1].type, DisconnectedType):
-            slope = _WeightedGradient()(cotangents[0], outputs[1], *inputs)
+            slope = WeightedGradient()(cotangents[0], outputs[1], *inputs)
         else:
             slope = grad_not_implemented(self, 0, inputs[0], "It has no second derivative.")
         return [slope, *(DisconnectedType()() for _ in inputs[1:])]
 
 
-class _WeightedGradient(KernelOp):
+class WeightedGradient(KernelOp):
+    """See `likelihood_kernel.weighted_gradient`."""
+
     kernel = likelihood_kernel.weighted_gradient
     output_ranks = (2,)
 
@@ -79,7 +81,7 @@ class StepChoice(Discrete):
     rv_op = _StepChoiceRV.rv_op
 
     @classmethod
-    def dist(cls, beta: Any, values: Any, table: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+    def dist(cls, beta: Any, values: Any, table: Any, **kwargs: Any) -> Any:
         return super().dist([pt.as_tensor_variable(beta), values, table], **kwargs)
 
     def support_point(rv: Any, size: Any, beta: Any, values: Any, table: Any) -> Any:

@@ -8,11 +8,11 @@ import numpy as np
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.inference import simd
 from bayes_issa.inference.blocks import ABSENT
-from bayes_issa.inference.jit import data_kernel, kernel
+from bayes_issa.inference.jit import inner_kernel, kernel
 from bayes_issa.inference.simd import LANES
 
 
-@data_kernel
+@kernel
 def sweep(
     beta: Floats,
     choices: Ints,
@@ -89,7 +89,7 @@ def sweep(
             gradient[animal, k] -= simd.total(moment * share)
 
 
-@data_kernel
+@kernel
 def log_likelihood(
     beta: Floats, choices: Ints, values: Floats, table: Ints
 ) -> tuple[Floats, Floats]:
@@ -117,7 +117,7 @@ def weighted_gradient(
     return result
 
 
-@kernel
+@inner_kernel
 def _probabilities(beta: Floats, values: Floats, block: Ints) -> tuple[Floats, Floats, Floats]:
     """A block's data [control, slot, lane], its probabilities [choice, lane], and log p[0]."""
     start, controls, slots, terms = block[1], block[2], block[3], beta.shape[1]
@@ -141,7 +141,7 @@ def _probabilities(beta: Floats, values: Floats, block: Ints) -> tuple[Floats, F
     return x, p, log_used
 
 
-@data_kernel
+@kernel
 def information(beta: Floats, values: Floats, table: Ints) -> Floats:
     """Minus the Hessian of each animal's log-likelihood, in float64."""
     terms = beta.shape[1]

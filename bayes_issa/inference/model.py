@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from bayes_issa.core.errors import (
     suggestion,
     warn,
 )
+from bayes_issa.core.parallel import core_count
 from bayes_issa.core.seeds import resolve_seed
 from bayes_issa.design.builder import build_design
 from bayes_issa.design.covariates import variable_values
@@ -38,6 +39,7 @@ from bayes_issa.inference.likelihood_kernel import exact_log_likelihood
 from bayes_issa.inference.priors import default_priors
 from bayes_issa.inference.problem import Problem
 from bayes_issa.inference.study import describe_study
+from bayes_issa.inference.threads import sweeper_for
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 
 if TYPE_CHECKING:
@@ -173,7 +175,7 @@ class Model:
         from bayes_issa.inference.sampling import sample_nuts
 
         require_choice("method", method, ["nuts"])
-        settings = {
+        settings: dict[str, Any] = {
             "draws": require_count("draws", draws, least=10),
             "tune": require_count("tune", tune, least=10),
             "chains": require_count("chains", chains),
@@ -188,7 +190,8 @@ class Model:
                 "coefficients. Check the interval and the tolerance, and see `.dropped`."
             )
         start = sampler_start(self._problem, self._approximation)
-        idata = sample_nuts(self.pymc, start, progress=progress, **settings)
+        with sweeper_for(self._problem.blocks, chains, core_count()) as sweeper:
+            idata = sample_nuts(self.pymc, start, progress=progress, sweeper=sweeper, **settings)
         values = self._values()
         study = describe_study(self._design, self._strata, values, self._problem.pooling)
         improper = improper_kernel_cautions(self._design, self._strata, values, idata)

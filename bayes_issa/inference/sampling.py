@@ -1,10 +1,12 @@
 """Run nutpie's NUTS on a PyMC model.
 
 nutpie's own bridge to PyMC compiles wrappers for each run and each shape of data, and copies the
-data. Here the model's graph runs as it is, on kernels that come from the disk cache.
+data. Here the model's graph runs from a tape, on kernels that come from the disk cache.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import nutpie
@@ -17,7 +19,9 @@ from pytensor.graph import rewrite_graph
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.parallel import core_count
 from bayes_issa.core.progress import progress_bar
-from bayes_issa.inference.numpy_graph import numpy_function
+from bayes_issa.inference.draws import draws_tree
+from bayes_issa.inference.tape import record
+from bayes_issa.inference.threads import Sweeper
 
 
 def sample_nuts(
@@ -30,41 +34,41 @@ def sample_nuts(
     target_accept: float,
     seed: int,
     progress: bool,
+    sweeper: Sweeper | None = None,
 ) -> xr.DataTree:
     """Sample, from points scattered around `start`, which is on the sampler's scale."""
     variables = model.continuous_value_vars
     start = start if len(start) == len(variables) else model.initial_point(seed) | dict(start)
     parts = [np.asarray(start[variable.name], float) for variable in variables]
     centre = np.concatenate([part.ravel() for part in parts])
-    ends = np.cumsum([part.size for part in parts])
-    layout = [(slice(end - p.size, end), p.shape) for p, end in zip(parts, ends, strict=True)]
+    logp: Any = rewrite_graph(model.logp(), include=("canonicalize", "stabilize"))
+    gradients: Any = pt.grad(logp, variables)
+    density, _ = record(variables, [logp, *gradients], parts, sweeper)
+    kept = [*model.free_RVs, *model.deterministics]
+    expansion, shapes = record(variables, model.replace_rvs_by_values(kept), parts)
 
-    def split(point: Floats) -> list[Floats]:
-        point = np.array(point)  # a writeable copy, so that numba sees one type
-        return [point[where].reshape(shape) for where, shape in layout]
+    def make_log_density() -> Callable[[Floats], tuple[float, Floats]]:
+        play = density.player()
 
-    logp = rewrite_graph(model.logp(), include=("canonicalize", "stabilize"))
-    density = numpy_function(variables, [logp, *pt.grad(logp, variables)], parts)
-    recorded = [*model.free_RVs, *model.deterministics]
-    names = [variable.name for variable in recorded]
-    expand = numpy_function(variables, model.replace_rvs_by_values(recorded), parts)
+        def log_density(point: Floats) -> tuple[float, Floats]:
+            result = play(point)
+            return result[0], result[1:]
 
-    def log_density(point: Floats) -> tuple[float, Floats]:
-        value, *gradients = density(split(point))
-        return float(value), np.concatenate([gradient.ravel() for gradient in gradients])
+        return log_density
 
-    def record(point: Floats) -> dict[str, Floats]:
-        return dict(zip(names, map(np.ascontiguousarray, expand(split(point))), strict=True))
+    def make_expansion(*_: int) -> Callable[[Floats], dict[str, Floats]]:
+        play = expansion.player()
+        return lambda point: {"kept": play(point)}
 
-    example = record(centre)
+    sizes = [math.prod(shape) for shape in shapes]
     compiled = from_pyfunc(
         len(centre),
-        lambda: log_density,
-        lambda *_: record,
-        [value.dtype for value in example.values()],
-        [value.shape for value in example.values()],
-        names,
-        make_initial_point_fn=lambda s: centre + np.random.default_rng(s).uniform(-1, 1, ends[-1]),
+        make_log_density,
+        make_expansion,
+        [np.dtype(float)],
+        [(sum(sizes),)],
+        ["kept"],
+        make_initial_point_fn=lambda s: np.random.default_rng(s).uniform(centre - 1, centre + 1),
     )
     with progress_bar("Sampling", chains * (tune + draws), show=progress) as advance:
         sampler = nutpie.sample(
@@ -86,18 +90,12 @@ def sample_nuts(
             sampler.cancel()
             raise
         advance(chains * (tune + draws))
-    return _labelled(trace, model)
-
-
-def _labelled(trace: xr.DataTree, model: pm.Model) -> xr.DataTree:
-    posterior = {}
-    for name, draws in trace["posterior"].data_vars.items():
-        dims = model.named_vars_to_dims.get(name) or draws.dims[2:]
-        coords = {dim: list(model.coords[dim]) for dim in dims if model.coords.get(dim)}
-        renamed = draws.rename(dict(zip(draws.dims[2:], dims, strict=True)))
-        posterior[name] = renamed.drop_vars(dims, errors="ignore").assign_coords(coords)
+    pieces = np.split(trace["posterior"]["kept"].to_numpy(), np.cumsum(sizes)[:-1], axis=-1)
+    posterior = {
+        variable.name: piece.reshape(chains, draws, *shape)
+        for variable, piece, shape in zip(kept, pieces, shapes, strict=True)
+    }
     stats = trace["sample_stats"].to_dataset()
     numeric = [name for name, stat in stats.items() if stat.ndim == 2 and stat.dtype != object]
-    return xr.DataTree.from_dict(
-        {"posterior": xr.Dataset(posterior), "sample_stats": stats[numeric].drop_attrs()}
-    )
+    coords = {dim: list(labels) for dim, labels in model.coords.items() if labels}
+    return draws_tree(posterior, model.named_vars_to_dims, coords, stats[numeric].drop_attrs())

@@ -1,0 +1,25 @@
+"""Any sampler's draws as the tree that ArviZ reads."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_issa.core.arrays import Floats
+
+
+def draws_tree(
+    posterior: Mapping[str, Floats],
+    dims: Mapping[str, Sequence[Any]],
+    coords: Mapping[str, Sequence[Any]],
+    stats: xr.Dataset,
+) -> xr.DataTree:
+    """Label arrays whose first two axes are the chain and the draw."""
+    variables = {}
+    for name, draws in posterior.items():
+        own = dims.get(name) or [f"{name}_dim_{axis}" for axis in range(draws.ndim - 2)]
+        variables[name] = (("chain", "draw", *own), draws)
+    dataset = xr.Dataset(variables)
+    labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+    return xr.DataTree.from_dict({"posterior": dataset.assign_coords(labels), "sample_stats": stats})
