@@ -128,7 +128,7 @@ def _even_normals(terms: int, rng: np.random.Generator) -> Floats:
 
 def _even_animals(study: Study, tracked: int, count: int, rng: np.random.Generator) -> Ints:
     """Tracked animals, in random order, whose traits are in the same proportions as all's."""
-    ranked = np.lexsort([np.arange(tracked), *study.traits.values()])
+    ranked = np.lexsort([np.arange(tracked), *map(np.asarray, study.traits.values())])
     return rng.permutation(
         ranked[((np.arange(count) + rng.random()) * tracked / count).astype(int)]
     )

@@ -46,6 +46,7 @@ type Coefficients = Callable[[int], tuple[Floats, Mapping[str, np.ndarray]]]
 _TOLERANCE = 2e-3
 _PILOT_DRAWS = 24
 _MARGIN_STEPS = 5
+_NOTABLE_SHARE = 0.02
 _MOST_STORED_BYTES = 2**29
 
 
@@ -176,6 +177,7 @@ def posterior_ud(
         f"The map covers {area}, in {describe_frame(frame)}.",
         f"Its mean, sd and {100 * prob:g}% band come from {len(kept)} draws{averaged}.",
         f"With endless draws, about {noise:.1%} of the mean's use would lie in other cells.",
+        _describe_outliers(bands),
         schedule.sentence,
         _describe_extrapolation(sites, extrapolate, share),
         *_warn_of_draws(len(kept), asked, prob),
@@ -296,6 +298,18 @@ def _warn_of_draws(kept: int, asked: int, prob: float) -> list[str]:
     for message in messages:
         warn(message)
     return messages
+
+
+def _describe_outliers(bands: Mapping[str, Floats]) -> str:
+    """Point out hot spots of the mean that most draws do not have."""
+    share = bands["mean"][bands["sd"] > 2 * bands["mean"]].sum()
+    if share < _NOTABLE_SHARE:
+        return ""
+    return (
+        f"Cells whose sd is over twice their mean hold {share:.1%} of use: a few draws crowd "
+        "there, often at a covariate's extreme. Compare level='typical', or take the log of a "
+        "skewed covariate."
+    )
 
 
 def _describe_extrapolation(sites: Sites, extrapolate: str, share: float) -> str:

@@ -12,6 +12,7 @@ from bayes_issa.design.labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.space_use import cost, ensemble
 from bayes_issa.space_use.ensemble import check_map_options, posterior_ud
+from bayes_issa.space_use.mapper import Notes, give_warnings
 from bayes_issa.space_use.process import _with_conditions
 from tests.reference_walker import visits
 from tests.space_use.scenes import CELL, CRS, NORTH, WEST, distance, hills, landscape
@@ -186,3 +187,27 @@ def test_real_layers_on_different_grids_and_projections(example):
     design = make_design([*terms, "sl_", "log_sl_", "cos_ta_"], Kernel())
     ud = run(design, [[1, -5e-4, -1 / 110, -0.2, 0.4]] * 4, land, bounds=bounds, resolution=90)
     assert distance(ud["mean"], fine.coarsen(x=3, y=3, boundary="pad").sum()) < 0.015
+
+
+def test_the_sampling_error_is_the_usual_distance_from_the_mean_of_endless_draws(land):
+    slopes = np.random.default_rng(1).normal(0.5, 0.2, (2000, 50))
+    means = weights(slopes).mean(axis=1)
+    usual = np.mean([distance(mean, means.mean(axis=0)) for mean in means])
+    ud = run(make_design(["elev"]), slopes[0], land)
+    # An sd from 50 draws has an error of a tenth.
+    assert ud.attrs["sampling_error"] == pytest.approx(usual, rel=0.25)
+    assert "a few draws crowd" not in ud.description
+
+
+def test_a_hot_spot_that_one_draw_makes_is_pointed_out(land):
+    slopes = np.array([0.0] * 9 + [50.0])
+    ud = run(make_design(["elev"]), slopes, land)
+    assert f"hold {np.nanmax(weights(slopes).mean(axis=0)):.1%} of use: a few" in ud.description
+
+
+def test_pieces_in_a_rare_solution_draw_no_warning():
+    whole = Notes(error=0, extrapolated=0, in_pieces=False, mean_length=100, largest_kappa=0)
+    notes = [replace(whole, in_pieces=True)] + [whole] * 99
+    assert give_warnings(notes, CELL) == []
+    with pytest.warns(bi.BayesIssaWarning, match="in 1 of 10 solutions"):
+        give_warnings(notes[:10], CELL)
