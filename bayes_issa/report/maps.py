@@ -64,7 +64,7 @@ def draw_map(
     # Many steps would hide the map under them.
     opacity = float(np.clip(3e4 / max(sum(line.shape[1] for line in lines), 1), 0.25, 0.8))
     for index, name in enumerate(panels):
-        axes = figure.add_subplot(grid[index])
+        axes = figure.add_subplot(grid[index], facecolor=NO_DATA)
         band = "mean" if name == "tracks" else name
         colours = colormaps[_COLOURS.get(band, "viridis")].with_extremes(bad=NO_DATA)
         image = axes.imshow(
@@ -99,13 +99,14 @@ def _scale(ud: xr.Dataset, band: str) -> Normalize:
         return LogNorm(np.clip(quantile("sd", 0.01), high / _WIDEST_RATIO, high / 2), high)
     least, most = min(quantile("mean", 0.01), 0.8), max(quantile("mean", 0.99), 1.25)
     # A wide band stretches the scale only so far, or the mean would look flat.
-    low = np.clip(quantile("lower", 0.05), least / 3, least)
+    floor = np.clip(quantile("lower", 0.5), least / 20, least / 3)
+    low = np.clip(quantile("lower", 0.05), floor, least)
     high = np.clip(quantile("upper", 0.95), most, 3 * most)
     return LogNorm(max(low, high / _WIDEST_RATIO), high)
 
 
 def _colour_bar(axes: Axes, image: AxesImage, band: str, shape: float) -> None:
-    width = 0.05 * shape
+    width = 0.04 * shape
     bar = axes.figure.colorbar(
         image,
         cax=axes.inset_axes((1 + width, 0, width, 1)),
