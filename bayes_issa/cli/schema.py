@@ -79,13 +79,15 @@ class StrataSection(Section):
     min_length: float | None = None
     drop_shorter: float | None = None
     path: str | None = None
-    id: str | None = None
+    id: str | bool | None = None
     stratum: str | None = None
     case: str | None = None
     step_length: GammaSection | None = None
     turning: VonMisesSection | None = None
     crs: str | int | None = None
     interval: str | None = None
+    tz: str | None = None
+    date_order: str | None = None
 
 
 DRAWING_KEYS = ("controls", "min_length", "drop_shorter")
@@ -108,6 +110,7 @@ class FitSection(Section):
     tune: int | None = None
     chains: int | None = None
     target_accept: float | None = None
+    backend: str | None = None
 
 
 class UdSection(Section):

@@ -23,6 +23,14 @@ class Quadratic:
     information: Floats
     linear: Floats
 
+    def __call__(self, theta: Floats) -> Floats:
+        """Of each animal, at ``theta[..., animal, term]``."""
+        return ((self.linear - np.matvec(self.information, theta) / 2) * theta).sum(axis=-1)
+
+    def about(self, origin: Floats) -> "Quadratic":
+        """The same function of ``theta - origin``, but for a constant."""
+        return Quadratic(self.information, self.linear - self.information @ origin)
+
 
 @dataclass(frozen=True)
 class Conditional:
@@ -36,7 +44,6 @@ class Conditional:
     shift: Floats
     gain: Floats
     covariance: Floats
-    log_evidence: float
 
     @property
     def deviations(self) -> Floats:
@@ -69,7 +76,7 @@ def condition(problem: Problem, quadratic: Quadratic, sigma: Floats) -> Conditio
     gain = covariance @ coupling
     shift = (covariance @ quadratic.linear[:, varying, None])[..., 0]
     if problem.pooling == "none":
-        return Conditional(priors.mean, np.zeros((len(sigma),) * 2), shift, gain, covariance, 0.0)
+        return Conditional(priors.mean, np.zeros((len(sigma),) * 2), shift, gain, covariance)
     terms = len(varying)
     stacked = coupling.reshape(-1, terms).T
     mu_precision = quadratic.information.sum(axis=0) - stacked @ gain.reshape(-1, terms)
@@ -77,10 +84,7 @@ def condition(problem: Problem, quadratic: Quadratic, sigma: Floats) -> Conditio
     linear = quadratic.linear.sum(axis=0) - stacked @ shift.ravel() + priors.mean / priors.sd**2
     mu_covariance = np.linalg.inv(mu_precision)
     mu = mu_covariance @ linear
-    log_determinant = np.linalg.slogdet(precision)[1].sum() + np.linalg.slogdet(mu_precision)[1]
-    squares = (shift * quadratic.linear[:, varying]).sum() + mu @ linear
-    log_evidence = (squares - log_determinant) / 2 - len(shift) * np.log(sigma).sum()
-    return Conditional(mu, mu_covariance, shift, gain, covariance, float(log_evidence))
+    return Conditional(mu, mu_covariance, shift, gain, covariance)
 
 
 def approximate(problem: Problem) -> Approximation:
@@ -115,6 +119,14 @@ def approximate(problem: Problem) -> Approximation:
                 break
         mu, theta = trial_mu, trial
     return Approximation(quadratic, mu, sigma, theta)
+
+
+def spread_knee(problem: Problem, approximation: Approximation) -> Floats:
+    """The spread below which animals' own estimates stop mattering: their typical error."""
+    varying = problem.varying
+    information = approximation.quadratic.information[:, varying][:, :, varying]
+    variances = np.linalg.inv(information + np.diag(problem.priors.spread[varying] ** -2))
+    return np.mean(np.diagonal(variances, axis1=1, axis2=2) ** -2, axis=0) ** -0.25
 
 
 def _update_spread(problem: Problem, quadratic: Quadratic, sigma: Floats) -> Floats:

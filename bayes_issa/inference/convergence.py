@@ -12,10 +12,14 @@ from bayes_issa.core.errors import quoted
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
 LEAST_BFMI = 0.3
+MOST_PARETO_K = 0.7  # Vehtari et al. (2024)
 
 
-def mixing(draws: Floats) -> dict[str, Floats]:
-    """Bulk ESS and R-hat of ``draws[chain, draw, ...]``. One chain has no R-hat."""
+def mixing(draws: Floats, stats: xr.Dataset) -> dict[str, Floats]:
+    """Bulk ESS and R-hat of ``draws[chain, draw, row]``. One chain has no R-hat."""
+    if "pareto_k" in stats:  # ArviZ would take resampled draws for independent ones
+        rows = draws.shape[2]
+        return {"ess_bulk": np.full(rows, stats["ess"].item()), "r_hat": np.full(rows, np.nan)}
     axes = {"chain_axis": 0, "draw_axis": 1}
     ess = array_stats.ess(draws, method="bulk", **axes)
     r_hat = array_stats.rhat(draws, **axes) if len(draws) > 1 else np.full(draws.shape[2:], np.nan)
@@ -23,7 +27,9 @@ def mixing(draws: Floats) -> dict[str, Floats]:
 
 
 def sampler_figures(stats: xr.Dataset) -> dict[str, float]:
-    """Divergences, trees cut short, and the least BFMI of any chain."""
+    """Divergences, trees cut short and the least BFMI; or Pareto k and ESS of a correction."""
+    if "pareto_k" in stats:
+        return {name: stats[name].item() for name in ("pareto_k", "ess")}
     return {
         "divergences": int(stats["diverging"].sum()),
         "cut_short": int(stats["maxdepth_reached"].sum()),
@@ -33,11 +39,13 @@ def sampler_figures(stats: xr.Dataset) -> dict[str, float]:
 
 def convergence_problems(summary: pd.DataFrame, stats: xr.Dataset) -> list[str]:
     """Say why the draws cannot be trusted, and what to do. Empty if they can."""
+    if "pareto_k" in stats:
+        return _correction_problems(**sampler_figures(stats))
     figures, chains, draws = sampler_figures(stats), stats.sizes["chain"], stats.sizes["draw"]
     problems = []
     if chains == 1:
         problems.append("One chain cannot show that sampling converged. Fit with chains=4.")
-    if len(rows := summary[summary["r_hat"] > MOST_R_HAT].sort_values("r_hat", ascending=False)):
+    if len(rows := _unmixed(summary)):
         problems.append(
             f"The chains disagree about {quoted(rows['term'], 5)} (R-hat up to "
             f"{rows['r_hat'].max():.3f}, above {MOST_R_HAT}), so these estimates cannot be "
@@ -68,3 +76,25 @@ def convergence_problems(summary: pd.DataFrame, stats: xr.Dataset) -> list[str]:
             "slow. Look for terms that are nearly collinear, and remove one."
         )
     return problems
+
+
+def _unmixed(summary: pd.DataFrame) -> pd.DataFrame:
+    """The rows with too high an R-hat. Of hundreds of animals' rows, a few pass 1.01 by chance."""
+    high, of_animal = summary["r_hat"] > MOST_R_HAT, summary["level"] == "animal"
+    if (high & of_animal).sum() <= 0.02 * of_animal.sum():
+        high &= ~of_animal | (summary["r_hat"] > 1.03)
+    return summary[high].sort_values("r_hat", ascending=False)
+
+
+def _correction_problems(pareto_k: float, ess: float) -> list[str]:
+    if not pareto_k <= MOST_PARETO_K:
+        return [
+            f"Pareto k is {pareto_k:.2f}, above {MOST_PARETO_K}: the Gaussian approximation is too "
+            "far off to be corrected, so this fit cannot be trusted. Use method='nuts'."
+        ]
+    if ess < LEAST_ESS:
+        return [
+            f"The corrected draws are worth only {ess:.0f} independent ones, under {LEAST_ESS}, so "
+            "the intervals cannot be trusted. Use method='nuts', or more draws."
+        ]
+    return []

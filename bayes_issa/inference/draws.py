@@ -7,6 +7,21 @@ import numpy as np
 import xarray as xr
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.design.design import Design
+from bayes_issa.inference.problem import Problem
+
+DIMS = {
+    "mu": ("term",),
+    "sigma": ("varying_term",),
+    "theta": ("id", "varying_term"),
+    "beta": ("id", "term"),
+}
+
+
+def model_coords(design: Design, problem: Problem, animals: Sequence[str]) -> dict[str, list[str]]:
+    """The labels along each of `DIMS`."""
+    varying = np.array(design.labels)[problem.varying].tolist()
+    return {"id": list(animals), "term": design.labels, "varying_term": varying}
 
 
 def draws_tree(
@@ -22,4 +37,6 @@ def draws_tree(
         variables[name] = (("chain", "draw", *own), draws)
     dataset = xr.Dataset(variables)
     labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
-    return xr.DataTree.from_dict({"posterior": dataset.assign_coords(labels), "sample_stats": stats})
+    return xr.DataTree.from_dict(
+        {"posterior": dataset.assign_coords(labels), "sample_stats": stats}
+    )

@@ -81,8 +81,7 @@ class Fit:
 
     def diagnose(self) -> list[str]:
         """Return a sentence for each reason not to trust the fit, with what to do about it."""
-        stats = self.idata["sample_stats"].to_dataset()
-        return [*convergence_problems(self.summary(), stats), *self._study.cautions]
+        return [*convergence_problems(self.summary(), self._stats), *self._study.cautions]
 
     def ud(
         self,
@@ -158,9 +157,13 @@ class Fit:
     def _posterior(self) -> xr.Dataset:
         return self.idata["posterior"].to_dataset()
 
+    @property
+    def _stats(self) -> xr.Dataset:
+        return self.idata["sample_stats"].to_dataset()
+
     @cached_property
     def _mixing(self) -> dict[str, Floats]:
-        return mixing(summaries.coefficient_draws(self._posterior, self._study)[1])
+        return mixing(summaries.coefficient_draws(self._posterior, self._study)[1], self._stats)
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:

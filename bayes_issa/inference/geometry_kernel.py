@@ -10,7 +10,7 @@ from bayes_issa.inference.jit import inner_kernel, kernel
 
 
 @inner_kernel
-def _inverse_roots(precision: Floats) -> Floats:
+def inverse_roots(precision: Floats) -> Floats:
     """For each P = L L', the lower-triangular W = inverse of L."""
     count, n, _ = precision.shape
     roots, low = np.zeros((count, n, n)), np.empty((n, n))
@@ -39,7 +39,7 @@ def unwhiten(precision: Floats, linear: Floats, z: Floats) -> tuple[Floats, Floa
     Returns x = W' (W linear + z), the log Jacobian of each, and W.
     """
     count, n = z.shape
-    roots = _inverse_roots(precision)
+    roots = inverse_roots(precision)
     x, log_jacobian = np.zeros((count, n)), np.zeros(count)
     for b in range(count):
         for i in range(n):
@@ -99,7 +99,7 @@ def eliminate(precision: Floats, coupling: Floats, pooled: Floats) -> tuple[Floa
     precision and linear part, and each inv(P) C.
     """
     count, n, width = coupling.shape
-    m, roots = width - 1, _inverse_roots(precision)
+    m, roots = width - 1, inverse_roots(precision)
     joint, solved, white = pooled.copy(), np.zeros((count, n, width)), np.empty((width, n))
     for b in range(count):
         for p in range(width):

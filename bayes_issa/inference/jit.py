@@ -29,6 +29,11 @@ def inner_kernel(function: Callable[..., Any]) -> Any:
     return _compiled(function, no_cpython_wrapper=True)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Have a function's body copied into each kernel that calls it."""
+    return _compiled(function, inline="always")
+
+
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     # numba watches only a function's own file, and names its cache files after the function.
     function.__qualname__ += f"_{KERNEL_HASH}"

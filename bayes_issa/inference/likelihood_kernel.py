@@ -3,12 +3,14 @@
 A stratum's choice is 0 for its used step and j for its j-th control.
 """
 
+from typing import Any
+
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.inference import simd
 from bayes_issa.inference.blocks import ABSENT
-from bayes_issa.inference.jit import inner_kernel, kernel
+from bayes_issa.inference.jit import inlined, inner_kernel, kernel
 from bayes_issa.inference.simd import LANES
 
 
@@ -33,23 +35,15 @@ def sweep(
     scratch = np.empty((most_controls + 2) * LANES, np.float32)
     tops, shares = most_controls * LANES, (most_controls + 1) * LANES
     logs = np.empty(LANES)
-    zero = simd.splat(0.0)
+    zero: Any = simd.splat(0.0)
 
     for block in range(len(table)):
         animal, start, controls = table[block, 0], table[block, 1], table[block, 2]
         stride, first, count = table[block, 3] * LANES, table[block, 4], table[block, 5]
-        has_offset = table[block, 3] > terms
         for k in range(terms):
             slopes[k] = beta[animal, k]
 
-        top = zero
-        for j in range(controls):
-            row = start + j * stride
-            eta = simd.load(values, row + terms * LANES) if has_offset else zero
-            for k in range(terms):
-                eta = eta + simd.splat(slopes[k]) * simd.load(values, row + k * LANES)
-            simd.store(scratch, j * LANES, eta)
-            top = simd.maximum(top, eta)
+        top = _predictors(slopes, values, start, controls, stride, scratch)
         simd.store(scratch, tops, top)
 
         for lane in range(LANES):
@@ -68,25 +62,84 @@ def sweep(
             pointwise[first + lane] = chosen - scratch[tops + lane]
             scratch[shares + lane] = weight
 
-        odds_sum = simd.exp(zero - top)
-        for j in range(controls):
-            odds = simd.exp(simd.load(scratch, j * LANES) - top)
-            simd.store(scratch, j * LANES, odds)
-            odds_sum = odds_sum + odds
+        odds_sum = _odds(top, controls, scratch)
         simd.store_log(logs, 0, odds_sum)
         for lane in range(count):
             pointwise[first + lane] -= logs[lane]
 
         share = simd.load(scratch, shares) / odds_sum
-        ahead = start + controls * stride
-        for k in range(terms):
-            moment = zero
+        ahead = start + (controls + controls // 2) * stride
+        for k in range(0, terms, 2):
+            other = min(k + 1, terms - 1)
+            moment, other_moment = zero, zero
             for j in range(controls):
-                # This pass reads from the cache, so the next block can be on its way.
-                simd.prefetch(values, ahead + (k * controls + j) * LANES)
-                x = simd.load(values, start + j * stride + k * LANES)
-                moment = moment + simd.load(scratch, j * LANES) * x
+                simd.prefetch(values, ahead + (k // 2 * controls + j) * LANES)
+                odds, row = simd.load(scratch, j * LANES), start + j * stride
+                moment = moment + odds * simd.load(values, row + k * LANES)
+                other_moment = other_moment + odds * simd.load(values, row + other * LANES)
             gradient[animal, k] -= simd.total(moment * share)
+            if other > k:
+                gradient[animal, other] -= simd.total(other_moment * share)
+
+
+@inlined
+def _predictors(
+    slopes: Floats, values: Floats, start: int, controls: int, stride: int, scratch: Floats
+) -> Any:
+    """Write a block's linear predictors to `scratch`, and return each stratum's largest."""
+    terms, top = len(slopes), simd.splat(0.0)
+    # Two controls at a time, since one alone leaves the CPU waiting on its own sum.
+    for j in range(0, controls, 2):
+        other = min(j + 1, controls - 1)
+        row, other_row = start + j * stride, start + other * stride
+        eta, other_eta = simd.splat(0.0), simd.splat(0.0)
+        if stride > terms * LANES:
+            eta = simd.load(values, row + terms * LANES)
+            other_eta = simd.load(values, other_row + terms * LANES)
+        for k in range(terms):
+            # Memory sets the pace, so half of the next block is fetched now, and half later.
+            simd.prefetch(values, start + (controls + j // 2) * stride + k * LANES)
+            slope = simd.splat(slopes[k])
+            eta = eta + slope * simd.load(values, row + k * LANES)
+            other_eta = other_eta + slope * simd.load(values, other_row + k * LANES)
+        simd.store(scratch, j * LANES, eta)
+        simd.store(scratch, other * LANES, other_eta)
+        top = simd.maximum(simd.maximum(top, eta), other_eta)
+    return top
+
+
+@inlined
+def _odds(top: Any, controls: int, scratch: Floats) -> Any:
+    """Turn predictors into odds against the largest, and return their sum with the used step's."""
+    total = simd.exp(simd.splat(0.0) - top)
+    for j in range(controls):
+        odds = simd.exp(simd.load(scratch, j * LANES) - top)
+        simd.store(scratch, j * LANES, odds)
+        total = total + odds
+    return total
+
+
+@kernel
+def sweep_draws(betas: Floats, values: Floats, table: Ints, totals: Floats) -> None:
+    """Add to ``totals[animal, draw]`` the log-likelihood at ``betas[animal, draw]``, in float32.
+
+    A block is read from memory once for all draws.
+    """
+    most_controls = 0
+    for block in range(len(table)):
+        most_controls = max(most_controls, table[block, 2])
+    scratch, logs = np.empty((most_controls + 1) * LANES, np.float32), np.empty(LANES)
+    for block in range(len(table)):
+        animal, start, controls = table[block, 0], table[block, 1], table[block, 2]
+        for draw in range(betas.shape[1]):
+            stride = table[block, 3] * LANES
+            top = _predictors(betas[animal, draw], values, start, controls, stride, scratch)
+            simd.store_log(logs, 0, _odds(top, controls, scratch))
+            simd.store(scratch, 0, top)
+            total = 0.0
+            for lane in range(table[block, 5]):
+                total += logs[lane] + scratch[lane]
+            totals[animal, draw] -= total
 
 
 @kernel

@@ -12,13 +12,11 @@ from bayes_issa.core.errors import (
     BayesIssaError,
     quoted,
     require_choice,
-    require_count,
     require_number,
     suggestion,
     warn,
 )
 from bayes_issa.core.parallel import core_count
-from bayes_issa.core.seeds import resolve_seed
 from bayes_issa.design.builder import build_design
 from bayes_issa.design.covariates import variable_values
 from bayes_issa.design.design import Design
@@ -38,12 +36,14 @@ from bayes_issa.inference.hierarchy import POOLINGS, Link, varying_terms
 from bayes_issa.inference.likelihood_kernel import exact_log_likelihood
 from bayes_issa.inference.priors import default_priors
 from bayes_issa.inference.problem import Problem
+from bayes_issa.inference.settings import fit_settings
 from bayes_issa.inference.study import describe_study
 from bayes_issa.inference.threads import sweeper_for
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 
 if TYPE_CHECKING:
     import pymc as pm
+    import xarray as xr
 
 
 class Model:
@@ -149,10 +149,11 @@ class Model:
         self,
         *,
         method: str = "nuts",
-        draws: int = 1000,
-        tune: int = 300,
-        chains: int = 4,
-        target_accept: float = 0.8,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        target_accept: float | None = None,
+        backend: str | None = None,
         seed: int | None = None,
         progress: bool = True,
     ) -> Fit:
@@ -161,37 +162,31 @@ class Model:
         Parameters
         ----------
         method
-            ``"nuts"``, which is exact.
-        draws, tune, chains
-            Draws kept and warm-up steps, for each chain.
+            ``"nuts"``, which is exact, or ``"laplace"``: a Gaussian approximation that is
+            corrected against the exact likelihood, and takes only `draws` and `seed`.
+        draws, tune
+            Draws kept and warm-up steps, for each chain: 1,000 and 300, or half as many for over
+            250,000 rows. With ``"laplace"``, 4,000 draws in all.
+        chains
+            4 by default.
         target_accept
-            Raise it towards 1 if there are divergences.
+            Raise it from 0.8 towards 1 if there are divergences.
+        backend
+            ``"numba"``, the default, or ``"jax"``, which runs numpyro on a GPU if there is one.
         seed
             Makes the fit repeatable. Without one, the seed that was used is recorded.
         progress
             Whether to show a progress bar.
         """
-        from bayes_issa.inference.pymc_model import sampler_start
-        from bayes_issa.inference.sampling import sample_nuts
-
-        require_choice("method", method, ["nuts"])
-        settings: dict[str, Any] = {
-            "draws": require_count("draws", draws, least=10),
-            "tune": require_count("tune", tune, least=10),
-            "chains": require_count("chains", chains),
-            "target_accept": require_number("target_accept", target_accept),
-            "seed": resolve_seed(seed),
-        }
-        if not 0 < target_accept < 1:
-            raise BayesIssaError(f"target_accept={target_accept} must lie between 0 and 1.")
+        given = {"draws": draws, "tune": tune, "chains": chains}
+        options = {**given, "target_accept": target_accept, "backend": backend}
+        settings = fit_settings(method, options, seed, rows=len(self._strata._steps))
         if len(self._strata) <= len(self.terms):
             raise BayesIssaError(
                 f"Too few steps: {len(self._strata)} strata cannot estimate {len(self.terms)} "
                 "coefficients. Check the interval and the tolerance, and see `.dropped`."
             )
-        start = sampler_start(self._problem, self._approximation)
-        with sweeper_for(self._problem.blocks, chains, core_count()) as sweeper:
-            idata = sample_nuts(self.pymc, start, progress=progress, sweeper=sweeper, **settings)
+        idata = self._sample(method, progress=progress, **settings)
         values = self._values()
         study = describe_study(self._design, self._strata, values, self._problem.pooling)
         improper = improper_kernel_cautions(self._design, self._strata, values, idata)
@@ -205,6 +200,26 @@ class Model:
             if problem not in self._cautions:
                 warn(problem)
         return fit
+
+    def _sample(self, method: str, backend: str = "numba", **settings: Any) -> "xr.DataTree":
+        # Each route is imported on use, since PyMC and JAX take seconds.
+        problem, approximation = self._problem, self._approximation
+        if method == "laplace":
+            from bayes_issa.inference.laplace import sample_laplace
+
+            animals = self._strata._animals
+            return sample_laplace(problem, approximation, self._design, animals, **settings)
+        from bayes_issa.inference.pymc_model import sampler_start
+
+        start = sampler_start(problem, approximation)
+        if backend == "jax":
+            from bayes_issa.inference.jax_route import sample_numpyro
+
+            return sample_numpyro(self.pymc, start, **settings)
+        from bayes_issa.inference.sampling import sample_nuts
+
+        with sweeper_for(problem.blocks, settings["chains"], core_count()) as sweeper:
+            return sample_nuts(self.pymc, start, sweeper=sweeper, **settings)
 
     @cached_property
     def _approximation(self) -> Approximation:

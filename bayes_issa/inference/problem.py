@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.parallel import parallel_map
 from bayes_issa.inference.blocks import Blocks
 from bayes_issa.inference.hierarchy import Link
-from bayes_issa.inference.likelihood_kernel import information, log_likelihood
+from bayes_issa.inference.likelihood_kernel import information, log_likelihood, sweep_draws
 from bayes_issa.inference.priors import Priors
+
+# Not the number of cores, so that sums are the same on every machine.
+_PARTS = 16
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,21 @@ class Problem:
         pointwise, gradient = log_likelihood(self.link(theta), used, blocks.values, blocks.table)
         by_block = np.add.reduceat(pointwise, blocks.table[:, 4])
         return np.bincount(blocks.table[:, 0], by_block), gradient * self.link.derivative(theta)
+
+    def log_likelihood_of_draws(self, theta: Floats) -> Floats:
+        """Each animal's log-likelihood at ``theta[..., animal, term]``, on all cores."""
+        blocks = self.blocks
+        with np.errstate(over="ignore"):  # such a draw gets no weight
+            betas = self.link(theta.reshape(-1, *theta.shape[-2:])).swapaxes(0, 1)
+            betas = np.ascontiguousarray(betas, np.float32)
+
+        def of_part(table: Ints) -> Floats:
+            totals = np.zeros(betas.shape[:2])
+            sweep_draws(betas, blocks.values, table, totals)
+            return totals
+
+        totals = np.sum(list(parallel_map(of_part, blocks.parts(_PARTS))), axis=0)
+        return np.where(np.isnan(totals), -np.inf, totals).T.reshape(theta.shape[:-1])
 
     def information(self, theta: Floats) -> Floats:
         """Each animal's Fisher information about theta."""

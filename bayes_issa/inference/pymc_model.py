@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.design.design import Design
-from bayes_issa.inference.approximation import Approximation
+from bayes_issa.inference.approximation import Approximation, spread_knee
+from bayes_issa.inference.draws import DIMS, model_coords
 from bayes_issa.inference.geometry import animal_linear, animal_precision, population_guide
 from bayes_issa.inference.guided import GuidedHalfNormal, GuidedNormal
 from bayes_issa.inference.hierarchy import apply_link
@@ -25,19 +26,14 @@ def build_pymc_model(
 
     Every number is an input of the graph, so a backend that compiles it can cache the result.
     """
-    coords = {
-        "id": list(animals),
-        "term": design.labels,
-        "varying_term": np.array(design.labels)[problem.varying].tolist(),
-        "stratum": np.arange(problem.blocks.strata),
-    }
+    coords = {**model_coords(design, problem, animals), "stratum": range(problem.blocks.strata)}
     with pm.Model(coords=coords, check_bounds=False) as model:
         theta = _parameters(problem, approximation)
         link = {name: as_input(part, f"link_{name}") for name, part in vars(problem.link).items()}
         packed = apply_link(theta, **link, library=pt) if problem.link.gain.any() else theta
         to_user = np.array(design.uncentre) / [column.scale for column in design.columns]
         beta = (packed[:, None, :] * as_input(to_user, "to_user")).sum(axis=-1)
-        pm.Deterministic("beta", beta, dims=("id", "term"))
+        pm.Deterministic("beta", beta, dims=DIMS["beta"])
         observe_choices("choice", packed, problem.blocks)
     return model
 
@@ -48,7 +44,7 @@ def _parameters(problem: Problem, approximation: Approximation) -> Any:
     mean, sd = as_input(priors.mean, "prior_mean"), as_input(priors.sd, "prior_sd")
     if problem.pooling == "complete":
         guide = population_guide(quadratic, varying, priors, None)
-        mu = GuidedNormal("mu", mean, sd, *guide, dims="term")
+        mu = GuidedNormal("mu", mean, sd, *guide, dims=DIMS["mu"])
         return mu * as_input(np.ones_like(approximation.theta), "every_animal")
 
     if problem.pooling == "none":
@@ -56,7 +52,7 @@ def _parameters(problem: Problem, approximation: Approximation) -> Any:
     else:
         spread = as_input(priors.spread[varying], "prior_spread")
         knee = as_input(spread_knee(problem, approximation), "spread_knee")
-        sigma = GuidedHalfNormal("sigma", spread, knee, dims="varying_term")
+        sigma = GuidedHalfNormal("sigma", spread, knee, dims=DIMS["sigma"])
     weight = sigma**-2
     identity = as_input(np.eye(varying.sum()), "identity")
     precision = animal_precision(quadratic, varying, identity * weight)
@@ -64,12 +60,12 @@ def _parameters(problem: Problem, approximation: Approximation) -> Any:
         mu = mean
     else:
         guide = population_guide(quadratic, varying, priors, precision)
-        mu = GuidedNormal("mu", mean, sd, *guide, dims="term")
+        mu = GuidedNormal("mu", mean, sd, *guide, dims=DIMS["mu"])
 
     select = as_input(np.eye(len(varying))[varying], "select_varying")
     centre = mu if varying.all() else (select * mu).sum(axis=1)
     linear = animal_linear(quadratic, varying, centre * weight, mu)
-    theta = GuidedNormal("theta", centre, sigma, precision, linear, dims=("id", "varying_term"))
+    theta = GuidedNormal("theta", centre, sigma, precision, linear, dims=DIMS["theta"])
     if varying.all():
         return theta
     return (theta[:, :, None] * select).sum(axis=1) + mu * as_input(1.0 - varying, "is_fixed")
@@ -86,11 +82,3 @@ def sampler_start(problem: Problem, approximation: Approximation) -> dict[str, F
     if problem.pooling != "complete":
         start["theta_white__"] = np.zeros_like(approximation.theta[:, problem.varying])
     return start
-
-
-def spread_knee(problem: Problem, approximation: Approximation) -> Floats:
-    """The spread below which animals' own estimates stop mattering: their typical error."""
-    varying = problem.varying
-    information = approximation.quadratic.information[:, varying][:, :, varying]
-    variances = np.linalg.inv(information + np.diag(problem.priors.spread[varying] ** -2))
-    return np.mean(np.diagonal(variances, axis1=1, axis2=2) ** -2, axis=0) ** -0.25

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 32
+
+intrinsic: Any = extending.intrinsic  # its stubs do not know that callers omit the first argument
 
 _INT = ir.IntType(32)
 _INTS = ir.VectorType(_INT, LANES)

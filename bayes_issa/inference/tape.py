@@ -112,7 +112,9 @@ class _Recorder:
         return np.arange(start, self._size).reshape(np.shape(value))
 
     def locate(self, variable: Any) -> Ints:
-        return self.places[variable] if variable in self.places else self.reserve(self._of(variable))
+        return (
+            self.places[variable] if variable in self.places else self.reserve(self._of(variable))
+        )
 
     def add(self, node: Apply) -> None:
         arguments = [self._of(variable) for variable in node.inputs]

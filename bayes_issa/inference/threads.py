@@ -22,7 +22,9 @@ class Sweeper:
     _pool: ThreadPoolExecutor
     _parts: list[Ints]
 
-    def __call__(self, beta: Floats, choices: Ints, values: Floats, _: Ints) -> tuple[Floats, Floats]:
+    def __call__(
+        self, beta: Floats, choices: Ints, values: Floats, _: Ints
+    ) -> tuple[Floats, Floats]:
         pointwise, gradients = np.empty(len(choices)), np.zeros((len(self._parts), *beta.shape))
 
         def do(part: int) -> None:

@@ -1,0 +1,105 @@
+"""The Gaussian approximation, corrected against the exact likelihood by importance sampling.
+
+Each draw of the population's parameters is weighted by the product, over animals, of an unbiased
+estimate of exact over approximate marginal likelihood. An animal's estimate comes from two
+mirrored draws, between which the cubic error of the approximation cancels.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy import special
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.parallel import parallel_map
+from bayes_issa.core.progress import progress_bar
+from bayes_issa.core.seeds import stream
+from bayes_issa.design.design import Design
+from bayes_issa.inference.approximation import Approximation, Quadratic
+from bayes_issa.inference.draws import DIMS, draws_tree, model_coords
+from bayes_issa.inference.hierarchy import user_coefficients
+from bayes_issa.inference.laplace_proposal import draw_pairs, draw_spreads
+from bayes_issa.inference.problem import Problem
+
+_MATCHING_ROUNDS = 2
+_MATCHING_PAIRS = 16
+_NUMBERS_A_BATCH = 2**18
+
+
+def sample_laplace(
+    problem: Problem,
+    approximation: Approximation,
+    design: Design,
+    animals: Sequence[str],
+    *,
+    draws: int,
+    seed: int,
+    progress: bool,
+) -> xr.DataTree:
+    """Return one chain of equally weighted draws. Its stats have Pareto k and the ESS."""
+    rng = stream(seed, "laplace")
+    for _ in range(_MATCHING_ROUNDS):
+        approximation = _match_slopes(problem, approximation, rng)
+    quadratic = approximation.quadratic
+    sigma, log_weights = draw_spreads(problem, approximation, draws, rng)
+    mu, theta = np.empty((draws, problem.blocks.terms)), np.empty((draws, *quadratic.linear.shape))
+    # Animals without a population are independent, so each has weights of its own.
+    apart = problem.pooling == "none"
+    log_weights = np.tile(log_weights[:, None], len(animals) if apart else 1)
+    batch = max(_NUMBERS_A_BATCH // quadratic.linear.size, 128)
+    with progress_bar("Correcting", draws, show=progress) as advance:
+        for first in range(0, draws, batch):
+            rows = slice(first, first + batch)
+            pairs = draw_pairs(problem, quadratic, sigma[rows], rng)
+            sides = pairs.theta if problem.varying.any() else pairs.theta[:1]
+            errors = problem.log_likelihood_of_draws(sides) - quadratic(sides)
+            by_animal = special.logsumexp(errors, axis=0)
+            total = by_animal.sum(axis=1) + pairs.log_evidence
+            log_weights[rows] += by_animal if apart else total[:, None]
+            side = (errors + rng.gumbel(size=errors.shape)).argmax(axis=0)
+            mu[rows], theta[rows] = pairs.mu, np.where(side[..., None], *pairs.theta[::-1])
+            advance(min(first + batch, draws))
+
+    picks, stats = _resample(log_weights, rng)
+    theta = np.take_along_axis(theta, picks[..., None], axis=0)
+    posterior = {"beta": user_coefficients(design, theta)}
+    if not apart:
+        posterior["mu"] = mu[picks[:, 0]]
+    if problem.pooling == "partial":
+        posterior["sigma"] = sigma[picks[:, 0]]
+    if problem.varying.any():
+        posterior["theta"] = theta[..., problem.varying]
+    chain = {name: values[None] for name, values in posterior.items()}
+    return draws_tree(chain, DIMS, model_coords(design, problem, animals), stats)
+
+
+def _match_slopes(
+    problem: Problem, approximation: Approximation, rng: np.random.Generator
+) -> Approximation:
+    """Make the gradient right on average over the posterior, and not only at its mode.
+
+    Otherwise a skewed likelihood, as of a rare class, shifts every animal the same way.
+    """
+    quadratic, spreads = approximation.quadratic, np.tile(approximation.sigma, (_MATCHING_PAIRS, 1))
+    points = np.concatenate(draw_pairs(problem, quadratic, spreads, rng).theta)
+    gradients = np.array(list(parallel_map(lambda at: problem.log_likelihood(at)[1], points)))
+    linear = gradients.mean(axis=0) + np.matvec(quadratic.information, points.mean(axis=0))
+    return replace(approximation, quadratic=Quadratic(quadratic.information, linear))
+
+
+def _resample(log_weights: Floats, rng: np.random.Generator) -> tuple[np.ndarray, xr.Dataset]:
+    """Pick draws by their Pareto-smoothed weights, for each column of ``log_weights``."""
+    draws = len(log_weights)
+    picks, shapes, sizes = [], [], []
+    for column in log_weights.T:
+        smoothed, shape = array_stats.psislw(column.max() - column.clip(column.max() - 700))
+        weights = special.softmax(smoothed)
+        evenly = (np.arange(draws) + rng.random()) / draws
+        picks.append(rng.permutation(np.searchsorted(weights.cumsum()[:-1], evenly)))
+        shapes.append(float(shape))
+        sizes.append(draws**2 / np.square(np.bincount(picks[-1])).sum())
+    stats = xr.Dataset({"pareto_k": ("chain", [max(shapes)]), "ess": ("chain", [min(sizes)])})
+    return np.column_stack(picks), stats
