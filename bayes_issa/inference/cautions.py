@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import quoted
 from bayes_issa.design.design import Design
 from bayes_issa.design.refusals import collinear_labels
@@ -79,7 +79,7 @@ def improper_kernel_cautions(
     ]
 
 
-def _reaches(limit: float, multipliers: Floats, beta: Floats) -> Floats:
+def _reaches(limit: float, multipliers: Floats, beta: Floats) -> Bools:
     """For each draw, whether any row's product with it is at most `limit`."""
     corners = np.minimum(beta * multipliers.min(axis=0), beta * multipliers.max(axis=0))
     reached = corners.sum(axis=1) <= limit  # a bound that clears most draws at once

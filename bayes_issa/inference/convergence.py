@@ -13,6 +13,7 @@ MOST_R_HAT = 1.01
 LEAST_ESS = 400
 LEAST_BFMI = 0.3
 MOST_PARETO_K = 0.7  # Vehtari et al. (2024)
+_LONGEST_PATH = 2**10 - 1
 
 
 def mixing(draws: Floats, stats: xr.Dataset) -> dict[str, Floats]:
@@ -32,7 +33,7 @@ def sampler_figures(stats: xr.Dataset) -> dict[str, float]:
         return {name: stats[name].item() for name in ("pareto_k", "ess")}
     return {
         "divergences": int(stats["diverging"].sum()),
-        "cut_short": int(stats["maxdepth_reached"].sum()),
+        "cut_short": int((stats["n_steps"] >= _LONGEST_PATH).sum()),
         "bfmi": float(np.min(array_stats.bfmi(stats["energy"].to_numpy()))),
     }
 
@@ -42,6 +43,8 @@ def convergence_problems(summary: pd.DataFrame, stats: xr.Dataset) -> list[str]:
     if "pareto_k" in stats:
         return _correction_problems(**sampler_figures(stats))
     figures, chains, draws = sampler_figures(stats), stats.sizes["chain"], stats.sizes["draw"]
+    least = max(summary["ess_bulk"].fillna(1).min(), 1)
+    more = int(np.ceil(draws * max(2, 1.5 * LEAST_ESS / least) / 100)) * 100
     problems = []
     if chains == 1:
         problems.append("One chain cannot show that sampling converged. Fit with chains=4.")
@@ -49,15 +52,14 @@ def convergence_problems(summary: pd.DataFrame, stats: xr.Dataset) -> list[str]:
         problems.append(
             f"The chains disagree about {quoted(rows['term'], 5)} (R-hat up to "
             f"{rows['r_hat'].max():.3f}, above {MOST_R_HAT}), so these estimates cannot be "
-            f"trusted yet. Fit again with draws={2 * draws} and more tune; if that does not help, "
+            f"trusted yet. Fit again with draws={more} and more tune; if that does not help, "
             "simplify the formula."
         )
     if len(rows := summary[~(summary["ess_bulk"] >= LEAST_ESS)].sort_values("ess_bulk")):
-        least = max(rows["ess_bulk"].fillna(1).min(), 1)
         problems.append(
             f"There are too few independent draws of {quoted(rows['term'], 5)} (bulk ESS down to "
             f"{least:.0f}, under {LEAST_ESS}), so their intervals cannot be trusted. Fit again "
-            f"with draws={int(np.ceil(draws * 1.5 * LEAST_ESS / least / 100)) * 100}."
+            f"with draws={more}."
         )
     if figures["divergences"]:
         problems.append(

@@ -27,7 +27,7 @@ def model_coords(design: Design, problem: Problem, animals: Sequence[str]) -> di
 def draws_tree(
     posterior: Mapping[str, Floats],
     dims: Mapping[str, Sequence[Any]],
-    coords: Mapping[str, Sequence[Any]],
+    coords: Mapping[str, Sequence[Any] | None],
     stats: xr.Dataset,
 ) -> xr.DataTree:
     """Label arrays whose first two axes are the chain and the draw."""
@@ -36,7 +36,7 @@ def draws_tree(
         own = dims.get(name) or [f"{name}_dim_{axis}" for axis in range(draws.ndim - 2)]
         variables[name] = (("chain", "draw", *own), draws)
     dataset = xr.Dataset(variables)
-    labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+    labels = {dim: list(coords.get(str(dim)) or range(size)) for dim, size in dataset.sizes.items()}
     return xr.DataTree.from_dict(
         {"posterior": dataset.assign_coords(labels), "sample_stats": stats}
     )

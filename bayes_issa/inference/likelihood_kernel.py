@@ -120,12 +120,12 @@ def _odds(top: Any, controls: int, scratch: Floats) -> Any:
 
 
 @kernel
-def sweep_draws(betas: Floats, values: Floats, table: Ints, totals: Floats) -> None:
-    """Add to ``totals[animal, draw]`` the log-likelihood at ``betas[animal, draw]``, in float32.
+def sweep_draws(betas: Floats, values: Floats, table: Ints) -> Floats:
+    """The log-likelihood at each ``betas[animal, draw]``, which are float32.
 
     A block is read from memory once for all draws.
     """
-    most_controls = 0
+    totals, most_controls = np.zeros((betas.shape[0], betas.shape[1])), 0
     for block in range(len(table)):
         most_controls = max(most_controls, table[block, 2])
     scratch, logs = np.empty((most_controls + 1) * LANES, np.float32), np.empty(LANES)
@@ -140,6 +140,7 @@ def sweep_draws(betas: Floats, values: Floats, table: Ints, totals: Floats) -> N
             for lane in range(table[block, 5]):
                 total += logs[lane] + scratch[lane]
             totals[animal, draw] -= total
+    return totals
 
 
 @kernel

@@ -127,7 +127,9 @@ class Model:
         from bayes_issa.inference.pymc_model import build_pymc_model  # PyMC is slow to import
 
         animals = self._strata._animals
-        return build_pymc_model(self._problem, self._approximation, self._design, animals)
+        model = build_pymc_model(self._problem, self._approximation, self._design, animals)
+        self._own_names = set(model.named_vars)
+        return model
 
     def log_likelihood(self, coefficients: Mapping[str, float]) -> float:
         """The log-likelihood if all animals had these coefficients, in the user's units."""
@@ -165,12 +167,13 @@ class Model:
             ``"nuts"``, which is exact, or ``"laplace"``: a Gaussian approximation that is
             corrected against the exact likelihood, and takes only `draws` and `seed`.
         draws, tune
-            Draws kept and warm-up steps, for each chain: 1,000 and 300, or half as many for over
-            250,000 rows. With ``"laplace"``, 4,000 draws in all.
+            Draws kept and warm-up steps, for each chain: 1,000 and 150.
+            With ``"laplace"``, 4,000 draws in all.
         chains
             4 by default.
         target_accept
-            Raise it from 0.8 towards 1 if there are divergences.
+            Give a value near 1 if there are divergences. Without one, a quick run comes first,
+            and a careful one follows only if that diverges or mixes slowly.
         backend
             ``"numba"``, the default, or ``"jax"``, which runs numpyro on a GPU if there is one.
         seed
@@ -180,7 +183,7 @@ class Model:
         """
         given = {"draws": draws, "tune": tune, "chains": chains}
         options = {**given, "target_accept": target_accept, "backend": backend}
-        settings = fit_settings(method, options, seed, rows=len(self._strata._steps))
+        settings = fit_settings(method, options, seed)
         if len(self._strata) <= len(self.terms):
             raise BayesIssaError(
                 f"Too few steps: {len(self._strata)} strata cannot estimate {len(self.terms)} "
@@ -207,6 +210,7 @@ class Model:
         if method == "laplace":
             from bayes_issa.inference.laplace import sample_laplace
 
+            self._refuse_extended()
             animals = self._strata._animals
             return sample_laplace(problem, approximation, self._design, animals, **settings)
         from bayes_issa.inference.pymc_model import sampler_start
@@ -220,6 +224,13 @@ class Model:
 
         with sweeper_for(problem.blocks, settings["chains"], core_count()) as sweeper:
             return sample_nuts(self.pymc, start, sweeper=sweeper, **settings)
+
+    def _refuse_extended(self) -> None:
+        if "pymc" in vars(self) and (added := set(self.pymc.named_vars) - self._own_names):
+            raise BayesIssaError(
+                f"model.pymc has been given {quoted(sorted(added))}, which method='laplace' would "
+                "ignore. Use method='nuts'."
+            )
 
     @cached_property
     def _approximation(self) -> Approximation:

@@ -1,10 +1,12 @@
 """All that defines a posterior, as bare arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.parallel import parallel_map
 from bayes_issa.inference.blocks import Blocks
 from bayes_issa.inference.hierarchy import Link
@@ -44,21 +46,19 @@ class Problem:
 
     def log_likelihood_of_draws(self, theta: Floats) -> Floats:
         """Each animal's log-likelihood at ``theta[..., animal, term]``, on all cores."""
-        blocks = self.blocks
         with np.errstate(over="ignore"):  # such a draw gets no weight
             betas = self.link(theta.reshape(-1, *theta.shape[-2:])).swapaxes(0, 1)
             betas = np.ascontiguousarray(betas, np.float32)
 
-        def of_part(table: Ints) -> Floats:
-            totals = np.zeros(betas.shape[:2])
-            sweep_draws(betas, blocks.values, table, totals)
-            return totals
-
-        totals = np.sum(list(parallel_map(of_part, blocks.parts(_PARTS))), axis=0)
+        totals = self._sum_over_parts(sweep_draws, betas)
         return np.where(np.isnan(totals), -np.inf, totals).T.reshape(theta.shape[:-1])
 
     def information(self, theta: Floats) -> Floats:
         """Each animal's Fisher information about theta."""
         slopes = self.link.derivative(theta)
-        matrices = information(self.link(theta), self.blocks.values, self.blocks.table)
+        matrices = self._sum_over_parts(information, self.link(theta))
         return matrices * slopes[:, :, None] * slopes[:, None, :]
+
+    def _sum_over_parts(self, kernel: Callable[..., Floats], beta: Floats) -> Floats:
+        of_part = partial(kernel, beta, self.blocks.values)
+        return np.sum(list(parallel_map(of_part, self.blocks.parts(_PARTS))), axis=0)

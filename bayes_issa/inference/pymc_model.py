@@ -1,6 +1,6 @@
 """The one place where the PyMC model is built."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.design.design import Design
 from bayes_issa.inference.approximation import Approximation, spread_knee
 from bayes_issa.inference.draws import DIMS, model_coords
@@ -82,3 +83,15 @@ def sampler_start(problem: Problem, approximation: Approximation) -> dict[str, F
     if problem.pooling != "complete":
         start["theta_white__"] = np.zeros_like(approximation.theta[:, problem.varying])
     return start
+
+
+def starting_values(model: pm.Model, start: Mapping[str, Floats], seed: int) -> list[Floats]:
+    """A value for each of the sampler's variables, those that a user has added too."""
+    if model.discrete_value_vars:
+        raise BayesIssaError(
+            f"NUTS cannot sample the discrete {quoted(model.discrete_value_vars)}. Sum it out of "
+            "the model, or call pm.sample on model.pymc."
+        )
+    names = [variable.name for variable in model.continuous_value_vars]
+    start = start if set(names) <= set(start) else model.initial_point(seed) | dict(start)
+    return [np.asarray(start[name], float) for name in names]

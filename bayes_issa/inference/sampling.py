@@ -13,6 +13,7 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from arviz_stats.base import array_stats
 from nutpie.compiled_pyfunc import from_pyfunc
 from pytensor.graph import rewrite_graph
 
@@ -20,8 +21,21 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.parallel import core_count
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.inference.draws import draws_tree
-from bayes_issa.inference.tape import record
+from bayes_issa.inference.pymc_model import starting_values
+from bayes_issa.inference.tape import Tape, record
 from bayes_issa.inference.threads import Sweeper
+
+# The change of variables leaves a posterior that is nearly standard normal. This integrator is
+# exact for one, and a third of its orbit, three gradients, gives an independent draw.
+_QUICK = {
+    "exact_normal_trajectory": True,
+    "target_integration_time": 2.0,
+    "mindepth": 2,
+    "max_step_size": 0.8,
+    "target_accept": 0.8,
+}
+_CAREFUL_ACCEPT = 0.95
+_LEAST_ESS_A_DRAW = 0.2
 
 
 def sample_nuts(
@@ -31,22 +45,58 @@ def sample_nuts(
     draws: int,
     tune: int,
     chains: int,
-    target_accept: float,
+    target_accept: float | None,
     seed: int,
     progress: bool,
     sweeper: Sweeper | None = None,
 ) -> xr.DataTree:
     """Sample, from points scattered around `start`, which is on the sampler's scale."""
-    variables = model.continuous_value_vars
-    start = start if len(start) == len(variables) else model.initial_point(seed) | dict(start)
-    parts = [np.asarray(start[variable.name], float) for variable in variables]
-    centre = np.concatenate([part.ravel() for part in parts])
+    variables, parts = model.continuous_value_vars, starting_values(model, start, seed)
     logp: Any = rewrite_graph(model.logp(), include=("canonicalize", "stabilize"))
     gradients: Any = pt.grad(logp, variables)
     density, _ = record(variables, [logp, *gradients], parts, sweeper)
     kept = [*model.free_RVs, *model.deterministics]
     expansion, shapes = record(variables, model.replace_rvs_by_values(kept), parts)
+    sizes = [math.prod(shape) for shape in shapes]
+    compiled = _for_nutpie(density, expansion, np.concatenate(parts, axis=None), sum(sizes))
 
+    def run(label: str, **options: Any) -> xr.DataTree:
+        options |= {"draws": draws, "chains": chains, "seed": seed}
+        trace = _run(compiled, label, progress, **options)
+        pieces = np.split(trace["posterior"]["kept"].to_numpy(), np.cumsum(sizes)[:-1], axis=-1)
+        posterior = {
+            variable.name: piece.reshape(chains, draws, *shape)
+            for variable, piece, shape in zip(kept, pieces, shapes, strict=True)
+        }
+        stats = trace["sample_stats"].to_dataset()
+        numeric = [name for name, stat in stats.items() if stat.ndim == 2 and stat.dtype != object]
+        if "target_integration_time" in options:  # there the depth is limited on purpose
+            numeric.remove("maxdepth_reached")
+        return draws_tree(
+            posterior, model.named_vars_to_dims, model.coords, stats[numeric].drop_attrs()
+        )
+
+    if target_accept is not None:
+        return run("Sampling", tune=tune, target_accept=target_accept)
+    if _went_well(quick := run("Sampling", tune=tune, **_QUICK), model):
+        return quick
+    return run("Sampling with more care", tune=2 * tune, target_accept=_CAREFUL_ACCEPT)
+
+
+def _went_well(idata: xr.DataTree, model: pm.Model) -> bool:
+    if idata["sample_stats"]["diverging"].any():
+        return False
+    for variable in model.free_RVs:
+        draws = idata["posterior"][variable.name].to_numpy()
+        draws = draws.reshape(*draws.shape[:2], -1)
+        some = draws[..., :: max(draws.shape[2] // 100, 1)]
+        ess = array_stats.ess(some, method="bulk", chain_axis=0, draw_axis=1)
+        if not (ess >= _LEAST_ESS_A_DRAW * some[..., 0].size).all():
+            return False
+    return True
+
+
+def _for_nutpie(density: Tape, expansion: Tape, centre: Floats, kept: int) -> Any:
     def make_log_density() -> Callable[[Floats], tuple[float, Floats]]:
         play = density.player()
 
@@ -60,42 +110,33 @@ def sample_nuts(
         play = expansion.player()
         return lambda point: {"kept": play(point)}
 
-    sizes = [math.prod(shape) for shape in shapes]
-    compiled = from_pyfunc(
+    return from_pyfunc(
         len(centre),
         make_log_density,
         make_expansion,
         [np.dtype(float)],
-        [(sum(sizes),)],
+        [(kept,)],
         ["kept"],
         make_initial_point_fn=lambda s: np.random.default_rng(s).uniform(centre - 1, centre + 1),
     )
-    with progress_bar("Sampling", chains * (tune + draws), show=progress) as advance:
+
+
+def _run(compiled: Any, label: str, progress: bool, **options: Any) -> xr.DataTree:
+    total = options["chains"] * (options["tune"] + options["draws"])
+    with progress_bar(label, total, show=progress) as advance:
         sampler = nutpie.sample(
             compiled,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            cores=min(chains, core_count()),
-            seed=seed,
-            target_accept=target_accept,
+            cores=min(options["chains"], core_count()),
             save_warmup=False,
             progress_bar=False,
             progress_callback=lambda states: advance(sum(s.finished_draws for s in states)),
             blocking=False,
+            **options,
         )
         try:
             trace = sampler.wait()
         except BaseException:  # on Ctrl-C nutpie would hand back half a posterior
             sampler.cancel()
             raise
-        advance(chains * (tune + draws))
-    pieces = np.split(trace["posterior"]["kept"].to_numpy(), np.cumsum(sizes)[:-1], axis=-1)
-    posterior = {
-        variable.name: piece.reshape(chains, draws, *shape)
-        for variable, piece, shape in zip(kept, pieces, shapes, strict=True)
-    }
-    stats = trace["sample_stats"].to_dataset()
-    numeric = [name for name, stat in stats.items() if stat.ndim == 2 and stat.dtype != object]
-    coords = {dim: list(labels) for dim, labels in model.coords.items() if labels}
-    return draws_tree(posterior, model.named_vars_to_dims, coords, stats[numeric].drop_attrs())
+        advance(total)
+    return trace

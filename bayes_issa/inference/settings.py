@@ -7,15 +7,11 @@ from typing import Any
 from bayes_issa.core.errors import BayesIssaError, require_choice, require_count, require_number
 from bayes_issa.core.seeds import resolve_seed
 
-# Half the draws still give an ESS in the thousands, and above this the other half is a long wait.
-_MANY_ROWS = 250_000
 _LAPLACE_DRAWS = 4000
 
 
-def fit_settings(
-    method: str, options: Mapping[str, Any], seed: int | None, rows: int
-) -> dict[str, Any]:
-    """Fill in the `options` that are None, for a table of so many rows."""
+def fit_settings(method: str, options: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
+    """Fill in the `options` that are None. A `target_accept` of None is left to the sampler."""
     require_choice("method", method, ["nuts", "laplace"])
     given = {name: value for name, value in options.items() if value is not None}
     if method == "laplace":
@@ -26,9 +22,8 @@ def fit_settings(
         draws = require_count("draws", given.get("draws", _LAPLACE_DRAWS), least=100)
         return {"draws": draws, "seed": resolve_seed(seed)}
 
-    draws, tune = (500, 150) if rows > _MANY_ROWS else (1000, 300)
-    target_accept = require_number("target_accept", given.get("target_accept", 0.8))
-    if not 0 < target_accept < 1:
+    target_accept = given.get("target_accept")
+    if target_accept is not None and not 0 < require_number("target_accept", target_accept) < 1:
         raise BayesIssaError(f"target_accept={target_accept} must lie between 0 and 1.")
     backend = given.get("backend", "numba")
     require_choice("backend", backend, ["numba", "jax"])
@@ -38,10 +33,10 @@ def fit_settings(
             '`pip install ".[jax]"` or `uv sync --extra jax`.'
         )
     return {
-        "draws": require_count("draws", given.get("draws", draws), least=10),
-        "tune": require_count("tune", given.get("tune", tune), least=10),
+        "draws": require_count("draws", given.get("draws", 1000), least=10),
+        "tune": require_count("tune", given.get("tune", 150), least=10),
         "chains": require_count("chains", given.get("chains", 4)),
-        "target_accept": target_accept,
+        "target_accept": target_accept and float(target_accept),
         "backend": backend,
         "seed": resolve_seed(seed),
     }

@@ -1,6 +1,6 @@
 """Tables of coefficients and of movement parameters, from draws."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -68,15 +68,15 @@ def movement_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, F
     link, varying = Link.of(design), varying_terms(design, study.pooling)
 
     def natural(
-        level: str, ids: Sequence[str | None], theta: Floats
+        level: str, ids: Iterable[str | None], theta: Floats
     ) -> tuple[pd.DataFrame, Floats]:
-        centred, parameters = link(theta), {}
+        parameters: dict[str, Floats] = {}
         if kernel.step_length:
             shape = np.exp(theta[..., design.main_term("log_sl_")])
             scale = np.exp(-theta[..., design.main_term("sl_")])
             parameters |= {"shape": shape, "scale": scale}
         if kernel.turning:
-            parameters["kappa"] = centred[..., design.main_term("cos_ta_")]
+            parameters["kappa"] = link(theta)[..., design.main_term("cos_ta_")]
         if kernel.step_length:
             parameters["mean_length"] = gamma_mean(shape, scale, kernel.shortest)
         return _rows(level, ids, list(parameters), np.stack(list(parameters.values()), axis=-1))
@@ -127,7 +127,7 @@ def require_kernel(study: Study, wanted: str) -> Kernel:
 
 
 def _rows(
-    level: str, ids: Sequence[str | None], terms: Sequence[str], draws: Floats
+    level: str, ids: Iterable[str | None], terms: Collection[str], draws: Floats
 ) -> tuple[pd.DataFrame, Floats]:
     rows = [(level, animal, term) for animal in ids for term in terms]
     table = pd.DataFrame(rows, columns=["level", "id", "term"], dtype="str")

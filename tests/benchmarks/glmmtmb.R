@@ -1,5 +1,5 @@
 # The Poisson form of Muff, Signer & Fieberg (2020), on a table from make_steps.py.
-#   Rscript glmmtmb.R TABLE.csv THREADS
+#   Rscript glmmtmb.R TABLE.csv THREADS AUTOPAR PROFILE
 suppressPackageStartupMessages({
   library(data.table)
   library(glmmTMB)
@@ -19,7 +19,10 @@ seconds <- system.time(fit <- glmmTMB(
   model, data = steps, family = poisson,
   map = list(theta = factor(c(NA, seq_along(terms)))),
   start = list(theta = c(log(1000), rep(log(0.2), length(terms)))),
-  control = glmmTMBControl(parallel = list(n = as.integer(arguments[2]), autopar = as.logical(arguments[3])), profile = as.logical(arguments[4]))
+  control = glmmTMBControl(
+    parallel = list(n = as.integer(arguments[2]), autopar = as.logical(arguments[3])),
+    profile = as.logical(arguments[4])
+  )
 ))[["elapsed"]]
 
 means <- sprintf('"%s": %.6g', terms, fixef(fit)$cond[terms] / spreads)

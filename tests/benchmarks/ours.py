@@ -1,0 +1,52 @@
+"""One fit by bayes_issa, timed from `Model(...)` on, imports included. Prints one line of JSON.
+
+ours.py TABLE.csv|elk METHOD [DRAWS]
+"""
+
+import json
+import sys
+import time
+import warnings
+
+import bayes_issa as bi
+
+TABLE_FORMULA = "forage + slope + road + forest + wetland + sl_ + log_sl_ + cos_ta_"
+ELK_FORMULA = "elev + access + cover"
+
+
+def elk_strata():
+    classes = {"forest": [1, 2, 3, 4, 5], "open": [6, 7, 8, 15, 16], "burn": [12, 13, 14]}
+    layers = {
+        "elev": bi.example_data("elk/elevation.tif"),
+        "access": bi.example_data("elk/dist_human_access.tif"),
+        "cover": bi.Layer(bi.example_data("elk/landcover.tif"), nodata=0, classes=classes),
+    }
+    steps = bi.make_steps(bi.read_tracks(bi.example_data("elk/elk_gps.rda")), "2h", "15min")
+    return bi.make_strata(steps, bi.Landscape(layers), seed=1)
+
+
+def main(source, method, draws=None):
+    warnings.simplefilter("ignore", bi.BayesIssaWarning)
+    start = time.perf_counter()
+    strata = elk_strata() if source == "elk" else bi.read_strata(source)
+    read = time.perf_counter()
+    model = bi.Model(strata, ELK_FORMULA if source == "elk" else TABLE_FORMULA)
+    fit = model.fit(method=method, draws=draws and int(draws), seed=1, progress=False)
+    seconds = time.perf_counter() - read
+    summary, stats = fit.summary(), fit.idata["sample_stats"]
+    population = summary[summary["level"] != "animal"]
+    result = {
+        "seconds": seconds,
+        "reading_seconds": read - start,
+        "ess": population["ess_bulk"].min(),
+        "r_hat": population["r_hat"].max(),
+        "divergences": int(stats["diverging"].sum()) if method == "nuts" else None,
+        "pareto_k": stats["pareto_k"].item() if method == "laplace" else None,
+        "size": len(strata._steps) * len(model.terms),
+        "summary": summary[["level", "term", "mean", "sd"]].to_dict("list"),
+    }
+    print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

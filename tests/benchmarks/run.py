@@ -1,0 +1,150 @@
+"""Time bayes_issa and its peers side by side, each in a new process with all cores to itself.
+
+Results are kept in FOLDER, so a slow peer need run only once: later runs reuse every case that
+--only does not name. Needs a Unix, and for glmmTMB an Rscript with it and data.table.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+
+import pandas as pd
+
+HERE = Path(__file__).parent
+TABLES = {
+    "tiny": "--animals 3 --strata 100 --controls 5",
+    "S": "--animals 12 --strata 400 --controls 10",
+    "M": "",
+    "L": "--animals 400",
+}
+# case: (program, table, arguments). The peers' settings are the quickest that were found on S.
+CASES = {
+    "cold": ("ours.py", "tiny", "nuts"),
+    "warm": ("ours.py", "tiny", "nuts"),
+    "nuts-S": ("ours.py", "S", "nuts"),
+    "nuts-M": ("ours.py", "M", "nuts"),
+    "nuts-L": ("ours.py", "L", "nuts"),
+    "nuts-elk": ("ours.py", "elk", "nuts"),
+    "laplace-S": ("ours.py", "S", "laplace"),
+    "laplace-M": ("ours.py", "M", "laplace"),
+    "laplace-elk": ("ours.py", "elk", "laplace"),
+    "pymc-S": ("plain_pymc.py", "S", "low_rank 400 1000"),
+    "pymc-M": ("plain_pymc.py", "M", "diag 150 200"),
+    "glmmtmb-S": ("glmmtmb.R", "S", "2 TRUE FALSE"),
+    "glmmtmb-M": ("glmmtmb.R", "M", "2 TRUE FALSE"),
+}
+
+
+def table_path(folder, name):
+    path = folder / f"{name}.csv"
+    if not path.exists():
+        command = [sys.executable, HERE / "make_steps.py", path, *TABLES[name].split()]
+        subprocess.run(command, check=True)
+    return path
+
+
+def measure(case, options):
+    program, table, arguments = CASES[case]
+    source = "elk" if table == "elk" else table_path(options.folder, table)
+    runner = options.rscript if program.endswith(".R") else sys.executable
+    with tempfile.TemporaryDirectory() as empty_cache:
+        caches = {
+            "NUMBA_CACHE_DIR": empty_cache,
+            "PYTENSOR_FLAGS": f"base_compiledir={empty_cache}",
+        }
+        process = subprocess.Popen(
+            [runner, HERE / program, source, *arguments.split()],
+            stdout=subprocess.PIPE,
+            env=os.environ | (caches if case == "cold" else {}),
+        )
+        stop = threading.Timer(options.limit, process.terminate)
+        stop.start()
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        stopped = stop.finished.is_set() or not stop.is_alive()
+        stop.cancel()
+    if status and not stopped:
+        sys.exit(f"{case} failed with status {status}, at {usage.ru_maxrss / 1e6:.1f} GB")
+    result = {"seconds": options.limit, "stopped": True} if status else json.loads(output)
+    return result | {"peak_gb": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9}
+
+
+def comparisons(r):
+    """Each figure, as a function that fails with KeyError if its cases have not been run."""
+
+    def rate(case, seconds="seconds"):
+        return r[case]["ess"] / r[case][seconds]
+
+    def sooner(ours, peer):
+        bound = "over " if r[peer].get("stopped") else ""
+        return f"{bound}{r[peer]['seconds'] / r[ours]['seconds']:.1f}"
+
+    def gap(table):
+        exact, quick = (pd.DataFrame(r[f"{m}-{table}"]["summary"]) for m in ("nuts", "laplace"))
+        gaps = (quick[["mean", "sd"]] - exact[["mean", "sd"]]).abs().div(exact["sd"], axis=0)
+        return gaps.groupby(exact["level"]).max().round(3).to_dict("index")
+
+    def against_pymc(table):
+        ours, peer = rate(f"nuts-{table}"), f"pymc-{table}"
+        free = rate(peer, "seconds_after_warm_up")
+        return f"{ours / rate(peer):.0f} ({ours / free:.0f} if its warm-up were free)"
+
+    def scaled(case):
+        return rate(case) * r[case]["size"]
+
+    return {
+        "NUTS, times faster than glmmTMB on S": lambda: sooner("nuts-S", "glmmtmb-S"),
+        "NUTS, times faster than glmmTMB on M": lambda: sooner("nuts-M", "glmmtmb-M"),
+        "Laplace, times faster than glmmTMB on M": lambda: sooner("laplace-M", "glmmtmb-M"),
+        "ESS a second over plain PyMC's on S": lambda: against_pymc("S"),
+        "ESS a second over plain PyMC's on M": lambda: against_pymc("M"),
+        "Laplace from NUTS on S, in posterior sds": lambda: gap("S"),
+        "Laplace from NUTS on M, in posterior sds": lambda: gap("M"),
+        "Laplace from NUTS on the elk, in posterior sds": lambda: gap("elk"),
+        "Time on L over that on M": lambda: sooner("nuts-M", "nuts-L"),
+        "Scaled ESS a second, elk over M": lambda: round(scaled("nuts-elk") / scaled("nuts-M"), 2),
+    }
+
+
+def report(results):
+    columns = ["seconds", "reading_seconds", "ess", "r_hat", "divergences", "pareto_k", "peak_gb"]
+    table = pd.DataFrame(results).T.reindex(columns=columns).astype(float)
+    table.insert(3, "ess_a_second", table["ess"] / table["seconds"])
+    print(table.round(3).to_string(na_rep="-"), end="\n\n")
+    for name, figure in comparisons(results).items():
+        try:
+            print(f"{name}: {figure()}")
+        except KeyError:
+            print(f"{name}: not run")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help="for the tables and results")
+    parser.add_argument("--only", nargs="*", choices=CASES, help="run just these, again")
+    parser.add_argument("--rscript", default="Rscript")
+    parser.add_argument("--limit", type=float, default=3600, help="seconds until a case is stopped")
+    options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    store = options.folder / "results.json"
+    results = json.loads(store.read_text()) if store.exists() else {}
+    cases = (
+        [case for case in CASES if case not in results] if options.only is None else options.only
+    )
+    for method in {CASES[case][2] for case in cases if CASES[case][0] == "ours.py"}:
+        fill_cache = [sys.executable, HERE / "ours.py", table_path(options.folder, "tiny"), method]
+        subprocess.run(fill_cache, check=True, stdout=subprocess.DEVNULL)
+    for case in cases:
+        print(f"Running {case}", file=sys.stderr, flush=True)
+        results[case] = measure(case, options)
+        store.write_text(json.dumps(results))
+    report({case: results[case] for case in CASES if case in results})
+
+
+if __name__ == "__main__":
+    main()
