@@ -4,8 +4,6 @@ import json
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from bayes_issa.telemetry.durations import format_duration
 from bayes_issa.telemetry.overview import fix_intervals
 from bayes_issa.telemetry.projection import crs_label

@@ -14,6 +14,7 @@ from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.seeds import resolve_seed
 from bayes_issa.inference.fit import Fit
 from bayes_issa.inference.model import Model
+from bayes_issa.inference.settings import fit_settings
 from bayes_issa.inference.summaries import MOVEMENT_COLUMNS
 from bayes_issa.space_use.geotiff import write_geotiff
 
@@ -25,6 +26,7 @@ def run(path: Path, out: Path, warnings: list[str]) -> Fit:
         raise BayesIssaError(f"'{path}' has no [model]. Add one, with a formula.")
     require_writable([out / name for name in RESULT_NAMES], input_paths(file, path))
     seed = resolve_seed(file.seed)
+    fit_settings(file.fit.method or "nuts", file.fit.given(without=("method",)), seed)
     land = load_landscape(file, path)
     model = Model(load_strata(file, path, land, seed), **file.model.given())
     mappable = can_be_mapped(model, land, file)
@@ -60,6 +62,7 @@ def _write(out: Path, fit: Fit, ud: xr.Dataset | None, title: str, warnings: lis
         write_report(folder / "report.html", fit, ud, title=title, warnings=warnings)
 
     headline = summary[summary["level"] == "population"].drop(columns=["level", "id"])
+    headline = headline.dropna(axis=1, how="all")  # without chains there is no R-hat
     if len(headline):
         print("Population coefficients, with 95% intervals:")
         formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}

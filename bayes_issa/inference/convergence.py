@@ -48,7 +48,8 @@ def convergence_problems(summary: pd.DataFrame, stats: xr.Dataset) -> list[str]:
     problems = []
     if chains == 1:
         problems.append("One chain cannot show that sampling converged. Fit with chains=4.")
-    if len(rows := _unmixed(summary)):
+    r_hats = telling_r_hats(summary).sort_values(ascending=False)
+    if len(rows := summary.loc[r_hats.index[r_hats > MOST_R_HAT]]):
         problems.append(
             f"The chains disagree about {quoted(rows['term'], 5)} (R-hat up to "
             f"{rows['r_hat'].max():.3f}, above {MOST_R_HAT}), so these estimates cannot be "
@@ -80,12 +81,11 @@ def convergence_problems(summary: pd.DataFrame, stats: xr.Dataset) -> list[str]:
     return problems
 
 
-def _unmixed(summary: pd.DataFrame) -> pd.DataFrame:
-    """The rows with too high an R-hat. Of hundreds of animals' rows, a few pass 1.01 by chance."""
-    high, of_animal = summary["r_hat"] > MOST_R_HAT, summary["level"] == "animal"
-    if (high & of_animal).sum() <= 0.02 * of_animal.sum():
-        high &= ~of_animal | (summary["r_hat"] > 1.03)
-    return summary[high].sort_values("r_hat", ascending=False)
+def telling_r_hats(summary: pd.DataFrame) -> pd.Series:
+    """All R-hats but the few, of hundreds of animals' rows, that just pass the limit by chance."""
+    r_hat, of_animal = summary["r_hat"], summary["level"] == "animal"
+    high = of_animal & (r_hat > MOST_R_HAT)
+    return r_hat[~high | (r_hat > 1.03)] if high.sum() <= 0.02 * of_animal.sum() else r_hat
 
 
 def _correction_problems(pareto_k: float, ess: float) -> list[str]:

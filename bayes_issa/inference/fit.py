@@ -161,6 +161,10 @@ class Fit:
     def _stats(self) -> xr.Dataset:
         return self.idata["sample_stats"].to_dataset()
 
+    @property
+    def _is_approximate(self) -> bool:
+        return "pareto_k" in self._stats
+
     @cached_property
     def _mixing(self) -> dict[str, Floats]:
         return mixing(summaries.coefficient_draws(self._posterior, self._study)[1], self._stats)

@@ -154,7 +154,7 @@ class _Recorder:
         return None
 
     def _elementwise(self, node: Apply) -> list[Ints] | None:
-        kind, result = type(node.op.scalar_op), self._of(node.outputs[0])  # type: ignore[attr-defined]
+        kind, result = type(node.op.scalar_op), self._of(node.outputs[0])
         is_copy = kind is scalar.Second or (kind is scalar.Cast and result.dtype == np.float64)
         if not (is_copy or kind in _ELEMENTWISE):
             return None

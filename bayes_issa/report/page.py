@@ -73,6 +73,7 @@ def write_report(
         coefficients=_by_level(summary),
         movement=_by_level(fit.movement()) if kernel and kernel.main_terms else None,
         has_kernel=kernel is not None,
+        approximate=fit._is_approximate,
         diagnostics=tables.diagnostic_table(fit, summary),
         map=None if ud is None else _map(ud, fit, verdict.cautions),
         dropped=tables.dropped_tables(fit.dropped) if len(fit.dropped) else None,
@@ -92,6 +93,8 @@ def _template() -> jinja2.Template:
 def _facts(fit: Fit, animals: int) -> dict[str, str]:
     study, sizes = fit._study, fit._posterior.sizes
     interval, tune = study.design.interval, study.settings.get("tune")
+    chains = f"{sizes['chain']}, of {sizes['draw']:,} draws"
+    chains += f" after {tune:,} of warm-up" if tune else ""
     facts = {
         "Formula": study.design.formula,
         "Terms": ", ".join(study.design.labels),
@@ -100,8 +103,8 @@ def _facts(fit: Fit, animals: int) -> dict[str, str]:
         "Interval": None if interval is None else format_duration(interval),
         "Pooling": _POOLINGS[study.pooling] if animals > 1 else None,
         "Coordinates": study.crs and crs_label(study.crs),
-        "Chains": f"{sizes['chain']}, of {sizes['draw']:,} draws"
-        + (f" after {tune:,} of warm-up" if tune else ""),
+        "Chains": None if fit._is_approximate else chains,
+        "Draws": f"{sizes['draw']:,}, by Laplace's method" if fit._is_approximate else None,
         "Seed": study.settings.get("seed"),
     }
     return {name: str(value) for name, value in facts.items() if value is not None}

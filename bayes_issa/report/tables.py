@@ -8,8 +8,10 @@ import pandas as pd
 from bayes_issa.inference.convergence import (
     LEAST_BFMI,
     LEAST_ESS,
+    MOST_PARETO_K,
     MOST_R_HAT,
     sampler_figures,
+    telling_r_hats,
 )
 from bayes_issa.inference.fit import Fit
 
@@ -44,14 +46,22 @@ def estimate_table(rows: pd.DataFrame) -> Table:
 def diagnostic_table(fit: Fit, summary: pd.DataFrame) -> Table:
     """Set the worst value of each diagnostic beside its limit."""
     figures = sampler_figures(fit.idata["sample_stats"].to_dataset())
-    r_hat, ess = summary["r_hat"].max(), summary["ess_bulk"].min(skipna=False)
-    diverged, bfmi = figures["divergences"], figures["bfmi"]
-    checks = [
-        ("Largest R-hat", r_hat <= MOST_R_HAT, _number(r_hat, ".3f"), f"at most {MOST_R_HAT}"),
-        ("Least bulk ESS", ess >= LEAST_ESS, _number(ess, ",.0f"), f"at least {LEAST_ESS}"),
-        ("Divergences", not diverged, f"{diverged:,}", "none"),
-        ("Least BFMI", bfmi >= LEAST_BFMI, _number(bfmi, ".2f"), f"at least {LEAST_BFMI}"),
-    ]
+    r_hat, ess = telling_r_hats(summary).max(), summary["ess_bulk"].min(skipna=False)
+    enough = (ess >= LEAST_ESS, _number(ess, ",.0f"), f"at least {LEAST_ESS}")
+    if "pareto_k" in figures:
+        k = figures["pareto_k"]
+        checks = [
+            ("Pareto k", k <= MOST_PARETO_K, _number(k, ".2f"), f"at most {MOST_PARETO_K}"),
+            ("ESS", *enough),
+        ]
+    else:
+        diverged, bfmi = figures["divergences"], figures["bfmi"]
+        checks = [
+            ("Largest R-hat", r_hat <= MOST_R_HAT, _number(r_hat, ".3f"), f"at most {MOST_R_HAT}"),
+            ("Least bulk ESS", *enough),
+            ("Divergences", not diverged, f"{diverged:,}", "none"),
+            ("Least BFMI", bfmi >= LEAST_BFMI, _number(bfmi, ".2f"), f"at least {LEAST_BFMI}"),
+        ]
     rows = [[name, "passed" if passed else "FAILED", *rest] for name, passed, *rest in checks]
     return Table(["check", "result", "value", "should be"], rows, 2)
 

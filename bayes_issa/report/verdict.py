@@ -21,10 +21,12 @@ def judge(fit: Fit, warnings: Sequence[str]) -> Verdict:
     diagnosis = fit.diagnose()
     problems = [sentence for sentence in diagnosis if sentence not in fit._study.cautions]
     cautions = [s for s in dict.fromkeys([*diagnosis, *warnings]) if s not in problems]
+    method = "approximation" if fit._is_approximate else "sampler"
+    fine = "The approximation passed its checks" if fit._is_approximate else "The sampler converged"
     if problems:
-        tone, headline = "bad", "Do not rely on this fit yet: the sampler failed its checks."
+        tone, headline = "bad", f"Do not rely on this fit yet: the {method} failed its checks."
     elif cautions:
-        tone, headline = "mixed", "The sampler converged, but read the cautions before you go on."
+        tone, headline = "mixed", f"{fine}, but read the cautions before you go on."
     else:
-        tone, headline = "good", "The sampler converged, and nothing raised a warning."
+        tone, headline = "good", f"{fine}, and nothing raised a warning."
     return Verdict(tone, headline, problems, cautions)

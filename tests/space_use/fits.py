@@ -61,12 +61,11 @@ def made_up_fit(strata, formula, *, mean=None, spread=None, noise=0.0, draws=200
     if pooling == "partial":
         posterior["sigma"] = (("chain", "draw", "varying_term"), sigma[..., varying])
     never = (("chain", "draw"), np.zeros(size[:2], dtype=bool))
+    steps = (("chain", "draw"), np.full(size[:2], 3))
     energy = (("chain", "draw"), rng.normal(size=size[:2]))
     groups = {
         "posterior": xr.Dataset(posterior, {"id": ids, "term": design.labels}),
-        "sample_stats": xr.Dataset(
-            {"diverging": never, "maxdepth_reached": never, "energy": energy}
-        ),
+        "sample_stats": xr.Dataset({"diverging": never, "n_steps": steps, "energy": energy}),
     }
     study = describe_study(design, model._strata, model._values(), pooling)
     study = replace(study, settings={"tune": 100, "seed": 8675309})
