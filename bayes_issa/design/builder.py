@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.design.basis import centre_columns, within_stratum_sd
 from bayes_issa.design.coding import Choice, Operand, code_terms
@@ -33,6 +33,7 @@ from bayes_issa.habitat.layer import OTHER_CLASS
 from bayes_issa.movement.kernel import Kernel
 
 _MOST_CLASSES = 100
+_ROWS_A_STRAY = 10_000
 
 
 def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[Design, Strata]:
@@ -48,7 +49,7 @@ def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[D
     found = [find_variable(strata, name) for name in names]
     strata = without_missing(strata, found)
     values = {variable.name: variable_values(strata, variable) for variable in found}
-    variables = {variable.name: _observed(variable, values[variable.name]) for variable in found}
+    variables = {v.name: _observed(v, values[v.name], strata._first_rows) for v in found}
 
     coded = {operand: _code_operand(operand, variables, values) for operand in operands}
     choices = code_terms([[coded[operand] for operand in term] for term in terms])
@@ -78,9 +79,13 @@ def _distinct(terms: Sequence[Term]) -> list[Term]:
     return sorted(first.values(), key=len)
 
 
-def _observed(variable: Variable, values: Floats | Classes) -> Variable:
+def _observed(variable: Variable, values: Floats | Classes, used: Ints) -> Variable:
     if not isinstance(values, Classes):
-        return replace(variable, limits=(float(values.min()), float(values.max())))
+        # A few stray controls would otherwise set how far a map follows a slope.
+        strays = len(values) // _ROWS_A_STRAY
+        ends = np.partition(values, [strays, -1 - strays])[[strays, -1 - strays]]
+        kept = np.r_[values[used], ends]
+        return replace(variable, limits=(float(kept.min()), float(kept.max())))
     counts = np.bincount(values.codes.astype(int), minlength=len(values.levels))
     levels = tuple(level for level, count in zip(values.levels, counts, strict=True) if count)
     if absent := [level for level in values.levels if level not in (*levels, OTHER_CLASS)]:

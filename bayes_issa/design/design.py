@@ -49,11 +49,6 @@ class Design:
         """The columns' labels."""
         return [column.label for column in self.columns]
 
-    @property
-    def ranges(self) -> dict[str, tuple[float, float]]:
-        """The range in the strata of each continuous layer variable."""
-        return {v.name: v.limits for v in self.variables if v.source == "layer" and v.limits}
-
     def main_term(self, name: str) -> int:
         """The index of the column that is just the variable `name`."""
         return [column.name for column in self.columns].index(name)

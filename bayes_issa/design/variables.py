@@ -41,7 +41,7 @@ class Variable:
     levels
         The classes that the strata held, reference first. None for a number.
     limits
-        The least and greatest value in the strata. None for classes, or without strata.
+        The range in the strata, without stray controls. None for classes, or without strata.
     """
 
     name: str

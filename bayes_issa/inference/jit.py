@@ -7,7 +7,15 @@ from typing import Any
 
 import numba
 
-_KERNEL_FILES = ("jit.py", "simd.py", "*_kernel.py")
+from bayes_issa.core.compiling import compiled
+
+_KERNEL_FILES = ("jit.py", "simd.py", "blocks.py", "*_kernel.py")
+# No reassociation: it would cancel the rounding step in simd.exp.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def source_hash(folder: Path) -> str:
@@ -21,22 +29,20 @@ KERNEL_HASH = source_hash(Path(__file__).parent)
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function on first use. Other threads run while it does."""
-    return _compiled(function, cache=True)
+    return compiled(_named(function), **_OPTIONS)
 
 
 def inner_kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, and so is cached as part of them."""
-    return _compiled(function, no_cpython_wrapper=True)
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(_named(function))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Have a function's body copied into each kernel that calls it."""
-    return _compiled(function, inline="always")
+    return numba.njit(inline="always", **_OPTIONS)(_named(function))
 
 
-def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+def _named(function: Callable[..., Any]) -> Any:
     # numba watches only a function's own file, and names its cache files after the function.
     function.__qualname__ += f"_{KERNEL_HASH}"
-    # No reassociation: it would cancel the rounding step in simd.exp.
-    options |= {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-    return numba.njit(nogil=True, **options)(function)
+    return function

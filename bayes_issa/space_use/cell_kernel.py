@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from scipy import special
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.core.compiling import compiled
 
 MOST_HEADINGS = 64
 # The largest concentration whose turns are still resolved by that many headings.
@@ -107,7 +107,7 @@ def use_exponent(square: float, carried: float) -> float:
     return (square + carried) / (square / 2 + carried)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _deposit(
     lengths: Floats, masses: Floats, to_cells: Floats, spacing: float, cells: Floats
 ) -> None:

@@ -1,10 +1,10 @@
 """Convolution of a stack of maps with one kernel for each heading."""
 
-import numba
 import numpy as np
 from scipy import fft
 
 from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.compiling import compiled
 
 # With fewer entries than this in a kernel, a direct sum is faster than two transforms.
 MOST_DIRECT_ENTRIES = 90
@@ -76,7 +76,7 @@ class Convolution:
         return fft.irfft(rows, self._padded[1], axis=1)[:, : self._shape[1]]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _shift_and_add(
     maps: Floats, first: Ints, rows: Ints, columns: Ints, values: Floats, out: Floats
 ) -> None:

@@ -1,9 +1,9 @@
 """Choose the pairs of fixes that make steps of a regular duration."""
 
-import numba
 import numpy as np
 
 from bayes_issa.core.arrays import Ints
+from bayes_issa.core.compiling import compiled
 
 
 def resample(times: Ints, interval: int, tolerance: int) -> tuple[Ints, Ints]:
@@ -20,7 +20,7 @@ def resample(times: Ints, interval: int, tolerance: int) -> tuple[Ints, Ints]:
     return starts, ends[starts]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _closest_ends(times: Ints, interval: int, tolerance: int) -> Ints:
     """Give the end of the step from each fix, or -1 if it has none."""
     ends = np.full(len(times), -1)
@@ -34,7 +34,7 @@ def _closest_ends(times: Ints, interval: int, tolerance: int) -> Ints:
     return ends
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _best_starts(times: Ints, ends: Ints, interval: int) -> Ints:
     # Dynamic programming from the last fix back. Taking the first start that works would let
     # one stray fix put a whole burst out of phase with the collar's schedule.

@@ -199,3 +199,13 @@ def test_the_log_of_a_zero_length_as_r_writes_it(tmp_path, strata, options):
     table.loc[0, ["sl_", "log_sl_"]] = 0, -np.inf
     (tmp_path / "s.csv").write_text(table.to_csv(**options).replace("-inf", "-Inf"))
     assert reasons(bi.read_strata(tmp_path / "s.csv")) == {"zero or missing length": 1}
+
+
+def test_a_covariates_range_leaves_out_stray_controls_but_no_used_step():
+    x = np.tile(np.linspace(0, 1, 10), 2000)
+    x[[1, 11]], x[0] = 50, -7
+    table = pd.DataFrame({"step_id_": np.arange(20_000) // 10, "x": x})
+    table["case_"] = table.index % 10 == 0
+    assert build_design("x", bi.read_strata(table), None)[0].variables[0].limits == (-7, 1)
+    table.loc[21, "x"] = 50
+    assert build_design("x", bi.read_strata(table), None)[0].variables[0].limits == (-7, 50)

@@ -1,0 +1,44 @@
+"""The tuned sampler and the plain float64 model have one posterior, also on hard data."""
+
+import pytest
+
+import bayes_issa as bi
+from tests.inference import plain
+from tests.inference.agreement import MOST_ERRORS, largest_gap
+from tests.inference.choices import TERMS, choices, model_of, quietly
+
+HARD = {
+    "a class that one animal never uses": lambda: choices([50] * 5, never_wet=[2]),
+    "an animal with 5 strata": lambda: choices([5, 50, 60, 70]),
+    "a slope that does not vary": lambda: choices([40] * 6, sd=[0, 0.002, 0, 0.4]),
+    "two animals": lambda: choices([50, 60]),
+    "strata of unequal size": lambda: choices([50] * 5, ragged=True),
+    "predictors in the hundreds": lambda: choices([50] * 5, outliers=True),
+}
+
+
+def assert_agree(model, table):
+    fit = model.fit(seed=1, progress=False)
+    theirs = plain.sample(table, model.terms)
+    for name in ("mu", "sigma", "beta"):
+        assert largest_gap(fit.idata["posterior"], theirs, name) < MOST_ERRORS
+    return fit, theirs
+
+
+@pytest.mark.parametrize("kind", HARD)
+def test_on_hard_data(kind):
+    table = HARD[kind]()
+    assert_agree(model_of(table, " + ".join(TERMS)), table)
+
+
+def test_with_the_offset_and_a_hierarchy_on_log_shape_and_log_rate(walkers):
+    fit, theirs = assert_agree(bi.Model(walkers, "elev"), walkers.to_frame())
+    shifted = theirs.to_dataset() + 0.2 * theirs.to_dataset().std(("chain", "draw"))
+    assert largest_gap(fit.idata["posterior"], shifted, "beta") > MOST_ERRORS
+
+
+def test_animals_with_20_strata_and_with_20000_sample_well_together():
+    model = model_of(choices([20, 20, 20, 200, 2000, 20_000]))
+    fit = quietly(model.fit, seed=1, progress=False)
+    assert not fit.idata["sample_stats"]["diverging"].any()
+    assert fit.diagnose() == []
