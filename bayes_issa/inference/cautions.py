@@ -9,8 +9,10 @@ from bayes_issa.design.design import Design
 from bayes_issa.design.refusals import collinear_labels
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.variables import STRATUM_TAGS, Classes, Values
+from bayes_issa.inference.priors import Priors
 
 _STRATA_PER_TERM = 10
+_MOST_PULL = 0.5
 
 
 def data_cautions(
@@ -44,15 +46,30 @@ def few_strata_cautions(design: Design, strata: Strata) -> list[str]:
     ]
 
 
+def prior_cautions(design: Design, priors: Priors, idata: xr.DataTree) -> list[str]:
+    """Name the population means that their priors hold back."""
+    if "mu" not in idata["posterior"]:
+        return []
+    mu = idata["posterior"]["mu"].to_numpy().reshape(-1, len(design.labels))
+    # For a normal likelihood, this is how far a flat prior would move the mean, in posterior sds.
+    pull = np.abs(mu.mean(axis=0) - priors.mean) * mu.std(axis=0) / priors.sd**2
+    if not (held := pull > _MOST_PULL).any():
+        return []
+    return [
+        f"The default prior holds back the estimate of {quoted(np.array(design.labels)[held])}, "
+        f"by about {pull.max():.1f} posterior sds, so the true effect may be larger. If a "
+        "few extreme values dominate the covariate's spread, take its log."
+    ]
+
+
 def improper_kernel_cautions(
     design: Design, strata: Strata, values: Values, idata: xr.DataTree
 ) -> list[str]:
     """Count the draws in which an interaction takes the gamma's shape or rate to 0 or below."""
     if design.kernel is None or design.kernel.step_length is None:
         return []
-    beta = (
-        idata["posterior"]["beta"].to_numpy().reshape(-1, len(strata._animals), len(design.labels))
-    )
+    beta = idata["posterior"]["beta"].transpose(..., "id", "term").to_numpy()
+    beta = beta.reshape(-1, *beta.shape[2:])
     rows = strata._first_rows
     at_used = {
         name: Classes(value.codes[rows], value.levels)

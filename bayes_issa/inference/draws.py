@@ -10,12 +10,15 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.design.design import Design
 from bayes_issa.inference.problem import Problem
 
+# az.summary (ArviZ 1.3) mislabels a variable whose dimensions are not in the order in which they
+# first occur among the variables. So `beta` comes first, and starts with the one that it shares.
 DIMS = {
     "mu": ("term",),
     "sigma": ("varying_term",),
     "theta": ("id", "varying_term"),
-    "beta": ("id", "term"),
+    "beta": ("term", "id"),
 }
+_RANKS = {"beta": 0, "theta": 1}
 
 
 def model_coords(design: Design, problem: Problem, animals: Sequence[str]) -> dict[str, list[str]]:
@@ -32,7 +35,7 @@ def draws_tree(
 ) -> xr.DataTree:
     """Label arrays whose first two axes are the chain and the draw."""
     variables = {}
-    for name, draws in posterior.items():
+    for name, draws in sorted(posterior.items(), key=lambda item: _RANKS.get(item[0], 2)):
         own = dims.get(name) or [f"{name}_dim_{axis}" for axis in range(draws.ndim - 2)]
         variables[name] = (("chain", "draw", *own), draws)
     dataset = xr.Dataset(variables)

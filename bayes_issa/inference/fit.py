@@ -27,7 +27,7 @@ class Fit:
     Attributes
     ----------
     idata
-        ArviZ's tree. In the user's units, its posterior has ``beta`` by animal and term,
+        ArviZ's tree. In the user's units, its posterior has ``beta`` by term and animal,
         ``beta_population`` and ``beta_sd``.
     """
 
@@ -155,7 +155,7 @@ class Fit:
 
     @property
     def _posterior(self) -> xr.Dataset:
-        return self.idata["posterior"].to_dataset()
+        return self.idata["posterior"].to_dataset().transpose("chain", "draw", "id", ...)
 
     @property
     def _stats(self) -> xr.Dataset:

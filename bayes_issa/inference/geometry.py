@@ -14,7 +14,7 @@ from pytensor.gradient import DisconnectedType
 from bayes_issa.core.arrays import Bools
 from bayes_issa.inference import geometry_kernel, tape_kernel
 from bayes_issa.inference.approximation import Quadratic
-from bayes_issa.inference.kernel_op import KernelOp, as_input, or_zeros
+from bayes_issa.inference.kernel_op import KernelOp, as_constant, or_zeros
 from bayes_issa.inference.priors import Priors
 
 
@@ -72,15 +72,15 @@ class _EliminatePullback(KernelOp):
 def animal_precision(quadratic: Quadratic, varying: Bools, prior_precision: Any) -> Any:
     """Each animal's approximate posterior precision, given that of its prior as a matrix."""
     information = quadratic.information[:, varying][:, :, varying]
-    return as_input(information, "animal_information") + prior_precision
+    return as_constant(information, "animal_information") + prior_precision
 
 
 def animal_linear(quadratic: Quadratic, varying: Bools, prior_linear: Any, mu: Any) -> Any:
     """The matching linear part, given its prior's and the terms of `mu` that do not vary."""
-    linear = as_input(quadratic.linear[:, varying], "animal_linear") + prior_linear
+    linear = as_constant(quadratic.linear[:, varying], "animal_linear") + prior_linear
     if varying.all():
         return linear
-    with_fixed = as_input(quadratic.information[:, varying] * ~varying, "with_fixed_terms")
+    with_fixed = as_constant(quadratic.information[:, varying] * ~varying, "with_fixed_terms")
     return linear - (with_fixed * mu).sum(axis=-1)
 
 
@@ -90,7 +90,7 @@ def population_guide(
     """The population means' precision and linear part, with the animals integrated out."""
     joint = np.concatenate([quadratic.information, quadratic.linear[..., None]], axis=-1)
     prior = np.column_stack([np.diag(priors.sd**-2), priors.mean / priors.sd**2])
-    pooled = as_input(joint.sum(axis=0) + prior, "pooled_information")
+    pooled = as_constant(joint.sum(axis=0) + prior, "pooled_information")
     if precision is None:
         return pooled[:, :-1], pooled[:, -1]
-    return Eliminate()(precision, as_input(joint[:, varying], "animal_coupling"), pooled)[:2]
+    return Eliminate()(precision, as_constant(joint[:, varying], "animal_coupling"), pooled)[:2]

@@ -76,7 +76,10 @@ class GuidedNormal(Continuous):
 
 
 class GuidedHalfNormal(Continuous):
-    """Half-normals, sampled on a scale that is linear below `knee` and logarithmic above."""
+    """Half-normals, sampled on a scale that is logarithmic only from `knee` up to `sd`.
+
+    On a log scale the density falls so steeply above `sd` that, with few animals, paths diverge.
+    """
 
     rv_type = _HalfNormalRV
     rv_op = _HalfNormalRV.rv_op
@@ -116,18 +119,25 @@ class _Whitening(Transform):
 
 
 class _FoldedSinh(Transform):
-    """value = knee * |sinh(u)|. Both signs of u give one value, which only doubles the density."""
+    """value = sd |asinh(knee sinh(u) / sd)|. The two signs of u only double the density."""
 
     name = "folded"
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.arcsinh(value / inputs[-1])
+        return unfold(value, inputs[-2], inputs[-1], pt)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return inputs[-1] * pt.abs(pt.sinh(value))
+        sd, knee = inputs[-2:]
+        return sd * pt.abs(pt.arcsinh(knee / sd * pt.sinh(value)))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(inputs[-1] * pt.cosh(value))
+        sd, knee = inputs[-2:]
+        return pt.log(knee * pt.cosh(value) / pt.sqrt(1 + pt.sqr(knee / sd * pt.sinh(value))))
+
+
+def unfold(value: Any, sd: Any, knee: Any, library: Any) -> Any:
+    """The sampler's coordinate for a `GuidedHalfNormal`, in NumPy or PyTensor."""
+    return library.arcsinh(sd / knee * library.sinh(value / sd))
 
 
 _default_transform.register(_NormalRV, lambda op, rv: _Whitening())

@@ -34,7 +34,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inner_kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, and so is cached as part of them."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(_named(function))
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(_named(function))
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -48,6 +48,11 @@ def or_zeros(cotangent: Any, output: Any) -> Any:
     return pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
 
 
+def as_constant(array: Any, name: str) -> Any:
+    """For a prior's inputs. PyMC's predictive sampling takes a shared one for changed data."""
+    return pt.constant(np.ascontiguousarray(array), name=name)
+
+
 def as_input(array: Any, name: str) -> Any:
     """Hand an array to a graph without copying it, and without compiling it in."""
     return pytensor.shared(np.ascontiguousarray(array), name=name, borrow=True)

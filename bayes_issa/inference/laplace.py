@@ -57,15 +57,15 @@ def sample_laplace(
             sides = pairs.theta if problem.varying.any() else pairs.theta[:1]
             errors = problem.log_likelihood_of_draws(sides) - quadratic(sides)
             by_animal = special.logsumexp(errors, axis=0)
-            total = by_animal.sum(axis=1) + pairs.log_evidence
-            log_weights[rows] += by_animal if apart else total[:, None]
+            log_weights[rows] += pairs.log_weights
+            log_weights[rows] += by_animal if apart else by_animal.sum(axis=1, keepdims=True)
             side = (errors + rng.gumbel(size=errors.shape)).argmax(axis=0)
             mu[rows], theta[rows] = pairs.mu, np.where(side[..., None], *pairs.theta[::-1])
             advance(min(first + batch, draws))
 
     picks, stats = _resample(log_weights, rng)
     theta = np.take_along_axis(theta, picks[..., None], axis=0)
-    posterior = {"beta": user_coefficients(design, theta)}
+    posterior = {"beta": user_coefficients(design, theta).swapaxes(1, 2)}
     if not apart:
         posterior["mu"] = mu[picks[:, 0]]
     if problem.pooling == "partial":

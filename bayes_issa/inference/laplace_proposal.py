@@ -13,16 +13,20 @@ from bayes_issa.inference.problem import Problem
 
 _CELLS = 40
 _FLATTENING = 0.85  # a proposal must have the heavier tails
+_FREEDOM = 10
 _DRAWS_A_TASK = 64
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Draws of ``mu[draw]``, each with two mirrored ones of ``theta[side, draw, animal]``."""
+    """Draws of ``mu[draw]``, each with two mirrored ones of ``theta[side, draw, animal]``.
+
+    `log_weights` has a column for each animal if they are unrelated, and otherwise one.
+    """
 
     mu: Floats
     theta: Floats
-    log_evidence: Floats
+    log_weights: Floats
 
 
 def draw_pairs(
@@ -33,11 +37,21 @@ def draw_pairs(
     mu = rng.standard_normal((len(sigma), terms))
     offsets = rng.standard_normal((len(sigma), animals, sigma.shape[1]))
     centres = np.empty_like(offsets)
-    log_evidence = _solve(problem, quadratic, sigma, mu, centres, offsets)
+    log_weights: Floats = np.zeros((len(sigma), 1))
+    if problem.pooling != "partial":
+        log_weights = _widen_tails(offsets if problem.pooling == "none" else mu[:, None], rng)
+    log_weights += _solve(problem, quadratic, sigma, mu, centres, offsets)[:, None]
     theta = np.empty((2, len(sigma), animals, terms))
     theta[:] = mu[:, None]
     theta[..., problem.varying] += [centres + offsets, centres - offsets]
-    return Pairs(mu, theta, log_evidence)
+    return Pairs(mu, theta, log_weights)
+
+
+def _widen_tails(normals: Floats, rng: np.random.Generator) -> Floats:
+    """Make each vector a Student t, and return the log of the normal density over the t's."""
+    normals *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (*normals.shape[:-1], 1)))
+    squares = np.square(normals).sum(axis=-1)
+    return (_FREEDOM + normals.shape[-1]) / 2 * np.log1p(squares / _FREEDOM) - squares / 2
 
 
 def draw_spreads(

@@ -30,6 +30,7 @@ from bayes_issa.inference.cautions import (
     data_cautions,
     few_strata_cautions,
     improper_kernel_cautions,
+    prior_cautions,
 )
 from bayes_issa.inference.fit import Fit, finish_fit
 from bayes_issa.inference.hierarchy import POOLINGS, Link, varying_terms
@@ -192,12 +193,13 @@ class Model:
         idata = self._sample(method, progress=progress, **settings)
         values = self._values()
         study = describe_study(self._design, self._strata, values, self._problem.pooling)
-        improper = improper_kernel_cautions(self._design, self._strata, values, idata)
-        study = replace(
-            study,
-            settings={"method": method, **settings},
-            cautions=(*self._cautions, *few_strata_cautions(self._design, self._strata), *improper),
+        cautions = (
+            *self._cautions,
+            *few_strata_cautions(self._design, self._strata),
+            *prior_cautions(self._design, self._problem.priors, idata),
+            *improper_kernel_cautions(self._design, self._strata, values, idata),
         )
+        study = replace(study, settings={"method": method, **settings}, cautions=cautions)
         fit = finish_fit(idata, study)
         for problem in fit.diagnose():
             if problem not in self._cautions:

@@ -13,9 +13,9 @@ from bayes_issa.design.design import Design
 from bayes_issa.inference.approximation import Approximation, spread_knee
 from bayes_issa.inference.draws import DIMS, model_coords
 from bayes_issa.inference.geometry import animal_linear, animal_precision, population_guide
-from bayes_issa.inference.guided import GuidedHalfNormal, GuidedNormal
+from bayes_issa.inference.guided import GuidedHalfNormal, GuidedNormal, unfold
 from bayes_issa.inference.hierarchy import apply_link
-from bayes_issa.inference.kernel_op import as_input
+from bayes_issa.inference.kernel_op import as_constant
 from bayes_issa.inference.likelihood import observe_choices
 from bayes_issa.inference.problem import Problem
 
@@ -23,17 +23,16 @@ from bayes_issa.inference.problem import Problem
 def build_pymc_model(
     problem: Problem, approximation: Approximation, design: Design, animals: Sequence[str]
 ) -> pm.Model:
-    """Build ``mu``, ``sigma``, ``theta``, the user's ``beta`` and the observed ``choice``.
-
-    Every number is an input of the graph, so a backend that compiles it can cache the result.
-    """
+    """Build ``mu``, ``sigma``, ``theta``, the user's ``beta`` and the observed ``choice``."""
     coords = {**model_coords(design, problem, animals), "stratum": range(problem.blocks.strata)}
     with pm.Model(coords=coords, check_bounds=False) as model:
         theta = _parameters(problem, approximation)
-        link = {name: as_input(part, f"link_{name}") for name, part in vars(problem.link).items()}
+        link = {
+            name: as_constant(part, f"link_{name}") for name, part in vars(problem.link).items()
+        }
         packed = apply_link(theta, **link, library=pt) if problem.link.gain.any() else theta
         to_user = np.array(design.uncentre) / [column.scale for column in design.columns]
-        beta = (packed[:, None, :] * as_input(to_user, "to_user")).sum(axis=-1)
+        beta = (packed * as_constant(to_user[:, None], "to_user")).sum(axis=-1)
         pm.Deterministic("beta", beta, dims=DIMS["beta"])
         observe_choices("choice", packed, problem.blocks)
     return model
@@ -42,20 +41,20 @@ def build_pymc_model(
 def _parameters(problem: Problem, approximation: Approximation) -> Any:
     """Add the priors, and return ``theta[animal, term]``."""
     varying, quadratic, priors = problem.varying, approximation.quadratic, problem.priors
-    mean, sd = as_input(priors.mean, "prior_mean"), as_input(priors.sd, "prior_sd")
+    mean, sd = as_constant(priors.mean, "prior_mean"), as_constant(priors.sd, "prior_sd")
     if problem.pooling == "complete":
         guide = population_guide(quadratic, varying, priors, None)
         mu = GuidedNormal("mu", mean, sd, *guide, dims=DIMS["mu"])
-        return mu * as_input(np.ones_like(approximation.theta), "every_animal")
+        return mu * as_constant(np.ones_like(approximation.theta), "every_animal")
 
     if problem.pooling == "none":
         sigma = sd
     else:
-        spread = as_input(priors.spread[varying], "prior_spread")
-        knee = as_input(spread_knee(problem, approximation), "spread_knee")
+        spread = as_constant(priors.spread[varying], "prior_spread")
+        knee = as_constant(spread_knee(problem, approximation), "spread_knee")
         sigma = GuidedHalfNormal("sigma", spread, knee, dims=DIMS["sigma"])
     weight = sigma**-2
-    identity = as_input(np.eye(varying.sum()), "identity")
+    identity = as_constant(np.eye(varying.sum()), "identity")
     precision = animal_precision(quadratic, varying, identity * weight)
     if problem.pooling == "none":
         mu = mean
@@ -63,21 +62,21 @@ def _parameters(problem: Problem, approximation: Approximation) -> Any:
         guide = population_guide(quadratic, varying, priors, precision)
         mu = GuidedNormal("mu", mean, sd, *guide, dims=DIMS["mu"])
 
-    select = as_input(np.eye(len(varying))[varying], "select_varying")
+    select = as_constant(np.eye(len(varying))[varying], "select_varying")
     centre = mu if varying.all() else (select * mu).sum(axis=1)
     linear = animal_linear(quadratic, varying, centre * weight, mu)
     theta = GuidedNormal("theta", centre, sigma, precision, linear, dims=DIMS["theta"])
     if varying.all():
         return theta
-    return (theta[:, :, None] * select).sum(axis=1) + mu * as_input(1.0 - varying, "is_fixed")
+    return (theta[:, :, None] * select).sum(axis=1) + mu * as_constant(1.0 - varying, "is_fixed")
 
 
 def sampler_start(problem: Problem, approximation: Approximation) -> dict[str, Floats]:
     """The centre of the approximate posterior, in the sampler's coordinates."""
     start = {}
     if problem.pooling == "partial":
-        knee = spread_knee(problem, approximation)
-        start["sigma_folded__"] = np.arcsinh(approximation.sigma / knee)
+        prior, knee = problem.priors.spread[problem.varying], spread_knee(problem, approximation)
+        start["sigma_folded__"] = unfold(approximation.sigma, prior, knee, np)
     if problem.pooling != "none":
         start["mu_white__"] = np.zeros_like(approximation.mu)
     if problem.pooling != "complete":

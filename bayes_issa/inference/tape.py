@@ -39,6 +39,7 @@ _ELEMENTWISE = {
     scalar.Log: codes.LOG,
     scalar.Sinh: codes.SINH,
     scalar.Cosh: codes.COSH,
+    scalar.ArcSinh: codes.ARCSINH,
     scalar.Add: codes.ADD,
     scalar.Sub: codes.SUB,
     scalar.Mul: codes.MUL,

@@ -162,3 +162,21 @@ def test_the_finest_layer_is_chosen_by_metres_on_the_ground(tmp_path):
     assert land["same"].grid.cell_size == pytest.approx(30 / 0.9996)
     assert land["mercator"].grid.cell_size == pytest.approx(40 * np.cos(np.radians(45.15)), 0.005)
     assert finest_layer(land) is land["mercator"]
+
+
+def test_a_province_costs_only_the_cells_around_the_points(path, monkeypatch):
+    side, transform = 40_000, Affine(30, 0, WEST, 0, -30, NORTH)
+    layout = {"tiled": True, "sparse_ok": True, "bigtiff": "yes"}
+    with rasterio.open(path, "w", "GTiff", side, side, 1, UTM, transform, "int16", **layout) as tif:
+        for value, corner in ((3, 0), (7, side - 50)):
+            tif.write(np.full((1, 50, 50), value), window=((corner, corner + 50),) * 2)
+    cells, read = [], bi.Layer._read_stored
+
+    def counted(*arguments):
+        cells.append((block := read(*arguments)).size)
+        return block
+
+    monkeypatch.setattr(bi.Layer, "_read_stored", counted)
+    along = 30 * np.array([0.5, 49.5, side - 49.5, side - 0.5])
+    assert bi.Layer(path).sample(WEST + along, NORTH - along, UTM).tolist() == [3, 3, 7, 7]
+    assert sum(cells) == 2 * 50**2

@@ -13,7 +13,7 @@ def largest_gap(ours, theirs, name, *, our_ess=None):
     `our_ess` is for draws that come in no order, whose worth ArviZ cannot see.
     """
     a, b = ours[name].to_numpy(), theirs[name].to_numpy()
-    b = b[:, :, : a.shape[2]]
+    b = b[..., : a.shape[-1]]  # the plain model has spare animals
     both = np.concatenate([a.reshape(-1, *a.shape[2:]), b.reshape(-1, *b.shape[2:])])
     mean, (low, high) = both.mean(axis=0), np.quantile(both, [0.025, 0.975], axis=0)
     gaps = []

@@ -21,7 +21,8 @@ def choices(strata, *, sd=SD, seed=1, ragged=False, never_wet=(), outliers=False
         slope = 100 * (0.5 * forage + rng.normal(size=size)) + 800
         x = np.stack([forage, slope, rng.exponential(size=size), rng.random(size) < 0.15], axis=-1)
         if outliers:
-            x[..., 0] += 600 * rng.normal(size=(count, 1)) - 900 * (rng.random(size) < 0.03)
+            x[..., 0] += 1000 * rng.normal(size=(count, 1))
+            x[0, 0, 0] -= 900 * (number == 1)
         utility = x @ rng.normal(MEAN, sd) + rng.gumbel(size=size)
         if number in never_wet:
             x[:, 0, 3] = 0

@@ -79,6 +79,6 @@ def _compiled():
         mu = pm.Deterministic("mu", data["mean"] + data["sd"] * pm.Normal("white", shape=_TERMS))
         sigma = pm.Deterministic("sigma", data["spread"] * pm.HalfNormal("half", shape=_TERMS))
         theta = mu + sigma * pm.Normal("z", shape=(_ANIMALS, _TERMS))
-        beta = pm.Deterministic("beta", coefficients(theta, data))
-        pm.Potential("choice", pointwise(beta, data).sum())
+        beta = pm.Deterministic("beta", coefficients(theta, data).T)
+        pm.Potential("choice", pointwise(beta.T, data).sum())
     return nutpie.compile_pymc_model(model)

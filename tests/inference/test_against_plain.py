@@ -5,7 +5,7 @@ import pytest
 import bayes_issa as bi
 from tests.inference import plain
 from tests.inference.agreement import MOST_ERRORS, largest_gap
-from tests.inference.choices import TERMS, choices, model_of, quietly
+from tests.inference.choices import choices, model_of, quietly, rows
 
 HARD = {
     "a class that one animal never uses": lambda: choices([50] * 5, never_wet=[2]),
@@ -13,12 +13,11 @@ HARD = {
     "a slope that does not vary": lambda: choices([40] * 6, sd=[0, 0.002, 0, 0.4]),
     "two animals": lambda: choices([50, 60]),
     "strata of unequal size": lambda: choices([50] * 5, ragged=True),
-    "predictors in the hundreds": lambda: choices([50] * 5, outliers=True),
 }
 
 
-def assert_agree(model, table):
-    fit = model.fit(seed=1, progress=False)
+def assert_agree(model, table, **options):
+    fit = model.fit(seed=1, progress=False, **options)
     theirs = plain.sample(table, model.terms)
     for name in ("mu", "sigma", "beta"):
         assert largest_gap(fit.idata["posterior"], theirs, name) < MOST_ERRORS
@@ -28,7 +27,15 @@ def assert_agree(model, table):
 @pytest.mark.parametrize("kind", HARD)
 def test_on_hard_data(kind):
     table = HARD[kind]()
-    assert_agree(model_of(table, " + ".join(TERMS)), table)
+    assert_agree(model_of(table), table)
+
+
+def test_with_predictors_in_the_hundreds():
+    # One wild control makes a cliff in the likelihood, which needs the advised short steps.
+    table = choices([50] * 5, outliers=True)
+    with pytest.warns(bi.BayesIssaWarning, match="prior holds back the estimate of 'forage'"):
+        fit, _ = assert_agree(model_of(table), table, target_accept=0.99)
+    assert 900 * rows(fit, "animal").loc[("a1", "forage"), "mean"] > 200
 
 
 def test_with_the_offset_and_a_hierarchy_on_log_shape_and_log_rate(walkers):

@@ -26,8 +26,22 @@ def test_the_summary_is_arvizs(herd_fit):
         ci_kind="eti",
         round_to="none",
     )
+    labels = [
+        f"beta[{term}, {animal}]" if level == "animal" else f"beta_{level}[{term}]"
+        for level, animal, term in summary.iloc[:, :3].to_numpy()
+    ]
     names = ["mean", "sd", "eti95_lb", "eti95_ub", "ess_bulk", "r_hat"]
-    assert summary.iloc[:, 3:].to_numpy() == pytest.approx(theirs[names].to_numpy(), rel=1e-3)
+    expected = theirs.loc[labels, names].to_numpy()
+    assert summary.iloc[:, 3:].to_numpy() == pytest.approx(expected, rel=1e-3)
+
+
+def test_arviz_labels_each_variable_rightly(herd_fit, tmp_path):
+    herd_fit.save(tmp_path / "fit.nc")
+    for tree in (herd_fit.idata, bi.load_fit(tmp_path / "fit.nc").idata):
+        means = az.summary(tree, kind="stats", round_to="none")["mean"]
+        draws = tree["posterior"].sel(id="a1", term="road", varying_term="road")
+        for label in ("beta[road, a1]", "theta[a1, road]", "sigma[road]"):
+            assert means[label] == pytest.approx(float(draws[label.split("[")[0]].mean()))
 
 
 def test_sd_rows_are_the_spread_of_new_animals_in_the_users_units(walkers):
@@ -117,11 +131,11 @@ def test_a_saved_fit_is_whole(walkers, tmp_path, method):
         pd.testing.assert_frame_equal(table(again), table(fit))
     assert again.diagnose() == fit.diagnose()
     maps = [
-        quietly(each.ud, walkers._landscape, draws=4, resolution=200, **QUIET)
+        quietly(each.ud, walkers.landscape, draws=4, resolution=200, **QUIET)
         for each in (fit, again)
     ]
     xr.testing.assert_identical(*maps)
-    assert az.from_netcdf(tmp_path / "fit.nc")["posterior"]["beta"].dims[2:] == ("id", "term")
+    assert az.from_netcdf(tmp_path / "fit.nc")["posterior"]["beta"].dims[2:] == ("term", "id")
 
 
 def test_files_that_are_no_fit_or_too_new_are_refused(herd_fit, tmp_path):

@@ -27,7 +27,9 @@ def test_laplace_gives_the_exact_posterior(herd_model, herd_fit):
 
 @pytest.mark.parametrize("pooling", ["complete", "none"])
 def test_laplace_without_a_hierarchy(walkers, pooling):
-    model = bi.Model(walkers, "elev", pooling=pooling)
+    # Alone, an animal with 70 steps has too long a tail in its log rate, and is sent to NUTS.
+    table = walkers.to_frame() if pooling == "complete" else choices([100, 200, 300])
+    model = model_of(table, "elev" if pooling == "complete" else FORMULA, pooling=pooling)
     assert_laplace_agrees(model, model.fit(**QUIET))
 
 

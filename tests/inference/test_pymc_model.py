@@ -88,8 +88,8 @@ def small():
 
 def predictors(table, posterior):
     """By draw, stratum and step."""
-    data, beta = plain.arrays(table, TERMS), posterior["beta"].to_numpy().reshape(-1, 3, 4)
-    return np.einsum("sjk,dsk->dsj", data["x"], beta[:, data["animal"]]) + data["offset"]
+    data, beta = plain.arrays(table, TERMS), posterior["beta"].to_numpy().reshape(-1, 4, 3)
+    return np.einsum("sjk,dks->dsj", data["x"], beta[..., data["animal"]]) + data["offset"]
 
 
 def test_there_is_one_log_likelihood_for_each_stratum(small):

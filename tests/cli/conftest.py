@@ -1,0 +1,29 @@
+import shutil
+
+import pytest
+
+from bayes_issa.cli.main import main
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a demo")
+    assert main(["demo", "--out", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture
+def study(demo, tmp_path):
+    """A copy of the demo's inputs and results, to be changed."""
+    return shutil.copytree(demo, tmp_path / "study")
+
+
+@pytest.fixture
+def command(capsys):
+    """Run a command, and give its status, output and messages."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        return main([str(argument) for argument in arguments]), *capsys.readouterr()
+
+    return run

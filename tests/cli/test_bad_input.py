@@ -1,0 +1,128 @@
+"""Bad input gets one message before any sampling, and earlier results stay whole."""
+
+import os
+import re
+
+import pandas as pd
+import pytest
+import rasterio
+
+import bayes_issa as bi
+from bayes_issa.cli import run
+from bayes_issa.cli.results import RESULT_NAMES
+from bayes_issa.report import page
+
+
+def edit(old, new):
+    def change(study):
+        text = (study / "model.toml").read_text()
+        assert old in text
+        (study / "model.toml").write_text(text.replace(old, new))
+
+    return change
+
+
+def tracks(change):
+    return lambda study: change(pd.read_csv(study / "tracks.csv")).to_csv(
+        study / "tracks.csv", index=False
+    )
+
+
+def strip_crs(study):
+    with rasterio.open(study / "elevation.tif") as raster:
+        profile, cells = raster.profile | {"crs": None}, raster.read()
+    with rasterio.open(study / "elevation.tif", "w", **profile) as raster:
+        raster.write(cells)
+
+
+def in_metres(table):
+    return table.assign(x=table.pop("location-long") * -4400, y=table.pop("location-lat") * 1e5)
+
+
+FAULTS = {
+    "no time column": (tracks(lambda t: t.drop(columns="timestamp")), "time"),
+    "unknown layer": (edit("elev + cover", "elve + cover"), "'elve'.*Did you mean 'elev'"),
+    "unknown key": (edit("controls", "controlls"), r"\[strata\].*Did you mean 'controls'"),
+    "misplaced key": (edit("controls = 20", "chains = 2"), r"belongs at \[fit\]"),
+    "wrong type": (edit("controls = 20", 'controls = "20"'), "a whole number"),
+    "no toml": (edit('"2h"', "2h"), "not valid TOML.*quotes"),
+    "no file": (edit("cover.tif", "covre.tif"), "Layer 'cover'.*covre.tif' does not exist"),
+    "off the raster": (
+        tracks(lambda t: t.assign(**{"location-lat": t["location-lat"] + 2})),
+        "elev",
+    ),
+    "raster with no CRS": (strip_crs, "has no CRS"),
+    "tracks with no CRS": (tracks(in_metres), "crs"),
+    "too few steps": (tracks(lambda t: t[:5]), "[Tt]oo few|cannot|only"),
+    "wrong interval": (edit('"2h"', '"45min"'), "2h"),
+    "constant in strata": (edit("elev + cover", "elev + night"), "'night'.*log_sl_:night"),
+    "bad method": (edit("[ud]", '[fit]\nmethod = "mcmc"\n[ud]'), "method='mcmc'"),
+    "bad level": (edit("[ud]", '[ud]\nlevel = "A99"'), "level='A99'"),
+    "bad bounds": (edit("[ud]", "[ud]\nbounds = [0, 0, 10, 10]"), "bounds"),
+}
+
+
+def results(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name in RESULT_NAMES}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_one_message_and_no_sampling(study, command, monkeypatch, fault):
+    spoil, message = FAULTS[fault]
+    spoil(study)
+    before = results(study)
+    monkeypatch.setattr(bi.Model, "_sample", lambda *_, **__: pytest.fail("It began to sample."))
+    status, printed, said = command("run", study / "model.toml", "--out", study)
+    assert (status, printed, said.count("Error: ")) == (1, "", 1)
+    assert re.search(message, said.partition("Error: ")[2]), said
+    assert results(study) == before
+
+
+@pytest.fixture
+def quick_run(study, command, monkeypatch):
+    """A run that would give other results than the demo's, with no sampling and no map."""
+    fit = bi.load_fit(study / "fit.nc")
+    fit = type(fit)(fit.idata.isel(draw=slice(500)), fit._study)
+    monkeypatch.setattr(bi.Model, "fit", lambda *_, **__: fit)
+    monkeypatch.setattr(run, "can_be_mapped", lambda *_: False)
+    return lambda: command("run", study / "model.toml", "--out", study)
+
+
+@pytest.mark.parametrize(
+    ("error", "status"), [(OSError(28, "Disk full"), 1), (KeyboardInterrupt, 130)]
+)
+def test_a_failure_while_writing_leaves_earlier_results(
+    study, quick_run, monkeypatch, error, status
+):
+    def fail(*_, **__):
+        raise error
+
+    before, names = results(study), set(study.iterdir())
+    monkeypatch.setattr(page, "write_report", fail)
+    assert quick_run()[0] == status
+    assert (results(study), set(study.iterdir())) == (before, names)
+
+
+def test_a_result_that_is_open_elsewhere_leaves_all_as_they_were(study, quick_run, monkeypatch):
+    before, replace = results(study), os.replace
+
+    def locked(source, target):
+        if source == study / "fit.nc":
+            raise PermissionError(13, "In use")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", locked)
+    status, _, said = quick_run()
+    assert (status, results(study)) == (1, before)
+    assert "Close any program" in said
+    monkeypatch.setattr(os, "replace", replace)
+    assert quick_run()[0] == 0
+    assert results(study)["summary.csv"] != before["summary.csv"]
+
+
+def test_no_command_replaces_a_users_input(study, command):
+    fit, model = study / "fit.nc", study / "model.toml"
+    assert "would replace an input" in command("ud", fit, model, "--out", study / "cover.tif")[2]
+    model.write_text("seed = 2")
+    assert "The demo would replace" in command("demo", "--out", study)[2]
+    assert model.read_text() == "seed = 2"

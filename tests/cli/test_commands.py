@@ -1,0 +1,117 @@
+"""The four commands, on good input."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import rasterio
+
+import bayes_issa as bi
+from bayes_issa.cli.model_file import read_model_file
+from bayes_issa.cli.results import RESULT_NAMES
+
+ROOT = Path(__file__).parents[2]
+
+
+def population(folder):
+    return pd.read_csv(folder / "summary.csv").query("level == 'population'").set_index("term")
+
+
+def test_the_demo_finds_the_population_that_it_simulated(demo):
+    found = population(demo)
+    for term, true in {"elev": -0.004, "cover[forest]": 0.8}.items():
+        assert found.loc[term, "lower"] < true < found.loc[term, "upper"]
+        assert found.loc[term, "lower"] * found.loc[term, "upper"] > 0
+
+
+def test_the_five_results(demo):
+    summary, movement = (pd.read_csv(demo / name) for name in RESULT_NAMES[:2])
+    assert " ".join(summary) == "level id term mean sd lower upper ess_bulk r_hat"
+    assert " ".join(movement) == "level id parameter mean sd lower upper"
+    assert set(movement["parameter"]) == {"shape", "scale", "kappa", "mean_length"}
+    saved = bi.load_fit(demo / "fit.nc").summary()
+    assert saved["mean"].to_numpy() == pytest.approx(summary["mean"].to_numpy())
+    with rasterio.open(demo / "ud.tif") as raster:
+        assert raster.descriptions[:4] == ("mean", "sd", "lower", "upper")
+        mean, _, lower, upper = raster.read((1, 2, 3, 4))
+    assert np.nansum(mean) == pytest.approx(1, abs=1e-5)
+    assert not (lower >= upper).any()
+    assert "The sampler converged" in (demo / "report.html").read_text()
+
+
+def test_ud_maps_a_saved_fit_as_run_did(demo, command, tmp_path):
+    status, _, said = command(
+        "ud", demo / "fit.nc", demo / "model.toml", "--out", tmp_path / "a.tif"
+    )
+    assert status == 0
+    assert re.search(r"100 (posterior )?draws", said)
+    with rasterio.open(demo / "ud.tif") as first, rasterio.open(tmp_path / "a.tif") as second:
+        np.testing.assert_array_equal(first.read(), second.read())
+
+
+def test_a_table_is_fitted_by_laplaces_method_and_leaves_no_stale_map(study, command):
+    land = bi.Landscape({"elev": study / "elevation.tif"})
+    steps = bi.make_steps(bi.read_tracks(study / "tracks.csv"), "2h", "10min")
+    bi.make_strata(steps, land, seed=1).to_frame().to_csv(study / "table.csv", index=False)
+    text = '[strata]\npath = "table.csv"\n[model]\nformula = "elev"\n[fit]\nmethod = "laplace"'
+    (study / "table.toml").write_text(f"seed = 1\n{text}")
+    status, printed, _ = command("run", study / "table.toml", "--out", study)
+    assert status == 0
+    assert "nan" not in printed.lower()
+    assert not (study / "ud.tif").exists()
+    page = (study / "report.html").read_text()
+    assert "Pareto k" in page
+    assert "FAILED" not in page
+
+
+def test_inspect(example, command):
+    status, printed, _ = command("inspect", example("fisher/fishers.csv.gz"), "--json")
+    found = json.loads(printed)
+    assert (status, found["animals"], found["fixes"]) == (0, 8, 32_904)
+    assert sum(row["count"] for row in found["dropped"]) == 47_347 - 32_904
+    assert re.fullmatch(r"2009-\d\d-\d\dT[\d:.]+\+00:00", found["first"])
+    assert re.search(r"M1 .*15min", command("inspect", example("fisher/fishers.csv.gz"))[1])
+
+
+def test_help_imports_nothing_heavy():
+    arguments = [sys.executable, "-X", "importtime", "-m", "bayes_issa", "--help"]
+    done = subprocess.run(arguments, capture_output=True, text=True, check=True)
+    assert "{demo,run,inspect,ud}" in done.stdout
+    assert "argparse" in done.stderr
+    assert not re.search(r"\| +(pymc|pandas|numba)$", done.stderr, re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", ["fishers", "otters", "elk"])
+def test_the_ready_model_files_are_valid(name):
+    assert read_model_file(ROOT / "models" / f"{name}.toml").model.formula
+
+
+def test_the_fishers_from_the_untouched_export(example, command, tmp_path):
+    for name in ("fishers.csv.gz", "landuse.tif", "popden.tif"):
+        example(f"fisher/{name}")
+    model = tmp_path / "fishers.toml"
+    model.write_text((ROOT / "models" / "fishers.toml").read_text() + "[ud]\ndraws = 48\n")
+    status, _, said = command("run", model, "--out", tmp_path)
+    assert status == 0
+    assert "'M1'" in said
+    assert pd.read_csv(tmp_path / "summary.csv")["r_hat"].max() <= 1.01
+    assert population(tmp_path).loc["cover[forest]", "lower"] > 0
+
+    # The fishers were on better ground than lay 1 km from them.
+    study, rng = bi.load_fit(tmp_path / "fit.nc")._study, np.random.default_rng(1)
+    used = study.steps["x2_"].to_numpy() + 1j * study.steps["y2_"].to_numpy()
+    nearby = used + 1000 * np.exp(2j * np.pi * rng.random(len(used)))
+    with rasterio.open(tmp_path / "ud.tif") as raster:
+        to_map = pyproj.Transformer.from_crs(study.crs, raster.crs.to_wkt(), always_xy=True)
+        cells = [
+            rasterio.transform.rowcol(raster.transform, *to_map.transform(z.real, z.imag))
+            for z in (used, nearby)
+        ]
+        at_used, at_nearby = (np.nanmean(raster.read(1)[tuple(cell)]) for cell in cells)
+    assert at_used > 1.2 * at_nearby
