@@ -34,7 +34,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inner_kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, and so is cached as part of them."""
-    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(_named(function))
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return numba.njit(**options)(_named(function))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
