@@ -20,8 +20,7 @@ from bayes_issa.movement.von_mises import VonMises
 from bayes_issa.space_use.process import Process
 from bayes_issa.telemetry.projection import parse_crs, to_lonlat
 
-_MARK = "# The simulated herd of `bayes-issa demo`."
-_MODEL_FILE = f"""{_MARK} To analyse your own data, edit a copy.
+_MODEL_FILE = """# The simulated herd of `bayes-issa demo`. To analyse your own data, edit a copy.
 seed = 1
 
 [tracks]
@@ -31,7 +30,7 @@ tolerance = "10min"
 
 [layers]
 elev = "elevation.tif"
-cover = {{ path = "cover.tif", classes = {{ open = [1], forest = [2] }} }}
+cover = { path = "cover.tif", classes = { open = [1], forest = [2] } }
 
 [strata]
 controls = 20
@@ -56,7 +55,8 @@ def demo(out: Path, warnings: list[str]) -> None:
     """Write rasters, tracks and a model file to `out`, and run that file there."""
     model = out / "model.toml"
     require_writable([out / name for name in _INPUT_NAMES], [])
-    if not (model.exists() and model.read_bytes().startswith(_MARK.encode())):
+    # An edited copy may stand beside the user's own tracks and rasters.
+    if not (model.exists() and model.read_text("utf-8", "replace") == _MODEL_FILE):
         for name in filter(lambda name: (out / name).exists(), _INPUT_NAMES):
             raise BayesIssaError(f"The demo would replace '{out / name}'. Give a new --out folder.")
     out.mkdir(parents=True, exist_ok=True)

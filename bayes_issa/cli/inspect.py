@@ -1,9 +1,11 @@
 """The ``inspect`` command: what a file of tracks holds."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
+from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.telemetry.durations import format_duration
 from bayes_issa.telemetry.overview import fix_intervals
 from bayes_issa.telemetry.projection import crs_label
@@ -13,7 +15,12 @@ from bayes_issa.telemetry.tracks import Tracks, count_animals
 
 def inspect_tracks(paths: list[Path], hints: dict[str, Any], *, as_json: bool) -> None:
     """Print the counts and time span, and as text also each animal's schedule."""
-    tracks = read_tracks(paths[0] if len(paths) == 1 else paths, **hints)
+    try:
+        tracks = read_tracks(paths[0] if len(paths) == 1 else paths, **hints)
+    except BayesIssaError as error:  # name the command's options, not Python's keywords
+        keyword = rf"(?<!\S)({'|'.join(hints)})="
+        message = re.sub(keyword, lambda found: f"--{found[1].replace('_', '-')}=", str(error))
+        raise BayesIssaError(message) from error
     print(json.dumps(_counts(tracks), indent=2) if as_json else _text(tracks))
 
 

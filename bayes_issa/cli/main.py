@@ -1,6 +1,7 @@
 """The ``bayes-issa`` command. Each subcommand is imported only when it runs."""
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,7 +23,7 @@ _TRACK_OPTIONS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(_with_offsets_joined(arguments))
     try:
         with shown_warnings() as warnings:
             _dispatch(options, warnings)
@@ -33,6 +34,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("Stopped. Earlier results are as they were.", file=sys.stderr)
         return 130
     return 0
+
+
+def _with_offsets_joined(arguments: Sequence[str] | None) -> list[str]:
+    """argparse would take the offset in ``--tz -07:00`` for an option."""
+    joined: list[str] = []
+    for argument in sys.argv[1:] if arguments is None else arguments:
+        if joined[-1:] == ["--tz"] and re.match(r"-\d", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 def _dispatch(options: argparse.Namespace, warnings: list[str]) -> None:

@@ -23,10 +23,19 @@ def map_saved_fit(fit_path: Path, model_path: Path, out: Path) -> None:
     """Write the map of a saved fit, on the layers and with the [ud] of a model file."""
     file = read_model_file(model_path)
     require_writable([out], [fit_path, *input_paths(file, model_path)])
+    if out.suffix.lower() not in (".tif", ".tiff"):
+        raise BayesIssaError(f"The map is a GeoTIFF, so --out must end in .tif, unlike '{out}'.")
     land = load_landscape(file, model_path)
     if not land:
         raise BayesIssaError(f"'{model_path}' has no [layers] to map on. Add the fit's rasters.")
-    write_geotiff(draw_map(load_fit(fit_path), land, file, file.seed), out)
+    fit = load_fit(fit_path)
+    fitted = fit._study.design.formula
+    if file.model and "".join(file.model.formula.split()) != "".join(fitted.split()):
+        warn(
+            f"The map is of the saved fit, whose formula is '{fitted}', and not of the formula "
+            f"in '{model_path}'. To fit that one, use 'bayes-issa run'."
+        )
+    write_geotiff(draw_map(fit, land, file, file.seed), out)
     print(f"Wrote {out}")
 
 

@@ -1,6 +1,7 @@
 """Read a model file, and say what is wrong with it in the file's own terms."""
 
 import codecs
+import os
 import re
 import tomllib
 from pathlib import Path
@@ -22,6 +23,24 @@ _KINDS = {
     "dict": "a table in {braces}",
     "model": "a table of keys",
 }
+# What other tools call our keys, where the spelling is no guide.
+_SYNONYMS = {
+    "file": "path",
+    "filename": "path",
+    "lon": "x",
+    "lat": "y",
+    "rate": "interval",
+    "iter": "draws",
+    "warmup": "tune",
+    "adapt_delta": "target_accept",
+}
+_NO_TRANSIENT_MAP = "Only the steady-state map is available, which has no start and no end."
+_UNAVAILABLE = {
+    ("model", "priors"): "Only the default priors are available.",
+    ("ud", "steps"): _NO_TRANSIENT_MAP,
+    ("ud", "start"): _NO_TRANSIENT_MAP,
+}
+_CLASSES = "each class's name and then all its codes, as in { forest = [1, 2, 3], open = [7] }"
 
 
 def read_model_file(path: Path) -> ModelFile:
@@ -44,7 +63,13 @@ def located(model_path: Path, name: str) -> Path:
     """Resolve a path of the file. Backslashes serve on any system, so that files can be shared."""
     if is_example(name):
         return example_data(name.removeprefix(_EXAMPLE))
-    return model_path.parent / Path(name.replace("\\", "/")).expanduser()
+    if re.search(r"[\x00-\x1f]", name):
+        raise BayesIssaError(
+            f"In '{model_path}', the path {name!r} has a backslash that TOML reads as a special "
+            "character. Write paths with / or in 'single quotes'."
+        )
+    # Path.expanduser raises on a name such as ~old.csv.
+    return model_path.parent / os.path.expanduser(name.replace("\\", "/"))
 
 
 def _decoded(path: Path) -> str:
@@ -55,6 +80,11 @@ def _decoded(path: Path) -> str:
             f"The model file '{path}' cannot be read: {error.strerror}. Check the path."
         ) from error
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if b"\0" in raw and not wide:
+        raise BayesIssaError(
+            f"'{path}' is not a text file, so it cannot be the model file. Check the order of "
+            "the arguments with --help."
+        )
     try:
         text = raw.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
@@ -64,10 +94,17 @@ def _decoded(path: Path) -> str:
 
 def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
     found = re.search(r"line (\d+)", str(error))
-    line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+    written = text.split("\n")[int(found[1]) - 1] if found else ""
+    line = " ".join(written.split())
     if not line or not line.isprintable():
         return f'{error}. A model file is plain text, with lines such as formula = "elev".'
-    if "\\" in line:
+    if "\xa0" in written:
+        fix = "The line has no-break spaces, as text from a web page does. Type its spaces again."
+    elif line.startswith("```"):
+        fix = "Remove the lines of backticks."
+    elif line.count("{") > line.count("}"):
+        fix = "A table in {braces} must close on the same line."
+    elif "\\" in line:
         fix = "Write paths with / or in 'single quotes'."
     elif re.search("[\u201c\u201d\u2018\u2019]", line):
         fix = "Replace the curly quotes with straight ones."
@@ -81,17 +118,24 @@ def _describe(errors: list[Any]) -> str:
     error = min(errors, key=lambda error: error["type"] != "extra_forbidden")
     table, section, key = _place(error["loc"])
     where = f"[{table}]" if table else "the top level"
+    if reason := _UNAVAILABLE.get((table, key)):
+        return f"{where} has '{key}', which this version cannot use. {reason} Remove it."
     if error["type"] == "extra_forbidden":
         homes = [f"[{name}]" for name, other in SECTIONS.items() if key in other.model_fields]
         homes += ["the top, before the first table"] if key in ModelFile.model_fields else []
-        fix = f"It belongs at {' or '.join(homes)}." if homes else suggestion(key, section)
+        hint = suggestion(_SYNONYMS.get(key, key), section)
+        fix = f"It belongs at {' or '.join(homes)}." if homes else hint
         return f"{where} has the unknown key '{key}'. {fix}"
     if error["type"] == "missing":
         return f"{where} needs the key '{key}'. Add it."
+    if not table and key != "seed" and isinstance(error["input"], list):
+        return f"'{key}' must be one table. Write it as [{key}], in single brackets."
     alike = [other for other in errors if _place(other["loc"]) == (table, section, key)]
     kinds = dict.fromkeys(_KINDS.get(other["type"].split("_")[0]) for other in alike)
-    wanted = " or ".join(filter(None, kinds))
-    return f"'{key}' at {where} has {error['input']!r} where it needs {wanted}."
+    wanted = _CLASSES if key == "classes" else " or ".join(filter(None, kinds))
+    value = error["input"]
+    shown = repr(value) if isinstance(value, str | list | dict) else str(value).lower()
+    return f"'{key}' at {where} has {shown} where it needs {wanted}."
 
 
 def _place(location: tuple[str | int, ...]) -> tuple[str, list[str], str]:

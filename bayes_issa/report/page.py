@@ -95,9 +95,15 @@ def _facts(fit: Fit, animals: int) -> dict[str, str]:
     interval, tune = study.design.interval, study.settings.get("tune")
     chains = f"{sizes['chain']}, of {sizes['draw']:,} draws"
     chains += f" after {tune:,} of warm-up" if tune else ""
+    references = dict.fromkeys(
+        f"{variable.layer or variable.name}: {variable.levels[0]}"
+        for variable in study.design.variables
+        if variable.levels
+    )
     facts = {
         "Formula": study.design.formula,
         "Terms": ", ".join(study.design.labels),
+        "Reference classes": "; ".join(references) or None,
         "Animals": f"{animals:,}",
         "Strata": f"{len(study.steps):,}",
         "Interval": None if interval is None else format_duration(interval),

@@ -46,6 +46,17 @@ FAULTS = {
     "misplaced key": (edit("controls = 20", "chains = 2"), r"belongs at \[fit\]"),
     "wrong type": (edit("controls = 20", 'controls = "20"'), "a whole number"),
     "no toml": (edit('"2h"', "2h"), "not valid TOML.*quotes"),
+    "another tool's key": (edit('{ path = "cover', '{ file = "cover'), "Did you mean 'path'"),
+    "transient map": (edit("[ud]", "[ud]\nsteps = 10"), "Only the steady-state map"),
+    "priors": (edit("[ud]", "[model.priors]\nelev = 1\n[ud]"), "Only the default priors"),
+    "double brackets": (edit("[tracks]", "[[tracks]]"), "single brackets"),
+    "unquoted time": (edit('"2h"', "02:00:00"), "has 02:00:00 where it needs text"),
+    "broken braces": (edit("classes = {", "classes = {\n"), "close on the same line"),
+    "no-break space": (edit("seed = 1", "seed =\xa01"), "no-break spaces"),
+    "code fence": (edit("seed = 1", "```toml"), "backticks"),
+    "classes by code": (edit("open = [1]", '1 = "open"'), "name and then all its codes"),
+    "backslash": (edit('"tracks.csv"', r'"data\tracks.csv"'), "single quotes"),
+    "tilde": (edit('"tracks.csv"', '"~$tracks.csv"'), "No such file"),
     "no file": (edit("cover.tif", "covre.tif"), "Layer 'cover'.*covre.tif' does not exist"),
     "off the raster": (
         tracks(lambda t: t.assign(**{"location-lat": t["location-lat"] + 2})),
@@ -123,6 +134,18 @@ def test_a_result_that_is_open_elsewhere_leaves_all_as_they_were(study, quick_ru
 def test_no_command_replaces_a_users_input(study, command):
     fit, model = study / "fit.nc", study / "model.toml"
     assert "would replace an input" in command("ud", fit, model, "--out", study / "cover.tif")[2]
-    model.write_text("seed = 2")
+    edited = model.read_text().replace("seed = 1", "seed = 2")
+    model.write_text(edited)
     assert "The demo would replace" in command("demo", "--out", study)[2]
-    assert model.read_text() == "seed = 2"
+    assert model.read_text() == edited
+
+
+def test_slips_in_the_arguments_of_ud(study, command):
+    fit, model = study / "fit.nc", study / "model.toml"
+    assert "order of the arguments" in command("ud", model, fit, "--out", study / "a.tif")[2]
+    assert "must end in .tif" in command("ud", fit, model, "--out", study / "report.html")[2]
+    edit("elev + cover", "elev")(study)
+    edit("draws = 100", "draws = 2")(study)
+    status, _, said = command("ud", fit, model, "--out", study / "a.tif")
+    assert status == 0
+    assert "whose formula is 'elev + cover'" in said

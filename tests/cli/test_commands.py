@@ -42,7 +42,9 @@ def test_the_five_results(demo):
         mean, _, lower, upper = raster.read((1, 2, 3, 4))
     assert np.nansum(mean) == pytest.approx(1, abs=1e-5)
     assert not (lower >= upper).any()
-    assert "The sampler converged" in (demo / "report.html").read_text()
+    page = (demo / "report.html").read_text()
+    assert "The sampler converged" in page
+    assert re.search(r"Reference classes.*?cover: open", page, re.DOTALL)
 
 
 def test_ud_maps_a_saved_fit_as_run_did(demo, command, tmp_path):
@@ -77,6 +79,14 @@ def test_inspect(example, command):
     assert sum(row["count"] for row in found["dropped"]) == 47_347 - 32_904
     assert re.fullmatch(r"2009-\d\d-\d\dT[\d:.]+\+00:00", found["first"])
     assert re.search(r"M1 .*15min", command("inspect", example("fisher/fishers.csv.gz"))[1])
+
+
+def test_inspect_names_its_options_and_takes_a_western_offset(command, tmp_path):
+    path = tmp_path / "tracks.csv"
+    path.write_text("x,y,time\n500000,5700000,2024-06-01 00:00\n500100,5700000,2024-06-01 02:00\n")
+    assert "--crs" in command("inspect", path)[2]
+    printed = command("inspect", path, "--crs", 32611, "--tz", "-07:00", "--json")[1]
+    assert json.loads(printed)["first"] == "2024-06-01T07:00:00+00:00"
 
 
 def test_help_imports_nothing_heavy():
