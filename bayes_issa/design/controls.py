@@ -18,6 +18,7 @@ from bayes_issa.movement.von_mises import draw_von_mises
 from bayes_issa.telemetry.projection import to_lonlat
 from bayes_issa.telemetry.steps import Steps
 
+_MOST_FLOORED = 0.1
 _MOST_REDRAWS = 500
 _GEOMETRY = ("x2_", "y2_", "sl_", "direction_p", "ta_")
 _STEP_COLUMNS = ("id", "burst_", "x1_", "y1_", "t1_", "t2_", "dt_", *_GEOMETRY)
@@ -68,9 +69,9 @@ def make_strata(
     controls, seed = require_count("controls", controls), resolve_seed(seed)
     floor, shortest = _length_limits(min_length, drop_shorter)
     frame = _free_names(steps.to_frame(), land)
-    frame["sl_"] = frame["sl_"].clip(lower=floor)
+    frame["sl_"] = _floored(frame["sl_"], floor)
 
-    frame, tentative, dropped = _usable_steps(frame, shortest)
+    frame, tentative, dropped = _usable_steps(frame, shortest, floor)
     used = {name: frame[name].to_numpy() for name in _GEOMETRY}
     used |= {name: land[name].sample(used["x2_"], used["y2_"], steps.crs) for name in land}
     on_data = np.ones(len(frame), bool)
@@ -124,6 +125,17 @@ def _length_limits(min_length: float | None, drop_shorter: float | None) -> tupl
     return floor, shortest
 
 
+def _floored(lengths: pd.Series, floor: float) -> pd.Series:
+    count = (lengths < floor).sum()
+    if count > max(_MOST_FLOORED * len(lengths), 20):
+        warn(
+            f"min_length={floor:g} raises {count:,} of {len(lengths):,} steps. With so many, the "
+            "gamma's shape and its interactions are only approximate. Use a smaller value, or "
+            "drop_shorter."
+        )
+    return lengths.clip(lower=floor)
+
+
 def _free_names(frame: pd.DataFrame, land: Landscape) -> pd.DataFrame:
     """Make sure that each name in a formula has one meaning."""
     for name in land:
@@ -148,7 +160,7 @@ def _free_names(frame: pd.DataFrame, land: Landscape) -> pd.DataFrame:
 
 
 def _usable_steps(
-    frame: pd.DataFrame, shortest: float
+    frame: pd.DataFrame, shortest: float, floor: float
 ) -> tuple[pd.DataFrame, Tentative, list[pd.DataFrame]]:
     first = ~frame.duplicated(["id", "burst_"])
     zero, short = frame["sl_"] == 0, frame["sl_"] < shortest
@@ -171,7 +183,7 @@ def _usable_steps(
         )
     if absent := sorted(set(frame["id"]) - set(frame["id"][usable])):
         warn(f"No step of {quoted(absent)} has both a length and a turn, so they are left out.")
-    tentative = fit_tentative(frame[~zero & ~short], shortest)
+    tentative = fit_tentative(frame[~zero & ~short], shortest, floor)
     return frame[usable].reset_index(drop=True), tentative, dropped
 
 

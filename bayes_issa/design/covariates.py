@@ -1,6 +1,7 @@
 """Look up a formula's variables in strata."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,8 @@ def find_variable(strata: Strata, name: str) -> Variable:
             hint = f"Values along a step are not available: use '{name.removesuffix('_along')}'."
         elif name in CLOCK_NAMES:
             hint = "To compute it, the table needs t1_, x1_ and y1_, and read_strata needs crs=."
+        elif homes := [n for n, layer in strata.landscape.items() if name in (layer.levels or ())]:
+            hint = f"It is a class: write {homes[0]}, or I({homes[0]} == '{name}')."
         else:
             hint = suggestion(name, [n for n in known if _column_name(strata, n) == n])
         raise BayesIssaError(f"The formula uses '{name}', which is no layer or column. {hint}")
@@ -44,7 +47,7 @@ def find_variable(strata: Strata, name: str) -> Variable:
         return Variable(name, "column", _GEOMETRY_TAGS[name])  # type: ignore[arg-type]
     layer = layer_variable(name)
     if layer.layer in strata.landscape:
-        return layer
+        return replace(layer, codes=strata.landscape[str(layer.layer)]._codes)
     # In an imported table, what differs among a stratum's steps was read from a map.
     if _differs_within_strata(strata, _column_name(strata, name)):
         return Variable(name, "layer", "end", name.removesuffix("_end"))

@@ -93,6 +93,11 @@ def parse_expression(text: str) -> Expression:
                 type(op) in _SYMBOLS
             ):
                 return (_SYMBOLS[type(op)], convert(left), convert(right))
+            case ast.Call(ast.Name(alias), _, _) if names[alias] in ("poly", "s", "bs", "ns"):
+                raise BayesIssaError(
+                    f"'{text}' is a polynomial or spline basis, which is not available. For a "
+                    "curve, write its powers, as in 'elev + I(elev^2)'."
+                )
             case ast.Call(ast.Name(alias), _, _) if names[alias] not in _CALLS:
                 raise BayesIssaError(
                     f"'{text}' calls '{names[alias]}', which a formula cannot use. "

@@ -27,9 +27,10 @@ class Proposal:
     turns: VonMises
 
     @classmethod
-    def fit(cls, lengths: Floats, cosines: Floats, shortest: float) -> Self:
+    def fit(cls, lengths: Floats, cosines: Floats, shortest: float, floor: float = 0.0) -> Self:
         """Fit steps, of which those without a turn have a NaN cosine."""
-        return cls(fit_gamma(lengths, shortest), fit_von_mises(cosines[~np.isnan(cosines)]))
+        turns = fit_von_mises(cosines[~np.isnan(cosines)])
+        return cls(fit_gamma(lengths, shortest, floor), turns)
 
     @property
     def parameters(self) -> tuple[float, float, float]:
@@ -54,11 +55,12 @@ class Tentative:
     shortest: float = 0.0
 
 
-def fit_tentative(steps: pd.DataFrame, shortest: float) -> Tentative:
+def fit_tentative(steps: pd.DataFrame, shortest: float, floor: float = 0.0) -> Tentative:
     """Fit the columns id, sl_ and ta_ by animal, or pooled for an animal with few steps."""
 
     def fit(some: pd.DataFrame) -> Proposal:
-        return Proposal.fit(some["sl_"].to_numpy(), np.cos(some["ta_"].to_numpy()), shortest)
+        lengths, turns = some["sl_"].to_numpy(), some["ta_"].to_numpy()
+        return Proposal.fit(lengths, np.cos(turns), shortest, floor)
 
     pooled = fit(steps)
     by_animal = {

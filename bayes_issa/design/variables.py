@@ -42,6 +42,8 @@ class Variable:
         The classes that the strata held, reference first. None for a number.
     limits
         The range in the strata, without stray controls. None for classes, or without strata.
+    codes
+        For a class layer, each raster code with the class that it was given.
     """
 
     name: str
@@ -50,6 +52,7 @@ class Variable:
     layer: str | None = None
     levels: tuple[str, ...] | None = None
     limits: tuple[float, float] | None = None
+    codes: tuple[tuple[int, str], ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,6 +88,10 @@ class Layer:
             return None
         return tuple(dict.fromkeys([*self._class_of_code.values(), OTHER_CLASS]))
 
+    @property
+    def _codes(self) -> tuple[tuple[int, str], ...] | None:
+        return tuple(sorted(self._class_of_code.items())) or None
+
     def read(self, rows: slice, columns: slice) -> Floats:
         """Values (or indices into `levels`) of a block of cells, with NaN on no data."""
         with self._open() as raster:

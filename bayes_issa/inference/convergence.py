@@ -7,6 +7,7 @@ from arviz_stats.base import array_stats
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import quoted
+from bayes_issa.inference.draws import DIMS
 
 # The limits of Vehtari et al. (2021) and, for BFMI, of Betancourt (2016).
 MOST_R_HAT = 1.01
@@ -14,6 +15,7 @@ LEAST_ESS = 400
 LEAST_BFMI = 0.3
 MOST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _LONGEST_PATH = 2**10 - 1
+_OWN_VARIABLES = {*DIMS, "beta_population", "beta_sd"}
 
 
 def mixing(draws: Floats, stats: xr.Dataset) -> dict[str, Floats]:
@@ -25,6 +27,16 @@ def mixing(draws: Floats, stats: xr.Dataset) -> dict[str, Floats]:
     ess = array_stats.ess(draws, method="bulk", **axes)
     r_hat = array_stats.rhat(draws, **axes) if len(draws) > 1 else np.full(draws.shape[2:], np.nan)
     return {"ess_bulk": ess, "r_hat": r_hat}
+
+
+def added_rows(posterior: xr.Dataset, stats: xr.Dataset) -> list[pd.DataFrame]:
+    """ESS and R-hat of the variables that a user has added to the PyMC model, as summary rows."""
+    tables = []
+    for name in sorted(map(str, posterior.data_vars.keys() - _OWN_VARIABLES)):
+        draws = posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1)
+        if (varies := np.ptp(draws, axis=(0, 1)) > 0).any():
+            tables.append(pd.DataFrame(mixing(draws[..., varies], stats)).assign(term=name))
+    return tables
 
 
 def sampler_figures(stats: xr.Dataset) -> dict[str, float]:

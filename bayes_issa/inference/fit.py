@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import require_choice
 from bayes_issa.habitat.grid import Bounds
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.inference import summaries
-from bayes_issa.inference.convergence import convergence_problems, mixing
+from bayes_issa.inference.convergence import added_rows, convergence_problems, mixing
 from bayes_issa.inference.storage import read_fit, write_fit
 from bayes_issa.inference.study import Study
+from bayes_issa.telemetry.tracks import count_animals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +38,7 @@ class Fit:
     def __repr__(self) -> str:
         sizes = self._posterior.sizes
         return (
-            f"Fit of {' + '.join(self._study.design.labels)}: {sizes['id']} animals, "
+            f"Fit of {' + '.join(self._study.design.labels)}: {count_animals(self._study.steps)}, "
             f"{len(self._study.steps):,} strata, {sizes['chain'] * sizes['draw']:,} draws"
         )
 
@@ -81,7 +82,9 @@ class Fit:
 
     def diagnose(self) -> list[str]:
         """Return a sentence for each reason not to trust the fit, with what to do about it."""
-        return [*convergence_problems(self.summary(), self._stats), *self._study.cautions]
+        added = added_rows(self._posterior, self._stats)
+        rows = pd.concat([self.summary(), *added], ignore_index=True)
+        return [*convergence_problems(rows, self._stats), *self._study.cautions]
 
     def ud(
         self,
@@ -175,10 +178,11 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     return Fit(*read_fit(path))
 
 
-def finish_fit(idata: xr.DataTree, study: Study) -> Fit:
-    """Add to a sampler's draws the population's coefficients and the observed choices."""
+def finish_fit(idata: xr.DataTree, study: Study, choices: Ints | None = None) -> Fit:
+    """Add to a sampler's draws the population's coefficients, and the choices if not the used."""
     tree = idata.copy()
     tree["posterior"] = summaries.with_population(idata["posterior"].to_dataset(), study)
     strata = np.arange(len(study.steps))
-    tree["observed_data"] = xr.Dataset({"choice": ("stratum", 0 * strata)}, {"stratum": strata})
+    choices = np.zeros_like(strata) if choices is None else choices
+    tree["observed_data"] = xr.Dataset({"choice": ("stratum", choices)}, {"stratum": strata})
     return Fit(tree, study)

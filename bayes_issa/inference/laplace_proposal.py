@@ -37,9 +37,12 @@ def draw_pairs(
     mu = rng.standard_normal((len(sigma), terms))
     offsets = rng.standard_normal((len(sigma), animals, sigma.shape[1]))
     centres = np.empty_like(offsets)
+    # Where no hierarchy holds a coefficient, its posterior may have heavier tails than a normal.
     log_weights: Floats = np.zeros((len(sigma), 1))
-    if problem.pooling != "partial":
-        log_weights = _widen_tails(offsets if problem.pooling == "none" else mu[:, None], rng)
+    if problem.pooling == "none":
+        log_weights = _widen_tails(offsets, rng)
+    elif not problem.varying.all():
+        log_weights = _widen_tails(mu[:, None], rng)
     log_weights += _solve(problem, quadratic, sigma, mu, centres, offsets)[:, None]
     theta = np.empty((2, len(sigma), animals, terms))
     theta[:] = mu[:, None]

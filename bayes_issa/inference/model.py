@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import (
     BayesIssaError,
     quoted,
@@ -41,6 +42,7 @@ from bayes_issa.inference.settings import fit_settings
 from bayes_issa.inference.study import describe_study
 from bayes_issa.inference.threads import sweeper_for
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
+from bayes_issa.telemetry.tracks import count_animals
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -98,6 +100,7 @@ class Model:
         if pooling == "partial" and len(strata._animals) == 1:
             pooling = "complete"
         self._design, self._strata = design, strata
+        self._pymc: pm.Model | None = None
         values = self._values()
         self._problem = _pose_problem(design, strata, values, pooling)
         information = self._problem.information(self._problem.start)
@@ -108,7 +111,7 @@ class Model:
 
     def __repr__(self) -> str:
         return (
-            f"Model of {len(self._strata):,} strata and {len(self._strata._animals)} animals, "
+            f"Model of {len(self._strata):,} strata and {count_animals(self._strata._shared)}, "
             f"{self._problem.pooling} pooling: {' + '.join(self.terms)}"
         )
 
@@ -122,15 +125,16 @@ class Model:
         """The strata's `dropped`, and the steps on which a variable of the formula is missing."""
         return self._strata.dropped.copy()
 
-    @cached_property
+    @property
     def pymc(self) -> "pm.Model":
-        """The PyMC model that `fit` samples."""
+        """The PyMC model that `fit` samples. It can be added to, but not replaced."""
         from bayes_issa.inference.pymc_model import build_pymc_model  # PyMC is slow to import
 
-        animals = self._strata._animals
-        model = build_pymc_model(self._problem, self._approximation, self._design, animals)
-        self._own_names = set(model.named_vars)
-        return model
+        if self._pymc is None:
+            animals = self._strata._animals
+            self._pymc = build_pymc_model(self._problem, self._approximation, self._design, animals)
+            self._own_names = set(self._pymc.named_vars)
+        return self._pymc
 
     def log_likelihood(self, coefficients: Mapping[str, float]) -> float:
         """The log-likelihood if all animals had these coefficients, in the user's units."""
@@ -200,7 +204,7 @@ class Model:
             *improper_kernel_cautions(self._design, self._strata, values, idata),
         )
         study = replace(study, settings={"method": method, **settings}, cautions=cautions)
-        fit = finish_fit(idata, study)
+        fit = finish_fit(idata, study, self._choices())
         for problem in fit.diagnose():
             if problem not in self._cautions:
                 warn(problem)
@@ -228,11 +232,20 @@ class Model:
             return sample_nuts(self.pymc, start, sweeper=sweeper, **settings)
 
     def _refuse_extended(self) -> None:
-        if "pymc" in vars(self) and (added := set(self.pymc.named_vars) - self._own_names):
+        if self._pymc is None:
+            return
+        added = set(self._pymc.named_vars) - self._own_names
+        if added := added | ({"choice_observed"} if self._choices().any() else set()):
             raise BayesIssaError(
                 f"model.pymc has been given {quoted(sorted(added))}, which method='laplace' would "
                 "ignore. Use method='nuts'."
             )
+
+    def _choices(self) -> Ints:
+        """0 for the used step of each stratum, unless `pm.set_data` has given others."""
+        if self._pymc is None:
+            return np.zeros(len(self._strata), np.int64)
+        return self._pymc["choice_observed"].get_value()
 
     @cached_property
     def _approximation(self) -> Approximation:

@@ -15,7 +15,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from arviz_stats.base import array_stats
 from nutpie.compiled_pyfunc import from_pyfunc
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.parallel import core_count
@@ -34,6 +36,7 @@ _QUICK = {
     "max_step_size": 0.8,
     "target_accept": 0.8,
 }
+_CHECKS_REJECT = in2out(local_check_parameter_to_ninf_switch)  # rather than raise
 _CAREFUL_ACCEPT = 0.95
 _LEAST_ESS_A_DRAW = 0.2
 
@@ -52,7 +55,8 @@ def sample_nuts(
 ) -> xr.DataTree:
     """Sample, from points scattered around `start`, which is on the sampler's scale."""
     variables, parts = model.continuous_value_vars, starting_values(model, start, seed)
-    logp: Any = rewrite_graph(model.logp(), include=("canonicalize", "stabilize"))
+    logp: Any = rewrite_graph(model.logp(), include=(), custom_rewrite=_CHECKS_REJECT)
+    logp = rewrite_graph(logp, include=("canonicalize", "stabilize"))
     gradients: Any = pt.grad(logp, variables)
     density, _ = record(variables, [logp, *gradients], parts, sweeper)
     kept = [*model.free_RVs, *model.deterministics]
@@ -89,7 +93,7 @@ def _went_well(idata: xr.DataTree, model: pm.Model) -> bool:
     for variable in model.free_RVs:
         draws = idata["posterior"][variable.name].to_numpy()
         draws = draws.reshape(*draws.shape[:2], -1)
-        some = draws[..., :: max(draws.shape[2] // 100, 1)]
+        some = draws[..., np.random.default_rng(0).permutation(draws.shape[2])[:100]]
         ess = array_stats.ess(some, method="bulk", chain_axis=0, draw_axis=1)
         if not (ess >= _LEAST_ESS_A_DRAW * some[..., 0].size).all():
             return False

@@ -6,7 +6,9 @@ share. So shapes are fixed, all that depends only on data is computed once, and 
 recorded for `tape_kernel.play`. An Op that has no instruction runs in Python, between two tapes.
 """
 
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -48,6 +50,7 @@ _ELEMENTWISE = {
     scalar.LT: codes.LESS,
     scalar.Switch: codes.SWITCH,
 }
+_PERFORMING = threading.Lock()  # an Op may keep state, which the chains would share
 _NO_DATA = (np.zeros(0, np.int64), np.zeros(0, np.float32), np.zeros((0, 6), np.int64))
 
 
@@ -190,12 +193,14 @@ class _Recorder:
     def _in_python(self, node: Apply, function: Callable[..., Any] | None = None) -> list[Ints]:
         sources = [(self.places.get(variable), self._of(variable)) for variable in node.inputs]
         results = [self.reserve(self._of(variable)) for variable in node.outputs]
+        guard = nullcontext() if function else _PERFORMING
 
         def stage(memory: Floats) -> None:
             arguments = [v if p is None else np.asarray(memory[p], v.dtype) for p, v in sources]
-            found = function(*arguments) if function else _perform(node, arguments)
-            for places, value in zip(results, found, strict=True):
-                memory[places] = value
+            with guard:
+                found = function(*arguments) if function else _perform(node, arguments)
+                for places, value in zip(results, found, strict=True):
+                    memory[places] = value
 
         self._close_stage()
         self._stages.append(stage)

@@ -68,8 +68,11 @@ def gamma_mean(shape: Floats, scale: Floats, shortest: float = 0.0) -> Floats:
     return shape * scale * special.gammaincc(shape + 1, cut) / special.gammaincc(shape, cut)
 
 
-def fit_gamma(lengths: Floats, shortest: float = 0.0) -> Gamma:
-    """Fit positive lengths, all at least `shortest`, by maximum likelihood."""
+def fit_gamma(lengths: Floats, shortest: float = 0.0, floor: float = 0.0) -> Gamma:
+    """Fit positive lengths, all at least `shortest`, by maximum likelihood.
+
+    A length of `floor` stands for any up to it.
+    """
     mean = float(lengths.mean())
     spread = np.log(mean) - np.log(lengths).mean()
 
@@ -80,17 +83,23 @@ def fit_gamma(lengths: Floats, shortest: float = 0.0) -> Gamma:
     shape = (
         low if score(low) < 0 else high if score(high) > 0 else optimize.brentq(score, low, high)
     )
-    if shortest == 0:
+    floored = float(np.mean(lengths <= floor))
+    if shortest == 0 and floored in (0, 1):
         return Gamma(shape, mean / shape)
 
     # In units of the mean length, so that the search is the same in any unit.
     def cost(logs: Floats) -> float:
         shape, scale = np.exp(logs)
         share = special.gammaincc(shape, shortest / mean / scale)
-        if share == 0:
+        below = special.gammainc(shape, floor / mean / scale) if floored else 1.0
+        if share == 0 or below == 0:
             return np.inf
         constant = special.gammaln(shape) + shape * logs[1] + np.log(share)
-        return float(constant + (shape - 1) * spread + 1 / scale)
+        total = constant + (shape - 1) * spread + 1 / scale
+        if floored:
+            density = gamma_log_density(Gamma(shape, scale), np.array(floor / mean))
+            total += floored * (density - np.log(below))
+        return float(total)
 
     bounds = np.log([_TENTATIVE_SHAPES, (0.1 / high, 10 / low)])
     start = np.log([shape, 1 / shape])

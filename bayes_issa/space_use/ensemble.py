@@ -28,7 +28,7 @@ from bayes_issa.habitat.landscape import Landscape, require_landscape
 from bayes_issa.space_use import cost
 from bayes_issa.space_use.dataset import describe_frame, map_dataset
 from bayes_issa.space_use.diffusion_limit import block_sums
-from bayes_issa.space_use.frame import bounds_around, make_frame, warn_if_distorted
+from bayes_issa.space_use.frame import bounds_around, make_frame, warn_if_distorted, warn_of_bounds
 from bayes_issa.space_use.mapper import Mapper, Notes, distinct_moments, give_warnings
 from bayes_issa.space_use.redistribution import Motion, Predictor
 from bayes_issa.space_use.schedule import (
@@ -38,7 +38,13 @@ from bayes_issa.space_use.schedule import (
     make_schedule,
     require_conditions,
 )
-from bayes_issa.space_use.sites import EXTRAPOLATIONS, Sites, check_layers, read_sites
+from bayes_issa.space_use.sites import (
+    EXTRAPOLATIONS,
+    Sites,
+    check_layers,
+    read_sites,
+    warn_of_regrouping,
+)
 from bayes_issa.space_use.terms import SLOPES, check_mappable, kernel_of
 
 type Coefficients = Callable[[int], tuple[Floats, Mapping[str, np.ndarray]]]
@@ -135,6 +141,7 @@ def posterior_ud(
     )
     if draws is not None and draws > most_draws:
         raise BayesIssaError(f"draws={draws}, but the fit has only {most_draws}. Ask for fewer.")
+    cautions = [*warn_of_regrouping(design, land), *warn_of_bounds(land, bounds)]
     pilot = coefficients(min(_PILOT_DRAWS, most_draws))
     area = "the given bounds" if bounds is not None else "the whole of the finest layer"
     if bounds is None and track_bounds is not None:
@@ -180,6 +187,7 @@ def posterior_ud(
         _describe_outliers(bands),
         schedule.sentence,
         _describe_extrapolation(sites, extrapolate, share),
+        *cautions,
         *_warn_of_draws(len(kept), asked, prob),
         *give_warnings(notes, frame.resolution),
     ]

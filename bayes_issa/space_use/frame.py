@@ -152,6 +152,22 @@ def _require_bounds(bounds: object) -> Bounds:
     return west, south, east, north
 
 
+def warn_of_bounds(land: Landscape, bounds: Bounds | None) -> list[str]:
+    """Catch bounds in R's order, which make a huge box."""
+    if bounds is None:
+        return []
+    west, south, east, north = bounds = _require_bounds(bounds)
+    left, bottom, right, top = _window(finest_layer(land).grid, bounds).bounds
+    if abs((right - left) * (top - bottom)) > 0.01 * (east - west) * (north - south):
+        return []
+    message = (
+        f"Over 99% of bounds={bounds} lies off the finest layer. Check that their order is west, "
+        "south, east, north."
+    )
+    warn(message)
+    return [message]
+
+
 def _window(grid: Grid, bounds: Bounds) -> Grid:
     columns, rows = ~grid.transform @ (np.array(bounds[::2]), np.array(bounds[1::2]))
     down, across = (

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion, warn
 from bayes_issa.design.columns import Factor
 from bayes_issa.design.design import Design
 from bayes_issa.design.expression import Expression
@@ -84,6 +84,10 @@ def check_layers(design: Design, land: Landscape) -> None:
         if name not in land:
             raise BayesIssaError(f"The landscape has no layer '{name}'. {suggestion(name, land)}")
         levels = land[name].levels
+        if levels and variable.limits:
+            raise BayesIssaError(
+                f"'{name}' was fitted as a number, but this layer has classes. Leave out classes=."
+            )
         named = [
             level
             for column in design.columns
@@ -100,6 +104,19 @@ def check_layers(design: Design, land: Landscape) -> None:
                 raise BayesIssaError(
                     f"The layer '{name}' has no class '{level}'. {suggestion(level, levels)}"
                 )
+
+
+def warn_of_regrouping(design: Design, land: Landscape) -> list[str]:
+    """Another raster may rightly have other codes, so this is no error."""
+    messages = []
+    for codes, name in {(v.codes, name): None for v, name in place_variables(design) if v.codes}:
+        if moved := sorted({code for code, _ in set(codes) ^ set(land[name]._codes or ())}):
+            messages.append(
+                f"The codes {quoted(moved)} of '{name}' are in other classes than in the fit. "
+                "Unless this raster is coded differently, give it the fit's classes=."
+            )
+            warn(messages[-1])
+    return messages
 
 
 def read_sites(design: Design, land: Landscape, points: Grid, extrapolate: str) -> Sites:

@@ -215,7 +215,7 @@ def test_a_class_that_no_step_has_is_named(strata):
         ("elev + (1 | id)", "random intercept"),
         ("(elev || sex)", "only by animal"),
         ("elev^2", r"I\(elev\^2\)"),
-        ("poly(elev, 2)", "calls 'poly'"),
+        ("poly(elev, 2)", "write its powers"),
         ("factor(elev)", "2 to 100 classes"),
         ("elev:dt_", "holds times"),
         ("used ~ elev", "response is 'used'"),

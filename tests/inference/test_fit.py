@@ -148,3 +148,18 @@ def test_files_that_are_no_fit_or_too_new_are_refused(herd_fit, tmp_path):
     for name, message in [("new.nc", "Upgrade"), ("fit.nc", "damaged"), ("no.nc", "not exist")]:
         with pytest.raises(bi.BayesIssaError, match=message):
             bi.load_fit(tmp_path / name)
+
+
+def test_a_map_notices_regrouped_classes_and_bounds_in_rs_order(walkers, tmp_path):
+    quietly(bi.Model(walkers, "elev + cover").fit, method="laplace", **QUIET).save(
+        tmp_path / "f.nc"
+    )
+    fit, land = bi.load_fit(tmp_path / "f.nc"), dict(walkers.landscape)
+    options = {"draws": 4, "prob": 0.5, "resolution": 100, **QUIET}
+    swapped = bi.Layer(land["cover"].path, classes={"wood": [2], "open": [1], "bog": [3]})
+    with pytest.warns(bi.BayesIssaWarning, match="codes '1', '2' of 'cover' are in other classes"):
+        fit.ud(bi.Landscape(land | {"cover": swapped}), **options)
+    with pytest.raises(bi.BayesIssaError, match="'elev' was fitted as a number"):
+        fit.ud(bi.Landscape(land | {"elev": swapped}), **options)
+    with pytest.warns(bi.BayesIssaWarning, match="their order is west, south"):
+        fit.ud(walkers.landscape, bounds=(518_000, 519_000, 4_981_000, 4_982_000), **options)

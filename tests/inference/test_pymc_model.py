@@ -149,3 +149,25 @@ def test_what_a_user_adds_to_the_model_is_sampled_or_refused():
     assert (float(draws.mean()), float(draws.std())) == pytest.approx((2.4, 0.693), abs=0.05)
     with pytest.raises(bi.BayesIssaError, match=r"'mass', 'young'.*method='nuts'"):
         model.fit(method="laplace")
+
+
+def test_added_variables_are_diagnosed_and_may_use_any_op_or_leave_their_support():
+    model = model_of(choices([200]))
+    with model.pymc:
+        pm.Normal("squares", pm.Normal("root", 0, 3) ** 2, 0.1, observed=[4, 4.1])
+        pm.Dirichlet("shares", np.ones(3))
+        pm.Normal("noise", 0, pm.Normal("width", 1.5, 0.7), observed=[0.3, -0.2])
+    with pytest.warns(bi.BayesIssaWarning) as caught:
+        fit = model.fit(chains=8, draws=50, tune=50, target_accept=0.8, seed=1, progress=False)
+    assert any("The chains disagree about 'root'" in str(each.message) for each in caught)
+    assert fit.idata["posterior"]["width"].min() > 0
+
+
+def test_other_choices_are_fitted_and_recorded_or_refused():
+    model, chosen = model_of(choices([400])), np.random.default_rng(1).integers(0, 8, 400)
+    pm.set_data({"choice_observed": chosen}, model=model.pymc)
+    fit = model.fit(seed=1, progress=False)
+    assert (fit.summary()["mean"].abs() < 3 * fit.summary()["sd"]).all()
+    assert (fit.idata["observed_data"]["choice"] == chosen).all()
+    with pytest.raises(bi.BayesIssaError, match="'choice_observed'"):
+        model.fit(method="laplace")

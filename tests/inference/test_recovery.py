@@ -119,7 +119,7 @@ def test_units_and_origins_change_no_inference(walkers):
     assert abs(after["mean"] / 1e6 - before["mean"]) < 0.03 * before["sd"]
 
 
-def test_huge_steps_draw_no_warning():
+def test_one_animals_kernel_needs_no_landscape():
     steps = steps_of(walk("a", 300, scale=500))
     fit = bi.Model(bi.make_strata(steps, bi.Landscape({}), seed=1), "sl_").fit(**QUIET)
     found = rows(fit, "population", "parameter", "movement").iloc[:3]
@@ -153,3 +153,15 @@ def test_a_class_that_no_animal_uses_has_a_finite_posterior_and_a_warning():
     fit = quietly(model.fit, **QUIET)
     assert -12 < rows(fit, "population").loc["cover[wet]", "lower"] < -4
     assert any("the prior sets" in sentence for sentence in fit.diagnose())
+
+
+def test_raising_short_steps_does_not_bias_the_kernel():
+    steps = steps_of(walk("a", 6000, shape=0.6, scale=150, kappa=0.8))
+    with pytest.warns(bi.BayesIssaWarning, match="min_length=15 raises 1,6"):
+        strata = bi.make_strata(steps, min_length=15, seed=1)
+    lengths = steps.to_frame()["sl_"]
+    censored = stats.CensoredData.left_censored(lengths.clip(15), lengths < 15)
+    shape, _, scale = stats.gamma.fit(censored, floc=0)
+    assert strata._tentative.pooled.parameters[:2] == pytest.approx((shape, scale), rel=1e-3)
+    found = bi.Model(strata, "sl_").fit(method="laplace", **QUIET).movement()
+    assert (np.abs(found["mean"] - [0.6, 150, 0.8, 90]) < 3 * found["sd"]).all()
