@@ -33,10 +33,10 @@ CASES = {
     "laplace-S": ("ours.py", "S", "laplace"),
     "laplace-M": ("ours.py", "M", "laplace"),
     "laplace-elk": ("ours.py", "elk", "laplace"),
-    "pymc-S": ("plain_pymc.py", "S", "low_rank 400 1000"),
-    "pymc-M": ("plain_pymc.py", "M", "diag 150 200"),
-    "glmmtmb-S": ("glmmtmb.R", "S", "2 TRUE FALSE"),
-    "glmmtmb-M": ("glmmtmb.R", "M", "2 TRUE FALSE"),
+    "pymc-S": ("plain_pymc.py", "S", "diag 400 1000"),
+    "pymc-M": ("plain_pymc.py", "M", "diag 300 500"),
+    "glmmtmb-S": ("glmmtmb.R", "S", "2 FALSE FALSE"),
+    "glmmtmb-M": ("glmmtmb.R", "M", "2 FALSE FALSE"),
 }
 
 

@@ -87,7 +87,8 @@ def test_strata_come_back_from_a_csv_file(tmp_path, land, options):
 
 def test_strata_without_a_turn_come_back_without_a_false_alarm():
     places = np.repeat(np.arange(100) * 50, np.tile([1, 1, 1, 2], 25))
-    ours = bi.make_strata(steps_of(fixes_at(places)), min_length=1, seed=1)
+    with pytest.warns(bi.BayesIssaWarning, match="raises 25 of 124 steps"):
+        ours = bi.make_strata(steps_of(fixes_at(places)), min_length=1, seed=1)
     assert len(bi.read_strata(ours.to_frame(), crs=UTM)) == len(ours)
 
 
