@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 
 def build(path):
     table = pd.read_csv(path).sort_values(["id", "step_id_", "case_"], ascending=[1, 1, 0])
-    x = table.drop(columns=["id", "step_id_", "case_"]).to_numpy(float)
+    x = table.drop(columns=["id", "step_id_", "case_"]).to_numpy(float, copy=True)
     x = x.reshape(table["case_"].sum(), -1, x.shape[1])
     is_indicator = np.isin(x, [0, 1]).all(axis=(0, 1))
     x /= np.where(is_indicator, 1, np.sqrt(x.var(axis=1, ddof=1).mean(axis=0)))
