@@ -1,6 +1,6 @@
 """One fit by bayes_issa, timed from `Model(...)` on, imports included. Prints one line of JSON.
 
-ours.py TABLE.csv|elk METHOD [DRAWS]
+ours.py TABLE.csv|elk METHOD
 """
 
 import json
@@ -25,19 +25,29 @@ def elk_strata():
     return bi.make_strata(steps, bi.Landscape(layers), seed=1)
 
 
-def main(source, method, draws=None):
+def note_when_sampling_begins():
+    import nutpie  # here, so that its import is timed
+
+    times, sample = [], nutpie.sample
+    nutpie.sample = lambda *a, **k: times.append(time.perf_counter()) or sample(*a, **k)
+    return times
+
+
+def main(source, method):
     warnings.simplefilter("ignore", bi.BayesIssaWarning)
     start = time.perf_counter()
     strata = elk_strata() if source == "elk" else bi.read_strata(source)
     read = time.perf_counter()
+    began = note_when_sampling_begins() if method == "nuts" else []
     model = bi.Model(strata, ELK_FORMULA if source == "elk" else TABLE_FORMULA)
-    fit = model.fit(method=method, draws=draws and int(draws), seed=1, progress=False)
+    fit = model.fit(method=method, seed=1, progress=False)
     seconds = time.perf_counter() - read
     summary, stats = fit.summary(), fit.idata["sample_stats"]
     population = summary[summary["level"] != "animal"]
     result = {
         "seconds": seconds,
         "reading_seconds": read - start,
+        "setup_seconds": began[0] - read if began else None,
         "ess": population["ess_bulk"].min(),
         "r_hat": population["r_hat"].max(),
         "divergences": int(stats["diverging"].sum()) if method == "nuts" else None,

@@ -112,9 +112,10 @@ def comparisons(r):
 
 
 def report(results):
-    columns = ["seconds", "reading_seconds", "ess", "r_hat", "divergences", "pareto_k", "peak_gb"]
+    columns = ["seconds", "setup_seconds", "reading_seconds", "ess", "r_hat"]
+    columns += ["divergences", "pareto_k", "peak_gb"]
     table = pd.DataFrame(results).T.reindex(columns=columns).astype(float)
-    table.insert(3, "ess_a_second", table["ess"] / table["seconds"])
+    table.insert(4, "ess_a_second", table["ess"] / table["seconds"])
     print(table.round(3).to_string(na_rep="-"), end="\n\n")
     for name, figure in comparisons(results).items():
         try:
