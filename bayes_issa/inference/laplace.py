@@ -44,14 +44,19 @@ def sample_laplace(
     for _ in range(_MATCHING_ROUNDS):
         approximation = _match_slopes(problem, approximation, rng)
     quadratic = approximation.quadratic
-    sigma, log_weights = draw_spreads(problem, approximation, draws, rng)
-    mu, theta = np.empty((draws, problem.blocks.terms)), np.empty((draws, *quadratic.linear.shape))
+    count = -(-draws // 2) if problem.varying.any() else draws  # a pair gives two draws
+    sigma, log_weights = draw_spreads(problem, approximation, count, rng)
+    mu, theta = (
+        np.empty((count, problem.blocks.terms)),
+        np.empty((2, count, *quadratic.linear.shape)),
+    )
+    first_share = np.empty((count, len(animals)))
     # Animals without a population are independent, so each has weights of its own.
     apart = problem.pooling == "none"
     log_weights = np.tile(log_weights[:, None], len(animals) if apart else 1)
     batch = max(_NUMBERS_A_BATCH // quadratic.linear.size, 128)
-    with progress_bar("Correcting", draws, show=progress) as advance:
-        for first in range(0, draws, batch):
+    with progress_bar("Correcting", count, show=progress) as advance:
+        for first in range(0, count, batch):
             rows = slice(first, first + batch)
             pairs = draw_pairs(problem, quadratic, sigma[rows], rng)
             sides = pairs.theta if problem.varying.any() else pairs.theta[:1]
@@ -59,12 +64,19 @@ def sample_laplace(
             by_animal = special.logsumexp(errors, axis=0)
             log_weights[rows] += pairs.log_weights
             log_weights[rows] += by_animal if apart else by_animal.sum(axis=1, keepdims=True)
-            side = (errors + rng.gumbel(size=errors.shape)).argmax(axis=0)
-            mu[rows], theta[rows] = pairs.mu, np.where(side[..., None], *pairs.theta[::-1])
-            advance(min(first + batch, draws))
+            with np.errstate(invalid="ignore"):  # a pair with no weight is never picked
+                first_share[rows] = np.exp(errors[0] - by_animal)
+            mu[rows], theta[:, rows] = pairs.mu, pairs.theta
+            advance(min(first + batch, count))
 
-    picks, stats = _resample(log_weights, rng)
-    theta = np.take_along_axis(theta, picks[..., None], axis=0)
+    picks, stats = _resample(log_weights, draws, rng)
+    # Successive picks of a pair take opposite sides, as far as the sides' weights allow.
+    each = picks, np.arange(len(animals))
+    chance = (rng.random(first_share.shape)[each] + np.arange(draws)[:, None] / 2) % 1
+    order = rng.permuted(np.indices(picks.shape)[0], axis=0)
+    side = np.take_along_axis(chance >= first_share[each], order, axis=0).astype(int)
+    picks = np.take_along_axis(picks, order, axis=0)
+    theta = theta[side, picks, each[1]]
     posterior = {"beta": user_coefficients(design, theta).swapaxes(1, 2)}
     if not apart:
         posterior["mu"] = mu[picks[:, 0]]
@@ -90,15 +102,16 @@ def _match_slopes(
     return replace(approximation, quadratic=Quadratic(quadratic.information, linear))
 
 
-def _resample(log_weights: Floats, rng: np.random.Generator) -> tuple[np.ndarray, xr.Dataset]:
-    """Pick draws by their Pareto-smoothed weights, for each column of ``log_weights``."""
-    draws = len(log_weights)
+def _resample(
+    log_weights: Floats, draws: int, rng: np.random.Generator
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Pick rows, in order, by their Pareto-smoothed weights in each column of ``log_weights``."""
     picks, shapes, sizes = [], [], []
     for column in log_weights.T:
         smoothed, shape = array_stats.psislw(column.max() - column.clip(column.max() - 700))
         weights = special.softmax(smoothed)
         evenly = (np.arange(draws) + rng.random()) / draws
-        picks.append(rng.permutation(np.searchsorted(weights.cumsum()[:-1], evenly)))
+        picks.append(np.searchsorted(weights.cumsum()[:-1], evenly))
         shapes.append(float(shape))
         sizes.append(draws**2 / np.square(np.bincount(picks[-1])).sum())
     stats = xr.Dataset({"pareto_k": ("chain", [max(shapes)]), "ess": ("chain", [min(sizes)])})

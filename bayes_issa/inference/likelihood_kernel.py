@@ -43,7 +43,7 @@ def sweep(
         for k in range(terms):
             slopes[k] = beta[animal, k]
 
-        top = _predictors(slopes, values, start, controls, stride, scratch)
+        top = _predictors(slopes, values, start, controls, stride, scratch, True)
         simd.store(scratch, tops, top)
 
         for lane in range(LANES):
@@ -84,7 +84,13 @@ def sweep(
 
 @inlined
 def _predictors(
-    slopes: Floats, values: Floats, start: int, controls: int, stride: int, scratch: Floats
+    slopes: Floats,
+    values: Floats,
+    start: int,
+    controls: int,
+    stride: int,
+    scratch: Floats,
+    fetch: bool,
 ) -> Any:
     """Write a block's linear predictors to `scratch`, and return each stratum's largest."""
     terms, top = len(slopes), simd.splat(0.0)
@@ -97,8 +103,8 @@ def _predictors(
             eta = simd.load(values, row + terms * LANES)
             other_eta = simd.load(values, other_row + terms * LANES)
         for k in range(terms):
-            # Memory sets the pace, so half of the next block is fetched now, and half later.
-            simd.prefetch(values, start + (controls + j // 2) * stride + k * LANES)
+            if fetch:  # memory sets the pace: half of the next block comes now, and half later
+                simd.prefetch(values, start + (controls + j // 2) * stride + k * LANES)
             slope = simd.splat(slopes[k])
             eta = eta + slope * simd.load(values, row + k * LANES)
             other_eta = other_eta + slope * simd.load(values, other_row + k * LANES)
@@ -131,9 +137,9 @@ def sweep_draws(betas: Floats, values: Floats, table: Ints) -> Floats:
     scratch, logs = np.empty((most_controls + 1) * LANES, np.float32), np.empty(LANES)
     for block in range(len(table)):
         animal, start, controls = table[block, 0], table[block, 1], table[block, 2]
+        stride = table[block, 3] * LANES
         for draw in range(betas.shape[1]):
-            stride = table[block, 3] * LANES
-            top = _predictors(betas[animal, draw], values, start, controls, stride, scratch)
+            top = _predictors(betas[animal, draw], values, start, controls, stride, scratch, False)
             simd.store_log(logs, 0, _odds(top, controls, scratch))
             simd.store(scratch, 0, top)
             total = 0.0

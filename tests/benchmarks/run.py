@@ -130,6 +130,7 @@ def main():
     parser.add_argument("--only", nargs="*", choices=CASES, help="run just these, again")
     parser.add_argument("--rscript", default="Rscript")
     parser.add_argument("--limit", type=float, default=3600, help="seconds until a case is stopped")
+    parser.add_argument("--repeats", type=int, default=3, help="of our quick cases, for a median")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     store = options.folder / "results.json"
@@ -142,7 +143,10 @@ def main():
         subprocess.run(fill_cache, check=True, stdout=subprocess.DEVNULL)
     for case in cases:
         print(f"Running {case}", file=sys.stderr, flush=True)
-        results[case] = measure(case, options)
+        is_quick = CASES[case][0] == "ours.py" and CASES[case][1] != "L"
+        runs = [measure(case, options) for _ in range(options.repeats if is_quick else 1)]
+        runs.sort(key=lambda run: run["seconds"])
+        results[case] = runs[len(runs) // 2] | {"all_seconds": [run["seconds"] for run in runs]}
         store.write_text(json.dumps(results))
     report({case: results[case] for case in CASES if case in results})
 

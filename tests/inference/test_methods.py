@@ -39,7 +39,8 @@ def test_laplace_with_slopes_that_do_not_vary():
 
 
 def test_laplace_sends_the_user_to_nuts_when_the_likelihood_is_far_from_gaussian():
-    model = quietly(model_of, choices([30] * 30, never_wet=range(15)))
+    # Here its means are half a posterior sd from those of NUTS.
+    model = quietly(model_of, choices([30] * 60, never_wet=range(40)))
     with pytest.warns(bi.BayesIssaWarning, match=r"cannot be trusted\. Use method='nuts'"):
         fit = model.fit(method="laplace", **QUIET)
     assert fit.idata["sample_stats"]["pareto_k"].item() > 0.7
