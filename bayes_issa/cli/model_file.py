@@ -36,7 +36,6 @@ _SYNONYMS = {
 }
 _NO_TRANSIENT_MAP = "Only the steady-state map is available, which has no start and no end."
 _UNAVAILABLE = {
-    ("model", "priors"): "Only the default priors are available.",
     ("ud", "steps"): _NO_TRANSIENT_MAP,
     ("ud", "start"): _NO_TRANSIENT_MAP,
 }

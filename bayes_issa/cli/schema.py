@@ -100,6 +100,7 @@ class ModelSection(Section):
     step_length: Family = None
     turning: Family = None
     pooling: str | None = None
+    priors: dict[str, dict[str, float]] | None = None
 
 
 class FitSection(Section):

@@ -54,10 +54,16 @@ def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[D
     coded = {operand: _code_operand(operand, variables, values) for operand in operands}
     choices = code_terms([[coded[operand] for operand in term] for term in terms])
     columns_of = dict(zip(map(frozenset, terms), choices, strict=True))
-    _refuse_correlated(bars, columns_of)
+    blocks = _blocks(bars, columns_of)
     varying = set(map(frozenset, [*random_terms, *main_terms]))
     columns = [
-        Column(c.label, c.factors, (0.0,) * len(c.factors), varies=not bars or term in varying)
+        Column(
+            c.label,
+            c.factors,
+            (0.0,) * len(c.factors),
+            varies=not bars or term in varying,
+            block=blocks.get(term),
+        )
         for term, some in columns_of.items()
         for c in some
     ]
@@ -142,15 +148,23 @@ def _code_operand(
     return Operand(choices, categorical=True)
 
 
-def _refuse_correlated(
+def _blocks(
     bars: Sequence[Bar], columns_of: dict[frozenset[WrittenFactor], list[Choice]]
-) -> None:
-    for bar in bars:
-        if bar.correlated and sum(len(columns_of[frozenset(term)]) for term in bar.terms) > 1:
-            raise BayesIssaError(
-                f"'{bar.text}' asks for correlated slopes, which are not available. For "
-                f"independent ones, write {bar.text.replace('|', '||')}."
-            )
+) -> dict[frozenset[WrittenFactor], int]:
+    """Number the bars that correlate slopes, by term."""
+    blocks: dict[frozenset[WrittenFactor], int] = {}
+    for number, bar in enumerate(bars):
+        terms = set(map(frozenset, bar.terms))
+        if not bar.correlated or sum(len(columns_of[term]) for term in terms) < 2:
+            continue
+        for other in (*bars[:number], *bars[number + 1 :]):
+            if terms.intersection(map(frozenset, other.terms)):
+                raise BayesIssaError(
+                    f"'{bar.text}' and '{other.text}' share a term, but an animal has only one "
+                    "slope on it. Keep it in one of them."
+                )
+        blocks |= dict.fromkeys(terms, number)
+    return blocks
 
 
 def _fit_basis(

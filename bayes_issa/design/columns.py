@@ -43,6 +43,8 @@ class Column:
         The basis of the priors: the product of (factor - centre), divided by `scale`.
     varies
         Whether the formula gives the column a slope for each animal.
+    block
+        Columns with the same number have correlated slopes.
     """
 
     label: str
@@ -50,6 +52,7 @@ class Column:
     centres: tuple[float, ...]
     scale: float = 1.0
     varies: bool = True
+    block: int | None = None
 
     @property
     def depends(self) -> frozenset[Tag]:

@@ -53,12 +53,12 @@ def prior_cautions(design: Design, priors: Priors, idata: xr.DataTree) -> list[s
     mu = idata["posterior"]["mu"].to_numpy().reshape(-1, len(design.labels))
     # For a normal likelihood, this is how far a flat prior would move the mean, in posterior sds.
     pull = np.abs(mu.mean(axis=0) - priors.mean) * mu.std(axis=0) / priors.sd**2
-    if not (held := pull > _MOST_PULL).any():
+    if not (held := (pull > _MOST_PULL) & ~priors.given).any():
         return []
     return [
         f"The default prior holds back the estimate of {quoted(np.array(design.labels)[held])}, "
-        f"by about {pull.max():.1f} posterior sds, so the true effect may be larger. If a "
-        "few extreme values dominate the covariate's spread, take its log."
+        f"by about {pull[held].max():.1f} posterior sds, so the true effect may be larger. If a "
+        "few extreme values dominate the covariate's spread, take its log; or widen the prior."
     ]
 
 

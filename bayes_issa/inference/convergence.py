@@ -15,7 +15,7 @@ LEAST_ESS = 400
 LEAST_BFMI = 0.3
 MOST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _LONGEST_PATH = 2**10 - 1
-_OWN_VARIABLES = {*DIMS, "beta_population", "beta_sd"}
+_OWN_VARIABLES = {*DIMS, "beta_population", "beta_sd", "beta_correlation"}
 
 
 def mixing(draws: Floats, stats: xr.Dataset) -> dict[str, Floats]:

@@ -15,6 +15,7 @@ from bayes_issa.inference.problem import Problem
 DIMS = {
     "mu": ("term",),
     "sigma": ("varying_term",),
+    "dependence": ("pair",),
     "theta": ("id", "varying_term"),
     "beta": ("term", "id"),
 }
@@ -24,7 +25,8 @@ _RANKS = {"beta": 0, "theta": 1}
 def model_coords(design: Design, problem: Problem, animals: Sequence[str]) -> dict[str, list[str]]:
     """The labels along each of `DIMS`."""
     varying = np.array(design.labels)[problem.varying].tolist()
-    return {"id": list(animals), "term": design.labels, "varying_term": varying}
+    coords = {"id": list(animals), "term": design.labels, "varying_term": varying}
+    return coords | ({"pair": problem.correlation.labels} if problem.correlation else {})
 
 
 def draws_tree(

@@ -11,10 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.errors import require_choice
+from bayes_issa.core.errors import BayesIssaError, require_choice
 from bayes_issa.habitat.grid import Bounds
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.inference import summaries
+from bayes_issa.inference.classical import CLASSICAL_METHODS, with_wald_intervals
 from bayes_issa.inference.convergence import added_rows, convergence_problems, mixing
 from bayes_issa.inference.storage import read_fit, write_fit
 from bayes_issa.inference.study import Study
@@ -61,12 +62,21 @@ class Fit:
         Returns
         -------
         Columns ``level``, ``id``, ``term``, ``mean``, ``sd``, ``lower``, ``upper``, ``ess_bulk``
-        and ``r_hat``. The levels are ``population``, then ``sd`` (the spread between animals)
-        and ``animal`` for the terms that differ between animals.
+        and ``r_hat``. The levels are ``population``, ``sd`` (the spread between animals),
+        ``correlation`` for pairs of correlated slopes, and ``animal``
+        for the terms that differ between animals.
         """
         require_choice("form", form, ["kernel", "adjustment"])
         rows, draws = summaries.coefficient_draws(self._posterior, self._study)
-        table = summaries.describe(rows, draws, prob).assign(**self._mixing)
+        table = summaries.describe(rows, draws, prob)
+        if self._is_classical:
+            estimates = summaries.coefficient_draws(self._estimates, self._study)[1]
+            fitted = int(self._stats["log_likelihood"].count())
+            averaged = fitted if self._method == "two-stage" else None
+            table = with_wald_intervals(table.assign(mean=estimates.ravel()), prob, averaged)
+            table = table.assign(ess_bulk=np.nan, r_hat=np.nan)
+        else:
+            table = table.assign(**self._mixing)
         return table if form == "kernel" else summaries.as_adjustments(table, self._study)
 
     def movement(self, *, prob: float = 0.95) -> pd.DataFrame:
@@ -78,10 +88,33 @@ class Fit:
         -------
         Columns ``level``, ``id``, ``parameter``, ``mean``, ``sd``, ``lower`` and ``upper``.
         """
-        return summaries.describe(*summaries.movement_draws(self._posterior, self._study), prob)
+        table = summaries.describe(*summaries.movement_draws(self._posterior, self._study), prob)
+        if self._is_classical:
+            table["mean"] = summaries.movement_draws(self._estimates, self._study)[1].ravel()
+        return table
+
+    def aic(self) -> pd.DataFrame:
+        """Return ``id``, ``strata``, ``log_likelihood``, ``parameters`` and ``aic``.
+
+        There is a row for each maximum-likelihood fit: one with no ``id`` if animals are pooled.
+        Compare only fits to the same strata.
+        """
+        if not self._is_classical:
+            raise BayesIssaError(
+                f"AIC is for maximum likelihood, but this fit is by method='{self._method}'. Fit "
+                "a model with pooling='complete' or 'none' by method='ml'."
+            )
+        table, count = self._stats.to_dataframe().reset_index(drop=True), self._posterior.sizes
+        ids = [None] if self._study.pooling == "complete" else self._posterior["id"].to_numpy()
+        table.insert(0, "id", pd.array(ids, dtype="str"))
+        return table.assign(
+            parameters=count["term"], aic=2 * (count["term"] - table["log_likelihood"])
+        )
 
     def diagnose(self) -> list[str]:
         """Return a sentence for each reason not to trust the fit, with what to do about it."""
+        if self._is_classical:
+            return list(self._study.cautions)
         added = added_rows(self._posterior, self._stats)
         rows = pd.concat([self.summary(), *added], ignore_index=True)
         return [*convergence_problems(rows, self._stats), *self._study.cautions]
@@ -161,12 +194,20 @@ class Fit:
         return self.idata["posterior"].to_dataset().transpose("chain", "draw", "id", ...)
 
     @property
+    def _estimates(self) -> xr.Dataset:
+        return self.idata["estimates"].to_dataset().transpose("chain", "draw", "id", ...)
+
+    @property
     def _stats(self) -> xr.Dataset:
         return self.idata["sample_stats"].to_dataset()
 
     @property
-    def _is_approximate(self) -> bool:
-        return "pareto_k" in self._stats
+    def _method(self) -> str:
+        return self._study.settings.get("method", "nuts")
+
+    @property
+    def _is_classical(self) -> bool:
+        return self._method in CLASSICAL_METHODS
 
     @cached_property
     def _mixing(self) -> dict[str, Floats]:

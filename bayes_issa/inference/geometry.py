@@ -69,6 +69,12 @@ class _EliminatePullback(KernelOp):
         return [(*shapes[2][:2], shapes[2][1])]
 
 
+def inverse(matrix: Any, size: int) -> Any:
+    """Of a positive definite matrix, by a kernel that the tape has."""
+    identity = as_constant(np.eye(size, size + 1)[None], "identity_coupling")
+    return -Eliminate()(matrix[None], identity, as_constant(np.zeros((size, size + 1)), "zeros"))[0]
+
+
 def animal_precision(quadratic: Quadratic, varying: Bools, prior_precision: Any) -> Any:
     """Each animal's approximate posterior precision, given that of its prior as a matrix."""
     information = quadratic.information[:, varying][:, :, varying]

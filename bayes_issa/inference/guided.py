@@ -45,6 +45,16 @@ class _NormalRV(_GuidedRV):
         return parameters[0] + parameters[1] * z
 
 
+class _CorrelatedRV(_GuidedRV):
+    name = "guided_mv_normal"
+    _print_name = ("MvNormal", "\\operatorname{MvNormal}")
+    extended_signature = "[rng],[size],(n),(n,n),(n,n),(n,n),(n)->[rng],(n)"
+
+    @classmethod
+    def from_standard_normal(cls, z: Any, *parameters: Any) -> Any:
+        return parameters[0] + (parameters[1] * z[:, None, :]).sum(axis=-1)
+
+
 class _HalfNormalRV(_GuidedRV):
     name = "guided_half_normal"
     _print_name = ("HalfNormal", "\\operatorname{HalfNormal}")
@@ -73,6 +83,22 @@ class GuidedNormal(Continuous):
 
     def logp(value: Any, mean: Any, sd: Any, precision: Any, linear: Any) -> Any:
         return _normal_log_density(value - mean, sd).sum(axis=-1)
+
+
+class GuidedMvNormal(GuidedNormal):
+    """The same for correlated normals, given their covariance's lower factor and its inverse."""
+
+    rv_type = _CorrelatedRV
+    rv_op = _CorrelatedRV.rv_op
+
+    def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
+        return _Whitening().backward(pt.zeros_like(parameters[-1]), *parameters)
+
+    def logp(value: Any, mean: Any, factor: Any, inverse: Any, *guide: Any) -> Any:
+        deviation = value - mean
+        squares = (deviation[:, None, :] * inverse * deviation[:, :, None]).sum(axis=(1, 2))
+        diagonal = (factor * pt.eye(factor.shape[-1])).sum(axis=-1)
+        return -squares / 2 - pt.log(diagonal * np.sqrt(2 * np.pi)).sum(axis=-1)
 
 
 class GuidedHalfNormal(Continuous):
@@ -141,6 +167,7 @@ def unfold(value: Any, sd: Any, knee: Any, library: Any) -> Any:
 
 
 _default_transform.register(_NormalRV, lambda op, rv: _Whitening())
+_default_transform.register(_CorrelatedRV, lambda op, rv: _Whitening())
 _default_transform.register(_HalfNormalRV, lambda op, rv: _FoldedSinh())
 
 

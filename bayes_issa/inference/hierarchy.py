@@ -45,11 +45,17 @@ class Link:
         """Of each coefficient by its own parameter."""
         return self.slope + self.gain * np.exp(theta * (self.gain != 0))
 
-    def variance(self, mean: Floats, sd: Floats) -> Floats:
-        """Of each coefficient, when theta is normal."""
-        logged = self.gain != 0
-        log_normal = np.exp((2 * mean + sd**2) * logged) * np.expm1(sd**2 * logged)
-        return (self.slope * sd) ** 2 + self.gain**2 * log_normal
+    def inverse(self, coefficients: Floats) -> Floats:
+        """Theta, or NaN for a shape or rate that is not positive."""
+        ratio, logged = (coefficients - self.shift) / (self.slope + self.gain), self.gain != 0
+        return np.where(logged, np.log(np.where(ratio > 0, ratio, np.nan)), ratio)
+
+    def covariance(self, mean: Floats, covariance: Floats) -> Floats:
+        """Of the coefficients, when theta is normal."""
+        both_logged = np.outer(self.gain, self.gain) != 0
+        slopes = self.derivative(mean + np.diagonal(covariance, axis1=-2, axis2=-1) / 2)
+        inner = np.where(both_logged, np.expm1(covariance * both_logged), covariance)
+        return slopes[..., :, None] * inner * slopes[..., None, :]
 
 
 def apply_link(theta: Any, slope: Any, gain: Any, shift: Any, library: Any) -> Any:
@@ -62,9 +68,10 @@ def user_coefficients(design: Design, theta: Floats) -> Floats:
     return Link.of(design)(theta) @ np.array(design.uncentre).T
 
 
-def user_spread(design: Design, mean: Floats, sd: Floats) -> Floats:
-    """The sd between animals of each coefficient in the user's units."""
-    return np.sqrt(Link.of(design).variance(mean, sd) @ np.square(design.uncentre).T)
+def user_covariance(design: Design, mean: Floats, factor: Floats) -> Floats:
+    """Between animals and in the user's units, if theta is ``mean + factor @ normals``."""
+    uncentre = np.array(design.uncentre)
+    return uncentre @ Link.of(design).covariance(mean, factor @ factor.mT) @ uncentre.T
 
 
 def varying_terms(design: Design, pooling: str) -> Bools:

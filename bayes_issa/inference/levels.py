@@ -17,7 +17,7 @@ from bayes_issa.habitat.grid import Bounds
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.inference.hierarchy import user_coefficients
 from bayes_issa.inference.study import Study
-from bayes_issa.inference.summaries import full_spread, require_kernel
+from bayes_issa.inference.summaries import require_kernel, spread_factor
 from bayes_issa.space_use.ensemble import posterior_ud
 from bayes_issa.space_use.schedule import EQUINOX
 from bayes_issa.telemetry.sun import sun_elevation
@@ -67,6 +67,11 @@ def map_level(
 
     def coefficients(count: int) -> tuple[Floats, dict[str, np.ndarray]]:
         betas, like = level_draws(posterior, study, level, np.arange(count) * total // count, seed)
+        if np.isnan(betas).any():
+            raise BayesIssaError(
+                f"level='{level}' has no estimate, or no proper step-length distribution: see "
+                "fit.diagnose(). Use method='nuts'."
+            )
         traits = study.traits if like is not None else {}
         return betas, {name: np.array(values)[like] for name, values in traits.items()}
 
@@ -115,8 +120,8 @@ def level_draws(
         shares = qmc.LatinHypercube(terms, rng=rng).random(len(picks))
         normals = special.ndtri(shares.clip(1e-9))[:, None]
         like = _even_animals(study, tracked, len(picks), rng)[:, None]
-    sigma = picked(full_spread(posterior, study))[:, None] if varies else 0.0
-    betas = user_coefficients(study.design, mu + sigma * normals)
+    factor = picked(spread_factor(posterior, study)) if varies else np.zeros((terms, terms))
+    betas = user_coefficients(study.design, mu + normals @ factor.mT)
     return betas, np.broadcast_to(like, betas.shape[:2])
 
 

@@ -246,11 +246,15 @@ def draw_choices(beta: Floats, uniforms: Floats, values: Floats, table: Ints) ->
 
 
 @kernel
-def exact_log_likelihood(beta: Floats, values: Floats, table: Ints) -> float:
-    """The total for the used steps, with all arithmetic in float64."""
-    total = 0.0
+def exact_log_likelihood(beta: Floats, values: Floats, table: Ints) -> tuple[float, Floats]:
+    """The total for the used steps and its gradient, with all arithmetic in float64."""
+    total, gradient = 0.0, np.zeros(beta.shape)
     for block in table:
-        _, _, log_used = _probabilities(beta, values, block)
+        x, p, log_used = _probabilities(beta, values, block)
         for lane in range(block[5]):
             total += log_used[lane]
-    return total
+        for j in range(len(x)):
+            for k in range(beta.shape[1]):
+                for lane in range(block[5]):
+                    gradient[block[0], k] -= p[j + 1, lane] * x[j, k, lane]
+    return total, gradient

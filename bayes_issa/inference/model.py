@@ -33,10 +33,12 @@ from bayes_issa.inference.cautions import (
     improper_kernel_cautions,
     prior_cautions,
 )
+from bayes_issa.inference.classical import CLASSICAL_METHODS, fit_classical
+from bayes_issa.inference.correlation import Correlation
 from bayes_issa.inference.fit import Fit, finish_fit
 from bayes_issa.inference.hierarchy import POOLINGS, Link, varying_terms
 from bayes_issa.inference.likelihood_kernel import exact_log_likelihood
-from bayes_issa.inference.priors import default_priors
+from bayes_issa.inference.priors import GivenPriors, make_priors
 from bayes_issa.inference.problem import Problem
 from bayes_issa.inference.settings import fit_settings
 from bayes_issa.inference.study import describe_study
@@ -70,6 +72,11 @@ class Model:
     pooling
         ``"partial"`` for the hierarchy, ``"complete"`` for one set of coefficients, or
         ``"none"`` for unrelated animals. One animal has no hierarchy.
+    priors
+        By term, in the units of the data: ``mean`` and ``sd`` of the population mean's normal
+        prior, and ``spread``, the scale of the half-normal prior on the sd between animals, as in
+        ``{"elev": {"mean": 0, "sd": 0.01}}``. The gamma's ``"shape"`` and ``"scale"`` take
+        ``median``, ``log_sd`` and ``spread``. What is not given keeps its default.
 
     Examples
     --------
@@ -87,6 +94,7 @@ class Model:
         step_length: str | None = "gamma",
         turning: str | None = "vonmises",
         pooling: str = "partial",
+        priors: GivenPriors | None = None,
     ) -> None:
         if not isinstance(strata, Strata):
             raise BayesIssaError(
@@ -102,7 +110,11 @@ class Model:
         self._design, self._strata = design, strata
         self._pymc: pm.Model | None = None
         values = self._values()
-        self._problem = _pose_problem(design, strata, values, pooling)
+        self._problem = _pose_problem(design, strata, values, pooling, priors or {})
+        self._priors = {
+            term: {key: float(value) for key, value in prior.items()}
+            for term, prior in (priors or {}).items()
+        }
         information = self._problem.information(self._problem.start)
         refuse_collinear(information.sum(axis=0), design.labels)
         self._cautions = data_cautions(design, strata, values, pooling, information)
@@ -148,9 +160,8 @@ class Model:
         scales = [column.scale for column in self._design.columns]
         packed = np.linalg.solve(self._design.uncentre, beta) * scales
         blocks = self._problem.blocks
-        return exact_log_likelihood(
-            np.tile(packed, (blocks.animals, 1)), blocks.values, blocks.table
-        )
+        every_animal = np.tile(packed, (blocks.animals, 1))
+        return exact_log_likelihood(every_animal, blocks.values, blocks.table)[0]
 
     def fit(
         self,
@@ -170,10 +181,12 @@ class Model:
         ----------
         method
             ``"nuts"``, which is exact, or ``"laplace"``: a Gaussian approximation that is
-            corrected against the exact likelihood, and takes only `draws` and `seed`.
+            corrected against the exact likelihood, and takes only `draws` and `seed`. So do
+            ``"ml"``, which is maximum likelihood for a model with no hierarchy, and
+            ``"two-stage"``, the average of the animals' own maximum-likelihood fits.
         draws, tune
             Draws kept and warm-up steps, for each chain: 1,000 and 150.
-            With ``"laplace"``, 4,000 draws in all.
+            With the other methods, 4,000 draws in all.
         chains
             4 by default.
         target_accept
@@ -194,16 +207,26 @@ class Model:
                 f"Too few steps: {len(self._strata)} strata cannot estimate {len(self.terms)} "
                 "coefficients. Check the interval and the tolerance, and see `.dropped`."
             )
-        idata = self._sample(method, progress=progress, **settings)
+        if method != "nuts":
+            self._refuse_ignored(method)
         values = self._values()
+        if method in CLASSICAL_METHODS:
+            animals = self._strata._animals
+            idata, found = fit_classical(method, self._problem, self._design, animals, **settings)
+        else:
+            idata = self._sample(method, progress=progress, **settings)
+            found = [
+                *few_strata_cautions(self._design, self._strata),
+                *prior_cautions(self._design, self._problem.priors, idata),
+            ]
         study = describe_study(self._design, self._strata, values, self._problem.pooling)
         cautions = (
             *self._cautions,
-            *few_strata_cautions(self._design, self._strata),
-            *prior_cautions(self._design, self._problem.priors, idata),
+            *found,
             *improper_kernel_cautions(self._design, self._strata, values, idata),
         )
-        study = replace(study, settings={"method": method, **settings}, cautions=cautions)
+        record = {"method": method, "priors": self._priors, **settings}
+        study = replace(study, settings=record, cautions=cautions)
         fit = finish_fit(idata, study, self._choices())
         for problem in fit.diagnose():
             if problem not in self._cautions:
@@ -216,7 +239,6 @@ class Model:
         if method == "laplace":
             from bayes_issa.inference.laplace import sample_laplace
 
-            self._refuse_extended()
             animals = self._strata._animals
             return sample_laplace(problem, approximation, self._design, animals, **settings)
         from bayes_issa.inference.pymc_model import sampler_start
@@ -231,13 +253,21 @@ class Model:
         with sweeper_for(problem.blocks, settings["chains"], core_count()) as sweeper:
             return sample_nuts(self.pymc, start, sweeper=sweeper, **settings)
 
-    def _refuse_extended(self) -> None:
+    def _refuse_ignored(self, method: str) -> None:
+        """Refuse all that only NUTS can take into account."""
+        if method == "laplace" and self._problem.correlation:
+            raise BayesIssaError(
+                "method='laplace' cannot fit correlated slopes. Use method='nuts', or || in place "
+                "of | while you try out formulas."
+            )
+        if method in CLASSICAL_METHODS and self._priors:
+            raise BayesIssaError(f"method='{method}' uses no priors. Remove them, or use 'nuts'.")
         if self._pymc is None:
             return
         added = set(self._pymc.named_vars) - self._own_names
         if added := added | ({"choice_observed"} if self._choices().any() else set()):
             raise BayesIssaError(
-                f"model.pymc has been given {quoted(sorted(added))}, which method='laplace' would "
+                f"model.pymc has been given {quoted(sorted(added))}, which method='{method}' would "
                 "ignore. Use method='nuts'."
             )
 
@@ -262,7 +292,9 @@ def _kernel(strata: Strata, step_length: str | None, turning: str | None) -> Ker
     return strata._tentative.pooled.fill(kernel)
 
 
-def _pose_problem(design: Design, strata: Strata, values: Values, pooling: str) -> Problem:
+def _pose_problem(
+    design: Design, strata: Strata, values: Values, pooling: str, given: GivenPriors
+) -> Problem:
     columns = (column.evaluate(values, centred=True) / column.scale for column in design.columns)
     log_q = log_proposal(strata, design.kernel)
     offset = None if log_q is None else -log_q
@@ -278,5 +310,10 @@ def _pose_problem(design: Design, strata: Strata, values: Values, pooling: str) 
         for name in design.kernel.main_terms:
             term = design.main_term(name)
             start[:, term] = tentative[name] * (scales[term] if name == "cos_ta_" else 1)
-    priors, varying = default_priors(design, mean_length), varying_terms(design, pooling)
-    return Problem(blocks, Link.of(design).times(scales), priors, pooling, varying, start)
+    varying, link = varying_terms(design, pooling), Link.of(design).times(scales)
+    priors = make_priors(design, mean_length, given, varying & (pooling == "partial"))
+    correlation = Correlation.of(design)
+    correlated = pooling == "partial" and correlation.labels
+    return Problem(
+        blocks, link, priors, pooling, varying, start, correlation if correlated else None
+    )

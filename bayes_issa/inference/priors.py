@@ -1,24 +1,60 @@
-"""Default priors, which are weakly informative whatever the units of the data."""
+"""Priors: defaults that are weakly informative whatever the units, and the user's own."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.errors import BayesIssaError, require_number, suggestion
 from bayes_issa.design.design import Design
+
+type GivenPriors = Mapping[str, Mapping[str, float]]
+
+_LOGGED = {"shape": "log_sl_", "scale": "sl_"}
+_EXAMPLE = "{'elev': {'mean': 0, 'sd': 0.01}}"
 
 
 @dataclass(frozen=True)
 class Priors:
-    """By term: the population mean is Normal(mean, sd), and the spread is HalfNormal(spread)."""
+    """By term: the population mean is Normal(mean, sd), and the spread is HalfNormal(spread).
+
+    `given` marks the population means whose prior is the user's.
+    """
 
     mean: Floats
     sd: Floats
     spread: Floats
+    given: Bools
 
 
-def default_priors(design: Design, mean_length: float) -> Priors:
-    """Priors on the scale of `theta`. Only the log rate has a unit, set by the mean step."""
+def make_priors(design: Design, mean_length: float, given: GivenPriors, spreads: Bools) -> Priors:
+    """Priors on the scale of `theta`. `spreads` marks the terms that have a hierarchy."""
+    if not isinstance(given, Mapping):
+        raise BayesIssaError(f"priors={given!r} must map terms to numbers, as in {_EXAMPLE}.")
+    priors, targets = _defaults(design, mean_length), _targets(design)
+    for name in sorted(given, key=lambda name: -len(targets.get(name, ()))):  # a class comes last
+        if name not in targets:
+            raise BayesIssaError(f"There is a prior for '{name}', {_why_not(name, targets)}")
+        for term in targets[name]:
+            logged = name in _LOGGED and design.labels[term] == _LOGGED[name]
+            numbers = _checked(name, given[name], logged)
+            unit = 1.0 if logged else design.columns[term].scale
+            if "spread" in numbers and not spreads[term]:
+                raise BayesIssaError(
+                    f"The prior for '{name}' has a spread, but that term has no hierarchy in this "
+                    "model. Remove the spread, or let the term vary with pooling='partial'."
+                )
+            if "median" in numbers:
+                numbers["mean"] = np.log(numbers.pop("median")) * (-1 if name == "scale" else 1)
+            for key, value in numbers.items():
+                getattr(priors, key.removeprefix("log_"))[term] = value * unit
+            priors.given[term] |= bool(numbers.keys() - {"spread"})
+    return priors
+
+
+def _defaults(design: Design, mean_length: float) -> Priors:
+    """Only the log rate has a unit, set by the mean step."""
     count = len(design.columns)
     mean, sd, spread = np.zeros(count), np.full(count, 2.5), np.ones(count)
     if design.kernel and design.kernel.step_length:
@@ -27,4 +63,39 @@ def default_priors(design: Design, mean_length: float) -> Priors:
         sd[shape], sd[rate] = 1.5, 2.0
         # A wider prior would give the spread of the shape and rate themselves no finite mean.
         spread[[shape, rate]] = 0.5
-    return Priors(mean, sd, spread)
+    return Priors(mean, sd, spread, np.zeros(count, bool))
+
+
+def _targets(design: Design) -> dict[str, list[int]]:
+    """The terms that each name sets: a label its own, and a factor's name all of its classes."""
+    targets = {label: [term] for term, label in enumerate(design.labels)}
+    for term, label in enumerate(design.labels):
+        if label.endswith("]") and label.count("[") == 1 and ":" not in label.split("[")[0]:
+            targets.setdefault(label.split("[")[0], []).append(term)
+    if design.kernel and design.kernel.step_length:
+        for name, label in _LOGGED.items():
+            targets.setdefault(name, targets.pop(label))
+    if design.kernel and design.kernel.turning:
+        targets.setdefault("kappa", targets["cos_ta_"])
+    return targets
+
+
+def _why_not(name: str, targets: Mapping[str, list[int]]) -> str:
+    for parameter, label in _LOGGED.items():
+        if name == label and parameter in targets:
+            return f"which has to keep the gamma proper. Give one for '{parameter}' instead."
+    return f"which is no term of the model. {suggestion(name, targets)}"
+
+
+def _checked(name: str, prior: Mapping[str, float], logged: bool) -> dict[str, float]:
+    keys = ("median", "log_sd", "spread") if logged else ("mean", "sd", "spread")
+    if not isinstance(prior, Mapping):
+        raise BayesIssaError(
+            f"The prior for '{name}' is {prior!r}. Give its numbers by name, as in {_EXAMPLE}."
+        )
+    for key in prior.keys() - set(keys):
+        raise BayesIssaError(f"The prior for '{name}' has the key '{key}'. {suggestion(key, keys)}")
+    return {
+        key: require_number(f"The prior for '{name}': {key}", value, positive=key != "mean")
+        for key, value in prior.items()
+    }

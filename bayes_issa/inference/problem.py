@@ -9,6 +9,7 @@ import numpy as np
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.parallel import parallel_map
 from bayes_issa.inference.blocks import Blocks
+from bayes_issa.inference.correlation import Correlation
 from bayes_issa.inference.hierarchy import Link
 from bayes_issa.inference.likelihood_kernel import information, log_likelihood, sweep_draws
 from bayes_issa.inference.priors import Priors
@@ -27,6 +28,8 @@ class Problem:
         From `theta` to the coefficients of the packed columns.
     start
         ``theta[animal, term]`` with no selection, and movement as in the tentative fits.
+    correlation
+        None if the slopes are independent.
     """
 
     blocks: Blocks
@@ -35,6 +38,7 @@ class Problem:
     pooling: str
     varying: Bools
     start: Floats
+    correlation: Correlation | None
 
     def log_likelihood(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each animal's log-likelihood at ``theta[animal, term]``, and its gradient."""

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.design.design import Design
 from bayes_issa.inference.approximation import Approximation, spread_knee
+from bayes_issa.inference.correlation import Correlation
 from bayes_issa.inference.draws import DIMS, model_coords
-from bayes_issa.inference.geometry import animal_linear, animal_precision, population_guide
-from bayes_issa.inference.guided import GuidedHalfNormal, GuidedNormal, unfold
+from bayes_issa.inference.geometry import animal_linear, animal_precision, inverse, population_guide
+from bayes_issa.inference.guided import GuidedHalfNormal, GuidedMvNormal, GuidedNormal, unfold
 from bayes_issa.inference.hierarchy import apply_link
 from bayes_issa.inference.kernel_op import as_constant
 from bayes_issa.inference.likelihood import observe_choices
@@ -53,9 +55,13 @@ def _parameters(problem: Problem, approximation: Approximation) -> Any:
         spread = as_constant(priors.spread[varying], "prior_spread")
         knee = as_constant(spread_knee(problem, approximation), "spread_knee")
         sigma = GuidedHalfNormal("sigma", spread, knee, dims=DIMS["sigma"])
-    weight = sigma**-2
-    identity = as_constant(np.eye(varying.sum()), "identity")
-    precision = animal_precision(quadratic, varying, identity * weight)
+    if problem.correlation:
+        lower = problem.correlation.cholesky(_dependence(problem.correlation), pt)
+        correlation = (lower[:, None, :] * lower).sum(axis=-1)
+        weight = inverse(correlation, problem.correlation.size) / (sigma[:, None] * sigma)
+    else:
+        weight = as_constant(np.eye(varying.sum()), "identity") * sigma**-2
+    precision = animal_precision(quadratic, varying, weight)
     if problem.pooling == "none":
         mu = mean
     else:
@@ -64,11 +70,33 @@ def _parameters(problem: Problem, approximation: Approximation) -> Any:
 
     select = as_constant(np.eye(len(varying))[varying], "select_varying")
     centre = mu if varying.all() else (select * mu).sum(axis=1)
-    linear = animal_linear(quadratic, varying, centre * weight, mu)
-    theta = GuidedNormal("theta", centre, sigma, precision, linear, dims=DIMS["theta"])
+    guide = precision, animal_linear(quadratic, varying, (weight * centre).sum(axis=1), mu)
+    if problem.correlation:
+        factor = sigma[:, None] * lower
+        theta = GuidedMvNormal("theta", centre, factor, weight, *guide, dims=DIMS["theta"])
+    else:
+        theta = GuidedNormal("theta", centre, sigma, *guide, dims=DIMS["theta"])
     if varying.all():
         return theta
     return (theta[:, :, None] * select).sum(axis=1) + mu * as_constant(1.0 - varying, "is_fixed")
+
+
+def _dependence(correlation: Correlation) -> Any:
+    def draw(shapes: Any, size: Any) -> Any:
+        share = pm.Beta.dist(shapes, shapes, size=size)
+        return pt.arctanh(2 * share - 1)
+
+    def log_density(value: Any, shapes: Any) -> Any:
+        return -2 * shapes * pt.log(pt.cosh(value)) - special.betaln(correlation.shapes, 0.5)
+
+    return pm.CustomDist(
+        "dependence",
+        as_constant(correlation.shapes, "lkj_shapes"),
+        dist=draw,
+        logp=log_density,
+        support_point=lambda rv, size, shapes: pt.zeros_like(shapes),
+        dims=DIMS["dependence"],
+    )
 
 
 def sampler_start(problem: Problem, approximation: Approximation) -> dict[str, Floats]:
@@ -77,6 +105,8 @@ def sampler_start(problem: Problem, approximation: Approximation) -> dict[str, F
     if problem.pooling == "partial":
         prior, knee = problem.priors.spread[problem.varying], spread_knee(problem, approximation)
         start["sigma_folded__"] = unfold(approximation.sigma, prior, knee, np)
+    if problem.correlation:
+        start["dependence"] = np.zeros_like(problem.correlation.shapes)
     if problem.pooling != "none":
         start["mu_white__"] = np.zeros_like(approximation.mu)
     if problem.pooling != "complete":

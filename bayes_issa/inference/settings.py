@@ -7,19 +7,19 @@ from typing import Any
 from bayes_issa.core.errors import BayesIssaError, require_choice, require_count, require_number
 from bayes_issa.core.seeds import resolve_seed
 
-_LAPLACE_DRAWS = 4000
+_UNCHAINED_DRAWS = 4000
 
 
 def fit_settings(method: str, options: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
     """Fill in the `options` that are None. A `target_accept` of None is left to the sampler."""
-    require_choice("method", method, ["nuts", "laplace"])
+    require_choice("method", method, ["nuts", "laplace", "ml", "two-stage"])
     given = {name: value for name, value in options.items() if value is not None}
-    if method == "laplace":
+    if method != "nuts":
         for name in sorted(given.keys() - {"draws"}):
             raise BayesIssaError(
-                f"{name}={given[name]!r} is for method='nuts': 'laplace' runs no chains. Remove it."
+                f"{name}={given[name]!r} is for method='nuts': '{method}' has no chains. Remove it."
             )
-        draws = require_count("draws", given.get("draws", _LAPLACE_DRAWS), least=100)
+        draws = require_count("draws", given.get("draws", _UNCHAINED_DRAWS), least=100)
         return {"draws": draws, "seed": resolve_seed(seed)}
 
     target_accept = given.get("target_accept")

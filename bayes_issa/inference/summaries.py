@@ -8,7 +8,8 @@ import xarray as xr
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, require_number
-from bayes_issa.inference.hierarchy import Link, user_coefficients, user_spread, varying_terms
+from bayes_issa.inference.correlation import Correlation
+from bayes_issa.inference.hierarchy import Link, user_coefficients, user_covariance, varying_terms
 from bayes_issa.inference.study import Study
 from bayes_issa.movement.gamma import gamma_mean
 from bayes_issa.movement.kernel import Kernel
@@ -17,24 +18,35 @@ MOVEMENT_COLUMNS = ("level", "id", "parameter", "mean", "sd", "lower", "upper")
 
 
 def with_population(posterior: xr.Dataset, study: Study) -> xr.Dataset:
-    """Add ``beta_population`` and ``beta_sd``, in the user's units, where they exist."""
+    """Add ``beta_population``, ``beta_sd`` and ``beta_correlation``, where they exist."""
     dims, design = ("chain", "draw", "term"), study.design
-    if study.pooling == "none":
+    if study.pooling == "none" or "beta_population" in posterior:
         return posterior
     mu = posterior["mu"].to_numpy()
     posterior = posterior.assign(beta_population=(dims, user_coefficients(design, mu)))
     if study.pooling == "complete":
         return posterior
-    spread = user_spread(design, mu, full_spread(posterior, study))[..., differing_terms(study)]
-    terms = np.array(design.labels)[differing_terms(study)].tolist()
-    return posterior.assign(beta_sd=((*dims[:2], "sd_term"), spread)).assign_coords(sd_term=terms)
+    covariance = user_covariance(design, mu, spread_factor(posterior, study))
+    spread, differing = np.sqrt(np.diagonal(covariance, axis1=2, axis2=3)), differing_terms(study)
+    posterior = posterior.assign_coords(sd_term=np.array(design.labels)[differing].tolist())
+    posterior["beta_sd"] = (*dims[:2], "sd_term"), spread[..., differing]
+    if "dependence" in posterior:
+        varying = np.flatnonzero(varying_terms(design, study.pooling))
+        first, second = varying[Correlation.of(design).pairs.T]
+        correlation = covariance[..., first, second] / (spread[..., first] * spread[..., second])
+        posterior["beta_correlation"] = (*dims[:2], "pair"), correlation
+    return posterior
 
 
-def full_spread(posterior: xr.Dataset, study: Study) -> Floats:
-    """``sigma[chain, draw, term]``, with 0 for the terms that do not vary."""
-    sigma = np.zeros(posterior["mu"].shape)
-    sigma[..., varying_terms(study.design, study.pooling)] = posterior["sigma"]
-    return sigma
+def spread_factor(posterior: xr.Dataset, study: Study) -> Floats:
+    """The matrix ``[chain, draw, term, term]`` from standard normals to an animal's deviations."""
+    sigma = posterior["sigma"].to_numpy()
+    lower = np.eye(sigma.shape[-1])
+    if "dependence" in posterior:
+        cholesky = Correlation.of(study.design).cholesky
+        lower = np.array([list(map(cholesky, chain)) for chain in posterior["dependence"].values])
+    select = np.eye(posterior.sizes["term"])[varying_terms(study.design, study.pooling)]
+    return select.T @ (sigma[..., None] * lower) @ select
 
 
 def differing_terms(study: Study) -> Bools:
@@ -51,6 +63,9 @@ def coefficient_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame
         parts.append(_rows("population", [None], labels, posterior["beta_population"].to_numpy()))
     if "beta_sd" in posterior:
         parts.append(_rows("sd", [None], labels[differing], posterior["beta_sd"].to_numpy()))
+    if "beta_correlation" in posterior:
+        pairs, correlation = (posterior[name].to_numpy() for name in ("pair", "beta_correlation"))
+        parts.append(_rows("correlation", [None], pairs, correlation))
     if differing.any():
         beta = posterior["beta"].to_numpy()[..., differing]
         parts.append(_rows("animal", posterior["id"].to_numpy(), labels[differing], beta))
@@ -109,7 +124,7 @@ def as_adjustments(summary: pd.DataFrame, study: Study) -> pd.DataFrame:
     assert tentative is not None
     values = np.zeros(len(summary))
     for row, (level, animal, term) in enumerate(summary[["level", "id", "term"]].to_numpy()):
-        if level != "sd" and term in kernel.main_terms:
+        if level in ("population", "animal") and term in kernel.main_terms:
             proposal = tentative.by_animal[animal] if level == "animal" else tentative.pooled
             values[row] = (proposal.lengths.coefficients | proposal.turns.coefficients)[term]
     shifted = {name: summary[name] - values for name in ("mean", "lower", "upper")}

@@ -25,6 +25,11 @@ from bayes_issa.telemetry.durations import format_duration
 from bayes_issa.telemetry.projection import crs_label
 
 _DPI = 130
+_METHODS = {
+    "laplace": "Laplace's, corrected against the exact likelihood",
+    "ml": "maximum likelihood",
+    "two-stage": "the average of each animal's maximum-likelihood fit",
+}
 _POOLINGS = {
     "partial": "partial: animals differ, around a population",
     "complete": "complete: one set of coefficients",
@@ -56,9 +61,10 @@ def write_report(
     study, summary, verdict = fit._study, fit.summary(), judge(fit, warnings)
     kernel, animals = study.design.kernel, list(study.steps["id"].unique())
     pooled = "population" if study.pooling == "partial" else "pooled" if animals[1:] else "animal"
+    slopes = summary[summary["level"] != "correlation"]
     lines = step_lines(study.steps)
     names = [*short_names(animals, "animal").items()] if len(animals) <= MOST_NAMED else []
-    names += short_names(summary["term"], "term").items()
+    names += short_names(slopes["term"], "term").items()
     page = _template().render(
         title=title,
         version=__version__,
@@ -68,12 +74,13 @@ def write_report(
         animals=tables.animal_table(study.steps),
         tracks=_embedded(track_figure(lines, study.crs)) if lines else None,
         colours_repeat=len(lines) > len(PALETTE),
-        plot=_embedded(coefficient_figure(summary, pooled)),
+        plot=_embedded(coefficient_figure(slopes, pooled)),
         renamed=[(label, name) for name, label in names if label != name],
         coefficients=_by_level(summary),
         movement=_by_level(fit.movement()) if kernel and kernel.main_terms else None,
         has_kernel=kernel is not None,
-        approximate=fit._is_approximate,
+        method=fit._method,
+        classical=fit._is_classical,
         diagnostics=tables.diagnostic_table(fit, summary),
         map=None if ud is None else _map(ud, fit, verdict.cautions),
         dropped=tables.dropped_tables(fit.dropped) if len(fit.dropped) else None,
@@ -100,6 +107,7 @@ def _facts(fit: Fit, animals: int) -> dict[str, str]:
         for variable in study.design.variables
         if variable.levels
     )
+    priors = study.settings.get("priors", {}).items()
     facts = {
         "Formula": study.design.formula,
         "Terms": ", ".join(study.design.labels),
@@ -107,13 +115,18 @@ def _facts(fit: Fit, animals: int) -> dict[str, str]:
         "Animals": f"{animals:,}",
         "Strata": f"{len(study.steps):,}",
         "Interval": None if interval is None else format_duration(interval),
-        "Pooling": _POOLINGS[study.pooling] if animals > 1 else None,
+        "Pooling": _POOLINGS[study.pooling] if animals > 1 and fit._method != "two-stage" else None,
         "Coordinates": study.crs and crs_label(study.crs),
-        "Chains": None if fit._is_approximate else chains,
-        "Draws": f"{sizes['draw']:,}, by Laplace's method" if fit._is_approximate else None,
+        "Priors": "; ".join(f"{term}: {_listed(prior)}" for term, prior in priors) or None,
+        "Method": _METHODS.get(fit._method),
+        "Chains": chains if fit._method == "nuts" else None,
         "Seed": study.settings.get("seed"),
     }
     return {name: str(value) for name, value in facts.items() if value is not None}
+
+
+def _listed(numbers: dict[str, float]) -> str:
+    return ", ".join(f"{key} {value:g}" for key, value in numbers.items())
 
 
 def _by_level(table: pd.DataFrame) -> dict[str, tables.Table]:

@@ -37,14 +37,16 @@ def estimate_table(rows: pd.DataFrame) -> Table:
     names = text.shape[1]
     for column in ("mean", "sd", "lower", "upper"):
         text[column] = list(map(_rounded, rows[column], rows["sd"]))
-    if "r_hat" in rows:
-        text["bulk ESS"] = [_number(value, ",.0f") for value in rows["ess_bulk"]]
-        text["R-hat"] = [_number(value, ".3f") for value in rows["r_hat"]]
+    for column, title, form in (("ess_bulk", "bulk ESS", ",.0f"), ("r_hat", "R-hat", ".3f")):
+        if column in rows and rows[column].notna().any():
+            text[title] = [_number(value, form) for value in rows[column]]
     return _table(text, names)
 
 
 def diagnostic_table(fit: Fit, summary: pd.DataFrame) -> Table:
     """Set the worst value of each diagnostic beside its limit."""
+    if fit._is_classical:
+        return _likelihood_table(fit.aic())
     figures = sampler_figures(fit.idata["sample_stats"].to_dataset())
     r_hat, ess = telling_r_hats(summary).max(), summary["ess_bulk"].min(skipna=False)
     enough = (ess >= LEAST_ESS, _number(ess, ",.0f"), f"at least {LEAST_ESS}")
@@ -64,6 +66,13 @@ def diagnostic_table(fit: Fit, summary: pd.DataFrame) -> Table:
         ]
     rows = [[name, "passed" if passed else "FAILED", *rest] for name, passed, *rest in checks]
     return Table(["check", "result", "value", "should be"], rows, 2)
+
+
+def _likelihood_table(fits: pd.DataFrame) -> Table:
+    text = {"animal": fits["id"].fillna("all"), "strata": fits["strata"].map("{:,}".format)}
+    for column, title in (("log_likelihood", "log-likelihood"), ("aic", "AIC")):
+        text[title] = [_number(value, ",.2f") for value in fits[column]]
+    return _table(pd.DataFrame(text), 1)
 
 
 def animal_table(steps: pd.DataFrame) -> Table:

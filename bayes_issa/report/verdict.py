@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from bayes_issa.inference.fit import Fit
 
+_FINE = {"nuts": "The sampler converged", "laplace": "The approximation passed its checks"}
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -21,8 +23,8 @@ def judge(fit: Fit, warnings: Sequence[str]) -> Verdict:
     diagnosis = fit.diagnose()
     problems = [sentence for sentence in diagnosis if sentence not in fit._study.cautions]
     cautions = [s for s in dict.fromkeys([*diagnosis, *warnings]) if s not in problems]
-    method = "approximation" if fit._is_approximate else "sampler"
-    fine = "The approximation passed its checks" if fit._is_approximate else "The sampler converged"
+    method = "approximation" if fit._method == "laplace" else "sampler"
+    fine = _FINE.get(fit._method, "The likelihood was maximised")
     if problems:
         tone, headline = "bad", f"Do not rely on this fit yet: the {method} failed its checks."
     elif cautions:

@@ -48,7 +48,7 @@ FAULTS = {
     "no toml": (edit('"2h"', "2h"), "not valid TOML.*quotes"),
     "another tool's key": (edit('{ path = "cover', '{ file = "cover'), "Did you mean 'path'"),
     "transient map": (edit("[ud]", "[ud]\nsteps = 10"), "Only the steady-state map"),
-    "priors": (edit("[ud]", "[model.priors]\nelev = 1\n[ud]"), "Only the default priors"),
+    "priors": (edit("[ud]", "[model.priors]\nelve = { sd = 1 }\n[ud]"), "Did you mean 'elev'"),
     "double brackets": (edit("[tracks]", "[[tracks]]"), "single brackets"),
     "unquoted time": (edit('"2h"', "02:00:00"), "has 02:00:00 where it needs text"),
     "broken braces": (edit("classes = {", "classes = {\n"), "close on the same line"),

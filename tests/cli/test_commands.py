@@ -2,8 +2,10 @@
 
 import json
 import re
+import runpy
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ import pytest
 import rasterio
 
 import bayes_issa as bi
-from bayes_issa.cli.model_file import read_model_file
+from bayes_issa.cli import run
 from bayes_issa.cli.results import RESULT_NAMES
 
 ROOT = Path(__file__).parents[2]
@@ -97,9 +99,26 @@ def test_help_imports_nothing_heavy():
     assert not re.search(r"\| +(pymc|pandas|numba)$", done.stderr, re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", ["fishers", "otters", "elk"])
-def test_the_ready_model_files_are_valid(name):
-    assert read_model_file(ROOT / "models" / f"{name}.toml").model.formula
+@pytest.mark.parametrize("path", sorted(ROOT.glob("models/*.toml")), ids=lambda path: path.stem)
+def test_each_ready_model_file_is_fitted(path, example, command, tmp_path, monkeypatch):
+    for name in re.findall(r'"example:(.*?)"', path.read_text()):
+        example(name)
+    fit, brief = bi.Model.fit, {"chains": 2, "draws": 50, "tune": 50, "target_accept": 0.8}
+    monkeypatch.setattr(bi.Model, "fit", lambda m, **o: fit(m, **o if "method" in o else o | brief))
+    monkeypatch.setattr(run, "draw_map", lambda *_: None)  # the options are still checked
+    status, _, said = command("run", path, "--out", tmp_path)
+    assert status == 0
+    assert "There will be no map" not in said
+    assert np.isfinite(population(tmp_path)[["mean", "sd"]]).all(axis=None)
+
+
+def test_the_hand_extended_model_links_migration_to_selection(example):
+    for name in ("elk_gps.rda", "elevation.tif"):
+        example(f"elk/{name}")
+    with warnings.catch_warnings(action="ignore", category=bi.BayesIssaWarning):
+        model = runpy.run_path(ROOT / "models" / "extended.py")["build"]()
+        fit = model.fit(chains=2, draws=100, tune=100, target_accept=0.8, seed=1, progress=False)
+    assert float(fit.idata["posterior"]["effect"].std()) < 0.8 * 1.5
 
 
 def test_the_fishers_from_the_untouched_export(example, command, tmp_path):

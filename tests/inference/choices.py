@@ -12,7 +12,7 @@ FORMULA = " + ".join(TERMS)
 MEAN, SD = [0.5, -0.003, 0.2, -0.6], [0.3, 0.002, 0.1, 0.4]
 
 
-def choices(strata, *, sd=SD, seed=1, ragged=False, never_wet=(), outliers=False):
+def choices(strata, *, sd=SD, seed=1, ragged=False, never_wet=(), outliers=False, betas=None):
     """`strata` has a count for each animal. The used step is the first row of its stratum."""
     rng, tables = np.random.default_rng(seed), []
     for number, count in enumerate(strata):
@@ -23,7 +23,8 @@ def choices(strata, *, sd=SD, seed=1, ragged=False, never_wet=(), outliers=False
         if outliers:
             x[..., 0] += 1000 * rng.normal(size=(count, 1))
             x[0, 0, 0] -= 900 * (number == 1)
-        utility = x @ rng.normal(MEAN, sd) + rng.gumbel(size=size)
+        beta = rng.normal(MEAN, sd) if betas is None else betas[number]
+        utility = x @ beta + rng.gumbel(size=size)
         if number in never_wet:
             x[:, 0, 3] = 0
             utility[x[..., 3] == 1] = -np.inf

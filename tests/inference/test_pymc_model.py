@@ -23,6 +23,7 @@ def function_of(model, outputs):
 def scattered(model, seed):
     rng = np.random.default_rng(seed)
     shapes = {"sigma": ["varying_term"], "mu": ["term"], "theta": ["id", "varying_term"]}
+    shapes["dependence"] = ["pair"]
     sizes = [[len(model.coords[dim]) for dim in shapes[rv.name]] for rv in model.free_RVs]
     return [rng.normal(size=size) for size in sizes]
 
@@ -65,6 +66,7 @@ def test_the_density_is_the_plain_one_times_the_jacobian_of_the_change_of_variab
     [
         ("elev + cover", "partial"),
         ("elev + cover + log_sl_:night + (elev || id)", "partial"),
+        ("(elev + cos_ta_ + sl_ | id) + (cover | id) + log_sl_:night", "partial"),
         ("elev", "complete"),
         ("elev", "none"),
     ],

@@ -1,0 +1,47 @@
+"""Maximum likelihood by Newton's method, with all arithmetic in float64."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.design.refusals import collinear_labels
+from bayes_issa.inference.likelihood_kernel import exact_log_likelihood, information
+
+# Where the likelihood rises without end, each step is about 1 long until it underflows near 36.
+_MOST_STEPS = 30
+_SETTLED = 1e-9
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Of the packed columns' coefficients. If any are `lacking` an estimate, all is NaN."""
+
+    beta: Floats
+    covariance: Floats
+    log_likelihood: float
+    lacking: list[str]
+
+
+def maximise(values: Floats, table: Ints, start: Floats, labels: list[str]) -> Maximum:
+    """Fit one vector of coefficients to the blocks of `table`."""
+    table = np.column_stack([np.zeros(len(table), table.dtype), table[:, 1:]])
+    beta = start[None].copy()
+    total, gradient = exact_log_likelihood(beta, values, table)
+    lacking: list[str] = []
+    for _ in range(_MOST_STEPS):
+        curvature = information(beta, values, table)[0]
+        if flat := collinear_labels(curvature, labels):
+            lacking = flat
+            break
+        step = np.linalg.solve(curvature, gradient[0])
+        if np.abs(step).max() < _SETTLED:
+            return Maximum(beta[0] + step, np.linalg.inv(curvature), total, [])
+        lacking = np.array(labels)[np.abs(step) > 0.1 * np.abs(step).max()].tolist()
+        before = total - 1e-12 * abs(total)
+        for size in 0.5 ** np.arange(40):
+            total, gradient = exact_log_likelihood(beta + size * step, values, table)
+            if total >= before:
+                break
+        beta = beta + size * step
+    return Maximum(start * np.nan, np.full((len(start),) * 2, np.nan), np.nan, lacking)
