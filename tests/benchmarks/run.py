@@ -22,7 +22,7 @@ TABLES = {
     "M": "",
     "L": "--animals 400",
 }
-# case: (program, table, arguments). The peers' settings are the quickest that were found on S.
+# case: (program, table, arguments). The peers' settings are the quickest that were found.
 CASES = {
     "cold": ("ours.py", "tiny", "nuts"),
     "warm": ("ours.py", "tiny", "nuts"),
@@ -34,7 +34,7 @@ CASES = {
     "laplace-M": ("ours.py", "M", "laplace"),
     "laplace-elk": ("ours.py", "elk", "laplace"),
     "pymc-S": ("plain_pymc.py", "S", "diag 400 1000"),
-    "pymc-M": ("plain_pymc.py", "M", "diag 300 500"),
+    "pymc-M": ("plain_pymc.py", "M", "low_rank 300 500"),
     "glmmtmb-S": ("glmmtmb.R", "S", "2 FALSE FALSE"),
     "glmmtmb-M": ("glmmtmb.R", "M", "2 FALSE FALSE"),
 }
