@@ -8,7 +8,7 @@ import rasterio
 from affine import Affine
 from scipy import ndimage
 
-from bayes_issa.cli.inputs import load_landscape
+from bayes_issa.cli.layers import load_landscape
 from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file import read_model_file
 from bayes_issa.cli.results import require_writable

@@ -1,7 +1,8 @@
-"""From a model file to the landscape and strata that it names."""
+"""From a model file to the strata that it names."""
 
 from pathlib import Path
 
+from bayes_issa.cli.layers import layer_files
 from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file import is_example, located
 from bayes_issa.cli.schema import DRAWING_KEYS, ModelFile
@@ -10,22 +11,10 @@ from bayes_issa.design.controls import make_strata
 from bayes_issa.design.imported import read_strata
 from bayes_issa.design.strata import Strata
 from bayes_issa.habitat.landscape import Landscape
-from bayes_issa.habitat.layer import Layer
 from bayes_issa.movement.gamma import Gamma
 from bayes_issa.movement.von_mises import VonMises
 from bayes_issa.telemetry.reader import read_tracks
 from bayes_issa.telemetry.steps import make_steps
-
-
-def load_landscape(file: ModelFile, path: Path) -> Landscape:
-    """Open the layers of the file at `path`."""
-    layers = {}
-    for name, layer in file.layers.items():
-        try:
-            layers[name] = Layer(located(path, layer.path), **layer.given(without=("path",)))
-        except BayesIssaError as error:
-            raise BayesIssaError(f"Layer '{name}': {error}") from error
-    return Landscape(layers)
 
 
 def load_strata(file: ModelFile, path: Path, land: Landscape, seed: int) -> Strata:
@@ -57,7 +46,7 @@ def load_strata(file: ModelFile, path: Path, land: Landscape, seed: int) -> Stra
 
 def input_paths(file: ModelFile, path: Path) -> list[Path]:
     """Every file that the analysis reads."""
-    names = [layer.path for layer in file.layers.values()]
+    names = layer_files(file)
     names += file.tracks.path if file.tracks else []
     names += [file.strata.path] if file.strata.path else []
     return [path, *(located(path, name) for name in names if not is_example(name))]

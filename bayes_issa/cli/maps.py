@@ -4,7 +4,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from bayes_issa.cli.inputs import input_paths, load_landscape
+from bayes_issa.cli.inputs import input_paths
+from bayes_issa.cli.layers import load_landscape
 from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file import read_model_file
 from bayes_issa.cli.results import require_writable

@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.cli.inputs import input_paths, load_landscape, load_strata
+from bayes_issa.cli.inputs import input_paths, load_strata
+from bayes_issa.cli.layers import load_landscape
 from bayes_issa.cli.maps import can_be_mapped, draw_map
 from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file import read_model_file

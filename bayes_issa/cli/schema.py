@@ -1,17 +1,12 @@
 """The keys of a model file. A key that is left out takes the default of the Python call."""
 
 import datetime
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BeforeValidator, Field
 
-
-def _listed(value: object) -> object:
-    return value if isinstance(value, list) else [value]
-
-
-def _layer_table(value: object) -> object:
-    return {"path": value} if isinstance(value, str) else value
+from bayes_issa.cli.layer_keys import LayerEntry, LayerSection
+from bayes_issa.cli.section import Section, listed
 
 
 def _family(value: object) -> object:
@@ -22,21 +17,10 @@ def _family(value: object) -> object:
 type Family = Annotated[str | None, BeforeValidator(_family)]
 
 
-class Section(BaseModel):
-    """A table of the file."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
-
-    def given(self, *names: str, without: tuple[str, ...] = ()) -> dict[str, Any]:
-        """The keys that the file sets, as keyword arguments: all, or those among `names`."""
-        keys = self.model_fields_set.intersection(names or self.model_fields_set)
-        return {key: getattr(self, key) for key in keys.difference(without)}
-
-
 class TracksSection(Section):
     """For `read_tracks` and `make_steps`."""
 
-    path: Annotated[list[str], BeforeValidator(_listed)]
+    path: Annotated[list[str], BeforeValidator(listed)]
     interval: str
     tolerance: str | None = None
     id: str | bool | None = None
@@ -46,17 +30,6 @@ class TracksSection(Section):
     crs: str | int | None = None
     tz: str | None = None
     date_order: str | None = None
-
-
-class LayerSection(Section):
-    """For `Layer`."""
-
-    path: str
-    band: int | None = None
-    nodata: float | None = None
-    classes: dict[str, Annotated[list[int], BeforeValidator(_listed)]] | None = None
-    fill: float | None = None
-    crs: str | int | None = None
 
 
 class GammaSection(Section):
@@ -131,9 +104,7 @@ class ModelFile(Section):
 
     seed: int | None = None
     tracks: TracksSection | None = None
-    layers: dict[str, Annotated[LayerSection, BeforeValidator(_layer_table)]] = Field(
-        default_factory=dict
-    )
+    layers: dict[str, LayerEntry] = Field(default_factory=dict)
     strata: StrataSection = StrataSection()
     model: ModelSection | None = None
     fit: FitSection = FitSection()
