@@ -62,7 +62,12 @@ def _write(out: Path, fit: Fit, ud: xr.Dataset | None, title: str, warnings: lis
             write_geotiff(ud, folder / "ud.tif")
         write_report(folder / "report.html", fit, ud, title=title, warnings=warnings)
 
-    headline = summary[summary["level"] == "population"].drop(columns=["level", "id"])
+    headline = summary[summary["level"].isin(["population", "correlation"])]
+    headline = headline.assign(
+        term=headline["term"].where(
+            headline["level"] == "population", "cor(" + headline["term"] + ")"
+        )
+    ).drop(columns=["level", "id"])
     headline = headline.dropna(axis=1, how="all")  # without chains there is no R-hat
     if len(headline):
         print("Population coefficients, with 95% intervals:")

@@ -33,7 +33,22 @@ def data_cautions(
             "If those differ between animals, pooling the adjustments has no meaning. Model the "
             "movement kernel with its tentative distributions, or use pooling='none'."
         )
+    if pooling == "complete" and _move_differently(design, strata):
+        cautions.append(
+            "The animals move very differently, but pooling='complete' gives them one kernel, "
+            "which is then no average of theirs and depends on the number of controls. Use the "
+            "default pooling, or pooling='none'."
+        )
     return cautions
+
+
+def _move_differently(design: Design, strata: Strata) -> bool:
+    if design.kernel is None or strata._tentative is None:
+        return False
+    proposals = [strata._tentative.by_animal[animal] for animal in strata._animals]
+    lengths = np.ptp([np.log(proposal.lengths.mean) for proposal in proposals]) > np.log(2)
+    turns = np.ptp([proposal.turns.kappa for proposal in proposals]) > 2
+    return bool((design.kernel.step_length and lengths) or (design.kernel.turning and turns))
 
 
 def few_strata_cautions(design: Design, strata: Strata) -> list[str]:

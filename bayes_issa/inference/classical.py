@@ -4,7 +4,7 @@ Their draws come from the estimates' normal sampling distribution, so that movem
 its uncertainty. The estimates themselves are the one draw of the group ``estimates``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from bayes_issa.inference.maximum import Maximum, maximise
 from bayes_issa.inference.problem import Problem
 
 CLASSICAL_METHODS = ("ml", "two-stage")
+_ALL = ""
 
 
 def fit_classical(
@@ -31,7 +32,7 @@ def fit_classical(
     _require_suitable(method, problem, design)
     blocks, starts = problem.blocks, problem.link(problem.start)
     pooled = problem.pooling == "complete"
-    units = ["all animals"] if pooled else list(animals)
+    units = [_ALL] if pooled else list(animals)
     tables = [blocks.table[pooled | (blocks.table[:, 0] == i)] for i in range(len(units))]
 
     def solve(unit: int) -> Maximum:
@@ -44,13 +45,20 @@ def fit_classical(
     rng = stream(seed, "sampling distribution")
     errors = np.stack([_errors(maximum.covariance, draws, rng) for maximum in maxima], axis=1)
     cautions += _improper(problem.link, units, beta)
-    population = None
+    # Each variable as its estimate, and draws of its error.
+    theta = problem.link.inverse(beta)
+    estimates: dict[str, tuple[Floats, Floats]] = {}
+    estimates["theta"] = theta, errors / problem.link.derivative(theta)  # the delta method
+    to_user = (np.array(design.uncentre) / [column.scale for column in design.columns]).T
+    estimates["beta"] = beta @ to_user, errors @ to_user
     if method == "two-stage":
-        fitted = beta[np.isfinite(beta).all(axis=1)]
-        covariance = np.atleast_2d(np.cov(fitted.T)) / len(fitted)
-        population = fitted.mean(axis=0), _errors(covariance, draws, rng)
+        estimates["beta_population"], estimates["beta_sd"] = _average(beta @ to_user, draws, rng)
+        estimates["mu"], estimates["sigma"] = _average(theta, draws, rng, as_t=True)
     elif pooled:
-        population = beta[0], errors[:, 0]
+        for own, population in (("beta", "beta_population"), ("theta", "mu")):
+            estimate, error = estimates.pop(own)
+            estimates[population] = estimate[0], error[:, 0]
+        estimates["beta"] = np.tile(beta @ to_user, (len(animals), 1)), errors @ to_user
 
     figures = {
         "strata": [table[:, 5].sum() for table in tables],
@@ -60,13 +68,13 @@ def fit_classical(
     dims = DIMS | {"beta_population": ("term",), "beta_sd": ("sd_term",)}
     coords = model_coords(design, problem, animals) | {"sd_term": design.labels}
 
-    def tree(rows: slice, spread: float) -> xr.DataTree:
-        mean = population and (population[0], spread * population[1][rows])
-        variables = _variables(problem, design, beta, spread * errors[rows], mean)
+    def tree(variables: dict[str, Floats]) -> xr.DataTree:
+        variables["beta"] = variables["beta"].swapaxes(1, 2)
         return draws_tree({k: v[None] for k, v in variables.items()}, dims, coords, sample_stats)
 
-    result = tree(slice(None), 1)
-    result["estimates"] = tree(slice(1), 0)["posterior"]
+    result = tree({name: estimate + error for name, (estimate, error) in estimates.items()})
+    points = tree({name: estimate[None] for name, (estimate, _) in estimates.items()})
+    result["estimates"] = points["posterior"]
     return result, cautions
 
 
@@ -78,32 +86,18 @@ def with_wald_intervals(table: pd.DataFrame, prob: float, averaged: int | None) 
     return table.assign(sd=sd, lower=table["mean"] - reach, upper=table["mean"] + reach)
 
 
-def _variables(
-    problem: Problem,
-    design: Design,
-    beta: Floats,
-    errors: Floats,
-    population: tuple[Floats, Floats] | None,
-) -> dict[str, Floats]:
-    """A posterior's variables, from packed coefficients and ``errors[draw]`` about them."""
-    link, animals = problem.link, problem.blocks.animals
-    to_user = (np.array(design.uncentre) / [column.scale for column in design.columns]).T
+def _average(
+    values: Floats, draws: int, rng: np.random.Generator, *, as_t: bool = False
+) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
+    """The mean and the sd of ``values[animal]``, each with its errors. The sd is given none.
 
-    def parameters(packed: Floats, error: Floats) -> Floats:
-        theta = link.inverse(packed)
-        return theta + error / link.derivative(theta)  # the delta method
-
-    own = np.broadcast_to((beta + errors) @ to_user, (len(errors), animals, len(to_user)))
-    variables = {"beta": own.swapaxes(1, 2)}
-    if problem.pooling != "complete":
-        variables["theta"] = parameters(beta, errors)
-    if population:
-        variables["mu"] = parameters(*population)
-        variables["beta_population"] = (population[0] + population[1]) @ to_user
-    if problem.pooling == "partial":
-        for name, values in (("sigma", link.inverse(beta)), ("beta_sd", beta @ to_user)):
-            variables[name] = np.tile(pd.DataFrame(values).std(), (len(errors), 1))
-    return variables
+    `as_t` widens the errors so that their 95% interval is Student's.
+    """
+    fitted = pd.DataFrame(values).dropna()
+    covariance = fitted.cov().to_numpy() if len(fitted) > 1 else np.diag(values[0]) * np.nan
+    errors = _errors(covariance / max(len(fitted), 1), draws, rng)
+    errors *= stats.t.ppf(0.975, len(fitted) - 1) / stats.norm.ppf(0.975) if as_t else 1
+    return (fitted.mean().to_numpy(), errors), (fitted.std().to_numpy(), np.zeros_like(errors))
 
 
 def _errors(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:
@@ -137,13 +131,17 @@ def _require_suitable(method: str, problem: Problem, design: Design) -> None:
         )
 
 
+def _named(units: Collection[str]) -> str:
+    return "these strata" if _ALL in units else quoted(units, 5)
+
+
 def _failures(method: str, units: Sequence[str], maxima: Sequence[Maximum]) -> list[str]:
     failed = {unit: m.lacking for unit, m in zip(units, maxima, strict=True) if m.lacking}
     if not failed:
         return []
     terms = quoted((term for lacking in failed.values() for term in lacking), 5)
     cause = (
-        f"For {quoted(failed, 5)} the likelihood has no single maximum in {terms}, as when a class "
+        f"For {_named(failed)} the likelihood has no single maximum in {terms}, as when a class "
         "is never used or never available, or a term is the same on all of an animal's steps."
     )
     fix = "Merge classes or remove the term, or use method='nuts'."
@@ -158,7 +156,7 @@ def _improper(link: Link, units: Sequence[str], beta: Floats) -> list[str]:
     if not improper.any():
         return []
     return [
-        f"For {quoted(np.array(units)[improper], 5)} the estimated shape or rate is not positive, "
+        f"For {_named(np.array(units)[improper])} the estimated shape or rate is not positive, "
         "so there is no step-length distribution, and those rows of movement() are empty. "
         "method='nuts' keeps them positive."
     ]

@@ -57,7 +57,8 @@ class Fit:
             The probability of the equal-tailed interval from ``lower`` to ``upper``.
         form
             With ``"kernel"``, movement coefficients describe the animal's own kernel. With
-            ``"adjustment"`` they are departures from the added column ``tentative``, as in amt.
+            ``"adjustment"`` they are departures from the added column ``tentative``: an
+            animal's own fit, as in amt, or for the population the fit to all animals' steps.
 
         Returns
         -------

@@ -46,9 +46,10 @@ class Link:
         return self.slope + self.gain * np.exp(theta * (self.gain != 0))
 
     def inverse(self, coefficients: Floats) -> Floats:
-        """Theta, or NaN for a shape or rate that is not positive."""
+        """Theta, with NaN for both shape and rate if either is not positive."""
         ratio, logged = (coefficients - self.shift) / (self.slope + self.gain), self.gain != 0
-        return np.where(logged, np.log(np.where(ratio > 0, ratio, np.nan)), ratio)
+        proper = (ratio[..., logged] > 0).all(axis=-1, keepdims=True)
+        return np.where(logged, np.log(np.where(proper & logged, ratio, np.nan)), ratio)
 
     def covariance(self, mean: Floats, covariance: Floats) -> Floats:
         """Of the coefficients, when theta is normal."""

@@ -60,6 +60,12 @@ def map_level(
     kernel, design, steps = require_kernel(study, "map"), study.design, study.steps
     animals, seed = posterior["id"].to_numpy().tolist(), resolve_seed(seed)
     level = require_level(level, animals, study.pooling)
+    is_own = level not in _SUBJECTS and "theta" in posterior
+    if (posterior["theta"].sel(id=level) if is_own else posterior["mu"]).isnull().any():
+        raise BayesIssaError(
+            f"level='{level}' has no estimate, or no proper step-length distribution: see "
+            "fit.diagnose(). Use method='nuts'."
+        )
     if level not in _SUBJECTS and study.tentative:
         design = replace(design, kernel=study.tentative.by_animal[level].fill(kernel))
         steps = steps[steps["id"] == level]
@@ -67,11 +73,6 @@ def map_level(
 
     def coefficients(count: int) -> tuple[Floats, dict[str, np.ndarray]]:
         betas, like = level_draws(posterior, study, level, np.arange(count) * total // count, seed)
-        if np.isnan(betas).any():
-            raise BayesIssaError(
-                f"level='{level}' has no estimate, or no proper step-length distribution: see "
-                "fit.diagnose(). Use method='nuts'."
-            )
         traits = study.traits if like is not None else {}
         return betas, {name: np.array(values)[like] for name, values in traits.items()}
 

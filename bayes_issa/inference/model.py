@@ -221,7 +221,7 @@ class Model:
             ]
         study = describe_study(self._design, self._strata, values, self._problem.pooling)
         cautions = (
-            *self._cautions,
+            *(c for c in self._cautions if method not in CLASSICAL_METHODS or "the prior" not in c),
             *found,
             *improper_kernel_cautions(self._design, self._strata, values, idata),
         )

@@ -33,7 +33,7 @@ def make_priors(design: Design, mean_length: float, given: GivenPriors, spreads:
     if not isinstance(given, Mapping):
         raise BayesIssaError(f"priors={given!r} must map terms to numbers, as in {_EXAMPLE}.")
     priors, targets = _defaults(design, mean_length), _targets(design)
-    for name in sorted(given, key=lambda name: -len(targets.get(name, ()))):  # a class comes last
+    for name in sorted(given, key=design.labels.__contains__):  # a class overrides its factor
         if name not in targets:
             raise BayesIssaError(f"There is a prior for '{name}', {_why_not(name, targets)}")
         for term in targets[name]:

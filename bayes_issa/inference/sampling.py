@@ -76,9 +76,9 @@ def sample_nuts(
         numeric = [name for name, stat in stats.items() if stat.ndim == 2 and stat.dtype != object]
         if "target_integration_time" in options:  # there the depth is limited on purpose
             numeric.remove("maxdepth_reached")
-        return draws_tree(
-            posterior, model.named_vars_to_dims, model.coords, stats[numeric].drop_attrs()
-        )
+        used = {name: options[name] for name in ("tune", "target_accept")}
+        stats = stats[numeric].drop_attrs().assign_attrs(used)
+        return draws_tree(posterior, model.named_vars_to_dims, model.coords, stats)
 
     if target_accept is not None:
         return run("Sampling", tune=tune, target_accept=target_accept)

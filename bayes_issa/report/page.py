@@ -99,7 +99,7 @@ def _template() -> jinja2.Template:
 
 def _facts(fit: Fit, animals: int) -> dict[str, str]:
     study, sizes = fit._study, fit._posterior.sizes
-    interval, tune = study.design.interval, study.settings.get("tune")
+    interval, tune = study.design.interval, fit._stats.attrs.get("tune", study.settings.get("tune"))
     chains = f"{sizes['chain']}, of {sizes['draw']:,} draws"
     chains += f" after {tune:,} of warm-up" if tune else ""
     references = dict.fromkeys(

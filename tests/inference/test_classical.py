@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayes_issa as bi
-from tests.design.herd import log_likelihood
+from tests.design.herd import log_likelihood, steps_of, walk
 from tests.inference.choices import FORMULA, TERMS, choices, model_of, quietly, rows
 
 DEER = {
@@ -82,6 +82,50 @@ def test_each_animals_fit_and_their_average():
     assert found.to_numpy() == pytest.approx(np.transpose(expected), rel=1e-3)
     assert list(rows(average, "sd")["mean"]) == pytest.approx(betas.std(axis=0, ddof=1), rel=1e-3)
     pd.testing.assert_frame_equal(rows(average, "animal"), rows(own, "animal"))
+
+
+@pytest.fixture(scope="module")
+def unlike(walkers):
+    kernels = {"a": (2, 20, 0.5), "b": (1.2, 90, -1), "c": (1.5, 200, 0.2), "d": (2.5, 40, 0)}
+    steps = steps_of(*(walk(name, 150, *kernel) for name, kernel in kernels.items()))
+    return bi.make_strata(steps, walkers.landscape, controls=10, seed=1)
+
+
+def test_the_two_stage_kernel_is_the_mean_log_with_a_t_interval(unlike):
+    kernels = bi.Model(unlike, "elev").fit(method="two-stage", draws=20_000, seed=1).movement()
+    own = kernels.query("level == 'animal'").pivot(index="id", columns="parameter", values="mean")
+    found = kernels.query("level == 'population'").set_index("parameter")[
+        ["mean", "lower", "upper"]
+    ]
+    for values, estimate in [
+        (own["kappa"], found.loc["kappa"]),
+        (np.log(own["scale"]), np.log(found.loc["scale"])),
+    ]:
+        expected = values.mean(), *stats.ttest_1samp(values, 0).confidence_interval()
+        assert list(estimate) == pytest.approx(expected, abs=0.1 * values.sem())
+
+
+def test_one_kernel_for_unlike_animals_draws_a_warning(unlike):
+    with pytest.warns(bi.BayesIssaWarning, match="move very differently"):
+        bi.Model(unlike, "elev", pooling="complete")
+
+
+def test_an_improper_estimate_gives_no_kernel_and_no_map(walkers):
+    table = walkers.to_frame()
+    table = table[table["id"] == "b"]
+    rank = table.groupby("step_id_")["sl_"].rank(method="first", ascending=False)
+    table["case_"] = rank == np.where(
+        table["step_id_"] % 2, 1, 8 - table["step_id_"] % 3
+    )  # extremes
+    with pytest.warns(bi.BayesIssaWarning) as caught:
+        fit = model_of(table.assign(tentative_scale_=1e4), "elev", pooling="none").fit(
+            method="ml", seed=1
+        )
+    assert any("'b' the estimated shape or rate" in str(each.message) for each in caught)
+    kernel = rows(fit, "animal", "parameter", "movement").loc["b", "mean"]
+    assert list(kernel.isna()) == [True, True, False, True]
+    with pytest.raises(bi.BayesIssaError, match="level='b' has no estimate, or no proper"):
+        fit.ud(walkers.landscape, level="b")
 
 
 def test_an_animal_with_no_maximum_gets_empty_rows_and_a_warning():

@@ -120,6 +120,12 @@ def test_priors_are_in_the_users_units(walkers):
         assert (beta[term].mean(), beta[term].std()) == pytest.approx((mean, sd), abs=0.08 * sd)
 
 
+def test_a_class_overrides_its_factor_even_if_it_is_the_only_one():
+    table = choices([50]).assign(cover=lambda t: np.where(t["wet"], "wet", "dry"))
+    model = model_of(table, "cover", priors={"cover[wet]": {"sd": 0.1}, "cover": {"sd": 3}})
+    assert prior_of(model)["beta"].std().item() == pytest.approx(0.1, rel=0.1)
+
+
 @pytest.mark.parametrize("method", ["nuts", "laplace"])
 def test_a_prior_and_the_likelihood_combine_by_their_precisions(method):
     table = choices([2000])
