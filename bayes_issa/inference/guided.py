@@ -14,8 +14,10 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.random.utils import normalize_size_param
+from scipy import stats
 
 from bayes_issa.inference.geometry import Unwhiten
+from bayes_issa.inference.hierarchy import FREEDOM, T_SCALE
 
 
 class _GuidedRV(SymbolicRandomVariable):
@@ -53,6 +55,18 @@ class _CorrelatedRV(_GuidedRV):
     @classmethod
     def from_standard_normal(cls, z: Any, *parameters: Any) -> Any:
         return parameters[0] + (parameters[1] * z[:, None, :]).sum(axis=-1)
+
+
+class _StudentRV(_GuidedRV):
+    name = "guided_student"
+    _print_name = ("StudentT", "\\operatorname{StudentT}")
+    extended_signature = "[rng],[size],(n),(n),(n),(n,n),(n)->[rng],(n)"
+
+    @classmethod
+    def from_standard_normal(cls, z: Any, *parameters: Any) -> Any:
+        share = pt.betaincinv(FREEDOM / 2, 0.5, pt.erfc(pt.abs(z) / np.sqrt(2)))
+        t = pt.sign(z) * pt.sqrt(FREEDOM * (1 / share - 1))  # the same quantile as z
+        return parameters[0] + parameters[1] * pt.where(parameters[2], T_SCALE * t, z)
 
 
 class _HalfNormalRV(_GuidedRV):
@@ -99,6 +113,19 @@ class GuidedMvNormal(GuidedNormal):
         squares = (deviation[:, None, :] * inverse * deviation[:, :, None]).sum(axis=(1, 2))
         diagonal = (factor * pt.eye(factor.shape[-1])).sum(axis=-1)
         return -squares / 2 - pt.log(diagonal * np.sqrt(2 * np.pi)).sum(axis=-1)
+
+
+class GuidedStudent(GuidedMvNormal):
+    """`GuidedNormal`, with Student's t for the entries that are `heavy`."""
+
+    rv_type = _StudentRV
+    rv_op = _StudentRV.rv_op
+
+    def logp(value: Any, mean: Any, sd: Any, heavy: Any, *guide: Any) -> Any:
+        squares = pt.sqr((value - mean) / (T_SCALE * sd)) / FREEDOM
+        peak = stats.t.logpdf(0, FREEDOM, scale=T_SCALE) - pt.log(sd)
+        student = peak - (FREEDOM + 1) / 2 * pt.log1p(squares)
+        return (heavy * student + (1 - heavy) * _normal_log_density(value - mean, sd)).sum(axis=-1)
 
 
 class GuidedHalfNormal(Continuous):
@@ -168,6 +195,7 @@ def unfold(value: Any, sd: Any, knee: Any, library: Any) -> Any:
 
 _default_transform.register(_NormalRV, lambda op, rv: _Whitening())
 _default_transform.register(_CorrelatedRV, lambda op, rv: _Whitening())
+_default_transform.register(_StudentRV, lambda op, rv: _Whitening())
 _default_transform.register(_HalfNormalRV, lambda op, rv: _FoldedSinh())
 
 

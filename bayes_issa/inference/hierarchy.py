@@ -13,6 +13,9 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.design.design import Design
 
 POOLINGS = ("partial", "complete", "none")
+SLOPES = ("normal", "student")
+FREEDOM = 4  # of Student's t, which is scaled so that `sigma` is still its sd
+T_SCALE = ((FREEDOM - 2) / FREEDOM) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,11 @@ def user_covariance(design: Design, mean: Floats, factor: Floats) -> Floats:
     """Between animals and in the user's units, if theta is ``mean + factor @ normals``."""
     uncentre = np.array(design.uncentre)
     return uncentre @ Link.of(design).covariance(mean, factor @ factor.mT) @ uncentre.T
+
+
+def heavy_tailed(design: Design, slopes: str) -> Bools:
+    """Which parameters are Student's t. Were the logs, shape and rate would have no mean."""
+    return (Link.of(design).gain == 0) & (slopes == "student")
 
 
 def varying_terms(design: Design, pooling: str) -> Bools:

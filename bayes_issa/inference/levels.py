@@ -15,7 +15,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.habitat.grid import Bounds
 from bayes_issa.habitat.landscape import Landscape
-from bayes_issa.inference.hierarchy import user_coefficients
+from bayes_issa.inference.hierarchy import FREEDOM, T_SCALE, heavy_tailed, user_coefficients
 from bayes_issa.inference.study import Study
 from bayes_issa.inference.summaries import require_kernel, spread_factor
 from bayes_issa.space_use.ensemble import posterior_ud
@@ -121,6 +121,10 @@ def level_draws(
         shares = qmc.LatinHypercube(terms, rng=rng).random(len(picks))
         normals = special.ndtri(shares.clip(1e-9))[:, None]
         like = _even_animals(study, tracked, len(picks), rng)[:, None]
+    if (heavy := heavy_tailed(study.design, study.settings.get("slopes", "normal"))).any():
+        normals = np.where(
+            heavy, T_SCALE * special.stdtrit(FREEDOM, special.ndtr(normals)), normals
+        )
     factor = picked(spread_factor(posterior, study)) if varies else np.zeros((terms, terms))
     betas = user_coefficients(study.design, mu + normals @ factor.mT)
     return betas, np.broadcast_to(like, betas.shape[:2])

@@ -20,13 +20,10 @@ from bayes_issa.core.errors import (
 from bayes_issa.core.parallel import core_count
 from bayes_issa.design.builder import build_design
 from bayes_issa.design.covariates import variable_values
-from bayes_issa.design.design import Design
-from bayes_issa.design.offset import log_proposal
 from bayes_issa.design.refusals import refuse_collinear
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.variables import Values
 from bayes_issa.inference.approximation import Approximation, approximate
-from bayes_issa.inference.blocks import pack
 from bayes_issa.inference.cautions import (
     data_cautions,
     few_strata_cautions,
@@ -34,12 +31,11 @@ from bayes_issa.inference.cautions import (
     prior_cautions,
 )
 from bayes_issa.inference.classical import CLASSICAL_METHODS, fit_classical
-from bayes_issa.inference.correlation import Correlation
 from bayes_issa.inference.fit import Fit, finish_fit
-from bayes_issa.inference.hierarchy import POOLINGS, Link, varying_terms
+from bayes_issa.inference.hierarchy import POOLINGS, SLOPES
 from bayes_issa.inference.likelihood_kernel import exact_log_likelihood
-from bayes_issa.inference.priors import GivenPriors, make_priors
-from bayes_issa.inference.problem import Problem
+from bayes_issa.inference.posing import pose_problem
+from bayes_issa.inference.priors import GivenPriors
 from bayes_issa.inference.settings import fit_settings
 from bayes_issa.inference.study import describe_study
 from bayes_issa.inference.threads import sweeper_for
@@ -72,6 +68,9 @@ class Model:
     pooling
         ``"partial"`` for the hierarchy, ``"complete"`` for one set of coefficients, or
         ``"none"`` for unrelated animals. One animal has no hierarchy.
+    slopes
+        How animals' slopes are spread: ``"normal"``, or ``"student"`` for a t with 4 degrees of
+        freedom, so that an odd animal neither drags the population nor is dragged by it.
     priors
         By term, in the units of the data: ``mean`` and ``sd`` of the population mean's normal
         prior, and ``spread``, the scale of the half-normal prior on the sd between animals, as in
@@ -94,6 +93,7 @@ class Model:
         step_length: str | None = "gamma",
         turning: str | None = "vonmises",
         pooling: str = "partial",
+        slopes: str = "normal",
         priors: GivenPriors | None = None,
     ) -> None:
         if not isinstance(strata, Strata):
@@ -104,13 +104,15 @@ class Model:
         require_choice("step_length", step_length, [*LENGTH_TERMS, None])
         require_choice("turning", turning, [*TURN_TERMS, None])
         require_choice("pooling", pooling, POOLINGS)
+        require_choice("slopes", slopes, SLOPES)
         design, strata = build_design(formula, strata, _kernel(strata, step_length, turning))
         if pooling == "partial" and len(strata._animals) == 1:
             pooling = "complete"
         self._design, self._strata = design, strata
         self._pymc: pm.Model | None = None
         values = self._values()
-        self._problem = _pose_problem(design, strata, values, pooling, priors or {})
+        self._problem = pose_problem(design, strata, values, pooling, slopes, priors or {})
+        self._slopes = slopes
         self._priors = {
             term: {key: float(value) for key, value in prior.items()}
             for term, prior in (priors or {}).items()
@@ -225,7 +227,7 @@ class Model:
             *found,
             *improper_kernel_cautions(self._design, self._strata, values, idata),
         )
-        record = {"method": method, "priors": self._priors, **settings}
+        record = {"method": method, "slopes": self._slopes, "priors": self._priors, **settings}
         study = replace(study, settings=record, cautions=cautions)
         fit = finish_fit(idata, study, self._choices())
         for problem in fit.diagnose():
@@ -260,6 +262,8 @@ class Model:
                 "method='laplace' cannot fit correlated slopes. Use method='nuts', or || in place "
                 "of | while you try out formulas."
             )
+        if self._problem.heavy.any():
+            raise BayesIssaError(f"method='{method}' cannot fit slopes='student'. Use 'nuts'.")
         if method in CLASSICAL_METHODS and self._priors:
             raise BayesIssaError(f"method='{method}' uses no priors. Remove them, or use 'nuts'.")
         if self._pymc is None:
@@ -290,30 +294,3 @@ def _kernel(strata: Strata, step_length: str | None, turning: str | None) -> Ker
         return None
     kernel = Kernel(step_length, turning, shortest=strata._tentative.shortest)
     return strata._tentative.pooled.fill(kernel)
-
-
-def _pose_problem(
-    design: Design, strata: Strata, values: Values, pooling: str, given: GivenPriors
-) -> Problem:
-    columns = (column.evaluate(values, centred=True) / column.scale for column in design.columns)
-    log_q = log_proposal(strata, design.kernel)
-    offset = None if log_q is None else -log_q
-    blocks = pack(columns, len(design.columns), offset, strata._sizes, strata._animal)
-    scales = np.array([column.scale for column in design.columns])
-
-    start, mean_length = np.zeros((blocks.animals, blocks.terms)), np.nan
-    if design.kernel and strata._tentative:
-        proposals = [strata._tentative.by_animal[animal] for animal in strata._animals]
-        shape, scale, kappa = np.array([proposal.parameters for proposal in proposals]).T
-        mean_length = strata._steps["sl_"].to_numpy()[strata._first_rows].mean()
-        tentative = {"sl_": -np.log(scale), "log_sl_": np.log(shape), "cos_ta_": kappa}
-        for name in design.kernel.main_terms:
-            term = design.main_term(name)
-            start[:, term] = tentative[name] * (scales[term] if name == "cos_ta_" else 1)
-    varying, link = varying_terms(design, pooling), Link.of(design).times(scales)
-    priors = make_priors(design, mean_length, given, varying & (pooling == "partial"))
-    correlation = Correlation.of(design)
-    correlated = pooling == "partial" and correlation.labels
-    return Problem(
-        blocks, link, priors, pooling, varying, start, correlation if correlated else None
-    )

@@ -30,6 +30,8 @@ class Problem:
         ``theta[animal, term]`` with no selection, and movement as in the tentative fits.
     correlation
         None if the slopes are independent.
+    heavy
+        Marks the terms whose slopes are Student's t.
     """
 
     blocks: Blocks
@@ -39,6 +41,7 @@ class Problem:
     varying: Bools
     start: Floats
     correlation: Correlation | None
+    heavy: Bools
 
     def log_likelihood(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each animal's log-likelihood at ``theta[animal, term]``, and its gradient."""

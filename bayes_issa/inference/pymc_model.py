@@ -15,7 +15,13 @@ from bayes_issa.inference.approximation import Approximation, spread_knee
 from bayes_issa.inference.correlation import Correlation
 from bayes_issa.inference.draws import DIMS, model_coords
 from bayes_issa.inference.geometry import animal_linear, animal_precision, inverse, population_guide
-from bayes_issa.inference.guided import GuidedHalfNormal, GuidedMvNormal, GuidedNormal, unfold
+from bayes_issa.inference.guided import (
+    GuidedHalfNormal,
+    GuidedMvNormal,
+    GuidedNormal,
+    GuidedStudent,
+    unfold,
+)
 from bayes_issa.inference.hierarchy import apply_link
 from bayes_issa.inference.kernel_op import as_constant
 from bayes_issa.inference.likelihood import observe_choices
@@ -74,6 +80,9 @@ def _parameters(problem: Problem, approximation: Approximation) -> Any:
     if problem.correlation:
         factor = sigma[:, None] * lower
         theta = GuidedMvNormal("theta", centre, factor, weight, *guide, dims=DIMS["theta"])
+    elif problem.heavy.any():
+        heavy = as_constant(problem.heavy[varying].astype(float), "is_heavy")
+        theta = GuidedStudent("theta", centre, sigma, heavy, *guide, dims=DIMS["theta"])
     else:
         theta = GuidedNormal("theta", centre, sigma, *guide, dims=DIMS["theta"])
     if varying.all():

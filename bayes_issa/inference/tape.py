@@ -42,6 +42,7 @@ _ELEMENTWISE = {
     scalar.Sinh: codes.SINH,
     scalar.Cosh: codes.COSH,
     scalar.ArcSinh: codes.ARCSINH,
+    scalar.Log1p: codes.LOG1P,
     scalar.Add: codes.ADD,
     scalar.Sub: codes.SUB,
     scalar.Mul: codes.MUL,

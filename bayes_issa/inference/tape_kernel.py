@@ -11,9 +11,9 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.inference import geometry_kernel, likelihood_kernel
 from bayes_issa.inference.jit import inner_kernel, kernel
 
-COPY, NEG, ABS, SIGN, SQR, SQRT, EXP, LOG, SINH, COSH, ARCSINH = range(11)
-ADD, SUB, MUL, DIV, POW, LESS, SWITCH, SUM, SUM_RUN = range(11, 20)
-UNWHITEN, UNWHITEN_PULLBACK, ELIMINATE, ELIMINATE_PULLBACK, LIKELIHOOD = range(20, 25)
+COPY, NEG, ABS, SIGN, SQR, SQRT, EXP, LOG, SINH, COSH, ARCSINH, LOG1P = range(12)
+ADD, SUB, MUL, DIV, POW, LESS, SWITCH, SUM, SUM_RUN = range(12, 21)
+UNWHITEN, UNWHITEN_PULLBACK, ELIMINATE, ELIMINATE_PULLBACK, LIKELIHOOD = range(21, 26)
 
 
 @kernel
@@ -83,6 +83,8 @@ def _unary(code: int, x: float) -> float:
         return np.exp(x)
     if code == LOG:
         return np.log(x)
+    if code == LOG1P:
+        return np.log1p(x)
     if code == ARCSINH:
         return np.arcsinh(x)
     return np.sinh(x) if code == SINH else np.cosh(x)

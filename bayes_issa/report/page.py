@@ -117,6 +117,7 @@ def _facts(fit: Fit, animals: int) -> dict[str, str]:
         "Interval": None if interval is None else format_duration(interval),
         "Pooling": _POOLINGS[study.pooling] if animals > 1 and fit._method != "two-stage" else None,
         "Coordinates": study.crs and crs_label(study.crs),
+        "Slopes": "Student's t" if study.settings.get("slopes") == "student" else None,
         "Priors": "; ".join(f"{term}: {_listed(prior)}" for term, prior in priors) or None,
         "Method": _METHODS.get(fit._method),
         "Chains": chains if fit._method == "nuts" else None,

@@ -1,6 +1,6 @@
 """One fit by bayes_issa, timed from `Model(...)` on, imports included. Prints one line of JSON.
 
-ours.py TABLE.csv|elk METHOD
+ours.py TABLE.csv|elk METHOD [correlated|student]
 """
 
 import json
@@ -33,13 +33,15 @@ def note_when_sampling_begins():
     return times
 
 
-def main(source, method):
+def main(source, method, slopes="normal"):
     warnings.simplefilter("ignore", bi.BayesIssaWarning)
     start = time.perf_counter()
     strata = elk_strata() if source == "elk" else bi.read_strata(source)
     read = time.perf_counter()
     began = note_when_sampling_begins() if method == "nuts" else []
-    model = bi.Model(strata, ELK_FORMULA if source == "elk" else TABLE_FORMULA)
+    formula = ELK_FORMULA if source == "elk" else TABLE_FORMULA
+    formula = f"({formula} | id)" if slopes == "correlated" else formula
+    model = bi.Model(strata, formula, slopes="student" if slopes == "student" else "normal")
     fit = model.fit(method=method, seed=1, progress=False)
     seconds = time.perf_counter() - read
     summary, stats = fit.summary(), fit.idata["sample_stats"]

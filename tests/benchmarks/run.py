@@ -30,6 +30,8 @@ CASES = {
     "nuts-M": ("ours.py", "M", "nuts"),
     "nuts-L": ("ours.py", "L", "nuts"),
     "nuts-elk": ("ours.py", "elk", "nuts"),
+    "correlated-M": ("ours.py", "M", "nuts correlated"),
+    "student-M": ("ours.py", "M", "nuts student"),
     "laplace-S": ("ours.py", "S", "laplace"),
     "laplace-M": ("ours.py", "M", "laplace"),
     "laplace-elk": ("ours.py", "elk", "laplace"),
@@ -138,7 +140,7 @@ def main():
     cases = (
         [case for case in CASES if case not in results] if options.only is None else options.only
     )
-    for method in {CASES[case][2] for case in cases if CASES[case][0] == "ours.py"}:
+    for method in {CASES[case][2].split()[0] for case in cases if CASES[case][0] == "ours.py"}:
         fill_cache = [sys.executable, HERE / "ours.py", table_path(options.folder, "tiny"), method]
         subprocess.run(fill_cache, check=True, stdout=subprocess.DEVNULL)
     for case in cases:

@@ -85,6 +85,46 @@ def test_the_summary_describes_the_new_animals_of_a_map(walkers):
         assert found == pytest.approx(expected[*map(model.terms.index, pair.split(", "))], abs=0.01)
 
 
+def test_student_slopes_have_scipys_density_in_the_prior_and_on_the_map(walkers):
+    model, t = bi.Model(walkers, "elev", slopes="student"), stats.t(4, scale=0.5**0.5)
+    pymc, heavy = model.pymc, np.isin(model.terms, ["elev", "cos_ta_"])
+    outputs = pymc.replace_rvs_by_values([pymc[name] for name in ("sigma", "mu", "theta")])
+    outputs.append(pymc.logp([pymc["theta"]], jacobian=False))
+    rng = np.random.default_rng(1)
+    point = [rng.normal(size=shape) for shape in (4, 4, (4, 4))]
+    sigma, mu, theta, found = pytensor.function(pymc.value_vars, outputs, **UNCOMPILED)(*point)
+    z = (theta - mu) / sigma
+    assert found == pytest.approx(
+        (np.where(heavy, t.logpdf(z), stats.norm.logpdf(z)) - np.log(sigma)).sum()
+    )
+
+    prior = prior_of(model)
+    z = (prior["theta"].to_numpy() - prior["mu"].to_numpy()[:, None]) / prior["sigma"].to_numpy()[
+        :, None
+    ]
+    assert stats.kstest(z[..., heavy].ravel(), t.cdf).pvalue > 0.001
+    assert stats.kstest(z[..., ~heavy].ravel(), "norm").pvalue > 0.001
+
+    fit = quietly(model.fit, draws=20, chains=2, target_accept=0.8, **QUIET)
+    betas = level_draws(fit._posterior, fit._study, "new", np.zeros(10_000, int), 1)[0][:, 0, 0]
+    draw = fit.idata["posterior"].isel(chain=0, draw=0, term=0, sd_term=0)
+    z = (betas - float(draw["beta_population"])) / float(draw["beta_sd"])
+    assert stats.kstest(z, t.cdf).statistic < 0.001
+
+
+def test_student_slopes_resist_an_odd_animal():
+    betas = np.random.default_rng(1).normal(MEAN, [0.1, 0.001, 0.1, 0.2], (15, 4))
+    betas[0, 0] = -2
+    table = choices([300] * 15, betas=betas)
+    normal, student = (
+        rows(model_of(table, slopes=slopes).fit(**QUIET), "population").loc["forage"]
+        for slopes in ("normal", "student")
+    )
+    assert student["lower"] < 0.5 < student["upper"]
+    assert student["sd"] < normal["sd"] / 2
+    assert abs(student["mean"] - 0.5) < abs(normal["mean"] - 0.5) / 2
+
+
 def test_a_trait_explains_slopes():
     rng, male = np.random.default_rng(1), np.arange(30) % 2
     betas = rng.normal(MEAN, [0.1, 0, 0, 0], (30, 4)) + np.outer(male, [0.6, 0, 0, 0])
