@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from bayes_issa.design.controls import make_strata
     from bayes_issa.design.imported import read_strata
     from bayes_issa.design.strata import Strata
+    from bayes_issa.habitat.features import Features
     from bayes_issa.habitat.landscape import Landscape
     from bayes_issa.habitat.layer import Layer
     from bayes_issa.inference.fit import Fit, load_fit
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BayesIssaError",
     "BayesIssaWarning",
+    "Features",
     "Fit",
     "Gamma",
     "Landscape",
@@ -49,6 +51,7 @@ __all__ = [
 _MODULE_OF = {
     "BayesIssaError": "core.errors",
     "BayesIssaWarning": "core.errors",
+    "Features": "habitat.features",
     "Fit": "inference.fit",
     "Gamma": "movement.gamma",
     "Landscape": "habitat.landscape",

@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from bayes_issa.cli.layer_keys import FeaturesSection
 from bayes_issa.cli.schema import SECTIONS, ModelFile
 from bayes_issa.core.errors import BayesIssaError, suggestion
 from bayes_issa.datasets import example_data
@@ -33,6 +34,12 @@ _SYNONYMS = {
     "iter": "draws",
     "warmup": "tune",
     "adapt_delta": "target_accept",
+    "from": "source",
+    "radius": "mean_within",
+    "buffer": "mean_within",
+    "share": "indicator",
+    "slope": "terrain",
+    "aspect": "terrain",
 }
 _NO_TRANSIENT_MAP = "Only the steady-state map is available, which has no start and no end."
 _UNAVAILABLE = {
@@ -140,6 +147,8 @@ def _describe(errors: list[Any]) -> str:
 def _place(location: tuple[str | int, ...]) -> tuple[str, list[str], str]:
     """The table that an error lies in, the keys that it takes, and the key at fault."""
     names = [str(part) for part in location]
+    if names[0] == "layers" and names[3:4] == ["features"] and names[2] != "classes":
+        return ".".join(names[:3]), list(FeaturesSection.model_fields), names[4]
     if names[0] == "layers" and len(names) > 1:
         depth = min(len(names) - 1, 2)
         return ".".join(names[:depth]), list(SECTIONS["layers"].model_fields), names[depth]

@@ -1,1 +1,1 @@
-"""Raster covariates, and their values at points and on grids."""
+"""Raster and vector covariates, and their values at points and on grids."""

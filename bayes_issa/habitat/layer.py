@@ -1,4 +1,4 @@
-"""One band of one raster file, read by window."""
+"""One band of one raster file, read by window, and the layers derived from it."""
 
 import numbers
 import os
@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyproj
@@ -16,9 +16,23 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, require_count, require_number
+from bayes_issa.core.errors import (
+    BayesIssaError,
+    quoted,
+    require_choice,
+    require_count,
+    require_number,
+)
+from bayes_issa.habitat.classes import ClassDistance, InClass, class_values
+from bayes_issa.habitat.features import Features
+from bayes_issa.habitat.focal import focal_mean
 from bayes_issa.habitat.grid import Grid
+from bayes_issa.habitat.shapes import FeatureDistance, InPolygons, require_polygons
+from bayes_issa.habitat.terrain import terrain
+from bayes_issa.habitat.windows import by_tile
 from bayes_issa.telemetry.projection import parse_crs, transform_points
+
+type Target = Features | str | int | Iterable[str] | Iterable[int]
 
 OTHER_CLASS = "other"
 
@@ -100,24 +114,123 @@ class Layer:
     def sample(self, x: Floats, y: Floats, crs: pyproj.CRS) -> Floats:
         """Values (or indices into `levels`) at points, with NaN on no data and off the raster."""
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
-        inside, rows, columns = self.grid.locate(
-            *transform_points(x.ravel(), y.ravel(), crs, self.grid.crs)
-        )
-        tiles = rows // _TILE * (self.grid.shape[1] // _TILE + 1) + columns // _TILE
-        order = np.argsort(tiles, kind="stable")
+        east, north = transform_points(x.ravel(), y.ravel(), crs, self.grid.crs)
+        inside = self.grid.locate(east, north)[0]
+        values = np.full(x.size, np.nan)
+        values[inside] = self._at(east[inside], north[inside])
+        return values.reshape(x.shape)
+
+    def terrain(self, measure: str, *, height_unit: str | None = None) -> "Layer":
+        """Slope or aspect of this elevation layer, from the 3 x 3 cells around each cell.
+
+        The result has no data where any of the nine has none, and so on the raster's rim.
+
+        Parameters
+        ----------
+        measure
+            ``"slope"`` in degrees, or ``"northness"`` or ``"eastness"``: the cosine and the sine
+            of the true bearing that the ground faces. Both are 0 on flat ground.
+        height_unit
+            ``"m"`` or ``"ft"``. Metres by default, but a slope needs it if the CRS is in feet.
+
+        Examples
+        --------
+        >>> slope = Layer(example_data("elk/elevation.tif")).terrain("slope")
+        """
+        self._require_numbers("terrain", "Use a layer of elevation.")
+        quantity = terrain(self.read, self.grid, measure, height_unit)
+        return _Derived(self, quantity, f"terrain({measure!r})")
+
+    def indicator(self, target: Target) -> "Layer":
+        """1 in a class or in polygons, and 0 elsewhere. Its `mean_within` is their share.
+
+        Parameters
+        ----------
+        target
+            One or more names of classes; codes, if the layer has no classes; or `Features`, for
+            which this layer gives only the extent and the cells of maps.
+
+        Examples
+        --------
+        >>> forest = Layer(example_data("elk/landcover.tif"), nodata=0).indicator([1, 2, 3])
+        """
+        if isinstance(target, Features):
+            require_polygons(target, "indicator")
+            return _Derived(self, InPolygons(target, self.grid), f"indicator({target!r})")
+        return _Derived(self, self._members(target), f"indicator({target!r})")
+
+    def distance_to(self, target: Target, *, signed: bool = False, strict: bool = False) -> "Layer":
+        """Metres over the ground to the nearest cell of a class, or to the nearest feature.
+
+        Parameters
+        ----------
+        target
+            As for `indicator`, but features may also be points and lines.
+        signed
+            Within the class or a polygon, give minus the distance to the outside, and not 0.
+        strict
+            Give no data where a no-data cell or the raster's edge is nearer than the class,
+            which could lie there unseen. Otherwise, measure to the nearest known cell.
+
+        Examples
+        --------
+        >>> to_forest = Layer(example_data("fisher/landuse.tif")).distance_to([41, 42, 43])
+        """
+        for name, flag in ("signed", signed), ("strict", strict):
+            require_choice(name, flag, (True, False))
+        call = f"distance_to({target!r})"
+        if not isinstance(target, Features):
+            members = self._members(target)
+            return _Derived(
+                self, ClassDistance(members, repr(target), signed=signed, strict=strict), call
+            )
+        if strict:
+            raise BayesIssaError(
+                "strict applies to a raster's classes: features have no gaps or edge. Leave it out."
+            )
+        if signed:
+            require_polygons(target, "A signed distance")
+        return _Derived(self, FeatureDistance(target, self.grid, signed=signed), call)
+
+    def mean_within(self, radius: float, *, min_cover: float = 1.0) -> "Layer":
+        """The mean over a circle around each cell's centre, with cells weighted by area in it.
+
+        Parameters
+        ----------
+        radius
+            In metres on the ground.
+        min_cover
+            The share of the circle that must have data, or the result has none. The mean is
+            over that part. A cell that itself has no data never gets a value.
+
+        Examples
+        --------
+        >>> smooth = Layer(example_data("elk/elevation.tif")).mean_within(500)
+        """
+        self._require_numbers("mean_within", "For a class's share, take its indicator first.")
+        quantity = focal_mean(self.read, self.grid, radius, min_cover)
+        return _Derived(self, quantity, f"mean_within({radius!r})")
+
+    def _members(self, target: Target) -> InClass:
+        return InClass(self.read, self.sample, self.grid, class_values(target, self.levels))
+
+    def _require_numbers(self, method: str, fix: str) -> None:
+        if self.levels is not None:
+            raise BayesIssaError(
+                f"{method} needs numbers, but '{self.path}' has the classes "
+                f"{quoted(self.levels)}. {fix}"
+            )
+
+    def _at(self, x: Floats, y: Floats) -> Floats:
+        _, rows, columns = self.grid.locate(x, y)
         found = np.empty(len(rows))
         with self._open() as raster:
-            for points in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1):
-                if len(points):
-                    r, c = rows[points], columns[points]
-                    top, left = r.min(), c.min()
-                    block = self._read_stored(
-                        raster, slice(top, r.max() + 1), slice(left, c.max() + 1)
-                    )
-                    found[points] = self._decode(raster, block[r - top, c - left])
-        values = np.full(x.size, np.nan)
-        values[inside] = found
-        return values.reshape(x.shape)
+            for points in by_tile(rows, columns, _TILE):
+                r, c = rows[points], columns[points]
+                top, left = r.min(), c.min()
+                block = self._read_stored(raster, slice(top, r.max() + 1), slice(left, c.max() + 1))
+                found[points] = self._decode(raster, block[r - top, c - left])
+        return found
 
     @contextmanager
     def _open(self) -> Iterator[rasterio.DatasetReader]:
@@ -193,6 +306,30 @@ class Layer:
             members = [code for code, name in self._class_of_code.items() if name == level]
             indices[np.isin(codes, members)] = index
         return indices
+
+
+class _Quantity(Protocol):
+    def read(self, rows: slice, columns: slice) -> Floats: ...
+
+    def at(self, x: Floats, y: Floats) -> Floats: ...
+
+
+class _Derived(Layer):
+    """A number computed on request, on the grid of the layer that it comes from."""
+
+    def __init__(self, source: Layer, quantity: _Quantity, call: str) -> None:
+        self._quantity, self._recipe = quantity, f"{source!r}.{call}"
+        for name, value in ("path", source.path), ("grid", source.grid), ("_class_of_code", {}):
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        return self._recipe
+
+    def read(self, rows: slice, columns: slice) -> Floats:
+        return self._quantity.read(rows, columns)
+
+    def _at(self, x: Floats, y: Floats) -> Floats:
+        return self._quantity.at(x, y)
 
 
 def _index_classes(classes: Mapping[str, Iterable[int] | int] | None) -> dict[int, str]:

@@ -1,0 +1,101 @@
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+
+import bayes_issa as bi
+from bayes_issa.cli.layers import layer_files, load_landscape
+from bayes_issa.cli.model_file import read_model_file
+from tests.habitat.rasters import NORTH, UTM, WEST, whole, write_raster
+
+PLAIN = """[layers]
+elev = "dem.tif"
+cover = { path = "cover.tif", classes = { open = 1, wood = 2 } }
+"""
+DERIVED = """
+slope = { source = "elev", terrain = "slope", height_unit = "ft", mean_within = 40 }
+woods = { source = "cover", indicator = "wood", mean_within = 100, min_cover = 0.5 }
+edge = { path = "cover.tif", distance_to = [2], signed = true }
+road = { source = "elev", distance_to = { path = "roads.gpkg", where = "lanes > 1" } }
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("layers"), np.random.default_rng(1)
+    write_raster(folder / "dem.tif", rng.normal(500, 20, (40, 40)))
+    write_raster(
+        folder / "cover.tif", rng.integers(1, 3, (8, 8), "uint8").repeat(5, 0).repeat(5, 1)
+    )
+    roads = [shapely.LineString([(WEST + x, NORTH), (WEST, NORTH - 2000)]) for x in (300, 900)]
+    gpd.GeoDataFrame({"lanes": [1, 2]}, geometry=roads, crs=UTM).to_file(folder / "roads.gpkg")
+    return folder
+
+
+def load(folder, lines):
+    path = folder / "model.toml"
+    path.write_text(PLAIN + lines)
+    return load_landscape(read_model_file(path), path)
+
+
+def test_keys_do_what_the_methods_do(folder):
+    land = load(folder, DERIVED)
+    expected = {
+        "slope": land["elev"].terrain("slope", height_unit="ft").mean_within(40),
+        "woods": land["cover"].indicator("wood").mean_within(100, min_cover=0.5),
+        "edge": land["cover"].distance_to("wood", signed=True),
+        "road": land["elev"].distance_to(bi.Features(folder / "roads.gpkg", where="lanes > 1")),
+    }
+    for name, layer in expected.items():
+        np.testing.assert_array_equal(whole(land[name]), whole(layer))
+    files = layer_files(read_model_file(folder / "model.toml"))
+    assert set(files) == {"dem.tif", "cover.tif", "roads.gpkg"}
+
+
+def test_maps_paths_and_strata_are_those_of_the_same_values_in_files(folder):
+    land = load(folder, DERIVED)
+    stored = bi.Landscape(
+        {name: write_raster(folder / f"stored_{name}.tif", whole(land[name])) for name in land}
+    )
+    walk = bi.Process(
+        {"slope": -0.1, "woods": 1, "edge": -0.002, "road": 0.001},
+        step_length=bi.Gamma(shape=2, scale=40),
+    )
+    np.testing.assert_allclose(walk.ud(land)["mean"], walk.ud(stored)["mean"], rtol=1e-6)
+    path, same = (
+        walk.simulate(layers, start=(WEST + 600, NORTH - 600), steps=60, seed=1)
+        for layers in (land, stored)
+    )
+    pd.testing.assert_frame_equal(path, same)
+    times = pd.date_range("2020-01-01", periods=len(path), freq="h", tz="UTC")
+    steps = bi.make_steps(
+        bi.read_tracks(path[["x_", "y_"]].assign(id="a", t_=times), crs=UTM), "1h"
+    )
+    ours, theirs = (bi.make_strata(steps, layers, seed=1).to_frame() for layers in (land, stored))
+    names = ["slope", "woods", "edge", "woods_start"]
+    pd.testing.assert_frame_equal(ours[names], theirs[names])
+    np.testing.assert_allclose(ours["road"], theirs["road"], atol=22)  # half a cell's diagonal
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ('terrain = "slope"', "neither of 'path' and 'source'"),
+        ('path = "dem.tif", source = "elev"', "both 'path' and 'source'"),
+        ('source = "elve"', "above it. Did you mean 'elev'"),
+        ('source = "elev", band = 1', "'band' can only go with a path"),
+        ('source = "elev", signed = true', "'signed' can only go with 'distance_to'"),
+        ('source = "elev", terrain = "slope", indicator = 1', "cannot be combined"),
+        ('source = "elev", radius = 100', "Did you mean 'mean_within'"),
+        ('source = "elev", mean_within = "100 m"', "needs a number"),
+        ('source = "elev", distance_to = 1.5', "text in quotes or a whole number"),
+        ('source = "elev", distance_to = "roads.gpkg"', "{ path = 'roads.gpkg' }"),
+        ('source = "elev", distance_to = { file = "a" }', r"x.distance_to\].*mean 'path'"),
+        ('source = "elev", distance_to = {}', "needs the key 'path'"),
+        ('source = "elev", indicator = { path = "a.shp" }', "Layer 'x'.*does not exist"),
+    ],
+)
+def test_refusals(folder, keys, message):
+    with pytest.raises(bi.BayesIssaError, match=message):
+        load(folder, f"x = {{ {keys} }}")
