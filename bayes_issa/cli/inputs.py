@@ -5,8 +5,8 @@ from pathlib import Path
 from bayes_issa.cli.layers import layer_files
 from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file import is_example, located
-from bayes_issa.cli.schema import DRAWING_KEYS, ModelFile
-from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.cli.schema import DRAWING_KEYS, EDITING_KEYS, JOIN_KEYS, EditedSection, ModelFile
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.design.controls import make_strata
 from bayes_issa.design.imported import read_strata
 from bayes_issa.design.strata import Strata
@@ -14,30 +14,33 @@ from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.movement.gamma import Gamma
 from bayes_issa.movement.von_mises import VonMises
 from bayes_issa.telemetry.reader import read_tracks
-from bayes_issa.telemetry.steps import make_steps
+from bayes_issa.telemetry.steps import Steps, make_steps
 
 
 def load_strata(file: ModelFile, path: Path, land: Landscape, seed: int) -> Strata:
     """Make strata from the file's tracks, or read its table."""
     tracks, strata = file.tracks, file.strata
     if tracks and strata.path is None:
-        _refuse_keys(path, strata.given(without=DRAWING_KEYS), "a ready table, not with [tracks]")
+        foreign = strata.given(without=(*DRAWING_KEYS, *EDITING_KEYS))
+        _refuse_keys(path, foreign, "a ready table, not with [tracks]")
         sources = [located(path, name) for name in tracks.path]
         fixes = read_tracks(
             sources[0] if len(sources) == 1 else sources,
-            **tracks.given(without=("path", "interval", "tolerance")),
+            **tracks.given(without=("path", "interval", "tolerance", *EDITING_KEYS)),
         )
         say(repr(fixes).strip("<>").replace("in .dropped", "left out"))
-        steps = make_steps(fixes, **tracks.given("interval", "tolerance"))
-        return make_strata(steps, land, seed=seed, **strata.given())
+        steps = _edited(make_steps(fixes, **tracks.given("interval", "tolerance")), tracks, path)
+        drawn = make_strata(steps, land, seed=seed, **strata.given(*DRAWING_KEYS))
+        return _edited(drawn, strata, path)
     if strata.path is not None and not tracks:
         _refuse_keys(path, strata.given(*DRAWING_KEYS), "[tracks], not with a ready table")
-        return read_strata(
+        table = read_strata(
             located(path, strata.path),
             step_length=Gamma(**strata.step_length.given()) if strata.step_length else None,
             turning=VonMises(**strata.turning.given()) if strata.turning else None,
-            **strata.given(without=("path", "step_length", "turning")),
+            **strata.given(without=("path", "step_length", "turning", *EDITING_KEYS)),
         )
+        return _edited(table, strata, path)
     raise BayesIssaError(
         f"'{path}' needs one source of data, but has {'two' if tracks else 'none'}. Give either "
         "[tracks] with a path and an interval, or [strata] with the path of a ready table."
@@ -49,7 +52,30 @@ def input_paths(file: ModelFile, path: Path) -> list[Path]:
     names = layer_files(file)
     names += file.tracks.path if file.tracks else []
     names += [file.strata.path] if file.strata.path else []
+    for section in filter(None, (file.tracks, file.strata)):
+        names += [_joined_path(join, path) for join in section.join]
     return [path, *(located(path, name) for name in names if not is_example(name))]
+
+
+def _edited[Data: (Steps, Strata)](data: Data, section: EditedSection, path: Path) -> Data:
+    for join in section.join:
+        options = {key: value for key, value in join.items() if key != "path"}
+        data = data.join(located(path, _joined_path(join, path)), **options)
+    data = data.assign(**section.assign)
+    for condition in section.filter:
+        data = data.filter(condition)
+    return data
+
+
+def _joined_path(join: dict[str, str], path: Path) -> str:
+    for key in join:
+        if key not in JOIN_KEYS:
+            raise BayesIssaError(
+                f"In '{path}', a join has the unknown key '{key}'. {suggestion(key, JOIN_KEYS)}"
+            )
+    if "path" not in join:
+        raise BayesIssaError(f"In '{path}', a join needs the key 'path'. Add the table's file.")
+    return join["path"]
 
 
 def _refuse_keys(path: Path, keys: dict[str, object], use: str) -> None:

@@ -17,7 +17,19 @@ def _family(value: object) -> object:
 type Family = Annotated[str | None, BeforeValidator(_family)]
 
 
-class TracksSection(Section):
+class EditedSection(Section):
+    """For the methods of these names, which are applied in this order."""
+
+    join: Annotated[list[dict[str, str]], BeforeValidator(listed)] = Field(default_factory=list)
+    assign: dict[str, str] = Field(default_factory=dict)
+    filter: Annotated[list[str], BeforeValidator(listed)] = Field(default_factory=list)
+
+
+EDITING_KEYS = tuple(EditedSection.model_fields)
+JOIN_KEYS = ("path", "id", "time", "match", "max_gap", "tz", "date_order")
+
+
+class TracksSection(EditedSection):
     """For `read_tracks` and `make_steps`."""
 
     path: Annotated[list[str], BeforeValidator(listed)]
@@ -45,7 +57,7 @@ class VonMisesSection(Section):
     kappa: float
 
 
-class StrataSection(Section):
+class StrataSection(EditedSection):
     """For `make_strata`, or with `path` for `read_strata`."""
 
     controls: int | None = None

@@ -12,25 +12,25 @@ from bayes_issa.design.coding import Choice, Operand, code_terms
 from bayes_issa.design.columns import Column, Factor
 from bayes_issa.design.covariates import find_variable, variable_values, without_missing
 from bayes_issa.design.design import Design
-from bayes_issa.design.expression import (
-    Expression,
-    evaluate,
-    multiplicands,
-    require_numbers,
-    rewrite,
-    variable_names,
-)
+from bayes_issa.design.expression import multiplicands
 from bayes_issa.design.formula import Bar, Roles, Term, WrittenFactor, parse_formula, read_factor
 from bayes_issa.design.refusals import (
     refuse_constant,
     refuse_foreign_movement_terms,
     refuse_not_finite,
-    refuse_unknown_classes,
 )
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.variables import Classes, Values, Variable
 from bayes_issa.habitat.layer import OTHER_CLASS
 from bayes_issa.movement.kernel import Kernel
+from bayes_issa.telemetry.expression import (
+    Expression,
+    evaluate,
+    refuse_unknown_classes,
+    require_numbers,
+    rewrite,
+    variable_names,
+)
 
 _MOST_CLASSES = 100
 _ROWS_A_STRAY = 10_000
@@ -39,6 +39,8 @@ _ROWS_A_STRAY = 10_000
 def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[Design, Strata]:
     """Return the design, and the strata that have all its variables."""
     written, bars = parse_formula(formula, strata._table_roles or Roles())
+    written = [_spelt_out(term, strata) for term in written]
+    bars = [replace(bar, terms=tuple(_spelt_out(t, strata) for t in bar.terms)) for bar in bars]
     main_terms = [(read_factor(name),) for name in (kernel.main_terms if kernel else ())]
     random_terms = [term for bar in bars for term in bar.terms]
     terms = _distinct([*written, *random_terms, *main_terms])
@@ -75,6 +77,10 @@ def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[D
         formula, tuple(columns), tuple(variables.values()), kernel, strata._interval, matrix
     )
     return design, strata
+
+
+def _spelt_out(term: Term, strata: Strata) -> Term:
+    return tuple(replace(part, expression=strata._spelt_out(part.expression)) for part in term)
 
 
 def _distinct(terms: Sequence[Term]) -> list[Term]:
@@ -119,7 +125,7 @@ def _code_operand(
 
     if not variable_names(operand.expression):
         raise BayesIssaError(f"'{operand.label}' uses no variable. Remove it from the formula.")
-    refuse_unknown_classes(operand.expression, variables)
+    refuse_unknown_classes(operand.expression, {name: v.levels for name, v in variables.items()})
     expression = rewrite(operand.expression, standardise)
     as_factor = expression[0] == "factor"
     expression = expression[1] if as_factor else expression

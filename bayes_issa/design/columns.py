@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.design.expression import Expression, evaluate, require_numbers, variable_names
 from bayes_issa.design.variables import Tag, Values
+from bayes_issa.telemetry.expression import Expression, evaluate, require_numbers, variable_names
 
 
 @dataclass(frozen=True)

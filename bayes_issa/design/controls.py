@@ -10,11 +10,12 @@ from bayes_issa.core.errors import BayesIssaError, quoted, require_count, requir
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.design.strata import Strata, report_losses
 from bayes_issa.design.tentative import Tentative, fit_tentative
-from bayes_issa.design.variables import CLOCK_NAMES, STEP_TAGS
+from bayes_issa.design.variables import STEP_TAGS
 from bayes_issa.habitat.landscape import Landscape, require_landscape
 from bayes_issa.habitat.layer import Layer
 from bayes_issa.movement.gamma import draw_gamma
 from bayes_issa.movement.von_mises import draw_von_mises
+from bayes_issa.telemetry.clock import CLOCK_NAMES
 from bayes_issa.telemetry.projection import to_lonlat
 from bayes_issa.telemetry.steps import Steps
 
@@ -71,7 +72,7 @@ def make_strata(
     frame = _free_names(steps.to_frame(), land)
     frame["sl_"] = _floored(frame["sl_"], floor)
 
-    frame, tentative, dropped = _usable_steps(frame, shortest, floor)
+    frame, tentative, dropped = _usable_steps(frame, steps._previous_length, shortest, floor)
     used = {name: frame[name].to_numpy() for name in _GEOMETRY}
     used |= {name: land[name].sample(used["x2_"], used["y2_"], steps.crs) for name in land}
     on_data = np.ones(len(frame), bool)
@@ -160,15 +161,15 @@ def _free_names(frame: pd.DataFrame, land: Landscape) -> pd.DataFrame:
 
 
 def _usable_steps(
-    frame: pd.DataFrame, shortest: float, floor: float
+    frame: pd.DataFrame, previous_length: Floats, shortest: float, floor: float
 ) -> tuple[pd.DataFrame, Tentative, list[pd.DataFrame]]:
-    first = ~frame.duplicated(["id", "burst_"])
+    previous = pd.Series(previous_length, frame.index).clip(lower=floor)
     zero, short = frame["sl_"] == 0, frame["sl_"] < shortest
     reasons = {
         "zero length": zero,
         f"shorter than {shortest:g} m": short,
-        "no turn: first step of a burst": first,
-        "no turn: follows a step of zero length": zero.shift(fill_value=False),
+        "no turn: first step of a burst": previous.isna(),
+        "no turn: follows a step of zero length": previous == 0,
     }
     usable, dropped = pd.Series(True, frame.index), []
     for reason, lost in reasons.items():

@@ -8,25 +8,29 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, suggestion
+from bayes_issa.design.expression import Expression
+from bayes_issa.design.refusals import refuse_not_finite
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.variables import (
-    CLOCK_NAMES,
     STEP_TAGS,
     Classes,
     Variable,
     builtin_variable,
-    clock_value,
     layer_variable,
     length_value,
     turn_value,
 )
-from bayes_issa.telemetry.projection import to_lonlat
+from bayes_issa.telemetry.clock import CLOCK_NAMES, SOLAR_NAMES, clock_at_starts
+from bayes_issa.telemetry.expression import averaged_expression, evaluate_checked, variable_names
+from bayes_issa.telemetry.values import column_values
 
 _GEOMETRY_TAGS = {"x2_": "end", "y2_": "end", "direction_p": "path", "x1_": "start", "y1_": "start"}
 
 
-def find_variable(strata: Strata, name: str) -> Variable:
+def find_variable(strata: Strata, name: str, user: str = "The formula") -> Variable:
     """Say what a name means in these strata, or refuse it."""
+    if averaged_expression(name):
+        return Variable(name, "column", "animal")
     known = _known_names(strata)
     if name not in known:
         if name.removesuffix("_along") in strata.landscape:
@@ -37,7 +41,7 @@ def find_variable(strata: Strata, name: str) -> Variable:
             hint = f"It is a class: write {homes[0]}, or I({homes[0]} == '{name}')."
         else:
             hint = suggestion(name, [n for n in known if _column_name(strata, n) == n])
-        raise BayesIssaError(f"The formula uses '{name}', which is no layer or column. {hint}")
+        raise BayesIssaError(f"{user} uses '{name}', which is no layer or column. {hint}")
     # A table's own night or hour may follow another clock, so a map must not compute it.
     if name in CLOCK_NAMES and (name in strata._shared or name in strata._steps):
         return Variable(name, "column", "time")
@@ -48,6 +52,9 @@ def find_variable(strata: Strata, name: str) -> Variable:
     layer = layer_variable(name)
     if layer.layer in strata.landscape:
         return replace(layer, codes=strata.landscape[str(layer.layer)]._codes)
+    if name in strata._steps and not strata._table_roles:
+        # Assigned by the user, from any part of the step, so no map can compute it.
+        return Variable(name, "column", "path")
     # In an imported table, what differs among a stratum's steps was read from a map.
     if _differs_within_strata(strata, _column_name(strata, name)):
         return Variable(name, "layer", "end", name.removesuffix("_end"))
@@ -62,6 +69,8 @@ def find_variable(strata: Strata, name: str) -> Variable:
 
 def variable_values(strata: Strata, variable: Variable) -> Floats | Classes:
     """A variable's value on every row."""
+    if averaged := averaged_expression(variable.name):
+        return _availability(strata, variable.name, strata._spelt_out(averaged))
     name = _column_name(strata, variable.name)
     if name in strata._steps:
         return column_values(strata._steps[name])
@@ -71,29 +80,10 @@ def variable_values(strata: Strata, variable: Variable) -> Floats | Classes:
             return Classes(np.repeat(shared.codes, strata._sizes), shared.levels)
         return np.repeat(shared, strata._sizes)
     if variable.source == "clock":
-        starts = strata._shared
-        lon, lat = to_lonlat(starts["x1_"], starts["y1_"], strata.crs) if strata.crs else (0, 0)
-        values = clock_value(name, pd.DatetimeIndex(starts["t1_"]), lon, lat)  # type: ignore[arg-type]
-        return np.repeat(np.where(starts["t1_"].isna(), np.nan, values), strata._sizes)
+        return np.repeat(clock_at_starts(name, strata._shared, strata.crs), strata._sizes)
     if variable.tag == "length":
         return length_value(name, strata._steps["sl_"].to_numpy(float))
     return turn_value(name, strata._steps["ta_"].to_numpy(float))
-
-
-def column_values(column: pd.Series) -> Floats | Classes:
-    """Numbers for a numeric or logical column, and classes for text."""
-    if pd.api.types.is_timedelta64_dtype(column) or pd.api.types.is_datetime64_any_dtype(column):
-        raise BayesIssaError(
-            f"The column '{column.name}' holds times, which a formula cannot use. "
-            "Use 'hour' or 'night', or add a column of numbers."
-        )
-    if pd.api.types.is_numeric_dtype(column) or pd.api.types.infer_dtype(column) == "boolean":
-        return column.to_numpy(float, na_value=np.nan)
-    classes = pd.Categorical(column)
-    levels = tuple(map(str, classes.categories))
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        _refuse_numbers_with_stray_text(str(column.name), levels)
-    return Classes(np.where(classes.codes < 0, np.nan, classes.codes), levels)
 
 
 def without_missing(strata: Strata, variables: Iterable[Variable]) -> Strata:
@@ -105,6 +95,30 @@ def without_missing(strata: Strata, variables: Iterable[Variable]) -> Strata:
     return strata
 
 
+def _availability(strata: Strata, name: str, averaged: Expression) -> Floats:
+    """On every row, the mean of an expression over the controls of the row's animal."""
+    variables = [find_variable(strata, part) for part in variable_names(averaged)]
+    if {variable.tag for variable in variables} != {"end"}:
+        raise BayesIssaError(
+            f"'{name}' is a mean over the ends of an animal's controls, so it takes only layers "
+            "at the step's end, as in availability(elev) or availability(cover == 'forest')."
+        )
+    inputs = {variable.name: variable_values(strata, variable) for variable in variables}
+    values = evaluate_checked(averaged, inputs)
+    if isinstance(values, Classes):
+        raise BayesIssaError(
+            f"'{name}' averages classes. Name the one whose share you want, as in "
+            f"availability({variables[0].name} == '{values.levels[-1]}')."
+        )
+    counted = ~strata._used
+    for value in inputs.values():
+        counted &= ~np.isnan(value.codes if isinstance(value, Classes) else value)
+    numbers, animal = np.asarray(values)[counted], strata._animal[strata._stratum]
+    refuse_not_finite(name, numbers)
+    means = pd.Series(numbers).groupby(animal[counted]).mean()
+    return means.reindex(range(len(strata._animals))).to_numpy()[animal]
+
+
 def _known_names(strata: Strata) -> list[str]:
     columns = [*strata._steps, *strata._shared]
     derivable = [
@@ -113,9 +127,8 @@ def _known_names(strata: Strata) -> list[str]:
         if {"length": "sl_"}.get(tag, "ta_") in strata._steps
     ]
     if "t1_" in strata._shared:
-        derivable.append("hour")
-        if strata.crs and {"x1_", "y1_"} <= set(strata._shared):
-            derivable.append("night")
+        placed = strata.crs and {"x1_", "y1_"} <= set(strata._shared)
+        derivable += [name for name in CLOCK_NAMES if placed or name not in SOLAR_NAMES]
     layers = [name for name in strata._steps if f"{name}_start" in strata._shared]
     return list(dict.fromkeys([*layers, *derivable, *columns, *(f"{n}_end" for n in layers)]))
 
@@ -131,13 +144,3 @@ def _differs_within_strata(strata: Strata, name: str) -> bool:
 def _column_name(strata: Strata, name: str) -> str:
     """``NAME_end`` is stored as ``NAME``, unless a table has a column of its own for it."""
     return name if name in strata._steps or name in strata._shared else name.removesuffix("_end")
-
-
-def _refuse_numbers_with_stray_text(name: str, levels: tuple[str, ...]) -> None:
-    """One stray word turns a column of numbers into a factor with a class for each number."""
-    is_text = pd.to_numeric(pd.Series(levels, dtype="str"), errors="coerce").isna()
-    if len(levels) > 10 and 0 < is_text.mean() < 0.2:
-        raise BayesIssaError(
-            f"The column '{name}' holds numbers, but also the text '{levels[is_text.idxmax()]}'. "
-            "Correct that value, or leave it empty."
-        )

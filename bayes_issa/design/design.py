@@ -9,11 +9,11 @@ import pandas as pd
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.design.columns import Column, Factor
-from bayes_issa.design.expression import Expression
 from bayes_issa.design.variables import Values, Variable
 from bayes_issa.movement.gamma import Gamma
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.von_mises import VonMises
+from bayes_issa.telemetry.expression import Expression
 
 _FORMAT_VERSION = 1
 

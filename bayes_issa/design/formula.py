@@ -8,8 +8,10 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.design.expression import NAME, QUOTED, Expression, parse_expression, rewrite
+from bayes_issa.telemetry.clock import PERIODS
+from bayes_issa.telemetry.expression import NAME, QUOTED, Expression, parse_expression, rewrite
 
+_MOST_HARMONICS = 12
 _SHORT_NAMES = {("log", ("variable", "sl_")): "log_sl_", ("cos", ("variable", "ta_")): "cos_ta_"}
 
 
@@ -141,6 +143,9 @@ def _read_terms(text: str, roles: Roles) -> list[Term]:
                     "already known."
                 )
             alias = "1"
+        elif re.match(r"harmonics\s*\(", operand):
+            waves = [aliases.setdefault(wave, f"x{len(aliases)}") for wave in _harmonics(operand)]
+            alias = f"( {' + '.join(waves)} )"
         else:
             alias = aliases.setdefault(read_factor(operand), f"x{len(aliases)}")
         skeleton += text[position : match.start()] + f" {alias} "
@@ -165,6 +170,22 @@ def _read_terms(text: str, roles: Roles) -> list[Term]:
                 "inside I(). To do without movement terms, give step_length=None or turning=None."
             )
     return read
+
+
+def _harmonics(call: str) -> list[WrittenFactor]:
+    """Sines and cosines, whose labels are terms that a user could have written."""
+    found = re.fullmatch(r"harmonics\s*\(\s*(\w+)\s*(?:,\s*([0-9]{1,3})\s*)?\)", call)
+    if not found or found[1] not in PERIODS or not 1 <= int(found[2] or 1) <= _MOST_HARMONICS:
+        raise BayesIssaError(
+            f"'{call}' needs one of {quoted(PERIODS)}, and a number of harmonics from 1 to "
+            f"{_MOST_HARMONICS}, as in harmonics(solar_hour, 2). For another cycle, write its "
+            "terms out, as in sin(2*pi*moon/29.53)."
+        )
+    return [
+        read_factor(f"{wave}({2 * order}*pi*{found[1]}/{PERIODS[found[1]]})")
+        for order in range(1, int(found[2] or 1) + 1)
+        for wave in ("sin", "cos")
+    ]
 
 
 def _check_strata_call(call: str, roles: Roles) -> None:

@@ -1,15 +1,14 @@
 """Terms that cannot be estimated. A Bayesian fit would quietly return their prior."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
+from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.design.columns import Column
-from bayes_issa.design.expression import Expression, rewrite
-from bayes_issa.design.variables import STRATUM_TAGS, Variable
+from bayes_issa.design.variables import STRATUM_TAGS
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 
 # Tables are often rounded to five or six digits, which hides an exact dependence below this.
@@ -61,26 +60,6 @@ def refuse_not_finite(label: str, numbers: Floats) -> None:
             f"'{label}' is infinite or undefined on {count:,} of {numbers.size:,} rows, as the log "
             "of 0 or of a negative number is. Shift the variable, as in log(x + 1)."
         )
-
-
-def refuse_unknown_classes(expression: Expression, variables: Mapping[str, Variable]) -> None:
-    """Refuse a comparison with a class that no step has, which is usually a misspelling."""
-
-    def check(part: Expression) -> Expression:
-        match part:
-            case (_, ("variable", name), ("constant", str(level))) | (
-                _,
-                ("constant", str(level)),
-                ("variable", name),
-            ):
-                levels = variables[name].levels
-                if levels is not None and level not in levels:
-                    raise BayesIssaError(
-                        f"No step has the class '{level}' of '{name}'. {suggestion(level, levels)}"
-                    )
-        return part
-
-    rewrite(expression, check)
 
 
 def refuse_foreign_movement_terms(columns: Sequence[Column], kernel: Kernel) -> None:

@@ -1,6 +1,7 @@
 """Used steps with their controls."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,16 +9,28 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from bayes_issa.core.arrays import Bools, Ints
+from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import BayesIssaError, warn
-from bayes_issa.design.formula import Roles
+from bayes_issa.design.formula import Roles, read_factor
 from bayes_issa.design.tentative import SHORTEST_COLUMN, TENTATIVE_COLUMNS, Tentative
+from bayes_issa.design.variables import STEP_TAGS, Classes
 from bayes_issa.habitat.landscape import Landscape
+from bayes_issa.tables.reader import TableSource
+from bayes_issa.telemetry.clock import CLOCK_NAMES
+from bayes_issa.telemetry.durations import Duration
+from bayes_issa.telemetry.editing import Condition, NewColumn, Rows, require_new_name, times_in
+from bayes_issa.telemetry.expression import Expression, rewrite
+from bayes_issa.telemetry.joining import joined_columns
 from bayes_issa.telemetry.tracks import count_animals
+from bayes_issa.telemetry.values import column_values
 
 _LEADING_COLUMNS = ("id", "step_id_", "case_", "burst_", "x1_", "y1_", "x2_", "y2_", "t1_", "t2_")
 _SHARE_LOST_TO_WARN = 0.2
+_TELLS_USED = (
+    "which tells used steps from controls. Treating them differently biases the fit. Use only "
+    "what both have, such as 'sl_ < 5000'."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +61,8 @@ class Strata:
     crs: pyproj.CRS | None
     # Only an imported table has the user's own names for id, step_id_ and case_.
     _table_roles: Roles | None = None
+    # Assigned columns that differ within strata, as expressions that a map can compute.
+    _definitions: Mapping[str, Expression] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self._sizes)
@@ -74,6 +89,97 @@ class Strata:
         leading = [name for name in _LEADING_COLUMNS if name in frame]
         return frame[leading + [name for name in frame if name not in leading]]
 
+    def filter(self, condition: Condition) -> Self:
+        """Keep the rows that meet a condition, and count the others in `dropped`.
+
+        Used steps and controls are tested alike, and a stratum goes with its used step or its
+        last control. What remains is a choice among the steps that pass, so a condition on the
+        end, length or turn does not bias the coefficients.
+
+        Parameters
+        ----------
+        condition
+            Text such as ``"sl_ < 5000 & cover != 'water'"``, with the names of a formula, or a
+            function that takes `to_frame` without ``case_`` and gives true or false for each row.
+        """
+        failures = self._rows().failures(condition)
+        strata, left = self, np.ones(len(self._steps), bool)
+        for reason, failed in failures.items():
+            unusable = failed[left]
+            left[left] = ~(unusable | strata._lost(unusable)[strata._stratum])
+            strata = strata._without(unusable, reason, intended=True)
+        return strata
+
+    def assign(self, /, **columns: NewColumn) -> Self:
+        """Add columns, each of which may use those before it.
+
+        Parameters
+        ----------
+        **columns
+            Text such as ``"elev > 1500"``, a function of `to_frame` without ``case_``, or a value
+            for each of its rows. A column that differs within strata can be mapped only if it is
+            given as text.
+        """
+        strata = self
+        for name, source in columns.items():
+            require_new_name(name, strata._taken())
+            column = strata._rows().column(f"The new column '{name}'", source).rename(name)
+            codes = pd.factorize(column)[0]
+            if (codes == np.repeat(codes[self._first_rows], self._sizes)).all():
+                shared = column.iloc[self._first_rows].reset_index(drop=True)
+                strata = replace(strata, _shared=pd.concat([strata._shared, shared], axis=1))
+                continue
+            definitions = dict(strata._definitions)
+            if isinstance(source, str):
+                definitions[name] = strata._spelt_out(read_factor(source).expression)
+            steps = pd.concat([strata._steps, column], axis=1)
+            strata = replace(strata, _steps=steps, _definitions=definitions)
+        return strata
+
+    def join(
+        self,
+        table: TableSource,
+        *,
+        id: str | None = None,
+        time: str | None = None,
+        match: str | None = None,
+        max_gap: Duration | None = None,
+        tz: str | None = None,
+        date_order: str | None = None,
+    ) -> Self:
+        """Add the columns of a table of animals, of times, or of both, as `Steps.join` does."""
+        options = (id, time, match, max_gap, tz, date_order)
+        columns = joined_columns(self._shared, self._taken(), table, *options)
+        return replace(self, _shared=pd.concat([self._shared, columns], axis=1))
+
+    def _taken(self) -> set[str]:
+        ends = (f"{name}_{place}" for name in self._steps for place in ("end", "along"))
+        ours = ("case_", *STEP_TAGS, *CLOCK_NAMES, *TENTATIVE_COLUMNS, SHORTEST_COLUMN)
+        return {*self._shared, *self._steps, *ends, *ours}
+
+    def _rows(self) -> Rows:
+        # That module needs this class.
+        from bayes_issa.design.covariates import find_variable, variable_values
+
+        roles = self._table_roles or Roles()
+
+        def look_up(name: str) -> Floats | Classes:
+            if name in roles.animal:
+                return column_values(self._shared["id"].astype("category").repeat(self._sizes))
+            return variable_values(self, find_variable(self, name, "The expression"))
+
+        def times(name: str) -> pd.Series | None:
+            column = times_in(self._shared, name)
+            return None if column is None else column.repeat(self._sizes)
+
+        barred = dict.fromkeys(roles.case, _TELLS_USED)
+        return Rows(len(self._steps), self.to_frame, look_up, times, barred)
+
+    def _spelt_out(self, expression: Expression) -> Expression:
+        """Put the definitions of assigned columns in place of their names."""
+        defined = {("variable", name): meaning for name, meaning in self._definitions.items()}
+        return rewrite(expression, lambda part: defined.get(part, part))
+
     @cached_property
     def _animals(self) -> list[str]:
         return list(self._shared["id"].unique())
@@ -98,15 +204,21 @@ class Strata:
         used[self._first_rows] = True
         return used
 
-    def _without(self, unusable: Bools, reason: str) -> Self:
-        """Leave out rows and count them. A stratum goes with its used step or its last control."""
+    def _lost(self, unusable: Bools) -> Bools:
+        """A stratum goes with its used step or its last control."""
+        sizes = np.bincount(self._stratum[~unusable], minlength=len(self))
+        return np.asarray(unusable[self._first_rows] | (sizes < 2))
+
+    def _without(self, unusable: Bools, reason: str, *, intended: bool = False) -> Self:
+        """Leave out rows and count them. Losses that are `intended` draw no warning."""
         if not unusable.any():
             return self
         stratum, ids = self._stratum, self._shared["id"].to_numpy()
         sizes = np.bincount(stratum[~unusable], minlength=len(self))
-        lost = unusable[self._first_rows] | (sizes < 2)
+        lost = self._lost(unusable)
         controls = unusable & ~lost[stratum]
-        report_losses(self._shared["id"], lost, reason)
+        if lost.all() or not intended:
+            report_losses(self._shared["id"], lost, reason)
         return replace(
             self,
             _shared=self._shared[~lost].reset_index(drop=True),

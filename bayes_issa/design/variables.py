@@ -1,15 +1,16 @@
 """The names that a formula can use, and what each depends on."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.habitat.layer import Layer
-from bayes_issa.telemetry.sun import is_night
+from bayes_issa.telemetry.clock import CLOCK_NAMES
+from bayes_issa.telemetry.values import Classes as Classes
+from bayes_issa.telemetry.values import Value as Value
+from bayes_issa.telemetry.values import Values as Values
 
 type Tag = Literal["end", "start", "length", "turn", "path", "time", "animal"]
 type Source = Literal["layer", "step", "clock", "column"]
@@ -25,7 +26,6 @@ STEP_TAGS: dict[str, Tag] = {
     "ta_": "turn",
     "cos_ta_": "turn",
 }
-CLOCK_NAMES = ("night", "hour")
 
 
 @dataclass(frozen=True)
@@ -53,24 +53,6 @@ class Variable:
     levels: tuple[str, ...] | None = None
     limits: tuple[float, float] | None = None
     codes: tuple[tuple[int, str], ...] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Classes:
-    """Values of a factor: `codes` index `levels`, and NaN is missing."""
-
-    codes: Floats
-    levels: tuple[str, ...]
-
-    def equals(self, level: str) -> Floats:
-        """1 where the class is `level`, 0 elsewhere, and NaN where it is missing."""
-        code = self.levels.index(level) if level in self.levels else -1
-        return np.where(np.isnan(self.codes), np.nan, self.codes == code)
-
-
-# A plain string stands for one class everywhere. Arrays broadcast against each other.
-type Value = Floats | Classes | float | str
-type Values = Mapping[str, Value]
 
 
 def builtin_variable(name: str) -> Variable | None:
@@ -102,10 +84,3 @@ def length_value(name: str, lengths: Floats) -> Floats:
 def turn_value(name: str, turns: Floats) -> Floats:
     """The turn variable `name`, from turns in radians."""
     return np.cos(turns) if name == "cos_ta_" else turns
-
-
-def clock_value(name: str, times: pd.DatetimeIndex, lon: Floats, lat: Floats) -> Floats:
-    """The time variable `name`, for steps that start at these UTC times and places."""
-    if name == "night":
-        return np.asarray(is_night(lon, lat, times), float)
-    return np.asarray((times - times.normalize()) / pd.Timedelta(hours=1), float)

@@ -15,6 +15,7 @@ from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.design.design import Design
 from bayes_issa.design.variables import Classes, Value, length_value, turn_value
 from bayes_issa.habitat.grid import Grid
+from bayes_issa.space_use.ceiling import Ceiling
 from bayes_issa.space_use.frame import ground_metres
 from bayes_issa.space_use.sites import Sites
 from bayes_issa.space_use.terms import MOTION_TAGS, SLOPES, kernel_of, terms_of
@@ -53,6 +54,8 @@ class Stepper:
         self._bounded = not any(c.depends & (MOTION_TAGS | {"start"}) for _, c in self._rest)
         self._bound_names = {n for _, c in self._rest for f in c.factors for n in f.variables}
         self._bounds: dict[tuple[Value, ...], float] = {}
+        drifts = self._bounded and self._bound_names & {"solar_hour", "sun_elevation"}
+        self._ceiling = Ceiling.of(self._rest, sites) if drifts else None
         self.resampled = self.doubtful = 0
 
     def step(self, walkers: Walkers, moment: dict[str, Value]) -> Walkers:
@@ -153,6 +156,8 @@ class Stepper:
 
     def _greatest(self, moment: dict[str, Value], count: int) -> Floats:
         """The greatest log weight on the map, at each walker's moment."""
+        if self._ceiling:
+            return self._ceiling.at(moment, count)
         names = sorted(self._bound_names.intersection(moment))
         columns = [np.broadcast_to(np.asarray(moment[name]), count).tolist() for name in names]
         keys = list(zip(*columns, strict=True)) if names else [()] * count

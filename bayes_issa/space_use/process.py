@@ -15,7 +15,7 @@ from bayes_issa.core.errors import BayesIssaError, require_count, require_number
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.design.design import Design
 from bayes_issa.design.labels import design_from_labels
-from bayes_issa.design.variables import Value, clock_value
+from bayes_issa.design.variables import Value
 from bayes_issa.habitat.grid import Bounds, Grid
 from bayes_issa.habitat.landscape import Landscape, require_landscape
 from bayes_issa.movement.gamma import Gamma
@@ -28,6 +28,7 @@ from bayes_issa.space_use.paths import CANDIDATES, Stepper, Walkers, site_at
 from bayes_issa.space_use.redistribution import Predictor
 from bayes_issa.space_use.schedule import (
     EQUINOX,
+    clock_values,
     fixed_values,
     make_schedule,
     require_conditions,
@@ -38,6 +39,7 @@ from bayes_issa.space_use.single import single_ud
 from bayes_issa.space_use.sites import Sites, read_sites
 from bayes_issa.space_use.terms import check_mappable, refuse_unsupported_inputs
 from bayes_issa.telemetry.durations import parse_duration
+from bayes_issa.telemetry.expression import averaged_expression
 from bayes_issa.telemetry.projection import crs_label, to_lonlat
 
 type Time = str | datetime.date | np.datetime64
@@ -59,7 +61,7 @@ class Process:
     turning
         The turns on a flat map. Uniform if not given.
     interval
-        The duration of a step, such as ``"2h"``. Needed for ``night`` and ``hour``.
+        The duration of a step, such as ``"2h"``. Needed for terms of the time, like ``night``.
 
     Examples
     --------
@@ -249,7 +251,7 @@ class Process:
             if clocks:
                 here = grid.position(walkers.position.imag, walkers.position.real)
                 now, (lon, lat) = times[[step] * paths], to_lonlat(*here, grid.crs)
-                moment |= {name: clock_value(name, now, lon, lat) for name in clocks}
+                moment |= clock_values(clocks, fixed, now, lon, lat)
             walkers = stepper.step(walkers, moment)
             positions[step + 1] = walkers.position
         if stepper.doubtful > 0.01 * steps * paths:
@@ -277,11 +279,12 @@ class Process:
 
 
 def _with_conditions(design: Design, land: Landscape, at: object) -> Design:
-    """Make a trait of each name that `at` gives and the landscape lacks."""
+    """Make a trait of an availability, and of each name that `at` gives and the landscape lacks."""
     given = at if isinstance(at, Mapping) else {}
     variables = {
         v.name: replace(v, source="column", tag="animal", layer=None)
-        if v.source == "layer" and v.name in given and v.layer not in land
+        if averaged_expression(v.name)
+        or (v.source == "layer" and v.name in given and v.layer not in land)
         else v
         for v in design.variables
     }

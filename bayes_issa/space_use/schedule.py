@@ -8,10 +8,13 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 
+from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, require_number, suggestion
 from bayes_issa.design.design import Design
-from bayes_issa.design.variables import Variable, clock_value
+from bayes_issa.design.variables import Variable
 from bayes_issa.habitat.grid import Grid
+from bayes_issa.telemetry.clock import CLOCK_RANGES, clock_value
+from bayes_issa.telemetry.expression import usual_spelling
 from bayes_issa.telemetry.projection import to_lonlat
 
 type Moment = dict[str, float | str]
@@ -35,11 +38,15 @@ def make_schedule(design: Design, at: object, day: object, grid: Grid) -> Schedu
     if at is not None and not isinstance(at, Mapping):
         times = pd.DatetimeIndex([require_time("at", at)])
         sentence += f"It holds the time at {times[0]:%Y-%m-%d %H:%M} UTC." if clocks else ""
+    elif clocks == ["day_of_year"]:
+        times = pd.DatetimeIndex([require_time("day", day)])
     elif clocks:
         interval = require_interval(design, clocks)
-        times = pd.date_range(
-            require_time("day", day).normalize(), periods=_steps_in_cycle(interval), freq=interval
-        )
+        first = require_time("day", day).normalize()
+        cycle = pd.date_range(first, periods=_steps_in_cycle(interval), freq=interval)
+        # A cycle may take several days to close, but the season must stand still.
+        seasonal = any(v.source == "clock" and v.name == "day_of_year" for v in design.variables)
+        times = _on_day(cycle, fixed.get("day_of_year", first.day_of_year)) if seasonal else cycle
         sentence += (
             f"It is the average over a daily cycle of {len(times)} steps, "
             f"on {times[0]:%Y-%m-%d} at the map's centre."
@@ -47,23 +54,45 @@ def make_schedule(design: Design, at: object, day: object, grid: Grid) -> Schedu
     else:
         times = pd.DatetimeIndex([EQUINOX])
     x, y = grid.position(*(np.full(len(times), size / 2) for size in grid.shape))
-    values = {name: clock_value(name, times, *to_lonlat(x, y, grid.crs)) for name in clocks}
+    values = clock_values(clocks, fixed, times, *to_lonlat(x, y, grid.crs))
+    if "day_of_year" in clocks:
+        sentence = (
+            f"{sentence.strip()} It is for day {times[0].day_of_year} of the year, and not an "
+            "average over the seasons: choose another with at={'day_of_year': ...}."
+        )
     moments = tuple(
         fixed | {name: float(values[name][step]) for name in clocks} for step in range(len(times))
     )
+    sentence += _describe_unseen(design, moments[0], [*fixed, "day_of_year"])
     alike = all(moment == moments[0] for moment in moments)
     return Schedule(moments[:1] if alike else moments, sentence.strip())
+
+
+def clock_values(
+    names: list[str], fixed: Moment, times: pd.DatetimeIndex, lon: Floats, lat: Floats
+) -> dict[str, Floats]:
+    """Compute time variables. If the day of the year is held, the sun keeps to that day."""
+    if not isinstance(day := fixed.get("day_of_year", ""), str):
+        times = _on_day(times, day)
+    return {name: clock_value(name, times, lon, lat) for name in names}
 
 
 def fixed_values(design: Design, at: Mapping[str, object]) -> Moment:
     """Check values that the user gives to variables of time or of the animal."""
     variables = {v.name: v for v in design.variables if v.tag in ("time", "animal")}
+    at = {usual_spelling(str(name)): value for name, value in at.items()}
     for name in at:
         if name not in variables:
             raise BayesIssaError(
                 f"at= gives '{name}', which is not a time, column or trait that the model uses. "
                 + suggestion(name, variables)
             )
+    daily = [n for n, v in variables.items() if v.source == "clock" and n != "day_of_year"]
+    if (held := [n for n in daily if n in at]) and (free := [n for n in daily if n not in at]):
+        raise BayesIssaError(
+            f"at= holds {quoted(held)} but lets {quoted(free)} run on, though all follow the same "
+            "time of day. Give each a value or, for a map, a time such as at='2020-06-21 03:00'."
+        )
     return {name: _require_value(variables[name], value) for name, value in at.items()}
 
 
@@ -72,7 +101,8 @@ def require_conditions(design: Design, given: Mapping[str, object]) -> None:
     for variable in design.variables:
         needed = variable.tag in ("time", "animal") and variable.source != "clock"
         if needed and variable.name not in given:
-            example = variable.levels[0] if variable.levels else 0
+            middle = float(f"{np.mean(variable.limits or 0):.3g}") or 0
+            example = variable.levels[0] if variable.levels else middle
             raise BayesIssaError(
                 f"The model uses '{variable.name}', which needs a value. "
                 f"Give one, as in at={ {variable.name: example} }."
@@ -112,6 +142,27 @@ def describe_values(values: Moment) -> str:
     return ", ".join(f"{name} at {value!r}" for name, value in values.items())
 
 
+def _describe_unseen(design: Design, moment: Moment, held: list[str]) -> str:
+    """Held values are not clamped as layers are, so say if they lie beyond the data."""
+    sentences = ""
+    for variable in design.variables:
+        value = moment.get(variable.name)
+        if variable.name in held and variable.limits and isinstance(value, float):
+            least, most = variable.limits
+            if not least <= value <= most:
+                sentences += (
+                    f" The map extrapolates: {variable.name} is {value:g}, and was fitted from "
+                    f"{least:.4g} to {most:.4g}."
+                )
+    return sentences
+
+
+def _on_day(times: pd.DatetimeIndex, day: float | str) -> pd.DatetimeIndex:
+    """The same times of day, on this day of the year in which they begin."""
+    midnight = times[0].normalize() + pd.Timedelta(days=int(day) - times[0].day_of_year)
+    return midnight + (times - times.normalize())
+
+
 def _steps_in_cycle(interval: pd.Timedelta) -> int:
     """Count the steps after which the clock is back, or all but back, at the same time."""
     days = interval / pd.Timedelta(days=1)
@@ -130,7 +181,7 @@ def _require_value(variable: Variable, value: object) -> float | str:
         return value
     value = float(value) if isinstance(value, bool | np.bool_) else value
     number = require_number(f"at['{variable.name}']", value)
-    most = {"night": 1, "hour": 24}.get(variable.name) if variable.source == "clock" else None
-    if most and not 0 <= number <= most:
-        raise BayesIssaError(f"at['{variable.name}']={value!r} must be between 0 and {most}.")
+    least, most = CLOCK_RANGES[variable.name] if variable.source == "clock" else (-np.inf, np.inf)
+    if not least <= number <= most:
+        raise BayesIssaError(f"at['{variable.name}']={value!r} must be between {least} and {most}.")
     return number

@@ -12,7 +12,7 @@ SLOPES = ("sl_", "log_sl_", "cos_ta_")
 MOTION_TAGS = frozenset({"length", "turn", "path"})
 PLACE_TAGS = frozenset({"start", "end"})
 
-_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=", "&", "|")
 
 
 @dataclass(frozen=True)

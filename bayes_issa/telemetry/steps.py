@@ -1,7 +1,9 @@
 """Steps of a regular duration, with their lengths, headings and turns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,13 +11,23 @@ import pyproj
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.dropped import count_dropped, join_dropped
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion, warn
+from bayes_issa.tables.reader import TableSource
+from bayes_issa.telemetry.clock import CLOCK_NAMES, clock_at_starts
 from bayes_issa.telemetry.durations import Duration, format_duration, parse_duration
+from bayes_issa.telemetry.editing import Condition, NewColumn, Rows, require_new_name, times_in
+from bayes_issa.telemetry.joining import joined_columns
 from bayes_issa.telemetry.projection import crs_label
 from bayes_issa.telemetry.resample import resample
 from bayes_issa.telemetry.tracks import TRACK_COLUMNS, Tracks, beside, count_animals
+from bayes_issa.telemetry.values import Classes, column_values
 
 _MICROSECOND = pd.Timedelta(1, "us")
+_OUTCOMES = dict.fromkeys(
+    ("x2_", "y2_", "sl_", "log_sl_", "sl_sq_", "log_sl_sq_", "direction_p", "ta_", "cos_ta_"),
+    "which depends on where the step ends. Controls would not be treated alike, and that biases "
+    "the fit. Use filter or assign on the strata instead, or make_strata's drop_shorter.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +49,8 @@ class Steps:
     interval: pd.Timedelta
     tolerance: pd.Timedelta
     dropped: pd.DataFrame
+    # The length of the step before each, which a filter may have removed. NaN opens a burst.
+    _previous_length: Floats
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row a step, sorted by animal and time.
@@ -45,6 +59,96 @@ class Steps:
         tracks' other columns at the step's start. Bursts are numbered from 1 in each animal.
         """
         return self._frame.copy(deep=False)
+
+    def filter(self, condition: Condition) -> Self:
+        """Keep the steps that meet a condition, and count the others in `dropped`.
+
+        A step keeps its burst and its turn, even if the step before it is removed.
+
+        Parameters
+        ----------
+        condition
+            Text such as ``"152 <= day_of_year < 244 & sex == 'f'"``, or a function that takes
+            the table of steps and gives true or false for each. It cannot use a step's end,
+            length or turn: see `Strata.filter`.
+        """
+        failures, ids = self._rows().failures(condition), self._frame["id"]
+        kept = ~np.logical_or.reduce(list(failures.values()))
+        counts = [count_dropped(ids[lost], reason, "step") for reason, lost in failures.items()]
+        return replace(
+            self,
+            _frame=self._frame[kept].reset_index(drop=True),
+            _previous_length=self._previous_length[kept],
+            dropped=join_dropped(self.dropped, *counts),
+        )
+
+    def assign(self, /, **columns: NewColumn) -> Self:
+        """Add columns, each of which may use those before it.
+
+        Parameters
+        ----------
+        **columns
+            Text such as ``"temp - 273.15"``, a function of the table of steps, or a value for
+            each step. As in `filter`, they describe the step's start.
+        """
+        steps = self
+        for name, source in columns.items():
+            require_new_name(name, steps._taken())
+            column = steps._rows().column(f"The new column '{name}'", source)
+            steps = replace(steps, _frame=pd.concat([steps._frame, column.rename(name)], axis=1))
+        return steps
+
+    def join(
+        self,
+        table: TableSource,
+        *,
+        id: str | None = None,
+        time: str | None = None,
+        match: str | None = None,
+        max_gap: Duration | None = None,
+        tz: str | None = None,
+        date_order: str | None = None,
+    ) -> Self:
+        """Add the columns of a table of animals, of times, or of both.
+
+        Steps without a matching row get empty values and a warning. Nothing is filled in.
+
+        Parameters
+        ----------
+        table
+            A DataFrame, or the path of a CSV or R data file.
+        id, time
+            The table's columns of animals and of times. Give one or both.
+        match
+            Which row a step gets: the ``"nearest"`` to its start (the default), the last at or
+            ``"before"`` it, or the first at or ``"after"`` it.
+        max_gap
+            The longest time between the two. By default, the median between the table's rows.
+        tz, date_order
+            How to read the table's times, as in `read_tracks`. Without `tz` they are UTC.
+        """
+        options = (id, time, match, max_gap, tz, date_order)
+        columns = joined_columns(self._frame, self._taken(), table, *options)
+        return replace(self, _frame=pd.concat([self._frame, columns], axis=1))
+
+    def _taken(self) -> set[str]:
+        return {*self._frame, *CLOCK_NAMES, *_OUTCOMES, "case_", "step_id_"}
+
+    def _rows(self) -> Rows:
+        frame = self._frame
+        return Rows(len(frame), self.to_frame, self._look_up, partial(times_in, frame), _OUTCOMES)
+
+    def _look_up(self, name: str) -> Floats | Classes:
+        if name in CLOCK_NAMES:
+            return clock_at_starts(name, self._frame, self.crs)
+        if name not in self._frame:
+            known = [other for other in (*CLOCK_NAMES, *self._frame) if other not in _OUTCOMES]
+            raise BayesIssaError(
+                f"The steps have no column '{name}'. {suggestion(name, known)} Put a class in "
+                "quotes. For a layer, use filter or assign on the strata."
+            )
+        column = self._frame[name]
+        return column_values(column.astype("category") if name == "id" else column)
 
     def __repr__(self) -> str:
         steps = self._frame
@@ -127,7 +231,9 @@ def make_steps(tracks: Tracks, interval: Duration, tolerance: Duration | None = 
         count_dropped(fixes["id"][lost], why, "fix") for why, lost in reasons.items() if lost.any()
     ]
     dropped = join_dropped(tracks.dropped, *counts)
-    return Steps(_step_table(fixes, animals, starts, ends), tracks.crs, duration, slack, dropped)
+    table = _step_table(fixes, animals, starts, ends)
+    previous = table["sl_"].shift().where(np.append(False, starts[1:] == ends[:-1]))
+    return Steps(table, tracks.crs, duration, slack, dropped, previous.to_numpy())
 
 
 def _pair_fixes(

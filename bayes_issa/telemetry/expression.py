@@ -1,0 +1,255 @@
+"""Arithmetic inside a formula or a filter, as plain data. Nothing is ever run as Python."""
+
+import ast
+import re
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, suggestion
+from bayes_issa.telemetry.values import Classes, Value, Values
+
+# ("variable", name), ("constant", number or text), or (operation, operand, ...).
+type Expression = tuple[Any, ...]
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "log": np.log,
+    "log10": np.log10,
+    "log2": np.log2,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+}
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+}
+_COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+_SYMBOLS = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "^",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
+# R's spelling, with its precedence: Python's own & would bind before a comparison.
+_PYTHON = {"^": "**", "&": " and ", "|": " or ", "!": " not "}
+_AVAILABILITY = "availability"
+_FACTOR_CALLS = ("factor", "as.factor", "C")
+_CALLS = (*_FUNCTIONS, "I", "scale", _AVAILABILITY, *_FACTOR_CALLS)
+
+NAME = r"`[^`]+`|(?<![\w.])[^\W\d][\w.]*"
+QUOTED = r"\"[^\"]*\"|'[^']*'"
+
+
+def parse_expression(text: str) -> Expression:
+    """Parse one factor of a formula, such as ``elev`` or ``I(log(dist + 1)^2)``."""
+    names: dict[str, str] = {}
+
+    # Dotted names and Python's keywords are ordinary names in R.
+    def disguise(match: re.Match[str]) -> str:
+        if match[0][0] in "\"'":
+            return match[0]
+        if match[0][0] in _PYTHON:
+            return _PYTHON[match[0][0]]
+        alias = f"name{len(names)}"
+        names[alias] = match[0].strip("`")
+        return alias
+
+    refusal = BayesIssaError(
+        f"'{text}' cannot be read as a term. A term may hold names, numbers, + - * / ^, "
+        f"comparisons, & | !, and these functions of one argument: {', '.join(_CALLS)}."
+    )
+
+    def convert(node: ast.AST) -> Expression:
+        match node:
+            case ast.Name(alias) if alias in names:
+                return ("constant", np.pi) if names[alias] == "pi" else ("variable", names[alias])
+            case ast.Constant(str(value)):
+                return ("constant", value)
+            case ast.Constant(int(number) | float(number)):
+                return ("constant", float(number))
+            case ast.UnaryOp(ast.USub(), operand):
+                return ("-", ("constant", 0.0), convert(operand))
+            case ast.UnaryOp(ast.Not(), operand):
+                return ("==", convert(operand), ("constant", 0.0))
+            case ast.BinOp(left, op, right) if type(op) in _SYMBOLS:
+                return (_SYMBOLS[type(op)], convert(left), convert(right))
+            case ast.Compare(left, ops, others) if all(type(op) in _SYMBOLS for op in ops):
+                sides = zip(ops, pairwise(map(convert, [left, *others])), strict=True)
+                return _chained("&", [(_SYMBOLS[type(op)], *pair) for op, pair in sides])
+            case ast.BoolOp(op, parts):
+                return _chained("&" if isinstance(op, ast.And) else "|", list(map(convert, parts)))
+            case ast.Call(ast.Name(alias), [argument], []) if names[alias] == _AVAILABILITY:
+                return ("variable", f"{_AVAILABILITY}({_written(convert(argument))})")
+            case ast.Call(ast.Name(alias), _, _) if names[alias] in ("poly", "s", "bs", "ns"):
+                raise BayesIssaError(
+                    f"'{text}' is a polynomial or spline basis, which is not available. For a "
+                    "curve, write its powers, as in 'elev + I(elev^2)'."
+                )
+            case ast.Call(ast.Name(alias), _, _) if names[alias] == "harmonics":
+                raise BayesIssaError(
+                    f"'{text}' needs one value, but harmonics() stands for several terms of a "
+                    "formula. Write one of them, such as sin(2*pi*solar_hour/24)."
+                )
+            case ast.Call(ast.Name(alias), _, _) if names[alias] not in _CALLS:
+                raise BayesIssaError(
+                    f"'{text}' calls '{names[alias]}', which a formula cannot use. "
+                    + suggestion(names[alias], _CALLS)
+                )
+            case ast.Call(ast.Name(alias), [argument], []):
+                name = "factor" if names[alias] in _FACTOR_CALLS else names[alias]
+                return convert(argument) if name == "I" else (name, convert(argument))
+        raise refusal
+
+    try:
+        python = re.sub(rf"{QUOTED}|{NAME}|\^|&&?|\|\|?|!(?!=)", disguise, text)
+        return convert(ast.parse(python.strip(), mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError, OverflowError) as error:
+        raise refusal from error
+
+
+def averaged_expression(name: str) -> Expression | None:
+    """For a variable named ``availability(...)``, what is averaged."""
+    found = re.fullmatch(rf"{_AVAILABILITY}\((.+)\)", name)
+    return parse_expression(found[1]) if found else None
+
+
+def usual_spelling(name: str) -> str:
+    """The name by which a design knows a variable, however ``availability(...)`` is spaced."""
+    return parse_expression(name)[1] if averaged_expression(name) else name
+
+
+def variable_names(expression: Expression) -> tuple[str, ...]:
+    """The variables that an expression uses, each once."""
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return tuple(operands) if kind == "variable" else ()
+    return tuple(dict.fromkeys(name for part in operands for name in variable_names(part)))
+
+
+def rewrite(expression: Expression, rule: Callable[[Expression], Expression]) -> Expression:
+    """Apply `rule` to every part of an expression, innermost first."""
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return rule(expression)
+    return rule((kind, *(rewrite(part, rule) for part in operands)))
+
+
+def evaluate(expression: Expression, values: Values) -> Value:
+    """Compute an expression. Missing values stay NaN, through comparisons too."""
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return values[operands[0]] if kind == "variable" else operands[0]
+    parts = [evaluate(part, values) for part in operands]
+    if kind in ("==", "!=") and all(isinstance(part, Classes | str) for part in parts):
+        same = _same_class(*parts)
+        return same if kind == "==" else 1 - same
+    numbers = [require_numbers(part, source) for part, source in zip(parts, operands, strict=True)]
+    if kind in ("&", "|"):
+        # One side can settle it, whether or not the other is missing.
+        settles = [~np.isnan(side) & ((side != 0) == (kind == "|")) for side in numbers]
+        otherwise = np.where(np.isnan(numbers[0]) | np.isnan(numbers[1]), np.nan, kind == "&")
+        return np.where(settles[0] | settles[1], kind == "|", otherwise)
+    if kind in _COMPARISONS:
+        missing = np.isnan(numbers[0]) | np.isnan(numbers[1])
+        return np.where(missing, np.nan, _COMPARISONS[kind](*numbers))
+    operation = _FUNCTIONS.get(kind) or _ARITHMETIC.get(kind)
+    if operation is None:
+        raise BayesIssaError(f"'{kind}' cannot be used here: it must be a fitted term of its own.")
+    with np.errstate(all="ignore"):  # callers refuse what is not finite
+        return operation(*numbers)
+
+
+def require_numbers(value: Value, source: Expression) -> Floats:
+    """Refuse classes where arithmetic needs numbers."""
+    if isinstance(value, Classes | str):
+        name, *_ = variable_names(source) or (value,)
+        raise BayesIssaError(
+            f"'{name}' holds classes or text, but is used as a number. Use a factor as a term of "
+            "its own, or compare it with a class, as in I(cover == 'forest')."
+        )
+    return np.asarray(value, float)
+
+
+def refuse_unknown_classes(
+    expression: Expression, classes: Mapping[str, Sequence[str] | None]
+) -> None:
+    """Refuse a comparison with a class that no step has, which is usually a misspelling."""
+
+    def check(part: Expression) -> Expression:
+        match part:
+            case (_, ("variable", name), ("constant", str(level))) | (
+                _,
+                ("constant", str(level)),
+                ("variable", name),
+            ):
+                levels = classes.get(name)
+                if levels is not None and level not in levels:
+                    raise BayesIssaError(
+                        f"No step has the class '{level}' of '{name}'. {suggestion(level, levels)}"
+                    )
+        return part
+
+    rewrite(expression, check)
+
+
+def evaluate_checked(expression: Expression, values: Values) -> Value:
+    """Compute an expression on data, whose classes show up a misspelt one."""
+    classes = {name: value.levels for name, value in values.items() if isinstance(value, Classes)}
+    refuse_unknown_classes(expression, classes)
+    return evaluate(expression, values)
+
+
+def _chained(symbol: str, parts: list[Expression]) -> Expression:
+    """In halves, so that a long list of conditions does not nest deeply."""
+    if not (half := len(parts) // 2):
+        return parts[0]
+    return (symbol, _chained(symbol, parts[:half]), _chained(symbol, parts[half:]))
+
+
+def _written(expression: Expression, *, inner: bool = False) -> str:
+    """One spelling for each expression, which `parse_expression` reads back."""
+    match expression:
+        case ("variable", name):
+            plain = re.fullmatch(NAME, name) or averaged_expression(name)
+            return str(name) if plain else f"`{name}`"
+        case ("constant", str(text)):
+            return repr(text)
+        case ("constant", number):
+            return repr(number).removesuffix(".0")
+        case (function, argument):
+            return f"{function}({_written(argument)})"
+    symbol, *sides = expression
+    text = f" {symbol} ".join(_written(side, inner=True) for side in sides)
+    return f"({text})" if inner else text
+
+
+def _same_class(left: Value, right: Value) -> Floats:
+    if isinstance(left, Classes) and isinstance(right, Classes):
+        return np.sum([left.equals(level) * right.equals(level) for level in left.levels], axis=0)
+    if isinstance(left, Classes):
+        return left.equals(str(right))
+    return right.equals(str(left)) if isinstance(right, Classes) else np.array(float(left == right))
