@@ -85,6 +85,7 @@ class ModelSection(Section):
     step_length: Family = None
     turning: Family = None
     pooling: str | None = None
+    slopes: str | None = None
     priors: dict[str, dict[str, float]] | None = None
 
 

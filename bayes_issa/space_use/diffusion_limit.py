@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.space_use.cell_kernel import step_moments, use_exponent
 from bayes_issa.space_use.convolution import Convolution
 from bayes_issa.space_use.master_equation import Step
@@ -115,7 +115,19 @@ class DiffusionLimit:
         along = (self._block[0], 1) if axis == 0 else (1, self._block[1])
         across = (1, self._block[1]) if axis == 0 else (self._block[0], 1)
         # Edges side by side add their flows; edges in a row add their resistances.
-        return 1 / block_sums(1 / np.maximum(block_sums(flow, *across), 1e-200), *along)
+        resistance = 1 / np.maximum(block_sums(flow, *across), 1e-200)
+        # No data at the start of a block lies behind its animals, and does not hold them back.
+        resistance[_leading_gaps(block_sums(weights, *across) > 0, axis, self._block[axis])] = 0
+        return 1 / block_sums(resistance, *along)
+
+
+def _leading_gaps(on_data: Bools, axis: int, size: int) -> Bools:
+    """Mark the cells before each block's first one with data, if it has any."""
+    places = np.indices(on_data.shape)[axis]
+    starts = np.arange(0, on_data.shape[axis], size)
+    first = np.minimum.reduceat(np.where(on_data, places, np.inf), starts, axis=axis)
+    first = np.take(first, np.arange(on_data.shape[axis]) // size, axis=axis)
+    return np.isfinite(first) & (places < first)
 
 
 def _average(cycle: Sequence[Step]) -> tuple[Floats, Floats, Floats, Floats, float]:

@@ -11,13 +11,13 @@ from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion, warn
 from bayes_issa.design.columns import Factor
 from bayes_issa.design.design import Design
-from bayes_issa.design.expression import Expression
 from bayes_issa.design.variables import Classes, Variable, layer_values
 from bayes_issa.habitat.grid import Grid
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.habitat.layer import Layer
 from bayes_issa.space_use.frame import Frame
 from bayes_issa.space_use.terms import PLACE_TAGS
+from bayes_issa.telemetry.expression import Expression
 
 EXTRAPOLATIONS = ("clamp", "extend", "mask")
 

@@ -4,7 +4,7 @@ from affine import Affine
 
 import bayes_issa as bi
 from bayes_issa.space_use import single
-from tests.space_use.scenes import NORTH, WEST, distance, hills, landscape, write_raster
+from tests.space_use.scenes import CELL, NORTH, WEST, distance, hills, landscape, write_raster
 
 FIELD = hills()
 LENGTHS = bi.Gamma(2, 250)
@@ -165,3 +165,11 @@ def test_cells_that_vary_on_the_ground_draw_a_warning(tmp_path):
 def test_bad_input_is_refused_with_the_reason(land, terms, options, message):
     with pytest.raises(bi.BayesIssaError, match=message):
         ud(land, terms, **options)
+
+
+def test_a_thin_rim_of_no_data_gives_the_map_within_it_and_no_warning(tmp_path):
+    inner = hills((38, 38), lake=False)
+    walk = bi.Process({"elev": 0.3}, step_length=bi.Gamma(2, 1.3 * CELL))
+    rimmed = walk.ud(landscape(tmp_path, elev=np.pad(inner, 1, constant_values=np.nan)))["mean"]
+    plain = walk.ud(landscape(tmp_path, elev=inner))["mean"]
+    assert distance(rimmed.to_numpy()[1:-1, 1:-1], plain.to_numpy()) < 0.002
