@@ -16,7 +16,7 @@ for (term in terms) set(steps, j = term, value = as.numeric(scale(steps[[term]])
 slopes <- sprintf("(0 + %s | id)", terms)
 model <- reformulate(c("-1", terms, "(1 | stratum)", slopes), response = "case_")
 seconds <- system.time(fit <- glmmTMB(
-  model, data = steps, family = poisson,
+  model, data = steps, family = poisson, se = FALSE,
   map = list(theta = factor(c(NA, seq_along(terms)))),
   start = list(theta = c(log(1000), rep(log(0.2), length(terms)))),
   control = glmmTMBControl(
