@@ -56,6 +56,13 @@ def require_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
+def require_probability(name: str, value: object) -> float:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not 0 < (number := require_number(name, value)) < 1:
+        raise BayesIssaError(f"{name}={value} must lie between 0 and 1, such as 0.95.")
+    return number
+
+
 def require_number(name: str, value: object, *, positive: bool = False) -> float:
     """Refuse anything but a finite number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, suggestion
-from bayes_issa.design.expression import Expression
 from bayes_issa.design.refusals import refuse_not_finite
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.variables import (
@@ -21,7 +20,12 @@ from bayes_issa.design.variables import (
     turn_value,
 )
 from bayes_issa.telemetry.clock import CLOCK_NAMES, SOLAR_NAMES, clock_at_starts
-from bayes_issa.telemetry.expression import averaged_expression, evaluate_checked, variable_names
+from bayes_issa.telemetry.expression import (
+    Expression,
+    averaged_expression,
+    evaluate_checked,
+    variable_names,
+)
 from bayes_issa.telemetry.values import column_values
 
 _GEOMETRY_TAGS = {"x2_": "end", "y2_": "end", "direction_p": "path", "x1_": "start", "y1_": "start"}

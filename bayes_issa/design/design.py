@@ -49,6 +49,16 @@ class Design:
         """The columns' labels."""
         return [column.label for column in self.columns]
 
+    @property
+    def scales(self) -> Floats:
+        """What each centred column is divided by."""
+        return np.array([column.scale for column in self.columns])
+
+    @property
+    def to_user(self) -> Floats:
+        """The matrix that takes coefficients of the centred and scaled columns to the user's."""
+        return np.array(self.uncentre) / self.scales
+
     def main_term(self, name: str) -> int:
         """The index of the column that is just the variable `name`."""
         return [column.name for column in self.columns].index(name)

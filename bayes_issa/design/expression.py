@@ -1,7 +1,6 @@
 """Take an expression of a formula apart into the factors of a column."""
 
-from bayes_issa.telemetry.expression import Expression as Expression
-from bayes_issa.telemetry.expression import variable_names
+from bayes_issa.telemetry.expression import Expression, variable_names
 
 
 def multiplicands(expression: Expression) -> list[Expression]:

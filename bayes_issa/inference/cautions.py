@@ -15,10 +15,10 @@ _STRATA_PER_TERM = 10
 _MOST_PULL = 0.5
 
 
-def data_cautions(
+def unidentified_cautions(
     design: Design, strata: Strata, values: Values, pooling: str, information: Floats
 ) -> list[str]:
-    """What is known before sampling. `information` has a matrix for each animal."""
+    """Terms whose size only the prior can set. `information` has a matrix for each animal."""
     cautions = _separation(design, strata, values)
     if pooling == "none":
         for animal, own in zip(strata._animals, information, strict=True):
@@ -27,7 +27,15 @@ def data_cautions(
                     f"The strata of '{animal}' cannot identify {quoted(labels)}, so without "
                     "pooling its estimates only repeat the prior. Use partial pooling."
                 )
-    elif len(strata._animals) > 1 and (labels := _movement_adjustments(design, strata)):
+    return cautions
+
+
+def pooling_cautions(design: Design, strata: Strata, pooling: str) -> list[str]:
+    """Movement terms that should not be pooled, by whatever method they are fitted."""
+    if pooling == "none":
+        return []
+    cautions = []
+    if len(strata._animals) > 1 and (labels := _movement_adjustments(design, strata)):
         cautions.append(
             f"{quoted(labels)} are adjustments to the distributions that the controls came from. "
             "If those differ between animals, pooling the adjustments has no meaning. Model the "

@@ -49,16 +49,16 @@ def fit_classical(
     theta = problem.link.inverse(beta)
     estimates: dict[str, tuple[Floats, Floats]] = {}
     estimates["theta"] = theta, errors / problem.link.derivative(theta)  # the delta method
-    to_user = (np.array(design.uncentre) / [column.scale for column in design.columns]).T
-    estimates["beta"] = beta @ to_user, errors @ to_user
+    own, own_errors = beta @ design.to_user.T, errors @ design.to_user.T
+    estimates["beta"] = own, own_errors
     if method == "two-stage":
-        estimates["beta_population"], estimates["beta_sd"] = _average(beta @ to_user, draws, rng)
+        estimates["beta_population"], estimates["beta_sd"] = _average(own, draws, rng)
         estimates["mu"], estimates["sigma"] = _average(theta, draws, rng, as_t=True)
     elif pooled:
-        for own, population in (("beta", "beta_population"), ("theta", "mu")):
-            estimate, error = estimates.pop(own)
+        for name, population in (("beta", "beta_population"), ("theta", "mu")):
+            estimate, error = estimates.pop(name)
             estimates[population] = estimate[0], error[:, 0]
-        estimates["beta"] = np.tile(beta @ to_user, (len(animals), 1)), errors @ to_user
+        estimates["beta"] = np.tile(own, (len(animals), 1)), own_errors
 
     figures = {
         "strata": [table[:, 5].sum() for table in tables],

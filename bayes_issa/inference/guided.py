@@ -92,8 +92,8 @@ class GuidedNormal(Continuous):
     def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
         return super().dist(parameters, **kwargs)
 
-    def support_point(rv: Any, size: Any, mean: Any, sd: Any, precision: Any, linear: Any) -> Any:
-        return _Whitening().backward(pt.zeros_like(linear), precision, linear)
+    def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
+        return _Whitening().backward(pt.zeros_like(parameters[-1]), *parameters)
 
     def logp(value: Any, mean: Any, sd: Any, precision: Any, linear: Any) -> Any:
         return _normal_log_density(value - mean, sd).sum(axis=-1)
@@ -105,9 +105,6 @@ class GuidedMvNormal(GuidedNormal):
     rv_type = _CorrelatedRV
     rv_op = _CorrelatedRV.rv_op
 
-    def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
-        return _Whitening().backward(pt.zeros_like(parameters[-1]), *parameters)
-
     def logp(value: Any, mean: Any, factor: Any, inverse: Any, *guide: Any) -> Any:
         deviation = value - mean
         squares = (deviation[:, None, :] * inverse * deviation[:, :, None]).sum(axis=(1, 2))
@@ -115,7 +112,7 @@ class GuidedMvNormal(GuidedNormal):
         return -squares / 2 - pt.log(diagonal * np.sqrt(2 * np.pi)).sum(axis=-1)
 
 
-class GuidedStudent(GuidedMvNormal):
+class GuidedStudent(GuidedNormal):
     """`GuidedNormal`, with Student's t for the entries that are `heavy`."""
 
     rv_type = _StudentRV

@@ -29,7 +29,7 @@ class Link:
     @classmethod
     def of(cls, design: Design) -> Self:
         """The link that keeps the baseline kernel proper."""
-        slope = 1 / np.array([column.scale for column in design.columns])
+        slope = 1 / design.scales
         gain, shift = np.zeros_like(slope), np.zeros_like(slope)
         if design.kernel and design.kernel.step_length:
             shape, rate = design.main_term("log_sl_"), design.main_term("sl_")

@@ -25,10 +25,11 @@ from bayes_issa.design.strata import Strata
 from bayes_issa.design.variables import Values
 from bayes_issa.inference.approximation import Approximation, approximate
 from bayes_issa.inference.cautions import (
-    data_cautions,
     few_strata_cautions,
     improper_kernel_cautions,
+    pooling_cautions,
     prior_cautions,
+    unidentified_cautions,
 )
 from bayes_issa.inference.classical import CLASSICAL_METHODS, fit_classical
 from bayes_issa.inference.fit import Fit, finish_fit
@@ -119,7 +120,9 @@ class Model:
         }
         information = self._problem.information(self._problem.start)
         refuse_collinear(information.sum(axis=0), design.labels)
-        self._cautions = data_cautions(design, strata, values, pooling, information)
+        self._pooling_cautions = pooling_cautions(design, strata, pooling)
+        left_to_prior = unidentified_cautions(design, strata, values, pooling, information)
+        self._cautions = [*left_to_prior, *self._pooling_cautions]
         for caution in self._cautions:
             warn(caution)
 
@@ -159,8 +162,7 @@ class Model:
         if absent := [label for label in self.terms if label not in coefficients]:
             raise BayesIssaError(f"There is no coefficient for {quoted(absent)}. Give them all.")
         beta = [require_number(label, coefficients[label]) for label in self.terms]
-        scales = [column.scale for column in self._design.columns]
-        packed = np.linalg.solve(self._design.uncentre, beta) * scales
+        packed = np.linalg.solve(self._design.uncentre, beta) * self._design.scales
         blocks = self._problem.blocks
         every_animal = np.tile(packed, (blocks.animals, 1))
         return exact_log_likelihood(every_animal, blocks.values, blocks.table)[0]
@@ -215,18 +217,16 @@ class Model:
         if method in CLASSICAL_METHODS:
             animals = self._strata._animals
             idata, found = fit_classical(method, self._problem, self._design, animals, **settings)
+            found = [*self._pooling_cautions, *found]
         else:
             idata = self._sample(method, progress=progress, **settings)
             found = [
+                *self._cautions,
                 *few_strata_cautions(self._design, self._strata),
                 *prior_cautions(self._design, self._problem.priors, idata),
             ]
         study = describe_study(self._design, self._strata, values, self._problem.pooling)
-        cautions = (
-            *(c for c in self._cautions if method not in CLASSICAL_METHODS or "the prior" not in c),
-            *found,
-            *improper_kernel_cautions(self._design, self._strata, values, idata),
-        )
+        cautions = (*found, *improper_kernel_cautions(self._design, self._strata, values, idata))
         record = {"method": method, "slopes": self._slopes, "priors": self._priors, **settings}
         study = replace(study, settings=record, cautions=cautions)
         fit = finish_fit(idata, study, self._choices())

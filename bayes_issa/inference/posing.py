@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from bayes_issa.core.errors import (
-    BayesIssaError,
-)
+from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.design.design import Design
 from bayes_issa.design.offset import log_proposal
 from bayes_issa.design.strata import Strata
@@ -24,7 +22,7 @@ def pose_problem(
     log_q = log_proposal(strata, design.kernel)
     offset = None if log_q is None else -log_q
     blocks = pack(columns, len(design.columns), offset, strata._sizes, strata._animal)
-    scales = np.array([column.scale for column in design.columns])
+    scales = design.scales
 
     start, mean_length = np.zeros((blocks.animals, blocks.terms)), np.nan
     if design.kernel and strata._tentative:

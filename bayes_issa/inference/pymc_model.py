@@ -39,8 +39,7 @@ def build_pymc_model(
             name: as_constant(part, f"link_{name}") for name, part in vars(problem.link).items()
         }
         packed = apply_link(theta, **link, library=pt) if problem.link.gain.any() else theta
-        to_user = np.array(design.uncentre) / [column.scale for column in design.columns]
-        beta = (packed * as_constant(to_user[:, None], "to_user")).sum(axis=-1)
+        beta = (packed * as_constant(design.to_user[:, None], "to_user")).sum(axis=-1)
         pm.Deterministic("beta", beta, dims=DIMS["beta"])
         observe_choices("choice", packed, problem.blocks)
     return model

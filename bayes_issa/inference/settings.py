@@ -4,7 +4,12 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from bayes_issa.core.errors import BayesIssaError, require_choice, require_count, require_number
+from bayes_issa.core.errors import (
+    BayesIssaError,
+    require_choice,
+    require_count,
+    require_probability,
+)
 from bayes_issa.core.seeds import resolve_seed
 
 _UNCHAINED_DRAWS = 4000
@@ -23,8 +28,8 @@ def fit_settings(method: str, options: Mapping[str, Any], seed: int | None) -> d
         return {"draws": draws, "seed": resolve_seed(seed)}
 
     target_accept = given.get("target_accept")
-    if target_accept is not None and not 0 < require_number("target_accept", target_accept) < 1:
-        raise BayesIssaError(f"target_accept={target_accept} must lie between 0 and 1.")
+    if target_accept is not None:
+        target_accept = require_probability("target_accept", target_accept)
     backend = given.get("backend", "numba")
     require_choice("backend", backend, ["numba", "jax"])
     if backend == "jax" and not find_spec("numpyro"):
@@ -36,7 +41,7 @@ def fit_settings(method: str, options: Mapping[str, Any], seed: int | None) -> d
         "draws": require_count("draws", given.get("draws", 1000), least=10),
         "tune": require_count("tune", given.get("tune", 150), least=10),
         "chains": require_count("chains", given.get("chains", 4)),
-        "target_accept": target_accept and float(target_accept),
+        "target_accept": target_accept,
         "backend": backend,
         "seed": resolve_seed(seed),
     }

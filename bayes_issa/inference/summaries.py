@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, require_number
+from bayes_issa.core.errors import BayesIssaError, require_probability
 from bayes_issa.inference.correlation import Correlation
 from bayes_issa.inference.hierarchy import Link, user_coefficients, user_covariance, varying_terms
 from bayes_issa.inference.study import Study
@@ -109,8 +109,7 @@ def movement_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, F
 
 def describe(rows: pd.DataFrame, draws: Floats, prob: float) -> pd.DataFrame:
     """Add the mean, sd and equal-tailed interval of each row's draws."""
-    if not 0 < require_number("prob", prob) < 1:
-        raise BayesIssaError(f"prob={prob} must lie between 0 and 1, as 0.95 does.")
+    require_probability("prob", prob)
     flat = draws.reshape(-1, draws.shape[-1])
     lower, upper = np.quantile(flat, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     return rows.assign(

@@ -17,7 +17,7 @@ from bayes_issa.core.errors import (
     quoted,
     require_choice,
     require_count,
-    require_number,
+    require_probability,
     warn,
 )
 from bayes_issa.core.parallel import parallel_map
@@ -83,8 +83,7 @@ def check_map_options(
     if draws is not None:
         require_count("draws", draws, least=2)
     require_choice("extrapolate", extrapolate, EXTRAPOLATIONS)
-    if not 0 < require_number("prob", prob) < 1:
-        raise BayesIssaError(f"prob={prob!r} must lie between 0 and 1, such as 0.95.")
+    require_probability("prob", prob)
     make_schedule(design, at, EQUINOX, make_frame(land, bounds, resolution).points)
 
 
