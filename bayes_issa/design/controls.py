@@ -132,6 +132,7 @@ def make_strata(
         land,
         steps.crs,
         _fixes=steps._fixes,
+        _zone_assumed=steps._zone_assumed,
     )
     unusable = np.column_stack([np.zeros(len(frame), bool), unplaced]).ravel()
     return strata._without(unusable, f"control still on no data after {_MOST_REDRAWS} draws")

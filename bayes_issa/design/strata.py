@@ -73,6 +73,8 @@ class Strata:
     _fixes: pd.DataFrame | None = None
     # `_used_at_first`, once a row has been left out.
     _used_before: pd.DataFrame | None = None
+    # Whether the times stated no zone, and were taken as UTC.
+    _zone_assumed: bool = False
 
     def __len__(self) -> int:
         return len(self._sizes)

@@ -9,11 +9,13 @@ _KEY = "bayes_issa.about"
 
 @dataclass(frozen=True)
 class About:
-    """The lines around a table; or an R object's CRS, and the two columns of its points."""
+    """The lines around a table; or an R object's CRS, and its columns of points, ids and times."""
 
     notes: tuple[str, ...] = ()
     crs: str | None = None
     points: tuple[str, str] | None = None
+    id_column: str | None = None
+    time_column: str | None = None
 
     def attached_to(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Keep this with `frame`, where `about` finds it."""

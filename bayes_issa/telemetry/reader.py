@@ -99,7 +99,7 @@ def read_tracks(
 
     order = np.flatnonzero(kept)[track_order(rows.fixes[kept])]
     fixes, others = rows.fixes[list(TRACK_COLUMNS)].iloc[order], rows.others.iloc[order]
-    source_crs = rows.crs
+    source_crs, zone_assumed = rows.crs, rows.zone_assumed
     del rows, ids
     east, north = fixes["x_"].to_numpy(), fixes["y_"].to_numpy()
     target = metric_crs(east, north, source_crs)
@@ -117,7 +117,7 @@ def read_tracks(
         _report_conflicts(fixes["id"], elsewhere)
     frame = beside(fixes, others)[~repeated].reset_index(drop=True)
     warn_of_look_alikes(frame["id"].unique(), "animals", zeros=isinstance(source, list | tuple))
-    return Tracks(frame, target, join_dropped(*counts))
+    return Tracks(frame, target, join_dropped(*counts), zone_assumed)
 
 
 def _read_all(sources: list, hints: Hints) -> Rows:
@@ -161,7 +161,8 @@ def _read_all(sources: list, hints: Hints) -> Rows:
     for name in others.columns[others.dtypes == "object"]:
         if pd.api.types.infer_dtype(others[name]).startswith("mixed"):
             others[name] = as_labels(others[name].map(str, na_action="ignore"))
-    return Rows(pd.concat(fixes, ignore_index=True), others, crs)
+    zone_assumed = any(table.zone_assumed for table in tables)
+    return Rows(pd.concat(fixes, ignore_index=True), others, crs, zone_assumed)
 
 
 def _refuse_copies(parts: dict[str, Rows]) -> None:

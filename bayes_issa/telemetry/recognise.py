@@ -7,18 +7,15 @@ from typing import Literal
 import pandas as pd
 import pyproj
 
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.tables.about import About
 from bayes_issa.tables.columns import as_labels, column_key, find_column
 from bayes_issa.tables.files import Tables
 from bayes_issa.tables.reader import TableSource, read_tables
-from bayes_issa.tables.times import read_times, require_clear
-from bayes_issa.tables.zones import offset_seconds
 from bayes_issa.telemetry.animals import check_one_animal, could_be_id, find_id_column
 from bayes_issa.telemetry.coordinates import has_positions, read_positions
-from bayes_issa.telemetry.stated_zones import zone_of
+from bayes_issa.telemetry.fix_times import read_fix_times
 from bayes_issa.telemetry.time_columns import find_time
-from bayes_issa.telemetry.time_parts import joined_times, with_half_of_day
 
 _MOVEBANK = ["timestamp", "locationlong"]
 
@@ -47,6 +44,7 @@ class Rows:
     fixes: pd.DataFrame
     others: pd.DataFrame
     crs: pyproj.CRS
+    zone_assumed: bool
 
 
 def tables_of_fixes(source: TableSource, hints: Hints) -> Tables:
@@ -74,27 +72,21 @@ def recognise(frame: pd.DataFrame, source: object, hints: Hints, default_id: str
         id_column = find_column(frame, "id", hints.id, [])
     ids = as_labels(frame[id_column]) if id_column else pd.Series(default_id, frame.index)
 
-    written = with_half_of_day(frame, joined_times(frame, time_columns))
-    tz = zone_of(frame, time_columns, written, hints.tz)
-    times, unclear = read_times(
-        written,
-        tz=tz,
-        date_order=hints.date_order,
+    read = read_fix_times(
+        frame,
+        time_columns,
         animals=pd.factorize(ids)[0],
+        is_movebank=[*map(column_key, time_columns + places.columns[:1])] == _MOVEBANK,
+        tz=hints.tz,
+        date_order=hints.date_order,
         clock_change=hints.clock_change,
     )
-    if hints.clock_change is None:
-        require_clear(written, unclear, tz)
-    is_movebank = [*map(column_key, time_columns + places.columns[:1])] == _MOVEBANK
-    if is_movebank and tz is not None and offset_seconds(str(tz)) != 0:
-        warn(
-            f"Movebank writes its timestamps in UTC, but these were read in tz={tz!r}. "
-            "Leave tz= out, unless they have been converted."
-        )
 
-    columns = {"id": ids, "t_": times, "x_": places.x, "y_": places.y, "unclear": unclear}
+    columns = {"id": ids, "t_": read.times, "x_": places.x, "y_": places.y, "unclear": read.unclear}
     fixes = pd.DataFrame(columns, copy=False)
     others = frame.drop(columns=[*places.columns, *time_columns, *filter(None, [id_column])])
     if hints.id is None and id_column is None:
         check_one_animal(fixes, others)
-    return Rows(About().attached_to(fixes), About().attached_to(others), places.crs)
+    return Rows(
+        About().attached_to(fixes), About().attached_to(others), places.crs, read.zone_assumed
+    )

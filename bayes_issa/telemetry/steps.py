@@ -54,6 +54,8 @@ class Steps:
     _previous_length: Floats
     # id, t_, x_ and y_ of all fixes of all animals, which no filter removes.
     _fixes: pd.DataFrame
+    # Whether the times stated no zone, and were taken as UTC.
+    _zone_assumed: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row a step, sorted by animal and time.
@@ -255,7 +257,16 @@ def make_steps(tracks: Tracks, interval: Duration, tolerance: Duration | None = 
     table = _step_table(fixes, animals, starts, ends)
     previous = table["sl_"].shift().where(np.append(False, starts[1:] == ends[:-1]))
     positions = fixes[list(TRACK_COLUMNS)]
-    return Steps(table, tracks.crs, duration, slack, dropped, previous.to_numpy(), positions)
+    return Steps(
+        table,
+        tracks.crs,
+        duration,
+        slack,
+        dropped,
+        previous.to_numpy(),
+        positions,
+        tracks._zone_assumed,
+    )
 
 
 def _pair_fixes(

@@ -32,6 +32,8 @@ class Tracks:
     _frame: pd.DataFrame
     crs: pyproj.CRS
     dropped: pd.DataFrame
+    # Whether the times stated no zone, and were taken as UTC.
+    _zone_assumed: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``id t_ x_ y_`` and the input's other columns, sorted by animal and time."""
