@@ -119,6 +119,17 @@ def require_clear(series: pd.Series, unclear: Bools, tz: object, otherwise: str 
         )
 
 
+def states_offset(series: pd.Series) -> bool:
+    """Say whether times are instants as they stand, judging by cells from all over the column."""
+    sample = series.dropna()
+    if series.dtype.kind in "iuf":
+        return _unix_unit(sample.min(), sample.max()) is not None
+    sample = sample.iloc[:: 1 + len(sample) // 500].astype("str")
+    parts = _split(without_gaps(clean_text(pa.array(sample))))
+    zones = pc.unique(pc.drop_null(pc.struct_field(parts, "zone"))).to_pylist()
+    return all(offset_seconds(zone) is not None for zone in zones)
+
+
 def epoch_seconds(times: pd.Series) -> Floats:
     """Times as seconds since 1970, with NaN where missing."""
     return ((times - pd.Timestamp(0, tz="UTC").as_unit("us")) / pd.Timedelta(seconds=1)).to_numpy(
@@ -130,6 +141,12 @@ def _moment(year: int, like: pd.DatetimeIndex) -> pd.Timestamp:
     return pd.Timestamp(year=year, month=1, day=1, tz=like.tz and "UTC")
 
 
+def _unix_unit(low: float, high: float) -> int | None:
+    """How many of these numbers make a second, if they are Unix times."""
+    first, last = _UNIX_SECONDS
+    return next((unit for unit in (1, 1000) if first * unit <= low and high <= last * unit), None)
+
+
 def _read_numbers(series: pd.Series) -> pd.DatetimeIndex:
     """Read Excel's days, to the second; Unix seconds or milliseconds; or digits like 20240325."""
     if series.dtype.kind in "iuf":
@@ -138,10 +155,9 @@ def _read_numbers(series: pd.Series) -> pd.DatetimeIndex:
         if _EXCEL_DAYS[0] <= low and high <= _EXCEL_DAYS[1]:
             seconds = np.round((numbers - _EXCEL_1970) * 86400)
             return pd.DatetimeIndex((seconds * 1e6).astype("datetime64[us]"))
-        for unit in (1, 1000):
-            if _UNIX_SECONDS[0] * unit <= low and high <= _UNIX_SECONDS[1] * unit:
-                moments = np.round(numbers * (1e6 / unit)).astype("datetime64[us]")
-                return pd.DatetimeIndex(moments, tz="UTC")
+        if unit := _unix_unit(low, high):
+            moments = np.round(numbers * (1e6 / unit)).astype("datetime64[us]")
+            return pd.DatetimeIndex(moments, tz="UTC")
         if any(1900 <= low / size <= high / size < 2100 for size in (1e4, 1e8, 1e10)):
             digits = series.map("{:.15g}".format, na_action="ignore").astype("str")
             return _read_any(pa.array(digits), series, None, None)[0]
@@ -162,15 +178,20 @@ def _read_iso(cells: Cells) -> pd.DatetimeIndex | None:
     return None
 
 
-def _read_any(
-    cells: Cells, series: pd.Series, zone: dt.tzinfo | None, date_order: str | None
-) -> tuple[pd.DatetimeIndex, Floats]:
-    """Give the clock times, and the offsets in seconds of those that state one."""
+def _split(cells: Cells) -> Cells:
+    """Take each cell apart into the groups of `_STAMP`."""
     first = pc.drop_null(cells)[:64]
     for form, usual in _REWRITES.items():
         if pc.any(pc.match_substring_regex(first, form)).as_py():
             cells = pc.replace_substring_regex(cells, form, usual)
-    parts = pc.extract_regex(cells, _STAMP)
+    return pc.extract_regex(cells, _STAMP)
+
+
+def _read_any(
+    cells: Cells, series: pd.Series, zone: dt.tzinfo | None, date_order: str | None
+) -> tuple[pd.DatetimeIndex, Floats]:
+    """Give the clock times, and the offsets in seconds of those that state one."""
+    parts = _split(cells)
 
     def zone_offset(text: str) -> float:
         if (seconds := offset_seconds(text)) is not None:

@@ -30,6 +30,10 @@ _IN_PROSE = re.compile(
     r"|\b(?:(?:UTC|GMT|LMT|time)[ _]?(?:offset|correction|diff\w*)|time[ _]?zone)[^\w\n]*0*[1-9])"
     r"|\b(?:(?:[AECMPN]|AK|A[ECW]|NZ)[SD]T|[CE]ES?T|MES?Z|SAST|LMT|LST)\b"
 )
+_UTC_IN_PROSE = re.compile(
+    r"(?i)\b(?:times|timestamps|time[ _]?zone|tz)\b\D{0,25}\b(?:UTC|GMT)\b"
+    r"|\b(?:UTC|GMT)[ _]?(?:times\b|offset\W*0)"
+)
 _ZONE_OF_TIMES = re.compile(r"(?i:\b(?:times?|timestamps?|time_?zone|tz)\b|\d:\d\d)(.*)")
 
 
@@ -43,6 +47,11 @@ def is_local_word(word: str) -> bool:
 def without_place(name: str) -> str:
     """Remove a zone's full name, such as ``America/Denver``."""
     return _PLACE.sub("", name)
+
+
+def notes_say_utc(notes: tuple[str, ...]) -> bool:
+    """Say whether a line around a table gives UTC for its times, not just for a time of its own."""
+    return note_of_zone(notes) is None and any(map(_UTC_IN_PROSE.search, notes))
 
 
 def note_of_zone(notes: tuple[str, ...]) -> str | None:

@@ -7,7 +7,14 @@ import pandas as pd
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.tables.about import about
 from bayes_issa.tables.columns import as_labels, columns_named
-from bayes_issa.tables.zone_names import OFFSET_FROM_UTC, is_local_word, note_of_zone, without_place
+from bayes_issa.tables.times import states_offset
+from bayes_issa.tables.zone_names import (
+    OFFSET_FROM_UTC,
+    is_local_word,
+    note_of_zone,
+    notes_say_utc,
+    without_place,
+)
 from bayes_issa.tables.zones import offset_seconds
 
 _FORMAT = re.compile(r"(?i)[(\[][-/.: ymdhs]+[)\]]")
@@ -28,15 +35,18 @@ def zone_of(frame: pd.DataFrame, names: list[str], column: pd.Series, tz: str | 
                 "If the name is wrong, rename the column."
             )
         return stated
-    if zone_kind(name) == "local" and tz is None and not _states_offset(column):
+    if states_offset(column):
+        return tz
+    if zone_kind(name) == "local" and tz is None:
         raise BayesIssaError(
             f"Column '{name}' holds local times, whose zone is unknown. Give it as "
             "tz='America/Edmonton', or as tz='-07:00' if the clock ignored summer time."
         )
+    says_utc = notes_say_utc(about(frame).notes)
     for other in columns_named(frame, _ZONE_COLUMNS):
         zones = as_labels(frame[other]).dropna().unique()
-        is_utc = all(zone == "0" or offset_seconds(zone) == 0 for zone in zones)
-        if is_utc or _states_offset(column):
+        if all(zone == "0" or offset_seconds(zone) == 0 for zone in zones):
+            says_utc |= len(zones) > 0
             continue
         if tz is None:
             raise BayesIssaError(
@@ -48,13 +58,19 @@ def zone_of(frame: pd.DataFrame, names: list[str], column: pd.Series, tz: str | 
                 f"Column '{other}' has the zones {quoted(zones, most=4)}, but all times are read "
                 f"in tz={tz!r}. If that does not cover them, write each time with its offset."
             )
-    is_open = tz is None and not columns_named(frame, _ZONE_COLUMNS)
-    if is_open and (note := note_of_zone(about(frame).notes)) and not _states_offset(column):
+    if tz is None and says_utc:
+        return "UTC"
+    if tz is None and (note := note_of_zone(about(frame).notes)):
         raise BayesIssaError(
             f"The file has the line '{note[:100]}', so the times in '{name}' may not be in UTC. "
             "Say which zone they are in, like tz='America/Edmonton', tz='-07:00' or tz='UTC'."
         )
     return tz
+
+
+def is_assumed(written: pd.Series, zone: str | None) -> bool:
+    """Say whether times are read as UTC for want of any word. `zone` is what `zone_of` gave."""
+    return zone is None and not states_offset(written)
 
 
 def zone_kind(name: str) -> str | None:
@@ -74,9 +90,3 @@ def base_name(name: str) -> str:
     name = OFFSET_FROM_UTC.sub("", _FORMAT.sub("", without_place(name)))
     kept = "".join(word.lower() for word in _WORD.findall(name) if not is_local_word(word))
     return re.sub(r"^(utc|gmt|local|lmt)|(utc|gmt)$", "", kept) + re.sub(r"\D", "", name)
-
-
-def _states_offset(column: pd.Series) -> bool:
-    sample = column.dropna()[:100].astype("str")
-    sample = sample[sample.str.contains(r"\d")]
-    return bool(sample.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[-+]\d)").all())
