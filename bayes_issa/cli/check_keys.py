@@ -1,4 +1,4 @@
-"""The keys of a model file's [checks]."""
+"""The keys of a model file's [checks] and [report]."""
 
 from typing import Annotated, Any
 
@@ -21,6 +21,13 @@ _LEAST = {
     "estimability_steps": 10,
     "estimability_studies": 2,
 }
+
+
+class ReportSection(Section):
+    """For `write_report`."""
+
+    coordinates: bool = False
+    """Whether the page shows coordinates and names the CRS. By default it has only scale bars."""
 
 
 class ChecksSection(Section):
