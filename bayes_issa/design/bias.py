@@ -8,6 +8,7 @@ import pyproj
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.design.learnt_centres import centres_so_far
 from bayes_issa.design.plane import ENDS, STARTS, on_plane, plane_crs, require_columns
 from bayes_issa.design.specs import CENTRE_TERMS, Spec, spec_of
 from bayes_issa.design.strata import Strata
@@ -23,8 +24,6 @@ from bayes_issa.telemetry.projection import (
 
 _CENTRE_XY, _CENTRE_LONLAT = ("centre_x", "centre_y"), ("centre_lon", "centre_lat")
 _FAR = 100_000.0  # metres from every step
-# In simulations the pull was overstated by 40% at 10 ranges travelled, and by under 10% at 16.
-_LEAST_RANGES = 15
 
 
 def bearing_vectors(x: Floats, y: Floats, crs: pyproj.CRS, degrees: float) -> tuple[Floats, Floats]:
@@ -58,26 +57,16 @@ def with_places(strata: Strata, variable: Variable) -> Variable:
     return replace(variable, places=places, crs=crs.to_wkt() if crs else None)
 
 
-def warn_of_short_tracks(strata: Strata, name: str) -> None:
-    """Any track ends up near its own mean, so a short one seems pulled towards it."""
-    if _centre_columns(strata):
-        return
-    used = strata._used_at_first
-    (x1, y1), (x2, y2) = on_plane(strata, used, STARTS), on_plane(strata, used, ENDS)
-    table = pd.DataFrame({"x": x1, "y": y1, "squared": (x2 - x1) ** 2 + (y2 - y1) ** 2})
-    animals = table.groupby(used["id"].to_numpy())
-    ranges = animals["squared"].sum() / animals[["x", "y"]].var(ddof=0).sum(axis=1)
-    if short := [animal for animal in strata._animals if ranges[animal] < _LEAST_RANGES]:
-        warn(
-            f"'{name}' takes each animal's centre from its own track, but {quoted(short)} went "
-            "across their range too seldom for that, or have none. This overstates the pull, and "
-            "shows one where there is none. Give centres from other data, in the columns "
-            f"{quoted(_CENTRE_LONLAT)}, or do not read the term as evidence of a home range."
-        )
+def as_fitted(strata: Strata, variable: Variable) -> Variable:
+    """In a model, a centre that comes from the track itself is learnt from its past alone."""
+    if variable.name not in CENTRE_TERMS or _centre_columns(strata):
+        return variable
+    require_columns(strata, variable.name, (*STARTS, "t1_"), ())
+    return replace(variable, learnt=True)
 
 
 def bias_values(strata: Strata, variable: Variable) -> Floats:
-    """A bias on every row."""
+    """A bias on every row. To an uncertain centre, distances are root mean squares."""
     spec, sizes = spec_of(variable), strata._sizes
     assert spec is not None
     x1, y1 = on_plane(strata, strata._shared, STARTS)
@@ -85,13 +74,29 @@ def bias_values(strata: Strata, variable: Variable) -> Floats:
         crs = plane_crs(strata)
         assert crs is not None
         return _cosines(strata, *bearing_vectors(x1, y1, crs, spec.numbers[0]))
-    x, y = _targets(strata, spec)
-    if spec.kind == "cos_towards":
-        return _cosines(strata, x - x1, y - y1)
+    x, y, error = _learnt(strata) if variable.learnt else (*_targets(strata, spec), 0 * x1)
+    if spec.kind == "distance_to":
+        x2, y2 = on_plane(strata, strata._steps, ENDS)
+        east, north = np.repeat(x, sizes) - x2, np.repeat(y, sizes) - y2
+        return np.sqrt(east**2 + north**2 + np.repeat(error, sizes))
+    exact = np.hypot(x - x1, y - y1)
+    distances = np.sqrt(exact**2 + error)
     if spec.kind == "start_distance_to":
-        return np.repeat(np.hypot(x - x1, y - y1), sizes)
-    x2, y2 = on_plane(strata, strata._steps, ENDS)
-    return np.hypot(np.repeat(x, sizes) - x2, np.repeat(y, sizes) - y2)
+        return np.repeat(distances, sizes)
+    certainty = np.divide(exact, distances, out=np.ones(len(exact)), where=distances > 0)
+    return _cosines(strata, x - x1, y - y1) * np.repeat(certainty, sizes)
+
+
+def _learnt(strata: Strata) -> tuple[Floats, Floats, Floats]:
+    """The centre as known at the start of each stratum, and its mean squared error."""
+    used, keys = strata._used_at_first, ["id", "t1_"]
+    x, y = on_plane(strata, used, STARTS)
+    starts = used[keys].assign(place=x + 1j * y).dropna().drop_duplicates(keys).sort_values(keys)
+    found = centres_so_far([own.to_numpy() for _, own in starts.groupby("id", sort=False)["place"]])
+    mean, error = map(np.concatenate, zip(*found, strict=True))
+    known = starts[keys].assign(x=mean.real, y=mean.imag, error=error)
+    x, y, error = strata._shared[keys].merge(known, how="left")[["x", "y", "error"]].to_numpy().T
+    return x, y, error
 
 
 def _cosines(strata: Strata, east: Floats, north: Floats) -> Floats:
@@ -192,3 +197,7 @@ def _needs_crs(name: str) -> BayesIssaError:
     return BayesIssaError(
         f"'{name}' needs to know where on Earth the table's coordinates are. Give read_strata crs=."
     )
+
+
+def warn_of_short_tracks(strata: Strata, name: str) -> None:
+    pass

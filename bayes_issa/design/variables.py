@@ -53,6 +53,8 @@ class Variable:
         For a bias, (id, x, y) of each animal's centre, or ("", x, y) of a point, and their CRS.
     unit
         That of its layer's cells, if it is known.
+    learnt
+        Whether each stratum has the centre as known by then, where maps have that of `places`.
     """
 
     name: str
@@ -66,6 +68,7 @@ class Variable:
     places: tuple[tuple[str, float, float], ...] | None = None
     crs: str | None = None
     unit: str | None = None
+    learnt: bool = False
 
 
 def builtin_variable(name: str) -> Variable | None:
