@@ -13,12 +13,13 @@ from bayes_issa.design.columns import MOVEMENT_TAGS, Column, Factor
 from bayes_issa.design.variables import STRATUM_TAGS
 
 type Monomial = frozenset[tuple[Factor, int]]
+type References = Mapping[Factor, Sequence[Factor]]
 
 
 def centre_columns(
     columns: Sequence[Column],
     means: Mapping[Factor, float],
-    references: Mapping[Factor, Sequence[Factor]],
+    references: References,
 ) -> tuple[list[Column], Floats]:
     """Centre continuous factors wherever that leaves the model the same.
 
@@ -51,9 +52,11 @@ def centre_columns(
 
     uncentre, result = np.eye(len(columns)), []
     for index, column in enumerate(columns):
-        centred: set[Factor] = set()
-        for factor in column.factors:
-            found = expansion(column.factors, centred | {factor}) if factor in means else None
+        centred, factors = set[Factor](), column.basis.factors
+        if column.left_out:
+            uncentre[:, index] = expansion(factors, centred)
+        for factor in factors:
+            found = expansion(factors, centred | {factor}) if factor in means else None
             if found is not None:
                 centred.add(factor)
                 uncentre[:, index] = found
@@ -61,14 +64,31 @@ def centre_columns(
         # Where a factor of an interaction with movement stays as it is, centre their product.
         shifts = []
         for tag in MOVEMENT_TAGS:
-            own = [factor for factor in column.factors if tag in factor.depends]
-            rest = [means.get(f, 0.0) * (f not in centred) for f in column.factors if f not in own]
+            own = [factor for factor in factors if tag in factor.depends]
+            rest = [means.get(f, 0.0) * (f not in centred) for f in factors if f not in own]
             at_means: float = prod(rest)
             main = expansion(own, centred) if own and rest and at_means else None
             shifts.append(0.0 if main is None else at_means)
             uncentre[:, index] -= 0 if main is None else shifts[-1] * main
         result.append(replace(column, centres=centres, shifts=(shifts[0], shifts[1])))
     return result, uncentre
+
+
+def without_trait_slopes(columns: Sequence[Column], references: References) -> list[Column]:
+    """Take the slope by animal from each column that, within an animal, only repeats others.
+
+    A trait is a constant to its animal, so a slope on ``elev:sex`` would take a part of the spread
+    of ``elev``. Without ``elev``, it is the animal's only slope on that, and stays.
+    """
+    result = list(columns)
+    for index, column in reversed(list(enumerate(columns))):
+        rest = [factor for factor in column.factors if factor.depends != {"animal"}]
+        others = [other for other in result if other.varies and other is not column]
+        if others and len(rest) < len(column.factors):
+            span = _Span([_polynomial(other.factors, references) for other in others])
+            repeats = span.express(_polynomial(rest, references)) is not None
+            result[index] = replace(column, varies=not repeats)
+    return result
 
 
 def within_stratum_sd(values: Floats, first_rows: Ints, sizes: Ints) -> float:
@@ -79,9 +99,7 @@ def within_stratum_sd(values: Floats, first_rows: Ints, sizes: Ints) -> float:
     return float(np.sqrt(max(squares, 0.0) / (len(values) - len(sizes))))
 
 
-def _polynomial(
-    factors: Sequence[Factor], references: Mapping[Factor, Sequence[Factor]]
-) -> dict[Monomial, float]:
+def _polynomial(factors: Sequence[Factor], references: References) -> dict[Monomial, float]:
     """Expand a product, with a reference class as 1 minus the others, less all that cancels."""
     sums = [
         [(1.0, ()), *((-1.0, (other,)) for other in references[factor])]

@@ -7,14 +7,19 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
-from bayes_issa.design.basis import centre_columns, within_stratum_sd
+from bayes_issa.design.basis import (
+    References,
+    centre_columns,
+    within_stratum_sd,
+    without_trait_slopes,
+)
 from bayes_issa.design.bounds import require_few_columns
 from bayes_issa.design.coded_numbers import warn_of_class_codes
-from bayes_issa.design.coding import Choice, Operand, code_terms
+from bayes_issa.design.coding import Choice, Operand
 from bayes_issa.design.columns import Column, Factor
 from bayes_issa.design.covariates import find_variable, variable_values, without_missing
 from bayes_issa.design.design import Design
-from bayes_issa.design.formula import Bar, Roles, Term, WrittenFactor, parse_formula, read_factor
+from bayes_issa.design.formula import Roles, Term, WrittenFactor, parse_formula, read_factor
 from bayes_issa.design.grouping import find_grouping
 from bayes_issa.design.refusals import (
     refuse_constant,
@@ -22,6 +27,7 @@ from bayes_issa.design.refusals import (
     refuse_not_finite,
     refuse_repeated_labels,
 )
+from bayes_issa.design.slopes import coded_columns, distinct, smooths_of, with_slopes
 from bayes_issa.design.smooths import basis_curves
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.sweeps import with_class_shares
@@ -53,14 +59,14 @@ def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[D
 
     bars = [replace(bar, terms=spelt_out(bar.terms)) for bar in bars]
     main_terms = spelt_out((read_factor(name),) for name in (kernel.main_terms if kernel else ()))
-    terms = _distinct([*spelt_out(written), *(t for bar in bars for t in bar.terms), *main_terms])
+    fixed = spelt_out(written)
+    terms = distinct([*fixed, *(t for bar in bars for t in bar.terms), *main_terms])
     if not terms:
         raise BayesIssaError(f"The formula '{formula}' has no term to estimate. Name a covariate.")
     operands = list(dict.fromkeys(operand for term in terms for operand in term))
     names = dict.fromkeys(name for item in operands for name in variable_names(item.expression))
     found = [find_variable(strata, name) for name in names]
     grouping, group_bars, strata = find_grouping(bars, without_missing(strata, found))
-    animal_bars = [bar for bar in bars if bar not in group_bars]
     values = {variable.name: variable_values(strata, variable) for variable in found}
     variables = {v.name: _observed(v, values[v.name], strata._first_rows) for v in found}
 
@@ -69,43 +75,29 @@ def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[D
         ([coded[operand] for operand in term] for term in terms), len(strata._steps)
     )
     warn_of_class_codes((operand.expression for operand in operands), strata)
-    choices = code_terms([[coded[operand] for operand in term] for term in terms])
-    columns_of = dict(zip(map(frozenset, terms), choices, strict=True))
-    blocks, group_blocks = (_blocks(some, columns_of) for some in (animal_bars, group_bars))
-    varying = set(map(frozenset, [*(t for bar in animal_bars for t in bar.terms), *main_terms]))
-    in_groups = {frozenset(term) for bar in group_bars for term in bar.terms}
-    smooths = {frozenset(t): ":".join(p.label for p in t) for t in terms if _smooths_of(t)}
-    columns = [
-        Column(
-            c.label,
-            c.factors,
-            (0.0,) * len(c.factors),
-            varies=not bars or term in varying,
-            block=blocks.get(term),
-            in_group=term in in_groups,
-            group_block=group_blocks.get(term),
-            smooth=smooths.get(term),
-        )
-        for term, some in columns_of.items()
-        for c in some
-    ]
+    references = {
+        operand.choices[0].factors[0]: [choice.factors[0] for choice in operand.choices[1:]]
+        for operand in coded.values()
+        if operand.categorical
+    }
+    by_key = coded_columns(terms, [*fixed, *main_terms], coded)
+    if bars:
+        columns = with_slopes(by_key, bars, group_bars, main_terms, coded)
+    else:
+        columns = without_trait_slopes(list(by_key.values()), references)
     refuse_repeated_labels(columns)
     if kernel:
         refuse_foreign_movement_terms(columns, kernel)
-    columns, uncentre = _fit_basis(columns, list(coded.values()), values, strata)
+    columns, uncentre = _fit_basis(columns, references, values, strata)
     matrix = tuple(map(tuple, uncentre.tolist()))
     known = tuple(variables.values())
     design = Design(formula, tuple(columns), known, kernel, strata._interval, matrix, grouping)
     return design, strata
 
 
-def _smooths_of(term: Term) -> list[WrittenFactor]:
-    return [part for part in term if part.expression[0] == "smooth"]
-
-
 def _with_unpenalised(term: Term, strata: Strata) -> list[Term]:
     """Put before a smooth the terms that its basis leaves out: its level, and its straight line."""
-    if not (smooths := _smooths_of(term)):
+    if not (smooths := smooths_of(term)):
         return [term]
     if len(smooths) > 1:
         raise BayesIssaError(
@@ -130,14 +122,6 @@ def _spelt_out(term: Term, strata: Strata, kernel: Kernel | None) -> Term:
         usual = WrittenFactor(name, spellings[name == "log_sl_sq_"])
         parts = [usual if part.expression in spellings else part for part in parts]
     return tuple(parts)
-
-
-def _distinct(terms: Sequence[Term]) -> list[Term]:
-    """Each term once, as first written, in order of degree."""
-    first: dict[frozenset[WrittenFactor], Term] = {}
-    for term in terms:
-        first.setdefault(frozenset(term), term)
-    return sorted(first.values(), key=len)
 
 
 def _observed(variable: Variable, values: Floats | Classes, used: Ints) -> Variable:
@@ -209,32 +193,8 @@ def _code_operand(
     return Operand(choices, categorical=True)
 
 
-def _blocks(
-    bars: Sequence[Bar], columns_of: dict[frozenset[WrittenFactor], list[Choice]]
-) -> dict[frozenset[WrittenFactor], int]:
-    """Number the bars that correlate slopes, by term."""
-    blocks: dict[frozenset[WrittenFactor], int] = {}
-    for number, bar in enumerate(bars):
-        terms = set(map(frozenset, bar.terms))
-        if not bar.correlated or sum(len(columns_of[term]) for term in terms) < 2:
-            continue
-        if any(map(_smooths_of, bar.terms)):
-            raise BayesIssaError(
-                f"'{bar.text}' would correlate the functions of a spline's basis, which have no "
-                "meaning alone. Write || for the smooth."
-            )
-        for other in (*bars[:number], *bars[number + 1 :]):
-            if terms.intersection(map(frozenset, other.terms)):
-                raise BayesIssaError(
-                    f"'{bar.text}' and '{other.text}' share a term, but an animal has only one "
-                    "slope on it. Keep it in one of them."
-                )
-        blocks |= dict.fromkeys(terms, number)
-    return blocks
-
-
 def _fit_basis(
-    columns: Sequence[Column], operands: Sequence[Operand], values: Values, strata: Strata
+    columns: Sequence[Column], references: References, values: Values, strata: Strata
 ) -> tuple[list[Column], Floats]:
     means: dict[Factor, float] = {}
     for column in columns:
@@ -248,11 +208,6 @@ def _fit_basis(
                 moves = factor.depends & {"length", "turn"}
                 typical = numbers[strata._first_rows] if moves else numbers
                 means[factor] = float(typical.mean())
-    references = {
-        operand.choices[0].factors[0]: [choice.factors[0] for choice in operand.choices[1:]]
-        for operand in operands
-        if operand.categorical
-    }
     centred, uncentre = centre_columns(columns, means, references)
     scales, of_smooths = [], dict.fromkeys((column.smooth for column in columns), 0.0)
     for column in centred:

@@ -33,8 +33,12 @@ class Operand:
         return all(factor.depends <= STRATUM_TAGS for factor in self.choices[0].factors)
 
 
-def code_terms(terms: Sequence[Sequence[Operand]]) -> Iterator[list[Choice]]:
-    """Yield the columns of each term. Terms come in order of degree."""
+# A column's choices other than reference classes. Two codings of one model have the same keys.
+type Key = frozenset[Choice]
+
+
+def code_terms(terms: Sequence[Sequence[Operand]]) -> Iterator[dict[Key, Choice]]:
+    """Yield the columns of each term. Each adds what those before it do not span."""
     spanned: set[frozenset[Operand]] = set()
     for term in terms:
         numbers = frozenset(operand for operand in term if not operand.categorical)
@@ -48,8 +52,8 @@ def code_terms(terms: Sequence[Sequence[Operand]]) -> Iterator[list[Choice]]:
                 # A whole term that cancels is kept, to be refused by name.
                 if key not in spanned and (not cancels or size == len(classes)):
                     pieces.append(dict.fromkeys(subset, False))
-                spanned.add(key)
-        yield [column for piece in _merged(pieces) for column in _columns(term, piece)]
+                    spanned.add(key)
+        yield dict(pair for piece in _merged(pieces) for pair in _columns(term, piece))
 
 
 def _merged(pieces: list[dict[Operand, bool]]) -> list[dict[Operand, bool]]:
@@ -63,7 +67,10 @@ def _merged(pieces: list[dict[Operand, bool]]) -> list[dict[Operand, bool]]:
     return pieces
 
 
-def _columns(term: Sequence[Operand], in_full: Mapping[Operand, bool]) -> Iterator[Choice]:
+def _columns(
+    term: Sequence[Operand], in_full: Mapping[Operand, bool]
+) -> Iterator[tuple[Key, Choice]]:
+    references = {operand.choices[0] for operand in term if operand.categorical}
     options = [
         operand.choices if in_full.get(operand, True) else operand.choices[1:]
         for operand in term
@@ -71,4 +78,4 @@ def _columns(term: Sequence[Operand], in_full: Mapping[Operand, bool]) -> Iterat
     ]
     for parts in product(*options):
         factors = tuple(factor for part in parts for factor in part.factors)
-        yield Choice(":".join(part.label for part in parts), factors)
+        yield frozenset(parts) - references, Choice(":".join(part.label for part in parts), factors)

@@ -1,7 +1,7 @@
 """A column of the design matrix, as a product of tagged factors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +64,9 @@ class Column:
         The same two, for the groups of a second level.
     smooth
         For a penalised function of a spline's basis, the label of the whole smooth.
+    left_out
+        The places of the reference classes that the basis leaves out. ``sex[f]:elev`` is then
+        ``elev`` there, and a slope that varies on it is shared by all the classes.
     """
 
     label: str
@@ -76,6 +79,14 @@ class Column:
     group_block: int | None = None
     smooth: str | None = None
     shifts: tuple[float, float] = (0.0, 0.0)
+    left_out: tuple[int, ...] = ()
+
+    @property
+    def basis(self) -> "Column":
+        """The column without the classes that are `left_out`."""
+        kept = [place for place in range(len(self.factors)) if place not in self.left_out]
+        factors, centres = (tuple(part[k] for k in kept) for part in (self.factors, self.centres))
+        return replace(self, factors=factors, centres=centres, left_out=())
 
     @property
     def depends(self) -> frozenset[Tag]:
@@ -105,6 +116,8 @@ class Column:
 
     def evaluate(self, values: Values, *, centred: bool = False) -> Floats:
         """Compute the column in the user's units, from raw or from centred factors."""
+        if centred and self.left_out:
+            return self.basis.evaluate(values, centred=True)
         centres = self.centres if centred else (0.0,) * len(self.factors)
         parts = [f.evaluate(values) - c for f, c in zip(self.factors, centres, strict=True)]
         product: Floats = math.prod(parts, start=np.ones(()))

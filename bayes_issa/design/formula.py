@@ -34,12 +34,16 @@ type Term = tuple[WrittenFactor, ...]
 
 @dataclass(frozen=True)
 class Bar:
-    """Random slopes such as ``(a + b || id)``, for each combination of the columns `group`."""
+    """Random slopes such as ``(a + b || id)``, for each combination of the columns `group`.
+
+    Without an `intercept`, as after ``0 +``, R gives the first factor a slope for every class.
+    """
 
     text: str
     terms: tuple[Term, ...]
     correlated: bool
     group: tuple[str, ...] = ("id",)
+    intercept: bool = True
 
 
 @dataclass(frozen=True)
@@ -122,7 +126,8 @@ def _read_bar(text: str, sides: list[str], roles: Roles) -> list[Bar]:
             "in (elev || id)."
         )
     names: tuple[str, ...] = ()
-    bars = []
+    parts = split_outside_brackets(sides[0].replace(" ", ""), "+")
+    bars, intercept = [], not any(part == "0" or part.endswith("-1") for part in parts)
     for level in split_outside_brackets(sides[-1], "/"):
         for name in (part.strip() for part in split_outside_brackets(level, ":")):
             if not re.fullmatch(NAME, name) or name.strip("`") in roles.stratum:
@@ -131,7 +136,7 @@ def _read_bar(text: str, sides: list[str], roles: Roles) -> list[Bar]:
                     f"by one more level. Use {quoted(roles.animal)}, or write id/year or herd/id."
                 )
             names += ("id" if name.strip("`") in roles.animal else name.strip("`"),)
-        bars.append(Bar(text, tuple(terms), len(sides) == 2, names))
+        bars.append(Bar(text, tuple(terms), len(sides) == 2, names, intercept))
     return bars
 
 

@@ -56,6 +56,12 @@ def make_priors(design: Design, mean_length: float, given: GivenPriors, spreads:
                         f"The prior for '{name}' has a mean, but a smooth's is the straight line. "
                         "Give only its sd and spread."
                     )
+            if shared := _difference_from(design, term):
+                raise BayesIssaError(
+                    f"There is a prior for '{name}', but its class shares a random slope with "
+                    f"'{shared}', so the priors are on that and on the differences from it. To set "
+                    "one for a difference, write the bar's term outside the bar too."
+                )
             if "spread" in numbers and not spreads[term]:
                 raise BayesIssaError(
                     f"The prior for '{name}' has a spread, but that term has no hierarchy in this "
@@ -120,6 +126,16 @@ def _targets(design: Design) -> dict[str, list[int]]:
     if design.kernel and design.kernel.turning == "vonmises":
         targets.setdefault("kappa", [design.main_term("cos_ta_")])
     return targets
+
+
+def _difference_from(design: Design, term: int) -> str | None:
+    """The label of the column whose basis covers this one's class too, if there is one."""
+    own = design.columns[term]
+    for column, weight in zip(design.columns, design.uncentre[term], strict=True):
+        sibling = column is not own and len(column.factors) == len(own.factors)
+        if column.left_out and sibling and weight:
+            return column.label
+    return None
 
 
 def _logged(design: Design) -> dict[str, tuple[str, float, float]]:
