@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from bayes_issa.cli.messages import naming_flags
+from bayes_issa.cli.track_flags import hints_of, read_named_tracks
 from bayes_issa.core.errors import BayesIssaWarning, quoted
 from bayes_issa.telemetry.cleaning import apply_rules, cleaning_rules
 from bayes_issa.telemetry.durations import format_duration
 from bayes_issa.telemetry.overview import fix_intervals, suggested_interval, trial_rules
 from bayes_issa.telemetry.projection import crs_label
-from bayes_issa.telemetry.reader import read_tracks
 from bayes_issa.telemetry.tracks import Tracks, count_animals
 
 
@@ -26,7 +26,7 @@ def inspect_tracks(
     """
     given = {name: value for name, value in (rules or {}).items() if value is not None}
     with naming_flags([*hints, *given]):
-        tracks = read_tracks(paths[0] if len(paths) == 1 else paths, **hints)
+        tracks = read_named_tracks(paths, hints_of(hints))
         trials = _trials(tracks, given, hints)
     print(json.dumps(_counts(tracks, trials), indent=2) if as_json else _text(tracks, trials))
 

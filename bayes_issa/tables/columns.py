@@ -21,11 +21,14 @@ _UNIT = re.compile(
     r"|(?<=[(\[])[NSEW]|decimal[_ ]degrees|wgs[_ ]?84|m|met(?:er|re)s|km|ft|feet"
     r"|rad|radians)[.)\]\s]*$"
 )
+# A table that was saved from a dBase file has each column's type after its name.
+DBASE_TYPE = r",(?:[CNF],\d+(?:,\d+)?|[DLM])$"
 
 
 def column_key(name: object) -> str:
     """Reduce a name to what its spellings share: no case, punctuation or unit of place."""
-    return re.sub(r"[\W_]", "", _UNIT.sub("", str(name))).casefold()
+    bare = _UNIT.sub("", re.sub(DBASE_TYPE, "", str(name)))
+    return re.sub(r"[\W_]", "", bare).casefold()
 
 
 def column_unit(name: str) -> str | None:
@@ -107,13 +110,18 @@ def as_labels(series: pd.Series) -> pd.Series:
     return pd.Series(labels.take(codes, allow_fill=True), index=series.index, name=series.name)
 
 
-def warn_of_look_alikes(labels: Iterable[str], kind: str, *, zeros: bool = False) -> None:
-    """Point out names that differ only in case, a final point, or the `zeros` that Excel drops."""
+def look_alikes(labels: Iterable[str], *, zeros: bool = False) -> list[list[str]]:
+    """Sets of names that differ only in case, a final point, or the `zeros` that Excel drops."""
     spellings = defaultdict(list)
     for label in labels:
         key = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
         spellings[key.lstrip("0") if zeros and key.isdigit() else key].append(label)
-    if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
+    return [group for group in spellings.values() if len(group) > 1]
+
+
+def warn_of_look_alikes(labels: Iterable[str], kind: str, *, zeros: bool = False) -> None:
+    """Point out names that are nearly alike."""
+    if alike := [label for group in look_alikes(labels, zeros=zeros) for label in group]:
         warn(
             f"The names {quoted(alike)} are nearly alike, but are taken as different {kind}. "
             "If they are the same, spell them in one way."
@@ -152,7 +160,8 @@ def describe_cells(series: pd.Series, wrong: Bools) -> str:
     """Point at cells, for a message: ``data row 3 has 'x' (2 such rows in all)``."""
     rows = np.flatnonzero(wrong)
     others = f" ({len(rows)} such rows in all)" if len(rows) > 1 else ""
-    return f"data row {rows[0] + 1} has '{series.iloc[rows[0]]}'{others}"
+    row = series.index[rows[0]] if series.index.dtype.kind == "i" else rows[0]
+    return f"data row {row + 1} has '{series.iloc[rows[0]]}'{others}"
 
 
 def _label(value: object) -> str:

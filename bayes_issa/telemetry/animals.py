@@ -1,16 +1,22 @@
-"""Which animal each row belongs to, with guards against taking several for one."""
+"""Which animal each row belongs to."""
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
-from bayes_issa.tables.columns import as_labels, column_key, name_words
+from bayes_issa.tables.columns import (
+    as_labels,
+    column_key,
+    columns_named,
+    look_alikes,
+    warn_of_look_alikes,
+)
 
 ONLY_ANIMAL = "animal"  # the id of a table that has no id column
+BY_FILE = "file"  # as id=, it names each table's animal after its file
 
-_MOVEBANK = "individual-local-identifier"
+_MOVEBANK = ("individual-local-identifier", "tag-local-identifier")
 _ANIMAL = (
     *("id", "animal_id", "individual_id", "animal", "individual", "animal_name"),
     *("individual_name", "indiv", "indiv_id", "ind_id", "id_animal"),
@@ -20,22 +26,26 @@ _DEVICE = (
     *("tag-local-identifier", "collar_id", "tag_id", "device_id", "collar", "tag"),
     *("device_name", "track_id", "tag_local", "tag_ident", "ctn", "collar_serial_number"),
 )
-_TIERS = [[column_key(name) for name in names] for names in ([_MOVEBANK], _ANIMAL, _DEVICE)]
-_ID_WORDS = {
-    *("id", "ids", "ident", "identifier", "name", "animal", "individual", "indiv", "ind"),
-    *("subject", "tag", "collar", "device", "serial", "ptt", "deployment"),
-}
-# Columns with these words describe a fix or a period, unless they are also named like an id.
-_NOT_ANIMALS = {
-    *("burst", "year", "month", "week", "day", "date", "season", "time", "timestamp", "timezone"),
-    *("fix", "status", "mortality", "voltage", "schedule", "zone", "origin", "navigation", "dop"),
-    *("validated", "satellites", "sats", "predeployment", "error", "uplink", "geofence"),
-}
+_TIERS = [
+    [column_key(name) for name in names]
+    for names in (
+        *(_MOVEBANK[:1], _ANIMAL, _DEVICE),
+        *(("deploy_id", "deployment_id"), ("ptt", "collar_code")),
+    )
+]
+# As a spreadsheet shows a long number, and as it saves that again in full.
+_ROUNDED = re.compile(r"(?i)\d(?:[.,]\d{1,7})?E\+(?:1[1-9]|[2-9]\d)|[1-9]\d{5}0{6,}")
+_LEAST_TRACK = 4  # fixes
 
 
 def could_be_id(name: str) -> bool:
     """Say whether a column is one that `find_id_column` may choose."""
     return any(column_key(name) in tier for tier in _TIERS)
+
+
+def names_collars(name: str) -> bool:
+    """Say whether a column is known as one of devices, which animals may share or change."""
+    return any(column_key(name) in tier for tier in _TIERS[2:])
 
 
 def find_id_column(frame: pd.DataFrame) -> str | None:
@@ -57,64 +67,78 @@ def find_id_column(frame: pd.DataFrame) -> str | None:
         if len(frame) >= 10 and frame[found[0]].is_unique:
             raise BayesIssaError(
                 f"Column '{found[0]}' has a different value on every row, so it does not name "
-                "animals. Name the column that does with id='...', or give id=False for one animal."
+                f"animals. Name the column that does with id='...', or give id='{BY_FILE}' if "
+                "the file is of one animal."
             )
-        if tier is _TIERS[-1]:
-            _check_one_wearer(frame, found[0])
         return found[0]
     return None
 
 
-def check_one_animal(fixes: pd.DataFrame, others: pd.DataFrame) -> None:
-    """Refuse, or warn of, a table without a known id column in which a column may name animals.
-
-    `fixes` has ``t_``, ``x_`` and ``y_``, and `others` the remaining columns, both in file order.
-    """
-    located = fixes[["t_", "x_", "y_"]].notna().all(axis="columns")
-    fixes, others = fixes[located], others[located]
-    doubtful = []
-    for name, column in others.items():
-        if column.dtype.kind in "bmM" or column.dtype.name == "geometry":
-            continue
-        if _NOT_ANIMALS & {*name_words(name)} and not _is_named_like_id(name):
-            continue
-        groups, values = pd.factorize(column.astype("str") if column.dtype == object else column)
-        if not 1 < len(values) < len(column):
-            continue
-        named_like_id = _is_named_like_id(name)
-        if not named_like_id and 2 * len(values) > len(column):
-            continue
-        if named_like_id or _are_tracked_together(fixes, groups):
-            raise BayesIssaError(
-                f"No id column was recognised, but '{name}' seems to tell animals apart "
-                f"({quoted(values, most=4)}). Give id='{name}' if it does, "
-                "or id=False if all rows are of one animal."
-            )
-        if column.dtype.kind not in "iuf" or _comes_in_blocks(groups):
-            doubtful.append(name)
-    if doubtful:
-        warn(
-            "No id column was recognised, so all rows are taken as one animal. If one of "
-            f"{quoted(doubtful)} names animals, give it as id='...'. If not, give id=False."
+def refuse_rounded_ids(ids: pd.Series) -> None:
+    """Long serial numbers differ in their last digits, which are those that a spreadsheet drops."""
+    if rounded := [label for label in ids.dropna().unique() if _ROUNDED.fullmatch(label)]:
+        raise BayesIssaError(
+            f"A spreadsheet has rounded the ids in '{ids.name}' to {quoted(rounded, most=4)}, "
+            "which gives different animals one id. Read the original file, name another column "
+            f"with id='...', or give id='{BY_FILE}' if the file is of one animal."
         )
 
 
-def _check_one_wearer(frame: pd.DataFrame, collar: str) -> None:
-    """Refuse to take collars for animals if another id changes within a collar."""
-    for name in frame.columns:
-        words = {*name_words(name)}
-        if not words & (_ID_WORDS - {"tag", "collar", "device"}) or words & _NOT_ANIMALS:
-            continue
-        labels = as_labels(frame[name])
-        if 2 * labels.nunique() > labels.count():  # it numbers the fixes
-            continue
-        counts = labels.groupby(as_labels(frame[collar])).nunique()
-        if len(shared := counts.index[counts > 1]):
+def refuse_nameless_track(fixes: pd.DataFrame, others: pd.DataFrame, column: str) -> None:
+    """Tell a whole animal that has no id, as one called NA has not, from gaps in the column."""
+    nameless = fixes["id"].isna()
+    if nameless.sum() < _LEAST_TRACK:
+        return
+    for name in filter(names_collars, others.columns):
+        if others[name][nameless].dropna().isin(others[name][~nameless]).any():
+            return  # A collar before or after it was worn.
+    ordered = fixes.sort_values("t_")
+    gaps = ordered.groupby("id", dropna=False)["t_"].diff()
+    if not gaps[nameless].median() > 2 * gaps[~nameless].median():
+        raise BayesIssaError(
+            f"{nameless.sum():,} fixes that form a track have no animal in '{column}': their cells "
+            "are empty, or hold NA or the like. If they are an animal's, give it another name. "
+            f"To leave them out, give id='{column}'."
+        )
+
+
+def studies_of(frame: pd.DataFrame, id_column: str | None) -> pd.Series | None:
+    """Each row's study, if the ids are Movebank's, which are distinct only within a study."""
+    names = columns_named(frame, ["study-name", "study-id"])
+    is_movebank = id_column in columns_named(frame, _MOVEBANK)
+    return as_labels(frame[names[0]]) if names and is_movebank else None
+
+
+def apart_by_study(fixes: pd.DataFrame) -> pd.Series:
+    """Add the study to each id that several have, unless they hold some of the same fixes."""
+    ids = fixes["id"]
+    counts = fixes.groupby("id")["study"].nunique()
+    rows = fixes[ids.isin(counts.index[counts > 1]) & fixes["study"].notna()]
+    distinct = rows[["id", "t_", "x_", "y_", "study"]].dropna().drop_duplicates()
+    copied = distinct["id"][distinct.duplicated(["id", "t_", "x_", "y_"])]
+    rows = rows[~rows["id"].isin(copied)]
+    if rows.empty:
+        return ids
+    names = rows["id"] + " (" + rows["study"] + ")"
+    warn(
+        f"Several studies have an animal {quoted(rows['id'].unique(), most=4)}. They are taken as "
+        f"different animals, such as '{names.iloc[0]}'. If they are the same, give "
+        f"id='{_MOVEBANK[0]}'."
+    )
+    return names.reindex(ids.index).fillna(ids)
+
+
+def check_spellings(fixes: pd.DataFrame, column: str | None, *, zeros: bool) -> None:
+    """Ask of ids in a recognised `column` that are nearly alike, if one follows the other."""
+    labels = fixes["id"].unique()
+    for alike in look_alikes(labels, zeros=zeros) if column else []:
+        spans = fixes[fixes["id"].isin(alike)].groupby("id")["t_"].agg(["min", "max"])
+        if spans["min"].max() >= spans["max"].min():
             raise BayesIssaError(
-                f"'{name}' changes within '{collar}' {quoted(shared, most=4)}, as if a collar was "
-                f"worn by several animals. Give id='{name}' if that names the animals, or "
-                f"id='{collar}' if each collar is one animal."
+                f"The ids {quoted(alike)} are nearly alike, and one's fixes follow the other's. "
+                f"If they are one animal, spell them in one way. If not, give id='{column}'."
             )
+    warn_of_look_alikes(labels, "animals", zeros=zeros)
 
 
 def _is_species(column: pd.Series) -> bool:
@@ -123,32 +147,3 @@ def _is_species(column: pd.Series) -> bool:
         return False
     names = column.dropna().unique()
     return len(names) <= 3 and all(re.fullmatch(r"[A-Z][a-z]+( [a-z]{3,})+", n) for n in names)
-
-
-def _is_named_like_id(name: str) -> bool:
-    return bool(_ID_WORDS & {*name_words(name)})
-
-
-def _comes_in_blocks(groups: np.ndarray) -> bool:
-    return np.count_nonzero(np.diff(groups)) + 1 == len(np.unique(groups))
-
-
-def _are_tracked_together(fixes: pd.DataFrame, groups: np.ndarray) -> bool:
-    """Say whether the groups overlap in time, each on a path of its own."""
-    times = fixes["t_"].astype("int64").to_numpy()
-    in_time = np.argsort(times, kind="stable")
-    if _comes_in_blocks(groups[in_time]):
-        return False
-    if _comes_in_blocks(groups):
-        return True
-    in_groups = in_time[np.argsort(groups[in_time], kind="stable")]
-    same_group = np.diff(groups[in_groups]) == 0
-    repeats = np.diff(times[in_time]) == 0
-    if repeats.mean() > 0.2 and (np.diff(times[in_groups])[same_group] == 0).mean() < 0.02:
-        return True
-    # Merged animals zigzag between each other, so splitting them shortens the moves.
-    place = fixes["x_"].to_numpy() + 1j * fixes["y_"].to_numpy()
-    split = np.abs(np.diff(place[in_groups]))[same_group]
-    merged = np.abs(np.diff(place[in_time]))
-    crossings = merged[np.diff(groups[in_time]) != 0]
-    return bool(2 * split.mean() < merged.mean() and 2 * np.median(split) < np.median(crossings))

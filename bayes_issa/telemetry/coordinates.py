@@ -1,5 +1,6 @@
 """Which columns hold a table's positions, and in what coordinate system."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +9,19 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.tables.about import about
-from bayes_issa.tables.columns import column_key, column_unit, columns_named, find_column
+from bayes_issa.tables.columns import (
+    column_key,
+    column_unit,
+    columns_named,
+    find_column,
+    name_words,
+)
 from bayes_issa.telemetry.datums import on_stated_datum, stated_crs
 from bayes_issa.telemetry.degrees import as_coordinates, is_wkt, read_wkt, signed
-from bayes_issa.telemetry.positions import check_positions
+from bayes_issa.telemetry.positions import check_ground, check_positions, is_located
 from bayes_issa.telemetry.projection import LONLAT, crs_label, parse_crs
 from bayes_issa.telemetry.slips import check_against_lonlat
 from bayes_issa.telemetry.unusable import with_projected_origin
@@ -61,12 +68,13 @@ _NO_FIX = (-9999, -999, 999, 9999, np.inf)  # PROJ gives infinity for what it ca
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """Coordinates for every row, NaN where missing, and the columns that they came from."""
+    """Coordinates for every row, NaN where missing or `set_aside`, and their columns."""
 
     x: Floats
     y: Floats
     crs: pyproj.CRS
     columns: list[str]
+    set_aside: Bools
 
 
 def has_positions(frame: pd.DataFrame, x: str | None, y: str | None) -> bool:
@@ -79,61 +87,73 @@ def has_positions(frame: pd.DataFrame, x: str | None, y: str | None) -> bool:
 
 
 def read_positions(
-    frame: pd.DataFrame, source: object, x: str | None, y: str | None, crs: pyproj.CRS | None
+    frame: pd.DataFrame,
+    source: object,
+    x: str | None,
+    y: str | None,
+    crs: pyproj.CRS | None,
+    flagged: Bools,
 ) -> Positions:
-    """Read the coordinates, and check them against whatever else the table says of them."""
+    """Read the coordinates, and check those not `flagged` against the rest of the table."""
     geometry, zones, points = _geometry(frame, source), zone_column(frame), about(frame).points
     shapes = [*(points or _written_points(frame))] if geometry is None else [str(geometry.name)]
-    is_shape, is_assumed = bool(shapes) and x is None and y is None, False
+    is_shape, is_assumed, own = bool(shapes) and x is None and y is None, False, None
     if is_shape:
         names, columns = ["x", "y"], shapes
         if geometry is None:
             east, north = frame[shapes].to_numpy(float).T if points else read_wkt(frame[shapes[0]])
-            crs = _own_crs(about(frame).crs, crs)
         else:
             east, north = _read_points(geometry)
-            crs = _own_crs(geometry.crs, crs)
+        own = about(frame).crs if geometry is None else geometry.crs
+        crs = _own_crs(own, crs)
     else:
         names = _find_coordinates(frame, x, y, crs)
         columns = [*names, *shapes]
         east, north = (as_coordinates(frame[name], axis) for axis, name in enumerate(names))
         no_fix = (east == north) & np.isin(east, _NO_FIX)
         east, north = np.where(no_fix, np.nan, east), np.where(no_fix, np.nan, north)
+    aside = flagged & is_located(east, north)
+    east, north = np.where(aside, np.nan, east), np.where(aside, np.nan, north)
+    if not is_shape:
         if names == ["x_", "y_"] and about(frame).crs and not points:  # amt's tracks
-            crs = _own_crs(about(frame).crs, crs)
+            crs = _own_crs(own := about(frame).crs, crs)
         if crs is None and zones is None:
-            crs = stated_crs(frame, of_degrees=_is_pair(names, _LONLAT))
+            crs = stated_crs(frame, of_degrees=_are_degrees(names))
         if crs is None and zones is not None and _is_pair(names, _PLANAR) and (north > 360).any():
             east, north = _in_units(east, north, names, pyproj.CRS(32601))
             east, north = with_projected_origin(east, north, None)
-            return Positions(*placed_by_zones(east, north, zones, frame), columns)
+            return Positions(*placed_by_zones(east, north, zones, frame), columns, aside)
         crs, is_assumed = _crs_of(names, crs), crs is None
         east, north = _in_units(east, north, names, crs)
         if crs.is_geographic:
-            east, north = signed(east, frame, names[0], 0), signed(north, frame, names[1], 1)
+            east, north = signed(east, north, frame, names)
         if x is None and _is_pair(names, _CUT_SHORT) and not (np.abs(east) > 90).any():
             warn(
                 f"The names {quoted(names)} are cut short, and were read as longitude and "
                 "latitude, which is Movebank's order. Confirm or change that with x= and y=."
             )
+    assert crs is not None
     east, north = with_projected_origin(east, north, crs)
     check_positions(east, north, crs, names)
     if not is_shape:  # A geometry may have been moved to another datum since.
         stated = on_stated_datum(frame, east, north, crs, is_assumed=is_assumed) or crs
         if stated != crs and crs.is_geographic and (planar := _first_pair(frame, _PLANAR)):
-            warn(
-                f"The column of datums was taken to describe {quoted(names)}. If it describes "
-                f"only {quoted(planar)}, the fixes are shifted: remove it. Otherwise confirm it "
-                "with x=, y= and crs=."
+            raise BayesIssaError(
+                f"The column of datums may describe {quoted(names)}, or only {quoted(planar)}. "
+                f"Give crs='{stated.to_string()}' if the degrees are on that datum. Otherwise "
+                f"read '{planar[0]}' and '{planar[1]}', by giving their EPSG code with crs=."
             )
         crs = stated
 
     lonlat, agreed = _first_pair(frame, _LONLAT[: -len(_CUT_SHORT)]), False
     if lonlat and not {*lonlat} & {*names} and all(frame[n].dtype.kind == "f" for n in lonlat):
-        agreed = check_against_lonlat(east, north, crs, frame[lonlat])
+        confirming = None if is_shape or x or y else names
+        agreed = check_against_lonlat(east, north, crs, frame[lonlat], confirming)
     if zones is not None and not agreed:
         check_against_zones(east, north, crs, zones, names)
-    return Positions(east, north, crs, columns)
+    if not (agreed or own):
+        check_ground(east, north, crs, names)
+    return Positions(east, north, crs, columns, aside)
 
 
 def _written_points(frame: pd.DataFrame) -> list[str]:
@@ -194,6 +214,15 @@ def _is_pair(names: list[str], pairs: Sequence[tuple[str, str]]) -> bool:
     return [*map(column_key, names)] in ([*map(column_key, pair)] for pair in pairs)
 
 
+def _are_degrees(names: list[str]) -> bool:
+    """Say whether columns are named as longitude and latitude, and with no datum like NAD27."""
+    words = ({"longitude", "lon", "long", "lng"}, {"latitude", "lat"})
+    return _is_pair(names, _LONLAT) or all(
+        known & {*name_words(name)} and not re.search(r"\d\d", column_key(name))
+        for name, known in zip(names, words, strict=True)
+    )
+
+
 def _find_coordinates(
     frame: pd.DataFrame, x: str | None, y: str | None, crs: pyproj.CRS | None
 ) -> list[str]:
@@ -208,6 +237,7 @@ def _find_coordinates(
         raise BayesIssaError(
             f"No pair of coordinate columns was recognised among {quoted(frame.columns, most=40)}. "
             "Name them with x='...' (longitude or easting) and y='...' (latitude or northing)."
+            + ("" if crs else " Unless they are named as degrees, give their system with crs=.")
         )
     names = []
     for axis, (role, given) in enumerate((("x", x), ("y", y))):
@@ -221,9 +251,9 @@ def _find_coordinates(
 def _crs_of(names: list[str], given: pyproj.CRS | None) -> pyproj.CRS:
     if given is not None:
         return given
-    if _is_pair(names, _LONLAT) or _is_pair(names[::-1], _CUT_SHORT):
+    if _are_degrees(names) or _is_pair(names[::-1], _CUT_SHORT):
         return LONLAT
-    if _is_pair(names[::-1], _LONLAT):
+    if _are_degrees(names[::-1]):
         raise BayesIssaError(
             f"x='{names[0]}' and y='{names[1]}' seem to be swapped: x is the longitude. "
             "Swap them or, if the columns are misnamed, confirm with crs='EPSG:4326'."

@@ -9,7 +9,7 @@ import pyproj
 from pyproj.crs import ProjectedCRS
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.tables.columns import as_labels, columns_named
 from bayes_issa.telemetry.positions import is_located
 from bayes_issa.telemetry.projection import ELLIPSOID, crs_label, to_lonlat
@@ -56,9 +56,9 @@ def on_stated_datum(
         systems = {label: found for label in labels if (found := _named(label)) is not None}
         if unknown := [label for label in labels if label not in systems]:
             if is_assumed and not labels[0].isdigit():
-                warn(
+                raise BayesIssaError(
                     f"Column '{name}' names the datum {quoted(unknown, most=4)}, which is not "
-                    "known here, so WGS 84 was assumed. Give the EPSG code with crs=."
+                    "known here. Give the EPSG code of the coordinates with crs=."
                 )
             continue
         lon, lat = to_lonlat(np.median(x[rows]), np.median(y[rows]), crs)

@@ -10,7 +10,13 @@ import pyarrow.compute as pc
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, warn
 from bayes_issa.tables.cells import clean_text, number_text
-from bayes_issa.tables.columns import as_labels, as_numbers, columns_named, describe_cells
+from bayes_issa.tables.columns import (
+    as_labels,
+    as_numbers,
+    column_key,
+    columns_named,
+    describe_cells,
+)
 from bayes_issa.telemetry.unusable import FAILED
 
 _SIDES = (("EAST", "WEST"), ("NORTH", "SOUTH"))
@@ -62,8 +68,13 @@ def read_wkt(column: pd.Series) -> tuple[Floats, Floats]:
     return as_numbers(pairs[0].rename(column.name)), as_numbers(pairs[1].rename(column.name))
 
 
-def signed(degrees: Floats, frame: pd.DataFrame, name: str, axis: int) -> Floats:
-    """Apply a hemisphere that is in the header, or in a column of its own."""
+def signed(x: Floats, y: Floats, frame: pd.DataFrame, names: list[str]) -> tuple[Floats, Floats]:
+    """Apply the hemispheres that are in the headers, or in columns of their own."""
+    has_signs = bool((x < 0).any() or (y < 0).any())
+    return _signed(x, frame, names[0], 0, has_signs), _signed(y, frame, names[1], 1, has_signs)
+
+
+def _signed(degrees: Floats, frame: pd.DataFrame, name: str, axis: int, has_signs: bool) -> Floats:
     plus, minus = _SIDES[axis]
     found = _SIDE_IN_NAME.search(name)
     if found and found[1][0].upper() == minus[0] and not (degrees < 0).any():
@@ -73,6 +84,20 @@ def signed(degrees: Floats, frame: pd.DataFrame, name: str, axis: int) -> Floats
         is_plus, is_minus = (letters.isin([word, word[0]]).to_numpy() for word in (plus, minus))
         if not (is_plus | is_minus).any():
             continue
+        turned = is_minus & (degrees > 0)
+        crosses = np.abs(np.abs(degrees[degrees != 0]) - 90) > 90 - _FAR_FROM_DIVIDE
+        scatters = turned.any() and (is_plus & (degrees > 0)).any() and not crosses.any()
+        # Herds and sites are called north and south too, so a name alone settles nothing.
+        key, is_short = column_key(other), letters.str.len().max() == 1
+        is_paired = not has_signs and columns_named(frame, _SIDE_COLUMNS[1 - axis])
+        is_clear = key.startswith(("lon", "lat")) or is_paired or (is_short and len(key) == 2)
+        doubt = f"Column '{other}' may be the hemisphere of '{name}', or name herds or sites."
+        if not is_clear and not is_short:
+            if turned.any() and not (has_signs or scatters):
+                warn(f"{doubt} It was not applied. If it is the hemisphere, sign the degrees.")
+            continue
+        if scatters or (turned.any() and not is_clear):
+            raise BayesIssaError(f"{doubt} Sign the degrees if it is, and rename it either way.")
         unsettled = (degrees > 0) & ~is_plus & ~is_minus
         wrong = unsettled | (is_plus & (degrees < 0)) | (is_minus & (degrees > 180))
         if wrong.any():
@@ -80,13 +105,6 @@ def signed(degrees: Floats, frame: pd.DataFrame, name: str, axis: int) -> Floats
                 f"Column '{other}' must hold {plus[0]} or {minus[0]}, in agreement with the "
                 f"degrees, but {describe_cells(frame[other], wrong)}. Mend it, or sign the degrees "
                 "and remove the column."
-            )
-        turned = is_minus & (degrees > 0)
-        crosses = np.abs(np.abs(degrees[degrees != 0]) - 90) > 90 - _FAR_FROM_DIVIDE
-        if turned.any() and (is_plus & (degrees > 0)).any() and not crosses.any():
-            warn(
-                f"Column '{other}' was read as the hemisphere of '{name}', which puts some fixes "
-                "far across the globe from the others. If it names herds or sites, rename it."
             )
         degrees = np.where(is_minus, -np.abs(degrees), degrees)
     return degrees

@@ -7,10 +7,21 @@ import pyproj
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.telemetry.projection import LONLAT, crs_label, to_lonlat, transform_points
+from bayes_issa.tables.columns import column_unit
+from bayes_issa.telemetry.projection import (
+    ELLIPSOID,
+    LONLAT,
+    crs_label,
+    metres_in_unit,
+    to_lonlat,
+    transform_points,
+)
 
 # Distinct coordinates lie closer than this in degrees, but not on a toy grid of whole metres.
 _LEAST_GAP = 0.5
+# Metres beyond a system's own area. People stretch one UTM zone over its neighbours.
+_NEAR, _FAR = 5e5, 15e5
+_LONG_MOVE_KM = 20
 
 
 def is_located(x: Floats, y: Floats) -> Bools:
@@ -40,7 +51,9 @@ def check_positions(x: Floats, y: Floats, crs: pyproj.CRS, names: Sequence[str])
         if not not_degrees.any():
             return
         if (np.abs(x) <= 90).all() and (np.abs(y) <= 180).all() and not_degrees.mean() > 0.5:
-            advice = f"The columns seem swapped: give x='{names[1]}', y='{names[0]}' and crs=."
+            advice = (
+                f"The columns seem swapped: give x='{names[1]}' and y='{names[0]}' with crs=4326."
+            )
         elif not_degrees.mean() > 0.5:
             advice = "If these are projected coordinates, give their EPSG code with crs=."
         else:
@@ -64,6 +77,41 @@ def check_positions(x: Floats, y: Floats, crs: pyproj.CRS, names: Sequence[str])
         raise BayesIssaError(
             f"{example(off_earth)}, which is nowhere on Earth in {crs_label(crs)}. "
             "Check crs= and those rows."
+        )
+
+
+def check_ground(x: Floats, y: Floats, crs: pyproj.CRS, names: Sequence[str]) -> None:
+    """Refuse projected coordinates that are kilometres, or far from where `crs` is meant for."""
+    zone, rows = crs.utm_zone, is_located(x, y)
+    own = pyproj.CRS((32600 if zone[-1] == "N" else 32700) + int(zone[:-1])) if zone else crs
+    if not (crs.is_projected and own.area_of_use and rows.any()):
+        return
+    west, south, east, north = own.area_of_use.bounds
+    half_width = ((east - west) % 360 or 360) / 2
+
+    def beyond(x: Floats, y: Floats) -> float:
+        lon, lat = to_lonlat(x, y, crs)
+        across = (lon - west - half_width + 180) % 360 - 180
+        nearest = west + half_width + np.clip(across, -half_width, half_width)
+        return float(ELLIPSOID.inv(lon, lat, nearest, np.clip(lat, south, north))[2].max())
+
+    x, y = x[rows], y[rows]
+    middle = np.median(x), np.median(y)
+    outside = beyond(*np.tile(middle, (2, 1)).T)
+    found = f"{names[0]} is about {middle[0]:,.0f} and {names[1]} about {middle[1]:,.0f}"
+    corners = np.quantile([x, y], [0.05, 0.95], axis=1).T * 1000 / metres_in_unit(crs)
+    is_open = not column_unit(names[0]) and not _off_earth(corners[0], corners[1], crs).any()
+    if is_open and beyond(*corners) < _NEAR:
+        moves = np.hypot(np.diff(x), np.diff(y))
+        if outside > 0 or (len(moves) and np.median(moves) < _LONG_MOVE_KM):
+            raise BayesIssaError(
+                f"{found}, which in {crs_label(crs)} look like kilometres. Put the unit in both "
+                f"headers: '{names[0]} (km)' and '{names[1]} (km)' if they are, or else (m)."
+            )
+    if outside > _FAR:
+        raise BayesIssaError(
+            f"{found}, which is {outside / 1000:,.0f} km outside the area of {crs_label(crs)}. "
+            "Correct crs=. If the animals do live there, give their longitudes and latitudes."
         )
 
 

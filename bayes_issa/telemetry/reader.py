@@ -1,25 +1,25 @@
 """From files and tables of GPS fixes to tracks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from bayes_issa.core.arrays import Bools
 from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
-from bayes_issa.tables.columns import as_labels, warn_of_look_alikes
+from bayes_issa.tables.columns import as_labels
 from bayes_issa.tables.reader import TableSource
-from bayes_issa.telemetry.animals import ONLY_ANIMAL
+from bayes_issa.telemetry.animals import BY_FILE, ONLY_ANIMAL, apart_by_study, check_spellings
 from bayes_issa.telemetry.projection import LONLAT, metric_crs, parse_crs, transform_points
 from bayes_issa.telemetry.recognise import Hints, Rows, recognise, tables_of_fixes
 from bayes_issa.telemetry.tracks import TRACK_COLUMNS, Tracks, beside
-from bayes_issa.telemetry.unusable import repeated_rows, track_order, unusable_rows
+from bayes_issa.telemetry.two_places import refuse_two_places, report_conflicts
+from bayes_issa.telemetry.unusable import repeated_rows, track_order
 
 _NO_ID = "(no id)"
-_MOST_CONFLICTS = 0.1
 
 
 def read_tracks(
@@ -42,8 +42,9 @@ def read_tracks(
         A path is of a text, Excel, Parquet or R file, a GeoPackage, a shapefile or a zip archive.
         It may go on to one table in the file, as in ``"book.xlsx/Sheet2"``.
     id : str or False, optional
-        The column of animals, if it is not recognised. False says that all rows are of one
-        animal. In a list, each file without such a column is one animal, named after the file.
+        The column of animals, if it is not recognised. In a list, each file without one is an
+        animal, named after the file, and ``"file"`` says so of every file. False says that all
+        rows are of one animal, but files that overlap in time stay apart.
     time : str or list of str, optional
         The column of times, or the columns of the date and of the time of day.
     x, y : str, optional
@@ -87,20 +88,20 @@ def read_tracks(
     )
     rows = _read_all(list(source) if isinstance(source, list | tuple) else [source], hints)
 
-    ids = rows.fixes["id"].fillna(_NO_ID)
-    kept = np.ones(len(ids), dtype=bool)
-    counts = []
-    for reason, unusable in unusable_rows(rows.fixes, rows.others, rows.crs):
-        if unusable.any():
-            counts.append(count_dropped(ids[kept & unusable], reason, "fix"))
-            kept &= ~unusable
+    ids = (apart_by_study(rows.fixes) if "study" in rows.fixes else rows.fixes["id"]).fillna(_NO_ID)
+    kept = rows.fixes["reason"].isna().to_numpy()
+    lost = ids[~kept].groupby(rows.fixes["reason"][~kept], observed=True)
+    counts = [count_dropped(animals, reason, "fix") for reason, animals in lost]
     if counts:
         _report_losses(join_dropped(*counts), ids[kept])
 
-    order = np.flatnonzero(kept)[track_order(rows.fixes[kept])]
-    fixes, others = rows.fixes[list(TRACK_COLUMNS)].iloc[order], rows.others.iloc[order]
+    fixes = rows.fixes[list(TRACK_COLUMNS)].assign(id=ids)
+    order = np.flatnonzero(kept)[track_order(fixes[kept])]
+    fixes, others, files = fixes.iloc[order], rows.others.iloc[order], rows.fixes.get(BY_FILE)
     source_crs, zone_assumed = rows.crs, rows.zone_assumed
-    del rows, ids
+    guessed_id = rows.id_column if id is None else None
+    lone_time = None if isinstance(time, list | tuple) else rows.time_columns[0]
+    del rows, ids, lost
     east, north = fixes["x_"].to_numpy(), fixes["y_"].to_numpy()
     target = metric_crs(east, north, source_crs)
     east, north = transform_points(east, north, source_crs, target)
@@ -111,12 +112,13 @@ def read_tracks(
         )
     fixes = fixes.assign(x_=east, y_=north)
 
+    refuse_two_places(fixes, others, files)
     repeated, elsewhere = repeated_rows(fixes, others)
     if repeated.any():
         counts.append(count_dropped(fixes["id"][repeated], "repeated time", "fix"))
-        _report_conflicts(fixes["id"], elsewhere)
+        report_conflicts(fixes, elsewhere, lone_time)
     frame = beside(fixes, others)[~repeated].reset_index(drop=True)
-    warn_of_look_alikes(frame["id"].unique(), "animals", zeros=isinstance(source, list | tuple))
+    check_spellings(frame, guessed_id, zeros=isinstance(source, list | tuple))
     return Tracks(frame, target, join_dropped(*counts), zone_assumed)
 
 
@@ -129,16 +131,15 @@ def _read_all(sources: list, hints: Hints) -> Rows:
             found.append(
                 (f"table {place}" if isinstance(source, pd.DataFrame) else name, frame, place)
             )
+    tables, animals = [], _animal_names([name for name, _, _ in found])
     if len(found) == 1:
-        return recognise(found[0][1], sources[0], hints, ONLY_ANIMAL)
+        animal = animals[0] if hints.id == BY_FILE else ONLY_ANIMAL
+        return recognise(found[0][1], sources[0], hints, animal)
 
-    tables, names = [], [name for name, _, _ in found]
-    for (name, frame, place), animal in zip(found, _animal_names(names), strict=True):
+    for (name, frame, place), animal in zip(found, animals, strict=True):
         source = sources[place - 1]
         try:
-            tables.append(
-                recognise(frame, source, hints, ONLY_ANIMAL if hints.id is False else animal)
-            )
+            tables.append(recognise(frame, source, hints, animal))
         except BayesIssaError as error:
             where = name if isinstance(source, pd.DataFrame) else f"'{name}'"
             raise BayesIssaError(f"In {where}: {error}") from error
@@ -146,41 +147,69 @@ def _read_all(sources: list, hints: Hints) -> Rows:
         parts = {
             name: rows for (name, _, at), rows in zip(found, tables, strict=True) if at == place
         }
-        _refuse_copies(parts)
+        if copies := _copies(parts):  # such as the raw and the cleaned data
+            raise BayesIssaError(
+                f"The tables {quoted(copies)} hold many of the same fixes. Give the path of the "
+                "one to read, or a list of those to join."
+            )
+    unnamed = {name: rows for name, rows in zip(animals, tables, strict=True) if not rows.id_column}
+    if hints.id is None and (copies := _copies(unnamed)):
+        raise BayesIssaError(
+            f"The files {quoted(copies)} would each be an animal, but hold many of the same fixes. "
+            "Leave out the copy, or give id=False if all files are of one animal."
+        )
+    rows = _joined(tables)
+    if hints.id is False and not _are_side_by_side(rows.fixes):
+        warn(
+            f"id=False joins {quoted(animals, most=4)} into one animal. If each file is an "
+            f"animal, give id='{BY_FILE}'."
+        )
+        return replace(rows, fixes=rows.fixes.assign(id=ONLY_ANIMAL))
+    return rows
 
+
+def _joined(tables: list[Rows]) -> Rows:
     # Mixed systems meet in longitude and latitude, which holds every place.
     crs = tables[0].crs if all(table.crs == tables[0].crs for table in tables) else LONLAT
     fixes = []
-    for table in tables:
-        x, y = table.fixes["x_"].to_numpy(), table.fixes["y_"].to_numpy()
-        unset = np.isnan(x) | np.isnan(y) | ((x == 0) & (y == 0))
-        x, y = np.where(unset, (x, y), transform_points(x, y, table.crs, crs))
-        fixes.append(table.fixes.assign(x_=x, y_=y))
+    for number, table in enumerate(tables):
+        x, y = transform_points(table.fixes["x_"], table.fixes["y_"], table.crs, crs)
+        fixes.append(table.fixes.assign(x_=x, y_=y, **{BY_FILE: number}))
     others = pd.concat([table.others for table in tables], ignore_index=True).infer_objects()
     # A column can be numbers in one file and text in another.
     for name in others.columns[others.dtypes == "object"]:
         if pd.api.types.infer_dtype(others[name]).startswith("mixed"):
             others[name] = as_labels(others[name].map(str, na_action="ignore"))
-    zone_assumed = any(table.zone_assumed for table in tables)
-    return Rows(pd.concat(fixes, ignore_index=True), others, crs, zone_assumed)
-
-
-def _refuse_copies(parts: dict[str, Rows]) -> None:
-    """Two sheets with the same fixes may be the raw and the cleaned data: the user must choose."""
-    if len(parts) < 2:
-        return
-    fixes = pd.concat(
-        {
-            name: rows.fixes[["t_", "x_", "y_"]].dropna().drop_duplicates()
-            for name, rows in parts.items()
-        }
+    return replace(
+        tables[0],
+        fixes=pd.concat(fixes, ignore_index=True),
+        others=others,
+        crs=crs,
+        zone_assumed=any(table.zone_assumed for table in tables),
     )
+
+
+def _usable(fixes: pd.DataFrame) -> pd.DataFrame:
+    return fixes.loc[fixes["reason"].isna(), list(TRACK_COLUMNS)].drop_duplicates()
+
+
+def _copies(parts: dict[str, Rows]) -> list[str]:
+    """The tables that share fixes, if one shares most of its own."""
+    if len(parts) < 2:
+        return []
+    fixes = pd.concat({name: _usable(rows.fixes) for name, rows in parts.items()})
+    fixes = fixes.drop(columns="id").droplevel(1).rename_axis("table").reset_index()
+    fixes = fixes.drop_duplicates().set_index("table")
     shared = fixes.duplicated(keep=False).groupby(level=0).mean()
-    if shared.max() > 0.5:
-        raise BayesIssaError(
-            f"The tables {quoted(shared.index[shared > 0])} hold many of the same fixes. Give the "
-            "path of the one to read, or a list of those to join."
-        )
+    return list(shared.index[shared > 0]) if shared.max() > 0.5 else []
+
+
+def _are_side_by_side(fixes: pd.DataFrame) -> bool:
+    """Say whether files overlap in time, other than as downloads from one collar do."""
+    fixes = _usable(fixes)
+    spans = fixes.groupby("id")["t_"].agg(["min", "max"]).sort_values("min")
+    overlap = (spans["min"] < spans["max"].cummax().shift()).any()
+    return bool(overlap and not fixes.duplicated(["t_", "x_", "y_"]).any())
 
 
 def _animal_names(names: list[str]) -> list[str]:
@@ -201,17 +230,7 @@ def _report_losses(dropped: pd.DataFrame, kept_ids: pd.Series) -> None:
     if "no animal id" in totals:
         warn(
             f"Left out {totals['no animal id']} of the fixes, because they name no animal. "
-            "Fill in their ids, or name another column with id=."
+            "Fill in their ids, or name another column with id=. The name NA counts as none."
         )
     if lost := sorted(set(dropped["id"]) - set(kept_ids.unique()) - {_NO_ID}):
         warn(f"Left out, with no usable fix: {quoted(lost)}. The reasons are in .dropped.")
-
-
-def _report_conflicts(ids: pd.Series, elsewhere: Bools) -> None:
-    share = pd.Series(elsewhere, index=ids.index).groupby(ids).mean()
-    if len(many := share[share > _MOST_CONFLICTS]):
-        warn(
-            f"Up to {many.max():.0%} of the fixes of {quoted(many.index)} repeat a time at another "
-            "place, and are left out. Check that id= tells the animals apart, and that time= "
-            "includes the time of day."
-        )

@@ -1,23 +1,41 @@
 """From one table, whatever its column names, to animals, times and positions."""
 
+import re
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 import pyproj
 
-from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.tables.about import About
-from bayes_issa.tables.columns import as_labels, column_key, find_column
+from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning
+from bayes_issa.tables.about import About, about
+from bayes_issa.tables.columns import (
+    DBASE_TYPE,
+    as_labels,
+    column_key,
+    columns_named,
+    find_column,
+)
 from bayes_issa.tables.files import Tables
 from bayes_issa.tables.reader import TableSource, read_tables
-from bayes_issa.telemetry.animals import check_one_animal, could_be_id, find_id_column
+from bayes_issa.telemetry import animals
 from bayes_issa.telemetry.coordinates import has_positions, read_positions
-from bayes_issa.telemetry.fix_times import read_fix_times
+from bayes_issa.telemetry.fix_times import FixTimes, read_fix_times
+from bayes_issa.telemetry.hidden_ids import check_collars, refuse_hidden_ids
+from bayes_issa.telemetry.questions import Questions
 from bayes_issa.telemetry.time_columns import find_time
+from bayes_issa.telemetry.unusable import (
+    first_reasons,
+    flagged_rows,
+    other_sensors,
+    unlocated_rows,
+)
 
-_MOVEBANK = ["timestamp", "locationlong"]
+_ADVISED = re.compile(r"\b(tz|date_order)='([^']+)'")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,20 +56,22 @@ class Hints:
 class Rows:
     """Every row of a table, gaps included.
 
-    `fixes` has ``id t_ x_ y_``, and ``unclear`` for a time lost to a clock change.
+    `fixes` has ``id t_ x_ y_``, the ``reason`` to leave a row out, and maybe Movebank's ``study``.
     """
 
     fixes: pd.DataFrame
     others: pd.DataFrame
     crs: pyproj.CRS
     zone_assumed: bool
+    id_column: str | None
+    time_columns: list[str]
 
 
 def tables_of_fixes(source: TableSource, hints: Hints) -> Tables:
     """Read a source, passing over any notes and reference tables in it."""
 
     def is_id(name: str) -> bool:
-        return column_key(name) == column_key(hints.id) if hints.id else could_be_id(name)
+        return column_key(name) == column_key(hints.id) if hints.id else animals.could_be_id(name)
 
     def has_fixes(frame: pd.DataFrame) -> bool:
         return has_positions(frame, hints.x, hints.y)
@@ -63,30 +83,120 @@ def recognise(frame: pd.DataFrame, source: object, hints: Hints, default_id: str
     """Find a table's fixes. Without an id column, the animal is `default_id`."""
     if frame.empty:
         raise BayesIssaError("The table has no rows. Export it again, with its fixes.")
-    places = read_positions(frame, source, hints.x, hints.y, hints.crs)
-    time_columns = find_time(frame, hints.time)
-    id_column = None
-    if hints.id is None:
-        id_column = find_id_column(frame)
-    elif hints.id is not False:
-        id_column = find_column(frame, "id", hints.id, [])
+    if (names := frame.columns.str.replace(DBASE_TYPE, "", regex=True)).is_unique:
+        frame = frame.set_axis(names, axis="columns")
+    questions, flagged = Questions(), flagged_rows(frame)
+    usable = ~np.any([*flagged.values()], axis=0)
+    places = questions.attempt(read_positions, frame, source, hints.x, hints.y, hints.crs, ~usable)
+    unusable = flagged | (unlocated_rows(places.x, places.y, places.crs) if places else {})
+    if places:
+        unusable["no position"] &= ~places.set_aside
+
+    # A failed fix may hold anything, so it has no say in what the columns are.
+    usable = ~np.any([*unusable.values()], axis=0)
+    judged = frame[usable] if usable.any() and not usable.all() else frame
+    time_columns = questions.attempt(find_time, judged, hints.time) or []
+    earlier = len(questions.asked)
+    id_column = questions.attempt(_id_column, judged, hints.id)
+    is_guessed = hints.id is None and not about(frame).id_column and len(questions.asked) == earlier
     ids = as_labels(frame[id_column]) if id_column else pd.Series(default_id, frame.index)
+    read = _times(judged, frame, time_columns, ids, hints, questions) if time_columns else None
 
-    read = read_fix_times(
-        frame,
-        time_columns,
-        animals=pd.factorize(ids)[0],
-        is_movebank=[*map(column_key, time_columns + places.columns[:1])] == _MOVEBANK,
-        tz=hints.tz,
-        date_order=hints.date_order,
-        clock_change=hints.clock_change,
-    )
+    # Where times or places are still open, the order of rows is enough for most questions of ids.
+    times = read.times.reindex(frame.index) if read else pd.to_datetime(frame.index)
+    east, north = (places.x, places.y) if places else (0.0, 0.0)
+    fixes = pd.DataFrame({"id": ids, "t_": times, "x_": east, "y_": north}, copy=False)
+    used = [*(places.columns if places else []), *time_columns, *filter(None, [id_column])]
+    others = About().attached_to(frame.drop(columns=used))
+    unusable |= {"not a GPS fix": other_sensors(frame, ids, usable), "no time": pd.isna(times)}
+    usable = ~np.any([*unusable.values()], axis=0)
+    if is_guessed and usable.any() and (read or not id_column):
+        questions.attempt(_check_ids, fixes, others, usable, id_column, default_id)
+    questions.ask()
+    assert places is not None
+    assert read is not None
 
-    columns = {"id": ids, "t_": read.times, "x_": places.x, "y_": places.y, "unclear": read.unclear}
-    fixes = pd.DataFrame(columns, copy=False)
-    others = frame.drop(columns=[*places.columns, *time_columns, *filter(None, [id_column])])
-    if hints.id is None and id_column is None:
-        check_one_animal(fixes, others)
+    unclear = frame.index.isin(read.times.index[read.unclear])
+    unusable |= {"time in a clock change": unclear, "no animal id": ids.isna().to_numpy()}
+    fixes["reason"] = first_reasons(unusable)
+    if is_guessed and (studies := animals.studies_of(frame, id_column)) is not None:
+        fixes["study"] = studies
     return Rows(
-        About().attached_to(fixes), About().attached_to(others), places.crs, read.zone_assumed
+        About().attached_to(fixes), others, places.crs, read.zone_assumed, id_column, time_columns
     )
+
+
+def _id_column(frame: pd.DataFrame, given: str | Literal[False] | None) -> str | None:
+    if given is False or (given == animals.BY_FILE and not columns_named(frame, [given])):
+        return None
+    given = about(frame).id_column if given is None else given
+    name = animals.find_id_column(frame) if given is None else find_column(frame, "id", given, [])
+    if name:
+        animals.refuse_rounded_ids(as_labels(frame[name]))
+    return name
+
+
+def _check_ids(
+    fixes: pd.DataFrame, others: pd.DataFrame, usable: np.ndarray, column: str | None, default: str
+) -> None:
+    """Test the ids that were recognised, or their absence, against the tracks."""
+    if column and not animals.names_collars(column) and not fixes["id"].hasnans:
+        return
+    if not usable.all():
+        fixes, others = fixes[usable], others[usable]
+    if column is None:
+        is_alone = default == animals.ONLY_ANIMAL
+        by_file = f"id='{animals.BY_FILE}' if each file is one animal"
+        for_one = "id=False if all rows are of one animal" if is_alone else by_file
+        refuse_hidden_ids(fixes, others, for_one)
+        return
+    animals.refuse_nameless_track(fixes, others, column)
+    if animals.names_collars(column):
+        check_collars(fixes, others, column)
+
+
+def _times(
+    judged: pd.DataFrame,
+    frame: pd.DataFrame,
+    columns: list[str],
+    ids: pd.Series,
+    hints: Hints,
+    questions: Questions,
+) -> FixTimes | None:
+    """Read the times of the usable rows. If that raises a question, look for the next one too."""
+
+    def read(rows: pd.DataFrame, hints: Hints) -> FixTimes:
+        return read_fix_times(
+            rows,
+            columns,
+            animals=pd.factorize(ids if rows is frame else ids[rows.index])[0],
+            is_movebank=False,
+            tz=hints.tz,
+            date_order=hints.date_order,
+            clock_change=hints.clock_change,
+        )
+
+    if found := questions.attempt(read, judged, hints):
+        return found
+    if judged is not frame:  # Failed fixes may settle the order of dates, or a repeated hour.
+        with suppress(BayesIssaError):
+            found = read(frame, hints)
+            questions.asked.pop()
+            return found
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesIssaWarning)
+        while not found and (advised := _ADVISED.search(str(questions.asked[-1]))):
+            if getattr(hints, advised[1]) is not None:
+                break
+            hints = replace(hints, clock_change="drop", **{advised[1]: advised[2]})
+            found = questions.attempt(read, judged, hints)
+            # Any other error could come of the answer that was tried.
+            if not found and not _asks_anew(str(questions.asked[-1]), hints):
+                questions.asked.pop()
+                break
+    return found
+
+
+def _asks_anew(message: str, hints: Hints) -> bool:
+    advised = _ADVISED.search(message)
+    return bool(advised and getattr(hints, advised[1]) is None)

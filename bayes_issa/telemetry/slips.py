@@ -50,8 +50,13 @@ def likely_slip(
     return f"The tracks would lie on the layer if {slips[0]}." if slips else None
 
 
-def check_against_lonlat(x: Floats, y: Floats, crs: pyproj.CRS, degrees: pd.DataFrame) -> bool:
-    """Compare positions with the table's own longitudes and latitudes, and say if they agree."""
+def check_against_lonlat(
+    x: Floats, y: Floats, crs: pyproj.CRS, degrees: pd.DataFrame, guessed: list[str] | None
+) -> bool:
+    """Compare positions with the table's own longitudes and latitudes, and say if they agree.
+
+    `guessed` has the columns of the positions, unless the user chose them.
+    """
     lon, lat = degrees.to_numpy(float).T
     rows = np.flatnonzero((np.abs(lon) <= 360) & (np.abs(lat) <= 90) & (lon != 0) & (x != 0))
     rows = rows[~np.isnan(x[rows] + y[rows])]
@@ -73,12 +78,18 @@ def check_against_lonlat(x: Floats, y: Floats, crs: pyproj.CRS, degrees: pd.Data
         f"In {crs_label(crs)}, {wrong.mean():.1%} of the positions are about "
         f"{np.median(apart[wrong]) / 1000:,.0f} km from those in columns {quoted(degrees)}."
     )
-    use_degrees = f"x='{degrees.columns[0]}', y='{degrees.columns[1]}' and no crs="
+    use_degrees = f"x='{degrees.columns[0]}' and y='{degrees.columns[1]}', and no crs="
     for slip, *place in _repairs(x, y, crs, float(np.median(lon[wrong])), None):
         if np.mean(misses(*place)[wrong] <= _AGREE_METRES) > 0.5:
             raise BayesIssaError(
                 f"{found} Those would agree if {slip}. Or read the degrees, with {use_degrees}."
             )
+    # Degrees that hardly vary are those of a nest or a capture site.
+    if guessed and wrong.mean() > 0.5 and 2 * len({*lon}) > len({*x}):
+        raise BayesIssaError(
+            f"{found} Correct crs=, or read the degrees with {use_degrees}. If the degrees are "
+            f"of something else, give x='{guessed[0]}' and y='{guessed[1]}'."
+        )
     warn(f"{found} Check crs= and both pairs of columns, or read the degrees with {use_degrees}.")
     return False
 

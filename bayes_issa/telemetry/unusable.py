@@ -1,6 +1,6 @@
 """The rules by which input rows are always left out."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,26 +15,46 @@ from bayes_issa.telemetry.projection import LONLAT, transform_points
 _FAR_DEGREES, _FAR_METRES = 1.0, 100_000.0
 # 0/0 in UTM zones 31 and 30, north and south, where a program that chooses the zone puts it.
 _UTM_ORIGINS = [(x, y) for x in (166021.44, 833978.56) for y in (0, 1e7)]
-_STATUS = ("fix_type", "fix_status", "gps_fix_attempt", "navigation", "nav", "gps_status", "status")
+_STATUS = (
+    *("fix_type", "fix_status", "gps_fix_attempt", "navigation", "nav", "gps_status", "status"),
+    "gps:fix-type-raw",
+)
+_SENSORS = ("sensor-type", "sensor", "location_type", "type")
+_ARGOS_CLASSES = ("argos:lc", "lc", "location_class", "loc_class", "quality")
+_GPS, _COARSE = r"(?i)gps|gnss", r"(?i)argos|doppler|radio|vhf|geoloc"
 FAILED = (
     r"(?i)(?:^|[^a-z]|gps)(?:no.?(?:gps.?)?(?:fix|sat)|fail|timed?.?out|invalid|unsuccessful"
     r"|(?:not.?enough|too.?few|insufficient).?sat)"
 )
 _NO_SIGNAL = r"(?i)no.?fix|gps.?timed?.?out|(?:no|not.?enough|too.?few|insufficient).?sat"
 
+REASONS = (
+    *("no position", "position is 0, 0", "failed fix", "marked as an outlier", "not a GPS fix"),
+    *("time in a clock change", "no time", "no animal id"),
+)
 
-def unusable_rows(
-    fixes: pd.DataFrame, others: pd.DataFrame, crs: pyproj.CRS
-) -> Iterator[tuple[str, Bools]]:
-    """Yield each reason to leave a row out, with its rows. A row counts under its first reason."""
-    x, y = fixes["x_"].to_numpy(), fixes["y_"].to_numpy()
-    yield "no position", np.isnan(x) | np.isnan(y)
-    yield "position is 0, 0", _false_origin(x, y, crs)
-    yield "failed fix", _failed(others)
-    yield "time in a clock change", fixes["unclear"].to_numpy()
-    yield "no time", fixes["t_"].isna().to_numpy()
-    yield "marked as an outlier", _marked_outliers(others)
-    yield "no animal id", fixes["id"].isna().to_numpy()
+
+def first_reasons(unusable: dict[str, Bools]) -> pd.Categorical:
+    """The first of `REASONS` to leave each row out, given the rows of each. NaN keeps a row."""
+    codes = np.select([unusable[reason] for reason in REASONS], range(len(REASONS)), -1)
+    return pd.Categorical.from_codes(codes, REASONS)
+
+
+def flagged_rows(frame: pd.DataFrame) -> dict[str, Bools]:
+    """The rows that the table itself says are no fixes, by reason."""
+    return {"failed fix": _failed(frame), "marked as an outlier": _marked_outliers(frame)}
+
+
+def unlocated_rows(x: Floats, y: Floats, crs: pyproj.CRS) -> dict[str, Bools]:
+    """The rows whose coordinates are no place, by reason."""
+    return {"no position": np.isnan(x) | np.isnan(y), "position is 0, 0": _false_origin(x, y, crs)}
+
+
+def other_sensors(frame: pd.DataFrame, ids: pd.Series, usable: Bools) -> Bools:
+    """Mark the positions by Argos or radio, which err by kilometres, of animals that have GPS."""
+    is_gps = _holding(frame, _SENSORS, _GPS)
+    coarse = _holding(frame, _SENSORS, _COARSE) & ~is_gps
+    return coarse & ids.isin(ids[is_gps & usable].unique()).to_numpy() if coarse.any() else coarse
 
 
 def with_projected_origin(x: Floats, y: Floats, crs: pyproj.CRS | None) -> tuple[Floats, Floats]:
@@ -61,16 +81,31 @@ def _false_origin(x: Floats, y: Floats, crs: pyproj.CRS) -> Bools:
     distance = np.hypot(x, y)
     far = _FAR_DEGREES if crs.is_geographic else _FAR_METRES
     elsewhere = distance[distance > 0]
-    return zero & bool(len(elsewhere) and elsewhere.min() > far)
+    return zero & bool(elsewhere.min(initial=np.inf) > far)
 
 
-def _failed(others: pd.DataFrame) -> Bools:
+def _failed(frame: pd.DataFrame) -> Bools:
     """Some collars repeat their last position when they get no new one."""
-    rows = np.zeros(len(others), dtype=bool)
-    for name in columns_named(others, _STATUS):
+    rows = _holding(frame, ["eobs:status"], "^[BCD]$")
+    for name in columns_named(frame, _STATUS):
         # A plain "status" may be that of a nest or a collar, which can fail with a good fix.
-        failed = FAILED if name.lower() != "status" else _NO_SIGNAL
-        rows |= as_labels(others[name]).str.contains(failed).to_numpy(bool)
+        rows |= _holding(frame[[name]], [name], FAILED if name.lower() != "status" else _NO_SIGNAL)
+    # Movebank's good fixes are of type 2 and 3. Where there are none, 1 is another maker's code.
+    if _holding(frame, ["gps:fix-type"], "^[23]").any():
+        rows |= _holding(frame, ["gps:fix-type"], "^[01]$")
+    # A GPS fix that was sent through Argos has the class of its message.
+    if (invalid := _holding(frame, _ARGOS_CLASSES, "^Z$")).any():
+        rows |= invalid & ~_holding(frame, _SENSORS, _GPS)
+    return rows
+
+
+def _holding(frame: pd.DataFrame, names: Sequence[str], pattern: str) -> Bools:
+    """Mark the rows in which any of these columns has such text."""
+    rows = np.zeros(len(frame), dtype=bool)
+    for name in columns_named(frame, names):
+        codes, values = pd.factorize(frame[name])
+        found = as_labels(pd.Series(values)).str.contains(pattern).to_numpy(bool)
+        rows |= np.append(found, False)[codes]
     return rows
 
 

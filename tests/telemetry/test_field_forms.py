@@ -184,9 +184,18 @@ def test_only_a_hemisphere_in_a_header_turns_the_sign(ending, sign):
     assert_same_fixes(table, expected, x="lon (WGS)", y=f"lat{ending}", crs=4326)
 
 
-def test_herds_that_are_read_as_hemispheres_are_pointed_out():
-    with pytest.warns(bi.BayesIssaWarning, match="If it names herds"):
-        bi.read_tracks(FIXES.assign(north_south=["North"] * 30 + ["South"] * 30))
+def test_herds_are_not_read_as_hemispheres():
+    for herds in ("South", ["North"] * 30 + ["South"] * 30):
+        assert_same_fixes(FIXES.assign(north_south=herds), FIXES)
+    europe = clean_fixes(lon=11)
+    with pytest.warns(bi.BayesIssaWarning, match="It was not applied"):
+        assert_same_fixes(europe.assign(north_south="South"), europe)
+    for letters in ({"north_south": "S"}, {"N/S": ["N"] * 30 + ["S"] * 30}):
+        with pytest.raises(bi.BayesIssaError, match="herds or sites"):
+            bi.read_tracks(europe.assign(**letters))
+    south = europe.assign(lat=-europe["lat"])
+    for sides in ({"north_south": "South", "east_west": "East"}, {"N/S": "S"}, {"lat_dir": "S"}):
+        assert_same_fixes(europe.assign(**sides), south)
 
 
 def test_a_hemisphere_in_a_header_or_on_the_wrong_axis():
@@ -218,9 +227,13 @@ def test_a_column_of_datums_or_codes():
     for stated in ({"zone": "11U", "datum": "NAD27"}, {"EPSG": 26711}):
         assert bi.read_tracks(utm.assign(**stated)).crs.to_epsg() == 26711
     both = projected(FIXES, 26711).assign(Datum="NAD27")
-    with pytest.warns(bi.BayesIssaWarning, match="taken to describe 'lon', 'lat'"):
+    with pytest.raises(bi.BayesIssaError, match=r"may describe 'lon', 'lat'.*crs='EPSG:4267'"):
         east(both)
-    east(both, x="lon", y="lat", crs=4267)
+    assert (east(both, crs="EPSG:4267") == east(old)).all()
+    assert (east(both, crs=26711) == both["x"]).all()
+    with pytest.raises(bi.BayesIssaError, match="'Pulkovo', which is not known"):
+        east(FIXES.assign(Datum="Pulkovo"))
+    assert (east(FIXES.assign(Datum="Pulkovo"), crs=4284) == east(FIXES, crs=4284)).all()
     with pytest.raises(bi.BayesIssaError, match="gives the datum as 'NAD 27'"):
         east(old, crs=4326)
     with pytest.raises(bi.BayesIssaError, match="different systems"):
@@ -237,7 +250,7 @@ def test_names_that_are_nearly_alike_are_pointed_out(names):
 
 
 def test_a_join_heeds_zones_and_clock_changes():
-    steps = bi.make_steps(bi.read_tracks(clean_fixes(start="2024-11-03")), interval="2h")
+    steps = bi.make_steps(bi.read_tracks(clean_fixes(start="2024-11-03"), tz="UTC"), interval="2h")
     table = pd.DataFrame({"time (MST)": ["2024-11-03 01:30", "2024-11-03 02:00"], "snow": [1, 2]})
 
     def snow(**options):

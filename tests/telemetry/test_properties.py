@@ -106,7 +106,7 @@ def test_time_zone_changes_no_step(zone, start, with_offset):
 
 
 @seeded(15)
-@given(SEEDS, st.sampled_from([3857, 26911, 32612, 3400, 5070, 2241, 3035]), st.booleans())
+@given(SEEDS, st.sampled_from([3857, 26911, 32612, 3400, 5070, 2241, 3347]), st.booleans())
 def test_projection_and_units_change_no_step(seed, crs, in_kilometres):
     fixes = clean_fixes(seed=seed)
     table = projected(fixes, crs).drop(columns=["lon", "lat"])

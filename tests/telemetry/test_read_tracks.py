@@ -118,8 +118,11 @@ def test_a_repeated_time_keeps_the_fix_on_the_path_whatever_the_row_order():
 
 
 def test_times_without_a_clock_are_pointed_out():
+    dates = herd().assign(timestamp="2024-03-20")
+    with pytest.raises(bi.BayesIssaError, match=r"95% .* give time=\['timestamp'\]"):
+        bi.read_tracks(dates)
     with pytest.warns(bi.BayesIssaWarning, match="95% .* includes the time of day"):
-        bi.read_tracks(herd().assign(timestamp="2024-03-20"))
+        assert len(fixes_of(dates, time=["timestamp"])) == 2
 
 
 @pytest.mark.parametrize("labels", [["Ada", "Bo"], [11, 12], [11.1, 11.2]])
@@ -129,11 +132,13 @@ def test_an_unknown_id_column_never_merges_animals_in_silence(labels, order):
     with pytest.raises(bi.BayesIssaError, match="id='wolf'"):
         bi.read_tracks(fixes)
     assert fixes_of(fixes, id="wolf")["id"].nunique() == 2
-    assert fixes_of(fixes, id=False)["id"].nunique() == 1
+    with pytest.raises(bi.BayesIssaError, match=r"two places at once.*id='wolf'"):
+        bi.read_tracks(fixes, id=False)
 
     in_turn = fixes.sort_index().assign(timestamp=pd.date_range("2024", periods=40, freq="h"))
-    with pytest.warns(bi.BayesIssaWarning, match="taken as one animal.*'wolf'"):
+    with pytest.raises(bi.BayesIssaError, match="id='wolf'"):
         bi.read_tracks(in_turn)
+    assert fixes_of(in_turn, id=False)["id"].nunique() == 1
     with pytest.raises(bi.BayesIssaError, match="id='WolfID'"):
         bi.read_tracks(in_turn.rename(columns={"wolf": "WolfID"}))
 

@@ -17,13 +17,13 @@ from bayes_issa.cli.maps import checked_requests
 from bayes_issa.cli.messages import naming_flags
 from bayes_issa.cli.model_file import read_model_file
 from bayes_issa.cli.results import require_writable
+from bayes_issa.cli.track_flags import hints_of, read_named_tracks
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, warn
 from bayes_issa.habitat.dated import matching_files
 from bayes_issa.habitat.opening import open_raster, require_plain_raster
 from bayes_issa.inference.model import Model
 from bayes_issa.telemetry.durations import format_duration
-from bayes_issa.telemetry.reader import read_tracks
 
 _SEED = 1
 _VECTOR_SUFFIXES = (".shp", ".geojson", ".kml", ".kmz", ".gpx")
@@ -35,12 +35,12 @@ def init(files: Sequence[Path], out: Path, hints: dict[str, Any], interval: str 
         raise BayesIssaError(f"'{out}' exists already. Remove it, or give --out another file name.")
     require_writable([out], files)
     sources, rasters = _tracks_and_rasters(files)
-    source = sources if sources[1:] else sources[0]
+    source, hints = sources if sources[1:] else sources[0], hints_of(hints)
     # What still holds is said when the finished file is checked.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesIssaWarning)
         with naming_flags([*hints, "interval"]):
-            tracks = read_tracks(source, **hints)
+            tracks = read_named_tracks(sources, hints)
             steps = chosen_steps(tracks, interval)
         drafts = draft_layers(rasters, steps, hints["crs"])
         name_layers(drafts, list(steps.to_frame()))

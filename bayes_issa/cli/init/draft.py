@@ -81,5 +81,5 @@ def written_path(path: Path, model: Path) -> str:
     try:
         relative = Path(os.path.relpath(whole, model.parent.resolve())).as_posix()
     except ValueError:  # another drive
-        return whole.as_posix()
+        return Path(os.path.abspath(path)).as_posix()  # resolve() gives a mapped drive's server
     return f"./{relative}" if re.match(r"~|[^/]*:", relative) else relative

@@ -39,7 +39,7 @@ _PURPOSES = {
     "tracks.clean": "Rules for bad fixes. `bayes-issa inspect` counts what each would remove.",
     "layers": "Each table here is a layer, which the formula calls by its name.",
     "model": "Terms of step length and turn are added, and every slope varies between animals. "
-    'To let steps differ at night, add " + log_sl_:night".',
+    'To let steps differ at night, add " + log_sl_:night". Times that state no zone then need tz.',
     "ud": "The map of expected space use.",
 }
 # The other keys of [strata] are for a ready table.
