@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.executors import Executor
-from bayes_issa.core.seeds import resolve_seed
+from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.habitat.grid import Bounds
 from bayes_issa.habitat.landscape import Landscape, require_landscape
 from bayes_issa.inference.levels import SUBJECTS, level_draws, require_estimate, require_level
@@ -57,6 +57,10 @@ def describe_tracking(study: Study, level: str) -> Tracked:
     """Where and when the animals of a level were tracked."""
     steps, interval, duration = study.steps, study.design.interval, None
     steps = steps if level in SUBJECTS else steps[steps["id"] == level]
+    if study.withheld and interval is not None:
+        usual = EQUINOX + pd.Timedelta(seconds=study.settings["fix_phase_seconds"])
+        duration = steps.groupby("id").size().median() * interval
+        return Tracked(None, None, usual, duration, study.steps["id"].nunique())
     if "t1_" in steps and interval is not None and steps["t1_"].notna().any():
         times = steps.groupby("id")["t1_"]
         duration = (times.max() - times.min()).median() + interval
@@ -76,8 +80,10 @@ def _subject(
         study = replace(study, traits={"id": posterior["id"].to_numpy().tolist(), **study.traits})
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
 
-    def coefficients(count: int) -> tuple[Floats, dict[str, np.ndarray]]:
-        betas, like = level_draws(posterior, study, level, np.arange(count) * total // count, seed)
+    def coefficients(count: int, attempt: int) -> tuple[Floats, dict[str, np.ndarray]]:
+        picks = np.arange(count) * total // count
+        own_seed = int(stream(seed, "spare animals", attempt).integers(2**31)) if attempt else seed
+        betas, like = level_draws(posterior, study, level, picks, own_seed)
         traits = study.traits if like is not None else {}
         return betas, {name: np.array(values)[like] for name, values in traits.items()}
 

@@ -1,7 +1,7 @@
 """Send every draw to the workers, one ground after another, and gather their maps."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,10 +15,12 @@ from bayes_issa.space_use.draw_maps import empty_maps, release
 from bayes_issa.space_use.frame import Frame
 from bayes_issa.space_use.plan import Ground, Plan
 from bayes_issa.space_use.schedule import Moment
-from bayes_issa.space_use.solutions import Animal, Engine, Task, solve_task
+from bayes_issa.space_use.solutions import Animal, Engine, Solution, Task, solve_task
 
 # The time to settle costs a second solution, so it is found for only a few draws.
 _PROBES = 5
+# A draw that has refused this many herds' worth of animals is itself at fault, and is left out.
+_MOST_REFUSED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Draws:
     ----------
     kept
         Their positions among the draws that were asked for.
+    replaced
+        How many of their animals had an improper kernel, and gave way to fresh ones.
     within
         Each one's share of use in the study area, before it was scaled up.
     differences, variance
@@ -36,6 +40,7 @@ class Draws:
     """
 
     kept: Ints
+    replaced: int
     maps: Floats
     within: Floats
     classes: Floats
@@ -50,31 +55,52 @@ def gather_draws(
     herds: list[list[Animal]],
     prepare: Callable[[Moment], tuple[Ground, Engine]],
     *,
+    spares: Callable[[int], Floats],
     noisy: bool,
     seed: int,
     executor: Executor,
     progress: bool,
 ) -> Draws:
-    """Average each draw's animals. Only one ground is in memory at a time."""
+    """Average each draw's animals. Only one ground is in memory at a time.
+
+    `spares` gives, for each attempt, other coefficients ``[draw, animal, column]``.
+    """
     count, shape, weight = len(herds), frame.grid.shape, 1 / len(herds[0])
     maps, differences = empty_maps(count, *shape), empty_maps(count, *shape) if noisy else None
     on_data, variance = np.zeros(shape, dtype=bool), np.zeros(shape)
-    proper, within = np.ones(count, dtype=bool), np.zeros(count)
+    refused, within = np.zeros(count, dtype=int), np.zeros(count)
     classes: list[Any] = [0.0] * count
     notes: list[list[Any]] = [[] for _ in herds]
     # A lone animal's noise is scaled up with its map. Herds have about the same scale in each draw.
     done, alone = 0, len(herds[0]) == 1
+    # A lone animal is its draw, so to leave that out is as fair as to replace it.
+    allowed = 0 if alone else _MOST_REFUSED * len(herds[0])
+
+    def solved(engine: Engine, tasks: list[Task]) -> Iterator[tuple[Task, Solution, int]]:
+        """Yield sums of proper animals, and how many. Others get new slopes, but not traits."""
+        attempt = 0
+        while tasks:
+            attempt, again = attempt + 1, []
+            results = map_on(executor, partial(solve_task, engine, seed), tasks)
+            for task, (solution, improper) in zip(tasks, results, strict=True):
+                refused[task.draw] += len(improper)
+                if improper and refused[task.draw] <= allowed:
+                    again.append(replace(task, animals=improper))
+                if solution is not None:
+                    yield task, solution, len(task.animals) - len(improper)
+            betas = spares(attempt) if again else np.empty(0)
+            tasks = [
+                replace(t, animals=[replace(a, beta=betas[t.draw, a.number]) for a in t.animals])
+                for t in again
+            ]
+
     with progress_bar("Mapping", count * len(herds[0]), show=progress) as report:
         for whose, tasks in _tasks_by_ground(plan, herds):
             ground, engine = prepare(whose)
             shares = plan.study_shares(frame, ground.sites)
             on_data |= shares > 0
-            solutions = map_on(executor, partial(solve_task, engine, seed), tasks)
-            for task, solution in zip(tasks, solutions, strict=True):
-                report(done := done + len(task.animals))
-                proper[task.draw] &= solution is not None
-                if solution is None:
-                    continue
+            for task, solution, animals in solved(engine, tasks):
+                report(done := done + animals)
                 maps[task.draw] += (use := weight * shares * solution.use)
                 within[task.draw] += use.sum()
                 classes[task.draw] += weight * solution.classes
@@ -85,7 +111,8 @@ def gather_draws(
                     own = use.sum() if alone else 1.0
                     variance += (weight * shares / (own or 1.0)) ** 2 * solution.variance
                     release(differences)
-    kept = np.flatnonzero(proper)
+        report(count * len(herds[0]))
+    kept = np.flatnonzero(refused <= allowed)
     if not on_data.any() or not (within[kept] > 0).all():
         raise BayesIssaError(
             "In some draws no use falls in the study area, so there is none to share out over it. "
@@ -94,6 +121,7 @@ def gather_draws(
     scale = max(len(kept), 1) * (within[kept].mean() if len(kept) and not alone else 1.0)
     return Draws(
         kept,
+        int(refused[kept].sum()),
         _finished(maps, kept, within, on_data),
         within[kept],
         np.array([classes[draw] / within[draw] for draw in kept]),

@@ -36,7 +36,7 @@ from bayes_issa.space_use.solutions import NEARLY_ALL_IMPROPER, PILOTS, Animal, 
 from bayes_issa.space_use.terms import kernel_of
 from bayes_issa.space_use.walker_engine import WalkerEngine, walker_size
 
-type Coefficients = Callable[[int], tuple[Floats, Mapping[str, np.ndarray]]]
+type Coefficients = Callable[[int, int], tuple[Floats, Mapping[str, np.ndarray]]]
 
 _NOTABLE_SHARE = 0.02
 
@@ -48,8 +48,9 @@ class Subject:
     Attributes
     ----------
     coefficients
-        Takes a number of draws, to be spread evenly over the `most_draws` that there are. Gives
-        coefficients ``[draws, animals, columns]``, and each trait's values ``[draws, animals]``.
+        Takes a number of draws, to be spread evenly over the `most_draws` that there are, and an
+        attempt: after 0, each has other animals of the same draws. Gives coefficients
+        ``[draws, animals, columns]``, and each trait's values ``[draws, animals]``.
     name
         For a sentence.
     """
@@ -76,7 +77,7 @@ def posterior_ud(
     most = subject.most_draws
     if like and not (
         like.size.draws <= most
-        and like.draws_id == fingerprint(*subject.coefficients(like.size.draws))
+        and like.draws_id == fingerprint(*subject.coefficients(like.size.draws, 0))
     ):
         raise BayesIssaError(
             "like= is a map of another fit, so its draws are not this one's. To compare two "
@@ -84,7 +85,7 @@ def posterior_ud(
         )
     if options.draws is not None and options.draws > most:
         raise BayesIssaError(f"draws={options.draws}, but the fit has only {most}. Ask for fewer.")
-    trial = _herds(*subject.coefficients(min(cost.MOST_DRAWS, most)))
+    trial = _herds(*subject.coefficients(min(cost.MOST_DRAWS, most), 0))
     herd = len(trial[0])
     # The first few are spread over the posterior and the herd.
     order = np.argsort(np.arange(len(trial)) % max(len(trial) // PILOTS, 1), kind="stable")
@@ -97,7 +98,7 @@ def posterior_ud(
     grounds = _Grounds(plan, pilots[0])
     sizing = walker_size if grounds.engine_name == SIMULATOR else equation_size
     size = like.size if like else sizing(plan, grounds.first(), pilots, herd, most)
-    chosen = subject.coefficients(size.draws)
+    chosen = subject.coefficients(size.draws, 0)
     herds = _herds(*chosen)
     alike = len({tuple(plan.whose(a.traits).values()) for own in herds for a in own}) == 1
     draws = gather_draws(
@@ -105,6 +106,7 @@ def posterior_ud(
         size.frame,
         herds,
         lambda whose: grounds.prepare(whose, size, tallied=alike),
+        spares=lambda attempt: subject.coefficients(size.draws, attempt)[0],
         noisy=grounds.engine_name == SIMULATOR,
         seed=seed,
         executor=executor,
@@ -166,10 +168,12 @@ def _summary(plan: Plan, size: Size, draws: Draws, grounds: _Grounds, herd: int)
     attrs = {
         "draws": kept,
         "improper_draws": size.draws - kept,
+        "improper_animals": draws.replaced,
         "prob": float(prob),
         "sampling_error": error,
     }
     doubts = [*grounds.doubts, *trust.draws_doubts(kept, size.draws, prob)]
+    doubts += trust.herd_doubts(draws.replaced, kept * herd)
     if unheld := [key for key in plan.keys if key not in plan.held and grounds.count > 1]:
         sentences.append(
             f"Animals take the layers and centre of a tracked one, by {quoted(unheld)}."

@@ -86,13 +86,14 @@ class Task:
     probed: tuple[int, ...] = ()
 
 
-def solve_task(engine: Engine, seed: int, task: Task) -> Solution | None:
-    """Sum the animals' maps, unless the kernel of any is improper."""
-    total = None
+def solve_task(engine: Engine, seed: int, task: Task) -> tuple[Solution | None, list[Animal]]:
+    """Sum the maps of the animals whose kernels are proper, and list the others."""
+    total, improper = None, []
     for animal in task.animals:
         rng = stream(seed, "walkers", task.draw, animal.number)
         solution = engine.solve(animal, rng, animal.number in task.probed)
         if solution is None:
-            return None
-        total = solution if total is None else total + solution
-    return total
+            improper.append(animal)
+        else:
+            total = solution if total is None else total + solution
+    return total, improper

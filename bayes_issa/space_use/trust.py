@@ -120,6 +120,17 @@ def draws_doubts(kept: int, asked: int, prob: float) -> list[str]:
     return messages
 
 
+def herd_doubts(replaced: int, mapped: int) -> list[str]:
+    """Animals of the population that gave way to others."""
+    if not replaced:
+        return []
+    return [
+        f"{replaced:,} of {mapped + replaced:,} fresh animals were replaced by others, because "
+        "their step lengths have no proper distribution at some time or covariate value on the "
+        "map. If they are many, simplify the interactions with length."
+    ]
+
+
 def noise_doubts(error: float, noise: Noise | None, walker_steps: int) -> list[str]:
     """The simulator's noise in the mean, as a total variation `error`, and in the spread."""
     fix = f"Use larger cells with resolution=, or walker_steps={10 * walker_steps:_}."

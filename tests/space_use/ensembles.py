@@ -27,7 +27,7 @@ def run(design, betas, land, conditions=None, tracked=None, executor=None, **opt
     betas = betas.reshape(len(betas), -1, len(design.columns))
     subject = Subject(
         design,
-        lambda n: (betas[:n], {name: v[:n] for name, v in (conditions or {}).items()}),
+        lambda n, _: (betas[:n], {name: v[:n] for name, v in (conditions or {}).items()}),
         len(betas),
         tracked=tracked or Tracked(),
     )
