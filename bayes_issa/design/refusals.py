@@ -13,7 +13,7 @@ from bayes_issa.design.variables import STRATUM_TAGS
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 
 # Tables are often rounded to five or six digits, which hides an exact dependence below this.
-_LEAST_EIGENVALUE = 1e-9
+LEAST_EIGENVALUE = 1e-9
 
 
 def refuse_constant(column: Column, columns: Sequence[Column], *, all_zero: bool) -> NoReturn:
@@ -42,7 +42,7 @@ def collinear_labels(information: Floats, labels: Sequence[str]) -> list[str]:
     spread = np.sqrt(np.diag(information).clip(0))
     spread[spread == 0] = 1
     eigenvalues, vectors = np.linalg.eigh(information / np.outer(spread, spread))
-    loadings = np.linalg.norm(vectors[:, eigenvalues < _LEAST_EIGENVALUE], axis=1)
+    loadings = np.linalg.norm(vectors[:, eigenvalues < LEAST_EIGENVALUE], axis=1)
     return [label for label, loading in zip(labels, loadings, strict=True) if loading > 1e-3]
 
 

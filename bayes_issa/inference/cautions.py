@@ -149,6 +149,7 @@ def improper_kernel_cautions(
 
 def _reaches(limit: float, multipliers: Floats, beta: Floats) -> Bools:
     """For each draw, whether any row's product with it is at most `limit`."""
+    beta = np.where(multipliers.any(axis=0), beta, 0)  # other terms may lack an estimate
     corners = np.minimum(beta * multipliers.min(axis=0), beta * multipliers.max(axis=0))
     reached = corners.sum(axis=1) <= limit  # a bound that clears most draws at once
     for draw in np.flatnonzero(reached):

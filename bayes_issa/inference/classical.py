@@ -4,55 +4,66 @@ Their draws come from the estimates' normal sampling distribution, so that movem
 its uncertainty. The estimates themselves are the one draw of the group ``estimates``.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.parallel import parallel_map
 from bayes_issa.core.seeds import stream
 from bayes_issa.design.design import Design
 from bayes_issa.inference.draws import DIMS, draws_tree, model_coords
-from bayes_issa.inference.hierarchy import Link
-from bayes_issa.inference.maximum import Maximum, maximise
+from bayes_issa.inference.maximum import Limit, maximise
+from bayes_issa.inference.own_estimates import (
+    POOLED,
+    OwnEstimates,
+    named,
+    scatter,
+    student_widening,
+)
 from bayes_issa.inference.problem import Problem
 
 CLASSICAL_METHODS = ("ml", "two-stage")
-_ALL = ""
+_FIX = "Merge classes or remove the term, or use method='nuts'."
 
 
 def fit_classical(
     method: str, problem: Problem, design: Design, *, draws: int, seed: int
 ) -> tuple[xr.DataTree, list[str]]:
-    """Return the tree, and a caution for each animal that has no estimate."""
+    """Return the tree, and cautions on the estimates that are lacking."""
     _require_suitable(method, problem, design)
     blocks, starts = problem.blocks, problem.link(problem.start)
     pooled, animals = problem.pooling == "complete", problem.animals.members
-    units = [_ALL] if pooled else list(animals)
+    units = [POOLED] if pooled else list(animals)
     tables = [blocks.table[pooled | (blocks.table[:, 0] == i)] for i in range(len(units))]
 
-    def solve(unit: int) -> Maximum:
+    def solve(unit: int) -> Limit:
         start = starts.mean(axis=0) if pooled else starts[unit]
-        return maximise(blocks.values, tables[unit], start, design.labels)
+        return maximise(blocks.values, tables[unit], start, design.labels).limit
 
-    maxima = list(parallel_map(solve, range(len(units))))
-    cautions = _failures(method, units, maxima)
-    beta = np.array([maximum.beta for maximum in maxima])
+    limits = list(parallel_map(solve, range(len(units))))
+    user, theta = (
+        OwnEstimates.of(limits, design.to_user),
+        OwnEstimates.of_theta(limits, problem.link),
+    )
+    cautions = user.cautions(units, design.labels, _FIX, averaging=method == "two-stage")
+    cautions += _improper(units, limits, theta.values, problem.link.gain != 0)
     rng = stream(seed, "sampling distribution")
-    errors = np.stack([_errors(maximum.covariance, draws, rng) for maximum in maxima], axis=1)
-    cautions += _improper(problem.link, units, beta)
+    errors = np.stack([_errors(limit.covariance, draws, rng) for limit in limits], axis=1)
     # Each variable as its estimate, and draws of its error.
-    theta = problem.link.inverse(beta)
     estimates: dict[str, tuple[Floats, Floats]] = {}
-    estimates["theta"] = theta, errors / problem.link.derivative(theta)  # the delta method
-    own, own_errors = beta @ design.to_user.T, errors @ design.to_user.T
+    estimates["theta"] = (
+        theta.values,
+        errors / problem.link.derivative(theta.values),
+    )  # by the delta method
+    own, own_errors = user.values, errors @ design.to_user.T
     estimates["beta"] = own, own_errors
     if method == "two-stage":
-        estimates["beta_population"], estimates["beta_sd"] = _average(own, draws, rng)
+        estimates["beta_population"], estimates["beta_sd"] = _average(user, draws, rng)
         estimates["mu"], estimates["sigma"] = _average(theta, draws, rng, as_t=True)
     elif pooled:
         for name, population in (("beta", "beta_population"), ("theta", "mu")):
@@ -62,7 +73,8 @@ def fit_classical(
 
     figures = {
         "strata": [table[:, 5].sum() for table in tables],
-        "log_likelihood": [maximum.log_likelihood for maximum in maxima],
+        "log_likelihood": [limit.log_likelihood for limit in limits],
+        "parameters": [blocks.terms - limit.blind.shape[1] for limit in limits],
     }
     sample_stats = xr.Dataset({name: ("unit", values) for name, values in figures.items()})
     dims = DIMS | {"beta_population": ("term",), "beta_sd": ("sd_term",)}
@@ -78,36 +90,39 @@ def fit_classical(
     return result, cautions
 
 
-def with_wald_intervals(table: pd.DataFrame, prob: float, averaged: int | None) -> pd.DataFrame:
-    """Set limits from ``mean`` and ``sd``: by Student's t for the mean of `averaged` animals."""
-    freedom = np.where(table["level"] == "population", averaged - 1 if averaged else np.inf, np.inf)
+def with_wald_intervals(
+    table: pd.DataFrame, prob: float, averaged: int | Ints | None
+) -> pd.DataFrame:
+    """Set limits from ``mean`` and ``sd``: by Student's t for the mean of `averaged` animals.
+
+    In a table of terms, animals whose row is empty do not count.
+    """
+    counts = np.inf if averaged is None else averaged
+    if averaged is not None and "term" in table:
+        known = (table["level"] == "animal") & table["mean"].notna()
+        counts = known.groupby(table["term"]).transform("sum").to_numpy()
+    freedom = np.where(table["level"] == "population", counts - 1, np.inf)
     sd = table["sd"].mask(table["level"] == "sd")
     reach = stats.t.ppf((1 + prob) / 2, freedom) * sd
     return table.assign(sd=sd, lower=table["mean"] - reach, upper=table["mean"] + reach)
 
 
 def _average(
-    values: Floats, draws: int, rng: np.random.Generator, *, as_t: bool = False
+    own: OwnEstimates, draws: int, rng: np.random.Generator, *, as_t: bool = False
 ) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
-    """The mean and the sd of ``values[animal]``, each with its errors. The sd is given none.
+    """The animals' mean and sd, each with its errors. The sd is given none.
 
-    `as_t` widens the errors so that their 95% interval is Student's. An animal with no estimate is
-    left out. One with an improper kernel makes that part NaN: the others would give a biased mean.
+    `as_t` widens the errors so that their 95% interval is Student's.
     """
-    fitted = pd.DataFrame(values).dropna(how="all")
-    whole = fitted.notna().all().to_numpy()
-    errors = np.full((draws, len(whole)), np.nan)
-    if len(fitted) > 1 and whole.any():
-        errors[:, whole] = _errors(fitted.loc[:, whole].cov().to_numpy() / len(fitted), draws, rng)
-    errors *= stats.t.ppf(0.975, len(fitted) - 1) / stats.norm.ppf(0.975) if as_t else 1
-    mean, sd = fitted.mean(skipna=False).to_numpy(), fitted.std(skipna=False).to_numpy()
+    mean, root, counts = scatter(own.averaged)
+    of_mean = root / np.sqrt(counts.clip(1))
+    errors = _errors(of_mean.T @ of_mean, draws, rng) * (student_widening(counts) if as_t else 1)
+    sd = np.where(counts, np.linalg.norm(root, axis=0), np.nan)
     return (mean, errors), (sd, np.zeros_like(errors))
 
 
 def _errors(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:
     """Normal draws whose mean is exactly 0, and whose covariance is exactly that given."""
-    if np.isnan(covariance).any():
-        return np.full((draws, len(covariance)), np.nan)
     normals = rng.standard_normal((draws, len(covariance)))
     normals -= normals.mean(axis=0)
     whitened = np.linalg.solve(np.linalg.cholesky(normals.T @ normals / (draws - 1)), normals.T)
@@ -126,43 +141,24 @@ def _require_suitable(method: str, problem: Problem, design: Design) -> None:
             "method='two-stage' averages several animals' fits, but this model has one animal or "
             f"pooling='{problem.pooling}'. Use method='ml', or the default pooling."
         )
-    if method == "two-stage" and (
-        design.grouping
-        or not problem.varying.all()
-        or any(column.block is not None for column in design.columns)
-    ):
+    # A trait's term has no slope by animal even without a bar. It is refused for lack of estimates.
+    shared = any(not c.varies and "animal" not in c.depends for c in design.columns)
+    tied = any(column.block is not None or column.left_out for column in design.columns)
+    if method == "two-stage" and (design.grouping or shared or tied):
         raise BayesIssaError(
             "method='two-stage' fits every term to each animal on its own. Remove the bar term "
             f"from '{design.formula}'."
         )
 
 
-def _named(units: Collection[str]) -> str:
-    return "these strata" if _ALL in units else quoted(units, 5)
-
-
-def _failures(method: str, units: Sequence[str], maxima: Sequence[Maximum]) -> list[str]:
-    failed = {unit: m.lacking for unit, m in zip(units, maxima, strict=True) if m.lacking}
-    if not failed:
-        return []
-    terms = quoted((term for lacking in failed.values() for term in lacking), 5)
-    cause = (
-        f"For {_named(failed)} the likelihood has no single maximum in {terms}, as when a class "
-        "is never used or never available, or a term is the same on all of an animal's steps."
-    )
-    fix = "Merge classes or remove the term, or use method='nuts'."
-    if len(units) - len(failed) < (2 if method == "two-stage" else 1):
-        raise BayesIssaError(f"{cause} {fix}")
-    left_out = ", and the average, which leaves them out, may be biased" * (method == "two-stage")
-    return [f"{cause} Their rows are empty{left_out}. {fix}"]
-
-
-def _improper(link: Link, units: Sequence[str], beta: Floats) -> list[str]:
-    improper = (np.isnan(link.inverse(beta)) & ~np.isnan(beta)).any(axis=1)
-    if not improper.any():
+def _improper(
+    units: Sequence[str], limits: Sequence[Limit], theta: Floats, logged: Bools
+) -> list[str]:
+    estimated = np.isfinite(OwnEstimates.of(limits, np.eye(len(logged))[logged]).values).all(axis=1)
+    if not (improper := estimated & np.isnan(theta[:, logged]).any(axis=1)).any():
         return []
     return [
-        f"For {_named(np.array(units)[improper])} the estimated shape or rate is not positive, "
+        f"For {named(np.array(units)[improper])} the estimated shape or rate is not positive, "
         "so there is no step-length distribution, and those rows of movement() are empty, as is "
         "any average of them. method='nuts' keeps them positive."
     ]

@@ -76,7 +76,14 @@ def apply_link(theta: Any, slope: Any, gain: Any, shift: Any, library: Any) -> A
 
 def user_coefficients(design: Design, theta: Floats) -> Floats:
     """Coefficients in the user's units, with terms on the last axis."""
-    return Link.of(design)(theta) @ np.array(design.uncentre).T
+    return weighted_sums(Link.of(design)(theta), np.array(design.uncentre).T)
+
+
+def weighted_sums(coefficients: Floats, weights: Floats) -> Floats:
+    """Their matrix product, in which a lacking estimate spoils only the sums that it is part of."""
+    if not (lacking := np.isnan(coefficients)).any():
+        return coefficients @ weights
+    return np.where(lacking @ (weights != 0), np.nan, np.where(lacking, 0, coefficients) @ weights)
 
 
 def baseline_lengths(design: Design, theta: Floats) -> LengthLaw:

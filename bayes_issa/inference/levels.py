@@ -13,10 +13,13 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.seeds import stream
 from bayes_issa.inference.hierarchy import FREEDOM, T_SCALE, heavy_tailed, user_coefficients
+from bayes_issa.inference.own_estimates import student_widening
 from bayes_issa.inference.study import Study
 from bayes_issa.inference.summaries import spread_factor, tier_suffixes
 
 POPULATION_ANIMALS = 32
+# A quantile. Beyond it the spread of a few animals overflows, and hardly moves a 95% interval.
+_WIDEST_SPREAD = 0.99
 
 SUBJECTS = {
     "new": "a new, untracked animal of the population",
@@ -44,10 +47,12 @@ def require_level(level: object, animals: Sequence[str], pooling: str) -> str:
 def require_estimate(posterior: xr.Dataset, level: str) -> None:
     """Refuse a level for which maximum likelihood found no walk."""
     is_own = level not in SUBJECTS and "theta" in posterior
-    if (posterior["theta"].sel(id=level) if is_own else posterior["mu"]).isnull().any():
+    draws = posterior["theta"].sel(id=level) if is_own else posterior["mu"]
+    if (lacking := draws.isnull().any(["chain", "draw"])).any():
         raise BayesIssaError(
-            f"level='{level}' has no estimate, or no proper step-length distribution: see "
-            "fit.diagnose(). Use method='nuts'."
+            f"level='{level}' has no estimate, or no proper step-length distribution: maximum "
+            f"likelihood left {quoted(posterior['term'].to_numpy()[lacking], 5)} empty, and "
+            "fit.diagnose() says why. Merge classes or remove the term, or use method='nuts'."
         )
 
 
@@ -83,13 +88,33 @@ def level_draws(
         shares = qmc.LatinHypercube(width, rng=rng).random(len(picks))
         normals = special.ndtri(shares.clip(1e-9))[:, None]
         like = _even_animals(study, tracked, len(picks), rng)[:, None]
-    if (heavy := heavy_tailed(study.design, study.slopes)).any():
-        student = T_SCALE * special.stdtrit(FREEDOM, special.ndtr(normals))
-        normals = np.where(np.pad(heavy, (0, width - terms)), student, normals)
     factors = [picked(spread_factor(posterior, study, suffix)) for suffix in suffixes]
     factor = np.concatenate(factors, axis=-1) if varies else np.zeros((terms, terms))
-    betas = user_coefficients(study.design, mu + normals @ factor.mT)
+    if study.method == "two-stage":
+        mu, factor = _with_unknown_spread(posterior, study, picks, mu, factor)
+    betas = fresh_animals(study, mu, factor, normals)
     return betas, np.broadcast_to(like, betas.shape[:2])
+
+
+def fresh_animals(study: Study, mu: Floats, factor: Floats, normals: Floats) -> Floats:
+    """The user's coefficients of animals that lie ``normals[..., animal, :]`` away from `mu`."""
+    if (heavy := heavy_tailed(study.design, study.slopes)).any():
+        student = T_SCALE * special.stdtrit(FREEDOM, special.ndtr(normals))
+        normals = np.where(np.pad(heavy, (0, normals.shape[-1] - len(heavy))), student, normals)
+    return user_coefficients(study.design, mu + normals @ factor.mT)
+
+
+def _with_unknown_spread(
+    posterior: xr.Dataset, study: Study, picks: Ints, mu: Floats, factor: Floats
+) -> tuple[Floats, Floats]:
+    """Give each draw of a two-stage fit its own spread, so that a new animal is Student's t."""
+    counts = posterior["theta"].isel(chain=0, draw=0).count("id").to_numpy().clip(2)
+    even = qmc.LatinHypercube(1, rng=stream(study.settings.get("seed", 0), "spreads"))
+    shares = even.random(posterior.sizes["draw"])[picks].clip(max=_WIDEST_SPREAD)
+    widths = np.sqrt((counts - 1) / special.chdtri(counts - 1, shares))
+    mean = posterior["mu"].mean(["chain", "draw"]).to_numpy()
+    errors = (mu - mean) / student_widening(counts)
+    return mean + widths[:, None] * errors, widths[..., None] * factor
 
 
 def _even_normals(terms: int, count: int, rng: np.random.Generator) -> Floats:

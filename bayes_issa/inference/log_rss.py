@@ -122,4 +122,9 @@ def _summarised(
     if subject.estimate is None:
         return table
     table["mean"] = subject.times(difference, estimate=True)[0]
-    return with_wald_intervals(table, prob, fit._averaged)
+    if fit._averaged is None:
+        return with_wald_intervals(table, prob, None)
+    # A sum is of as few animals as its rarest term.
+    counts = fit._estimates["beta"].count("id").to_numpy().ravel()
+    fewest = np.where(difference.any(axis=0), counts, counts.max()).min(axis=1)
+    return with_wald_intervals(table, prob, fewest)

@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pandas as pd
 
 from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, quoted, warn
@@ -71,5 +72,7 @@ def _fits(strata: Strata, formula: str, family: str, turning: str | None) -> pd.
         )
     with warnings.catch_warnings(action="ignore", category=BayesIssaWarning):  # the table says it
         fit = model.fit(method="ml", draws=100, seed=0)
-    proper = fit._estimates["theta"].notnull().all(["chain", "draw", "varying_term"])
-    return fit.aic().assign(step_length=family, proper=proper.to_numpy())
+    kernel = [model._design.main_term(name) for name in FAMILIES[family].terms]
+    theta, beta = (fit._estimates[name].to_numpy()[0, 0][:, kernel] for name in ("theta", "beta"))
+    table = fit.aic().assign(step_length=family, proper=np.isfinite(theta).all(axis=1))
+    return table.assign(aic=table["aic"].where(np.isfinite(beta).all(axis=1)))

@@ -25,6 +25,7 @@ from bayes_issa.habitat.grid import Bounds
 from bayes_issa.habitat.landscape import Landscape, require_landscape
 from bayes_issa.inference.classical import with_wald_intervals
 from bayes_issa.inference.logistic import used_against_available
+from bayes_issa.inference.own_estimates import OwnEstimates
 from bayes_issa.space_use.frame import make_frame
 from bayes_issa.telemetry.expression import variable_names
 from bayes_issa.telemetry.projection import transform_points
@@ -109,12 +110,7 @@ def fit_rsa(
     animal, ids = pd.factorize(frame["id"][kept])
     weight *= math.prod(area.shape) / x.size
     table = _estimates(design, matrix, animal, list(ids), weight)
-    averaged = table.dropna().groupby("term", sort=False)["mean"]
-    count = len(table.dropna()) // len(design.labels)
-    if count > 1:
-        population = averaged.agg(mean="mean", sd="sem").reset_index().assign(level="population")
-        table = pd.concat([population, table], ignore_index=True)[list(table)]
-    table = with_wald_intervals(table, prob, count if count > 1 else None)
+    table = with_wald_intervals(table, prob, len(ids))
     table = table[[*table.columns[:5], "lower", "upper", "log_likelihood", "aic"]]
     dropped = count_dropped(frame["id"][~kept], _OFF, "fix")
     table.attrs["dropped"] = dict(zip(dropped["id"], dropped["count"].tolist(), strict=True))
@@ -150,22 +146,26 @@ def _estimates(
     design: Design, matrix: Floats, animal: Ints, ids: list[str], weight: float
 ) -> pd.DataFrame:
     used, available = matrix[: len(animal)], matrix[len(animal) :]
-    tables, lacking = [], dict[str, list[str]]()
-    for index, name in enumerate(ids):
-        found = used_against_available(used[animal == index], available, weight, design.labels)
-        lacking |= {name: found.lacking} if found.lacking else {}
-        covariance = design.to_user @ found.covariance[1:, 1:] @ design.to_user.T
-        columns = {"term": design.labels, "mean": design.to_user @ found.beta[1:]}
-        columns |= {"sd": np.sqrt(np.diag(covariance)), "log_likelihood": found.log_likelihood}
-        columns["aic"] = 2 * (len(found.beta) - found.log_likelihood)
-        tables.append(pd.DataFrame({"level": "animal", "id": name, **columns}))
-    if lacking:
-        terms = quoted(term for some in lacking.values() for term in some)
-        cause = (
-            f"For {quoted(lacking, 5)} the likelihood has no single maximum in {terms}, as when a "
-            "class is never used or terms are collinear."
+    limits = [
+        used_against_available(used[animal == index], available, weight, design.labels).limit
+        for index in range(len(ids))
+    ]
+    sums = np.pad(design.to_user, ((0, 0), (1, 0)))  # without the intercept
+    own = OwnEstimates.of(limits, sums)
+    fix = "Merge classes or remove a term."
+    for caution in own.cautions(ids, design.labels, fix, averaging=len(ids) > 1):
+        warn(caution)
+    tables = []
+    if len(ids) > 1:
+        averaged = pd.DataFrame(own.averaged)
+        columns = {"term": design.labels, "mean": averaged.mean(), "sd": averaged.sem()}
+        tables.append(pd.DataFrame({"level": "population", **columns}))
+    for name, limit, values in zip(ids, limits, own.values, strict=True):
+        errors = (
+            np.where(np.isnan(values), np.nan, np.diag(sums @ limit.covariance @ sums.T)) ** 0.5
         )
-        if len(lacking) == len(ids):
-            raise BayesIssaError(f"{cause} Merge classes or remove a term.")
-        warn(f"{cause} Their rows are empty, and the average leaves them out.")
-    return pd.concat(tables, ignore_index=True)
+        columns = {"term": design.labels, "mean": values, "sd": errors}
+        columns |= {"log_likelihood": limit.log_likelihood}
+        columns["aic"] = 2 * (sums.shape[1] - limit.blind.shape[1] - limit.log_likelihood)
+        tables.append(pd.DataFrame({"level": "animal", "id": name, **columns}))
+    return pd.concat(tables, ignore_index=True)[list(tables[-1])]

@@ -9,11 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, suggestion
-from bayes_issa.core.seeds import stream
+from bayes_issa.core.errors import BayesIssaError, suggestion, warn
 from bayes_issa.design.grouping import LABEL_COLUMN
 from bayes_issa.inference.conditions import Inputs
-from bayes_issa.inference.hierarchy import user_coefficients
+from bayes_issa.inference.hierarchy import user_coefficients, weighted_sums
 from bayes_issa.inference.levels import level_draws
 
 if TYPE_CHECKING:
@@ -45,10 +44,10 @@ class Subject:
         beta = self.estimate if estimate else self.draws
         assert beta is not None
         if len(matrix) == 1:
-            return beta @ matrix[0].T
+            return weighted_sums(beta, matrix[0].T)
         if self.level == "new":
-            return np.einsum("dt,drt->dr", beta, matrix[self.animals])
-        return beta @ matrix[self.animals].mean(axis=0).T
+            return weighted_sums(beta[:, None], matrix[self.animals].mT)[:, 0]
+        return weighted_sums(beta, matrix[self.animals].mean(axis=0).T)
 
     def with_traits(
         self, inputs: Inputs, table: pd.DataFrame, left_out: Sequence[str]
@@ -124,22 +123,7 @@ def _new_animal(fit: "Fit") -> Subject:
     seed = study.settings.get("seed", 0)
     betas, like = level_draws(posterior, study, "new", picks, seed)
     assert like is not None
-    if fit._method != "two-stage":
-        return Subject("new", None, betas[:, 0], None, like[:, 0])
-    # Animals' own estimates are correlated, as a main term's is with its interaction's, and a
-    # sum of terms needs that. This is Student's interval of prediction.
-    theta = pd.DataFrame(fit._estimates["theta"].to_numpy()[0, 0]).dropna(how="all").to_numpy()
-    if np.isnan(theta).any():
-        raise BayesIssaError(
-            "level='new' needs every animal's kernel, but some estimate is improper: see "
-            "fit.diagnose(). Use method='nuts'."
-        )
-    rng, count = stream(seed, "new animals"), len(theta)
-    weights = rng.standard_normal((len(picks), count))
-    weights *= np.sqrt((1 + 1 / count) / rng.chisquare(count - 1, (len(picks), 1)))
-    drawn = theta.mean(axis=0) + weights @ (theta - theta.mean(axis=0))
-    with np.errstate(over="ignore", invalid="ignore"):  # the t of two animals has wild tails
-        return Subject("new", None, user_coefficients(study.design, drawn), None, like[:, 0])
+    return Subject("new", None, betas[:, 0], None, like[:, 0])
 
 
 def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -149,4 +133,14 @@ def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
             "No animal or group of this level has the traits that were given. Leave them out, so "
             "that each has its own, or ask for level='population'."
         )
-    return pd.concat(tables, ignore_index=True).astype({"level": "str", "id": "str"})
+    table = pd.concat(tables, ignore_index=True).astype({"level": "str", "id": "str"})
+    # Rows that improper draws leave empty have a warning of their own.
+    if (empty := table["mean"].isna() & (table.get("improper", 0) == 0)).any():
+        cause = (
+            "need a coefficient that maximum likelihood could not estimate: see fit.diagnose(). "
+            "Merge classes or remove the term, or use method='nuts'."
+        )
+        if empty.all():
+            raise BayesIssaError(f"These conditions {cause}")
+        warn(f"Some rows are empty, because they {cause}")
+    return table

@@ -17,6 +17,7 @@ from bayes_issa.inference.hierarchy import (
     user_covariance,
     varying_terms,
 )
+from bayes_issa.inference.own_estimates import scatter
 from bayes_issa.inference.study import Study
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.length_law import Numbers
@@ -63,6 +64,12 @@ def tier_suffixes(study: Study) -> list[str]:
 def spread_factor(posterior: xr.Dataset, study: Study, suffix: str = "") -> Floats:
     """The matrix ``[chain, draw, term, term]`` from standard normals to a member's deviations."""
     sigma = posterior[f"sigma{suffix}"].to_numpy()
+    if study.method == "two-stage":
+        # Animals' own estimates are correlated, above all a shape with its rate and a main term
+        # with its interaction. The mean of an animal's draws is its estimate.
+        own = posterior["theta"].mean(["chain", "draw"]).transpose("id", ...).to_numpy()
+        _, sizes, axes = np.linalg.svd(scatter(own)[1], full_matrices=False)
+        return np.broadcast_to(axes.T * sizes @ axes, (*sigma.shape, sigma.shape[-1]))
     lower = np.eye(sigma.shape[-1])
     if (name := f"dependence{suffix}") in posterior:
         cholesky = Correlation.of(study.design, suffix).cholesky

@@ -11,16 +11,21 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.seeds import stream
 from bayes_issa.design.settled import settled_values
 from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.hierarchy import Link, varying_terms
+from bayes_issa.inference.hierarchy import Link, varying_terms, weighted_sums
 from bayes_issa.inference.maximum import maximise_some
 from bayes_issa.inference.posing import pose_problem
 from bayes_issa.inference.summaries import describe, spread_factor
 
 
 def own_terms(fit: Fit) -> Bools:
-    """The terms on which each animal has a slope of its own, without the basis of splines."""
+    """The terms on which each animal has a slope of its own, without the basis of splines.
+
+    One that maximum likelihood lacks for some animal is none: the rest would be a biased sample.
+    """
     design = fit._study.design
     plain = np.array([column.smooth is None for column in design.columns])
+    if fit._is_classical:
+        plain &= np.isfinite(centred_slopes(fit)).all(axis=(0, 1))
     return varying_terms(design, fit._study.pooling) & plain
 
 
@@ -65,7 +70,8 @@ def centred_slopes(fit: Fit) -> Floats:
     """
     beta = (fit._estimates if fit._is_classical else fit._posterior)["beta"].to_numpy()
     beta = beta.reshape(-1, *beta.shape[2:])
-    return beta[:, np.isfinite(beta).all(axis=(0, 2))] @ np.linalg.inv(fit._study.design.uncentre).T
+    fitted = beta[:, np.isfinite(beta).any(axis=(0, 2))]
+    return weighted_sums(fitted, np.linalg.inv(fit._study.design.uncentre).T)
 
 
 def slope_correlations(fit: Fit, terms: list[str], prob: float) -> pd.DataFrame:

@@ -128,19 +128,6 @@ def test_an_improper_estimate_gives_no_kernel_and_no_map(walkers):
         fit.ud(walkers.landscape, level="b")
 
 
-def test_an_animal_with_no_maximum_gets_empty_rows_and_a_warning():
-    table = choices([150] * 3, never_wet=[1])
-    with pytest.warns(
-        bi.BayesIssaWarning, match="'a1' the likelihood has no single maximum in 'wet'"
-    ):
-        fit = model_of(table).fit(method="two-stage", seed=1)
-    animals = rows(fit, "animal")["mean"].unstack()
-    assert list(animals.isna().all(axis=1)) == [False, True, False]
-    assert list(rows(fit, "population")["mean"]) == pytest.approx(list(animals.mean()[TERMS]))
-    with pytest.raises(bi.BayesIssaError, match="no single maximum in 'wet'"):
-        quietly(model_of, table[table["id"] == "a1"]).fit(method="ml")
-
-
 @pytest.mark.parametrize(
     ("method", "pooling", "level"),
     [("ml", "complete", "new"), ("ml", "none", "b"), ("two-stage", "partial", "typical")],

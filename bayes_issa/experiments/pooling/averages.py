@@ -28,9 +28,9 @@ def wald(estimate: Floats, error: Floats, freedom: float = np.inf) -> Floats:
     return np.array([estimate, estimate - reach, estimate + reach])
 
 
-def plain_average(own: Floats, errors: Floats, fitted: np.ndarray) -> Estimates:
-    """That of ``method="two-stage"``, over the `fitted` animals. Its spread has no interval."""
-    animals, kept = np.where(fitted, wald(own, errors), np.nan), own[fitted]
+def plain_average(own: Floats, errors: Floats, averaged: Floats) -> Estimates:
+    """That of ``method="two-stage"``, of the `averaged` values. Its spread has no interval."""
+    animals, kept = wald(own, errors), averaged[~np.isnan(averaged)]
     if len(kept) < 2:
         return Estimates(np.full(3, np.nan), np.full(3, np.nan), animals)
     sd = kept.std(ddof=1)

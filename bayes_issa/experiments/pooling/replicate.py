@@ -41,7 +41,7 @@ def compare_methods(replicate: Replicate) -> dict[str, Any]:
             **_by_level(found),
             **_divergences(animals[:MAPPED_ANIMALS], replicate.case[2], found),
             "own_errors": alone.errors,
-            "fitted": alone.fitted,
+            "fitted": ~np.isnan(alone.own.values).any(axis=1),
             "strata": len(model._strata),
             "by_nuts": quick is None,
             "diverged": quick is None and bool(tree["sample_stats"]["diverging"].any()),
