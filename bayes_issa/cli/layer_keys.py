@@ -83,8 +83,8 @@ class LayerSection(Section):
     """The layer for each value of `by`."""
     band: int | None = None
     """The band, counted from 1, if the file has several."""
-    nodata: float | None = None
-    """A stored value that means no data. `nan` says that all values are real."""
+    nodata: Annotated[list[float], BeforeValidator(listed)] | None = None
+    """One or more stored values that mean no data. `nan` says that all others are real."""
     classes: dict[str, Annotated[list[int | str], BeforeValidator(listed)]] | bool | None = None
     """Class names with their codes, the reference first. `true` takes the file's; `false`, none."""
     fill: float | None = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from bayes_issa.core.errors import quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.variables import layer_variable
 from bayes_issa.telemetry.expression import Expression
@@ -11,23 +11,36 @@ from bayes_issa.telemetry.syntax import read_call
 _MEANS = ("along", "ellipse", "bridge", "availability")
 
 
-def warn_of_class_codes(expressions: Iterable[Expression], strata: Strata) -> None:
+def refuse_class_codes(expressions: Iterable[Expression], strata: Strata) -> None:
     """Comparing codes, or making a factor of them, is sound."""
     names = [name for expression in expressions for name in _numbers(expression)]
-    for name in dict.fromkeys(str(layer_variable(name).layer) for name in names):
-        layer = strata.landscape.get(name)
-        if layer is None or not (found := layer._class_signs()):
-            continue
-        if any(found.values()):
-            sign, fix = f"names its values ({quoted(found.values(), most=4)})", "classes=True"
-        else:
-            sign = f"looks like class codes ({', '.join(map(str, list(found)[:12]))})"
-            fix = f"classes={{'a name': {list(found)[:2]}, ...}}"
-        warn(
-            f"The formula uses '{name}' as a number, but its raster {sign}, and a slope on codes "
-            f"has no meaning. Give the layer {fix}, or write factor({name}). If the values are "
-            "amounts, give it classes=False."
-        )
+    questions = [
+        _question(name, found)
+        for name in dict.fromkeys(str(layer_variable(name).layer) for name in names)
+        if name in strata.landscape and (found := strata.landscape[name]._class_signs())
+    ]
+    if questions:
+        raise BayesIssaError("\n".join(questions))
+
+
+def _question(name: str, found: dict[int, str]) -> str:
+    if any(found.values()):
+        sign = f"names its values ({quoted(found.values(), most=4)})"
+        in_python, in_file = "True", "true"
+    else:
+        codes = list(found)
+        sign = f"looks like class codes ({', '.join(map(str, codes[:12]))})"
+        in_python = str({"a": codes[:1], "b": codes[1:2]})
+        in_file = f"{{ a = {codes[:1]}, b = {codes[1:2]} }}"
+    return (
+        f"The formula uses '{name}' as a number, but its raster {sign}, and a slope on codes has "
+        f"no meaning. Write factor({name}), or give the layer its classes, as in "
+        f"classes={in_python} (in a model file, classes = {in_file}). If the values are amounts, "
+        "give it classes=False (in a model file, classes = false)."
+    )
+
+
+warn_of_class_codes = refuse_class_codes
 
 
 def _numbers(expression: Expression) -> Iterator[str]:

@@ -9,9 +9,11 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, require_number, suggestion
-from bayes_issa.habitat.gaps import HUGE
+from bayes_issa.habitat.gaps import Series
+from bayes_issa.habitat.outliers import HUGE
 
 type ClassCodes = Mapping[str, Iterable[int | str] | int | str] | bool
+type NoData = float | Iterable[float]
 
 OTHER_CLASS = "other"
 
@@ -21,20 +23,18 @@ class Coding:
 
     def __init__(
         self,
-        nodata: float | None = None,
+        nodata: NoData | None = None,
         classes: ClassCodes | None = None,
         fill: float | None = None,
     ) -> None:
         if fill is not None:
             require_number("fill", fill)
-        if nodata is not None and not isinstance(nodata, numbers.Real):
-            raise BayesIssaError(f"nodata={nodata!r} must be a number.")
-        self._nodata, self._fill = nodata, fill
+        self._nodata, self._fill = _numbers(nodata), fill
         self._classes = _listed(classes)
-        self.takes_all = nodata is not None and math.isnan(nodata)
+        self.flags = [value for value in self._nodata if not math.isnan(value)]
+        self.takes_all = len(self.flags) < len(self._nodata)
         self.is_amount = classes is False
-        # The values that a warning has named. The rasters of a series share it.
-        self.said: set[float] = set()
+        self.series = Series()
         class_of_code = {} if self._needs_legend else _index_classes(self._classes)
         self.codes = tuple(sorted(class_of_code.items())) or None
         names = tuple(dict.fromkeys([*class_of_code.values(), OTHER_CLASS]))
@@ -51,7 +51,7 @@ class Coding:
             return self
         named: dict[str, list[int | str]] = {}
         for code, label in sorted(legend().items()):
-            if code != self._nodata:
+            if code not in self.flags:
                 named.setdefault(label, []).append(code)
         if not named:
             raise BayesIssaError(
@@ -73,12 +73,12 @@ class Coding:
         """Stored numbers, with NaN where the file or the user says that there is no data."""
         values = stored.data.astype(float)
         missing = np.ma.getmaskarray(stored) | ~np.isfinite(values)
-        if self._nodata is not None:
+        for flag in self.flags:
             # A float32 cell, or a huge one, matches a typed value only to its printed digits.
-            tolerance = 1e-6 if stored.dtype == np.float32 or abs(self._nodata) > HUGE else 0
+            tolerance = 1e-6 if stored.dtype == np.float32 or abs(flag) > HUGE else 0
             if stored.dtype == np.float64 and not tolerance:  # It may once have been a float32.
-                missing |= values == float(np.float32(self._nodata))
-            missing |= np.isclose(values, self._nodata, rtol=tolerance, atol=0)
+                missing |= values == float(np.float32(flag))
+            missing |= np.isclose(values, flag, rtol=tolerance, atol=0)
         values[missing] = np.nan
         return values
 
@@ -101,6 +101,13 @@ class Coding:
             members = [code for code, own in self.codes or () if own == level]
             indices[np.isin(codes, members)] = index
         return indices
+
+
+def _numbers(nodata: NoData | None) -> list[float]:
+    given = [] if nodata is None else list(nodata) if isinstance(nodata, Iterable) else [nodata]
+    if not all(isinstance(value, numbers.Real) for value in given):
+        raise BayesIssaError(f"nodata={nodata!r} must be a number, or a list of numbers.")
+    return [float(value) for value in given]
 
 
 def _listed(classes: ClassCodes | None) -> dict[str, list[Any]] | bool:

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -115,7 +115,7 @@ def _open_cube(path: Path) -> Iterator[xr.Dataset]:
 def cube_slices(
     source: Cube | Path, name: str, variable: str | None, coding: Coding, crs: Any
 ) -> tuple[list[Slice], np.ndarray | None]:
-    """The slices, and their times if the cube states them."""
+    """The slices, and if the cube states them, their times or their periods' starts and ends."""
     if not isinstance(source, Path):
         return _slices(source, None, name, variable, coding, crs)
     with _open_cube(source) as dataset:
@@ -140,7 +140,7 @@ def _slices(
     shape = cube.sizes[y], cube.sizes[x]
     grid = Grid(Affine(width, 0, west, 0, -height, south + height * shape[0]), shape, system)
     scale, offset = _packing(cube)
-    attrs = {str(key): value for key, value in cube.attrs.items()}
+    attrs = _attributes(cube)
     attrs["valid_range"] = _valid_range(whole)
     stored = path or whole.variable, whole.name, dict(whole.sizes)
     make = partial(
@@ -150,7 +150,7 @@ def _slices(
         make({dim: index * (dim in stacked) for dim in rest}, (y, x), (-down, across), attrs)
         for index in range(cube.shape[0] if stacked else 1)
     ]
-    return slices, _stated_times(cube, tuple(stacked))
+    return slices, _stated_times(source, cube, tuple(stacked))
 
 
 def map_names(source: xr.Dataset) -> list[Any]:
@@ -183,6 +183,16 @@ def _chosen(source: xr.Dataset | xr.DataArray, name: str, variable: str | None) 
             f"'{name}' has no map named {variable!r}. {suggestion(variable, maps)}"
         )
     return source[maps[0] if variable is None else variable]
+
+
+def _attributes(holder: Cube | xr.Variable) -> dict[str, Any]:
+    """NetCDF's text is UTF-8, but h5netcdf reads it as ASCII and escapes the other bytes."""
+    return {
+        str(key): value.encode(errors="surrogateescape").decode(errors="replace")
+        if isinstance(value, str)
+        else value
+        for key, value in holder.attrs.items()
+    }
 
 
 def _words(coordinate: xr.DataArray) -> set[str]:
@@ -265,31 +275,46 @@ def _stated_crs(
     for key in mapping, "spatial_ref", "crs":
         if key in holders:
             try:
-                return pyproj.CRS.from_cf(dict(holders[key].attrs))
+                return pyproj.CRS.from_cf(_attributes(holders[key]))
             except (pyproj.exceptions.CRSError, KeyError):
                 if written := holders[key].attrs.get("proj4"):  # by R
                     return parse_crs(written)
-    if stated := cube.attrs.get("crs", source.attrs.get("crs")):
+    if stated := (_attributes(source) | _attributes(cube)).get("crs"):
         return parse_crs(stated)
     if not _words(cube[x]).isdisjoint(_DEGREES["x"]):
         return pyproj.CRS(4326)
     raise BayesIssaError(f"'{name}' has no CRS. Give the layer one, such as crs='EPSG:32611'.")
 
 
-def _stated_times(cube: xr.DataArray, dims: tuple[Hashable, ...]) -> np.ndarray | None:
+def _stated_times(
+    source: Cube, cube: xr.DataArray, dims: tuple[Hashable, ...]
+) -> np.ndarray | None:
     found = {}
     for key, coordinate in cube.coords.items():
         if coordinate.dims != dims:
             continue
-        values = coordinate.variable.to_base_variable()
-        if " since " in str(values.attrs.get("units")):
-            try:
-                values = xr.coders.CFDatetimeCoder(use_cftime=False).decode(values).load()
-            except (ValueError, OverflowError):  # a calendar that is not ours
-                continue
+        values = _decoded(coordinate.variable, coordinate.attrs)
         if values.dtype.kind in "MOUT" or str(key).lower() == "year":
-            found[key] = np.atleast_1d(values.to_numpy())
+            found[key] = np.atleast_1d(values)
     named = [key for key in (*dims, "time", "valid_time") if key in found]
     if not named and len(found) != 1:
         return None
-    return found[named[0]] if named else next(iter(found.values()))
+    key = named[0] if named else next(iter(found))
+    bounds = cube[key].attrs.get("bounds", cube[key].encoding.get("bounds"))
+    if isinstance(source, xr.Dataset) and bounds in source.variables:
+        ends = _decoded(source.variables[bounds], cube[key].attrs)
+        if ends.dtype.kind == "M" and ends.size == 2 * len(found[key]):
+            ends = np.sort(ends.reshape(-1, 2))
+            # Instants are no periods, nor are totals that all run from one start.
+            if (ends[:, 0] < ends[:, 1]).all() and len(set(ends[:, 0])) == len(ends):
+                return ends
+    return found[key]
+
+
+def _decoded(times: xr.Variable, inherited: Mapping[Any, Any]) -> np.ndarray:
+    """Dates, if the numbers count from one in our calendar. Bounds inherit their units."""
+    values = xr.Variable(times.dims, times.to_numpy(), {**inherited, **times.attrs})
+    if " since " in str(values.attrs.get("units")):
+        with suppress(ValueError, OverflowError):
+            return xr.coders.CFDatetimeCoder(use_cftime=False).decode(values).to_numpy()
+    return values.to_numpy()

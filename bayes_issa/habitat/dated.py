@@ -16,6 +16,7 @@ from bayes_issa.core.errors import BayesIssaError, require_choice
 from bayes_issa.habitat.coding import Coding
 from bayes_issa.habitat.cube import Cube, cube_slices, is_cube
 from bayes_issa.habitat.dates import Dates, given_dates, has_date, named_dates
+from bayes_issa.habitat.gaps import Series
 from bayes_issa.habitat.layer import Layer
 from bayes_issa.habitat.raster import Band, existing_path, file_bands
 from bayes_issa.habitat.varying import TIME, Choice, as_layers, step_times
@@ -46,19 +47,28 @@ def dated_layer(
         raise BayesIssaError("The mapping's keys are the times already. Leave out times=.")
     layers, stated, names = _rasters(source, variable, options, are_timed=times is not None)
     stated = stated if times is None else times
+    ends = None
+    if times is None and isinstance(stated, np.ndarray):
+        stated, ends = stated[:, 0], given_dates(stated[:, 1], tz, date_order).times
     if stated is None:
         dates = named_dates(names, tz, date_order)
     else:
         dates = given_dates(stated, tz, date_order)
-    _check_dates(dates, layers, match)
-    said: set[float] = set()  # one warning serves for the whole series
+    _check_dates(dates, layers, is_matched=match is not None or ends is not None)
+    series = Series()
     for layer in layers:
         if isinstance(cells := getattr(layer, "_cells", None), Band):
-            cells.coding.said = said
+            cells.coding.series = series
     order = dates.times.argsort()
-    ordered = dates.times[order].tz_convert(None).as_unit("us")
-    gap = _usual_gap(ordered) if max_gap is None else parse_duration("max_gap", max_gap)
-    return _Dated([layers[index] for index in order], ordered, match or "nearest", gap)
+    first, last = (
+        own[order].tz_convert(None).as_unit("us")
+        for own in (dates.times, dates.times if ends is None else ends)
+    )
+    if max_gap is not None:
+        gap = parse_duration("max_gap", max_gap)
+    else:
+        gap = _usual_gap(first) if ends is None else pd.Timedelta(0)
+    return _Dated([layers[index] for index in order], first, last, match or "nearest", gap)
 
 
 def matching_files(pattern: str | os.PathLike[str]) -> list[Path]:
@@ -76,29 +86,36 @@ def matching_files(pattern: str | os.PathLike[str]) -> list[Path]:
 
 
 class _Dated(Choice):
+    """Each raster holds from its start until its end. For an instant, these are the same."""
+
     def __init__(
-        self, layers: Sequence[Layer], times: pd.DatetimeIndex, match: str, gap: pd.Timedelta
+        self,
+        layers: Sequence[Layer],
+        starts: pd.DatetimeIndex,
+        ends: pd.DatetimeIndex,
+        match: str,
+        gap: pd.Timedelta,
     ) -> None:
-        first, last = (str(time).removesuffix(" 00:00:00") for time in times[[0, -1]])
+        first, last = (str(time).removesuffix(" 00:00:00") for time in (starts[0], ends[-1]))
         whole_days = gap.days and gap == pd.Timedelta(days=gap.days)
         span = f"{gap.days}d" if whole_days else format_duration(gap)
         about = f"{len(layers)} from {first} to {last}, such as '{Path(layers[0].path).name}'"
         super().__init__(layers, TIME, f"Layer.dated(<{about}>, match={match!r}, max_gap={span!r})")
-        self._times, self._match, self._gap = times, match, gap
+        self._starts, self._ends = starts.to_numpy(), ends.to_numpy()
+        self._match, self._gap = match, gap
 
     def _choose(self, steps: pd.DataFrame, time: str) -> Ints:
-        wanted, own = step_times(steps, time, self).to_numpy(), self._times.to_numpy()
+        wanted, own = step_times(steps, time, self).to_numpy(), self._starts
         before, after = np.searchsorted(own, wanted, "right") - 1, np.searchsorted(own, wanted)
         earlier, later = np.maximum(before, 0), np.minimum(after, len(own) - 1)
-        if self._match == "nearest":  # of two as near, the earlier
-            chosen = np.where(wanted - own[earlier] <= own[later] - wanted, earlier, later)
-            exists = np.ones(len(wanted), bool)
-        elif self._match == "before":
-            chosen, exists = earlier, before >= 0
-        else:
-            chosen, exists = later, after < len(own)
-        near = np.abs(wanted - own[chosen]) <= self._gap.as_unit("us").to_timedelta64()
-        return np.where(exists & near, chosen, -1)
+        since, until = wanted - self._ends[earlier], own[later] - wanted
+        gap = self._gap.as_unit("us").to_timedelta64()
+        has_earlier = (before >= 0) & (since <= gap) & (self._match != "after")
+        has_later = (after < len(own)) & (until <= gap) & (self._match != "before")
+        is_within = (before >= 0) & (wanted < self._ends[earlier])
+        # Of two as near, the earlier.
+        takes_earlier = is_within | (has_earlier & ~(has_later & (until < since)))
+        return np.where(takes_earlier, earlier, np.where(has_later, later, -1))
 
 
 class _Stored(Layer):
@@ -180,7 +197,15 @@ def _from_cubes(
         stated.append(times)
     if any(times is None for times in stated):
         return layers, None, _telling_names([Path(name) for name in cubes])
-    return layers, [time for times in stated if times is not None for time in times], []
+    known = [times for times in stated if times is not None]
+    if all(times.ndim == 2 for times in known):  # only periods are given as an array
+        return layers, np.concatenate(known), []
+    if any(times.ndim == 2 for times in known) and not are_timed:
+        raise BayesIssaError(
+            "Some of these files have time bounds and some have none, so their times do not mean "
+            "the same. Give times=, with the start of each slice, and match='before'."
+        )
+    return layers, [time for times in known for time in times], []
 
 
 def _coding(options: Mapping[str, Any]) -> Coding:
@@ -198,7 +223,7 @@ def _telling_names(paths: Sequence[Path]) -> list[str]:
     return [path.absolute().relative_to(root).as_posix() for path in paths]
 
 
-def _check_dates(dates: Dates, layers: Sequence[Layer], match: str | None) -> None:
+def _check_dates(dates: Dates, layers: Sequence[Layer], *, is_matched: bool) -> None:
     times = dates.times
     if len(times) != len(layers):
         raise BayesIssaError(
@@ -211,10 +236,12 @@ def _check_dates(dates: Dates, layers: Sequence[Layer], match: str | None) -> No
             f"'{first.path}' and '{second.path}' both have the time {time}. Keep one raster for "
             "each time, and merge tiles first, for example with gdalbuildvrt."
         )
-    if dates.are_periods and match is None:
+    on_the_first = len(times) > 2 and (times.day == 1).all()
+    if (dates.are_periods or on_the_first) and not is_matched:
         raise BayesIssaError(
             "These rasters are dated by month or year, and so at its first moment, such as "
-            f"{times[0]}. Give match='before' to use each through its own period."
+            f"{times[0]}. Give match='before' to use each through its own period, or "
+            "match='nearest' if each shows that moment alone."
         )
 
 

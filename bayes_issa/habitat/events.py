@@ -10,7 +10,8 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, require_choice, require_number
-from bayes_issa.habitat.layer import Computed, Layer
+from bayes_issa.habitat.derived import Computed, require_numbers
+from bayes_issa.habitat.layer import Layer
 from bayes_issa.habitat.recipes import extended, written
 from bayes_issa.habitat.varying import TIME, Varying, some_key, step_times
 from bayes_issa.habitat.windows import blocks
@@ -39,7 +40,7 @@ class TimeSince(Varying):
         self._never, self._first_day = require_number("never", never), _month_and_day(counts_from)
         require_choice("nodata_is_never", nodata_is_never, (None, True, False))
         for layer in source, *others:
-            layer._require_numbers("time_since", "Use a raster of years, without classes=.")
+            require_numbers(layer, "time_since", "Use a raster of years, without classes=.")
         if varying := [layer for layer in others if layer._varies_with]:
             raise BayesIssaError(
                 f"The further rasters of time_since must be single ones, but {varying[0]!r} "

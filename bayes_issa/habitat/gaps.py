@@ -1,99 +1,83 @@
 """Values that mean no data, though the file does not flag them."""
 
-from collections.abc import Callable, Collection
-from functools import cache
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, warn
-from bayes_issa.habitat.survey import fills_margin, stands_apart
-
-HUGE = 9e36  # netCDF's own filler is 9.97e36
+from bayes_issa.habitat.outliers import Finding, Sample, usual_flags
 
 
-def _as_stored(*values: float) -> list[float]:
-    """Each value, and what a float32 cell makes of it, unless that is an everyday round number."""
-    rounded = set(np.array(values, np.float32).tolist()) - {-1e4, -1e5, -1e6, -1e7}
-    return sorted({*values, *rounded})
+@dataclass
+class Series:
+    """What the rasters of one layer share: one warning for a value, and one unprompted survey."""
 
-
-_NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(4, 10) for part in range(5)]
-_VAST = [float(f"{digits}e{power}") for digits in (1, 9.99, 9.999) for power in range(10, 37)]
-_USUAL = _as_stored(
-    *(-32767, -32768, 1 - 2**31, -(2**31), 2**31 - 1, 2**32 - 1, -9.99e8),
-    *(-value for value in _NINES + _VAST),
-    *_VAST,
-)
-# These are as often data, so they are never taken for anything else.
-_POSSIBLE = _as_stored(
-    *(0, 255, -128, 32767, 65535, -99, -99.9, -99.99, -999, -999.9, -999.99, -8888, -7777),
-    *(999, 999.9, 9999, 9999.9, 99999, 999999),
-)
-_KEEP = "If it is a real value, give nodata=nan"
+    said: set[float] = field(default_factory=set)
+    is_surveyed: bool = False
 
 
 class Gaps:
-    """Judges each suspect value of one raster when a cell of it is first read."""
+    """Judges the values of one raster, and acts on each when a cell of it is read.
 
-    def __init__(self, name: str, codes: Collection[int], said: set[float]) -> None:
-        self._name, self._said = name, said
-        self._usual = [value for value in _USUAL if value not in codes]
-        self._unjudged = {value for value in _POSSIBLE if value not in codes}
-        self._accepted: set[float] = set()
+    `flags` are those that the user gave as no data, and `codes` those of their classes.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        flags: Sequence[float],
+        codes: Collection[int],
+        scale: float,
+        series: Series,
+    ) -> None:
+        self._name, self._flags, self._scale, self._series = name, flags, scale, series
+        self._has_classes = bool(codes)
+        self._findings: dict[float, Finding | None] = dict.fromkeys(codes)
+
+    def judged(self, values: Floats, survey: Callable[[], Floats]) -> dict[float, Finding]:
+        """All that are known not to pass for data, with `values` seen. `survey` gives a sample."""
+        if not self._series.is_surveyed or set(usual_flags(values)) - self._findings.keys():
+            sample = Sample(survey(), values, self._scale, self._has_classes)
+            new = [value for value in sample.suspects if value not in self._findings]
+            self._findings = self._findings | {value: sample.judge(value) for value in new}
+            self._series.is_surveyed = True
+        return {value: own for value, own in self._findings.items() if own}
 
     def find(self, values: Floats, survey: Callable[[], Floats]) -> Bools:
-        """Mark the `values` that are no data. `survey` samples the whole raster."""
-        sample = cache(survey)
-        missing = self._suspect(values)
-        for value in set(np.unique(values[missing]).tolist()) - self._accepted:
-            cells = np.concatenate([sample().ravel(), values.ravel()])
-            self._accept(value, cells[~self._suspect(cells)])
-        for value in np.unique(values[np.isin(values, list(self._unjudged))]).tolist():
-            self._unjudged.discard(value)
-            if value not in self._said:
-                self._doubt(value, np.where(self._suspect(sample()), np.nan, sample()), values)
+        """Mark the `values` that are no data, and ask about those that may be."""
+        found = self.judged(values, survey)
+        sure = {value for value, own in found.items() if own.is_sure}
+        sure |= self._series.said & {255}  # alone, a raster of 0 and 255 passes for a mask
+        missing = np.isin(values, [*sure, *found])
+        met = set(np.unique(values[missing]).tolist())
+        if met - sure:
+            doubted = sorted(found.keys() - sure)
+            raise BayesIssaError(
+                f"{self._about(doubted, found)}. If that means no data, give the layer "
+                f"{self._option([*sure, *doubted])}, and check that resampling has not blended it "
+                f"into other cells. {self._to_keep(sure)}"
+            )
+        if new := sorted(met - self._series.said):
+            warn(
+                f"{self._about(new, found)}. They are taken as no data, though the file does not "
+                f"flag them. To confirm that, give the layer {self._option(sure)}. "
+                + self._to_keep(sure.difference(new))
+            )
+            self._series.said.update(new)
         return missing
 
-    def _suspect(self, values: Floats) -> Bools:
-        suspect = (values <= -9999) | (values > 2e9)
-        far = values[suspect]
-        suspect[suspect] = np.isin(far, self._usual) | (np.abs(far) > HUGE)
-        return suspect
+    def _about(self, values: Sequence[float], found: dict[float, Finding]) -> str:
+        parts = [f"of {_shown(value)}, {found[value].sign}" for value in values]
+        return f"'{self._name}' has cells {', and '.join(parts)}"
 
-    def _accept(self, value: float, others: Floats) -> None:
-        shown = _shown(value)
-        if not stands_apart(value, others, 0.1):
-            raise BayesIssaError(
-                f"'{self._name}' has cells of {shown}, which usually means no data, but also "
-                f"values close to it. If it is no data, give the layer nodata={shown}, and check "
-                f"that resampling has not blended it into other cells. {_KEEP}."
-            )
-        self._say(
-            value,
-            f"has cells of {shown}, far from all its other values. They are taken as no data, "
-            f"though the file does not flag them. To confirm that, give the layer nodata={shown}",
-        )
-        self._accepted.add(value)
+    def _option(self, values: Collection[float], *more: str) -> str:
+        shown = [*map(_shown, sorted({*self._flags, *values})), *more]
+        return f"nodata={shown[0]}" if len(shown) == 1 else f"nodata=[{', '.join(shown)}]"
 
-    def _doubt(self, value: float, cells: Floats, met: Floats) -> None:
-        both = np.concatenate([cells.ravel(), met.ravel()])
-        if not np.isnan(cells).any() and fills_margin(value, cells):
-            sign = "all along its margin"
-        elif value and stands_apart(value, both, 0.5) and len(np.unique(both[both == both])) > 2:
-            sign = "far from all its other values"
-        else:
-            return
-        self._say(
-            value,
-            f"has cells of {_shown(value)}, {sign}. They are taken as data, but may mean no data. "
-            f"If so, give the layer nodata={_shown(value)}",
-        )
-
-    def _say(self, value: float, finding: str) -> None:
-        if value not in self._said:
-            warn(f"'{self._name}' {finding}. {_KEEP}.")
-            self._said.add(value)
+    def _to_keep(self, gaps: Collection[float]) -> str:
+        return f"If it is real, give {self._option(gaps, 'nan')} (nan is math.nan in Python)."
 
 
 def _shown(value: float) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyproj
@@ -41,16 +41,25 @@ class Grid:
 
     def locate(self, x: Floats, y: Floats) -> tuple[Bools, Ints, Ints]:
         """Find which points lie on the grid, and the rows and columns of those that do."""
-        t = self.transform
-        with np.errstate(invalid="ignore"):  # a failed projection gives infinities
-            if self.crs.is_geographic:  # a raster's longitudes may run past 180
-                x = x - 360 * np.floor((x - self.bounds[0]) / 360)
-            # Not by the inverse transform, whose round-off moves points on an edge to either side.
-            east, north = x - t.c, y - t.f
-            columns = (t.e * east - t.b * north) / t.determinant
-            rows = (t.a * north - t.d * east) / t.determinant
+        rows, columns = self._indices(x, y)
         inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
         return inside, rows[inside].astype(np.int64), columns[inside].astype(np.int64)
+
+    def _indices(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        t = self.transform
+        with np.errstate(invalid="ignore"):  # a failed projection gives infinities
+            if self.crs.is_geographic:
+                x = x + turns_towards(self.bounds, x)
+            # Not by the inverse transform, whose round-off moves points on an edge to either side.
+            east, north = x - t.c, y - t.f
+            rows = (t.a * north - t.d * east) / t.determinant
+            return rows, (t.e * east - t.b * north) / t.determinant
+
+    @property
+    def circles_globe(self) -> bool:
+        """Whether the east edge meets the west, so that neither is an edge."""
+        west, _, east, _ = self.bounds
+        return self.crs.is_geographic and east - west > 359.999
 
     def window(self, rows: slice, columns: slice) -> Self:
         """The grid of a block of cells."""
@@ -80,14 +89,12 @@ class Grid:
 
 def cell_positions(grid: Grid, x: Floats, y: Floats, crs: object) -> tuple[Floats, Floats]:
     """Fractional rows and columns of points in `crs`, on the grid or off it."""
-    x, y = transform_points(x, y, crs, grid.crs)
-    t = grid.transform
-    with np.errstate(invalid="ignore"):  # a failed projection gives infinities
-        if grid.crs.is_geographic:  # the longitude nearest to the raster
-            x = x - 360 * np.round((x - (grid.bounds[0] + grid.bounds[2]) / 2) / 360)
-        east, north = x - t.c, y - t.f
-        rows = (t.a * north - t.d * east) / t.determinant
-        return rows, (t.e * east - t.b * north) / t.determinant
+    return grid._indices(*transform_points(x, y, crs, grid.crs))
+
+
+def turns_towards(bounds: Sequence[float], longitudes: Any) -> Any:
+    """The multiples of 360 degrees that bring longitudes nearest to a box, as from -115 to 245."""
+    return -360 * np.floor((longitudes - (bounds[0] + bounds[2]) / 2 + 180) / 360)
 
 
 def covering_grid(grids: Sequence[Grid]) -> Grid:
@@ -101,7 +108,10 @@ def covering_grid(grids: Sequence[Grid]) -> Grid:
         x, y = grid.position(along[:, None] * grid.shape[0], along * grid.shape[1])
         x, y = transform_points(x.ravel(), y.ravel(), grid.crs, finest.crs)
         placed = np.isfinite(x) & np.isfinite(y)
-        corners.append(np.array(~finest.transform @ (x[placed], y[placed])))
+        x, y = x[placed], y[placed]
+        if finest.crs.is_geographic and not grid.crs.is_geographic:
+            x = x + turns_towards(finest.bounds, x)
+        corners.append(np.array(~finest.transform @ (x, y)))
     cells = np.concatenate(corners, axis=1).round(6)
     (left, top), (right, bottom) = np.floor(cells.min(axis=1)), np.ceil(cells.max(axis=1))
     return finest.window(slice(int(top), int(bottom)), slice(int(left), int(right)))

@@ -1,9 +1,8 @@
-"""A raster covariate, and the layers that are derived from it."""
+"""A raster covariate."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,24 +11,18 @@ import pyproj
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.display import notebook_html
-from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, require_number
-from bayes_issa.habitat.classes import ClassDistance, InClass, class_values, coded_target
-from bayes_issa.habitat.coding import ClassCodes, Coding
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.habitat.coding import ClassCodes, Coding, NoData
 from bayes_issa.habitat.cube import cube_slices, is_cube
 from bayes_issa.habitat.features import Features
-from bayes_issa.habitat.focal import focal_mean
 from bayes_issa.habitat.grid import Grid
 from bayes_issa.habitat.raster import Band, chosen_band, existing_path, file_bands
-from bayes_issa.habitat.recipes import extended, written
-from bayes_issa.habitat.shapes import FeatureDistance, InPolygons, require_polygons
-from bayes_issa.habitat.terrain import terrain
+from bayes_issa.habitat.recipes import extended
 from bayes_issa.habitat.units import layer_unit
 from bayes_issa.telemetry.durations import Duration
 from bayes_issa.telemetry.projection import transform_points
 
 type Target = Features | str | int | Iterable[str] | Iterable[int]
-
-_TERRAIN_UNITS = {"slope": "°", "northness": "cosine", "eastness": "sine"}
 
 _OPTIONS = ("variable", "band", "nodata", "classes", "fill", "crs", "unit")
 
@@ -55,8 +48,8 @@ class Layer:
     band
         The band, counted from 1. Needed if the file has several.
     nodata
-        A stored value that means no data, besides any that the file flags. With NaN, none is
-        suspected: -9999 is a value like any other.
+        A stored value that means no data, or a list of them, besides any that the file flags.
+        NaN says that all other values are real: -9999 is then a value like any other.
     classes
         Makes the layer a factor: class names, each with its codes. The first is the reference,
         and codes that are not listed form the class ``"other"``. Names in the file's class table
@@ -78,7 +71,7 @@ class Layer:
     _: KW_ONLY
     variable: str | None = None
     band: int | None = None
-    nodata: float | None = None
+    nodata: NoData | None = None
     classes: ClassCodes | None = None
     fill: float | None = None
     crs: Any = None
@@ -144,7 +137,7 @@ class Layer:
         tz: str | None = None,
         date_order: str | None = None,
         band: int | None = None,
-        nodata: float | None = None,
+        nodata: NoData | None = None,
         classes: ClassCodes | None = None,
         fill: float | None = None,
         crs: Any = None,
@@ -162,9 +155,11 @@ class Layer:
             files; or an xarray cube of time, y and x.
         match
             Take the last raster at or ``"before"`` the step, the first at or ``"after"`` it, or
-            the ``"nearest"``. That is the default, but whole years or months have none.
+            the ``"nearest"``. That is the default, but whole years or months have none. A raster
+            whose CF time bounds hold the step comes first.
         max_gap
-            The longest time from a step to its raster. By default, the rasters' usual spacing.
+            The longest time from a step to its raster. By default, the rasters' usual spacing,
+            or 0 if they have time bounds.
         times
             One for each file, band or slice, in place of those that the source states.
         variable
@@ -190,7 +185,7 @@ class Layer:
         layers: Mapping[Any, "Layer | str | os.PathLike[str]"],
         *,
         band: int | None = None,
-        nodata: float | None = None,
+        nodata: NoData | None = None,
         classes: ClassCodes | None = None,
         fill: float | None = None,
         crs: Any = None,
@@ -288,14 +283,9 @@ class Layer:
         --------
         >>> slope = Layer(example_data("elk/elevation.tif")).terrain("slope")
         """
-        self._require_numbers("terrain", "Use a layer of elevation.")
-        if height_unit is None and self.unit in ("m", "ft"):
-            height_unit = self.unit
-        in_feet = measure == "slope" and height_unit == "ft"
-        call = written("terrain", repr(measure), height_unit="ft" if in_feet else None)
-        return self._derive(
-            partial(_terrain, measure, height_unit), call, _TERRAIN_UNITS.get(measure)
-        )
+        from bayes_issa.habitat.derived import terrain_layer
+
+        return terrain_layer(self, measure, height_unit)
 
     def indicator(self, target: Target) -> "Layer":
         """1 in a class or in polygons, and 0 elsewhere. Its `mean_within` is their share.
@@ -310,14 +300,9 @@ class Layer:
         --------
         >>> forest = Layer(example_data("elk/landcover.tif"), nodata=0).indicator([1, 2, 3])
         """
-        if isinstance(target, Features):
-            require_polygons(target, "indicator")
-            return self._on_grid(
-                InPolygons(target, self.grid), written("indicator", target._recipe), "share"
-            )
-        values = class_values(target, self.levels)
-        call = written("indicator", coded_target(values, self.levels, self._codes))
-        return self._derive(partial(_members, values), call, "share")
+        from bayes_issa.habitat.derived import indicator_layer
+
+        return indicator_layer(self, target)
 
     def distance_to(self, target: Target, *, signed: bool = False, strict: bool = False) -> "Layer":
         """Metres over the ground to the nearest cell of a class, or to the nearest feature.
@@ -336,22 +321,9 @@ class Layer:
         --------
         >>> to_forest = Layer(example_data("fisher/landuse.tif")).distance_to([41, 42, 43])
         """
-        for name, flag in ("signed", signed), ("strict", strict):
-            require_choice(name, flag, (True, False))
-        if not isinstance(target, Features):
-            values = class_values(target, self.levels)
-            coded = coded_target(values, self.levels, self._codes)
-            call = written("distance_to", coded, signed=signed or None, strict=strict or None)
-            make = partial(_class_distance, values, repr(target), signed, strict)
-            return self._derive(make, call, "m", costly=True)
-        if strict:
-            raise BayesIssaError(
-                "strict applies to a raster's classes: features have no gaps or edge. Leave it out."
-            )
-        if signed:
-            require_polygons(target, "A signed distance")
-        call = written("distance_to", target._recipe, signed=signed or None)
-        return self._on_grid(FeatureDistance(target, self.grid, signed=signed), call, "m")
+        from bayes_issa.habitat.derived import distance_layer
+
+        return distance_layer(self, target, signed, strict)
 
     def mean_within(self, radius: float, *, min_cover: float = 1.0) -> "Layer":
         """The mean over a circle around each cell's centre, with cells weighted by area in it.
@@ -368,11 +340,9 @@ class Layer:
         --------
         >>> smooth = Layer(example_data("elk/elevation.tif")).mean_within(500)
         """
-        self._require_numbers("mean_within", "For a class's share, take its indicator first.")
-        radius = require_number("mean_within", radius, positive=True)
-        share = require_number("min_cover", min_cover)
-        call = written("mean_within", f"{radius:.10g}", min_cover=None if share == 1 else share)
-        return self._derive(partial(_focal_mean, radius, min_cover), call, self.unit)
+        from bayes_issa.habitat.derived import mean_layer
+
+        return mean_layer(self, radius, min_cover)
 
     def time_since(
         self,
@@ -411,48 +381,6 @@ class Layer:
         self, make: Callable[["Layer"], Cells], call: str, unit: str | None, *, costly: bool = False
     ) -> "Layer":
         """The layer whose cells `make` computes from a single raster. `costly` ones may wait."""
+        from bayes_issa.habitat.derived import Computed
+
         return Computed(self, make(self), f"{self!r}.{call}", extended(self._recipe, call), unit)
-
-    def _on_grid(self, cells: Cells, call: str, unit: str) -> "Layer":
-        """A layer that takes nothing from this one but its grid."""
-        return Computed(self, cells, f"{self!r}.{call}", call, unit)
-
-    def _require_numbers(self, method: str, fix: str) -> None:
-        if self.levels is not None:
-            raise BayesIssaError(
-                f"{method} needs numbers, but '{self.path}' has the classes "
-                f"{quoted(self.levels)}. {fix}"
-            )
-
-
-class Computed(Layer):
-    """A number computed on request, on the grid of the layer that it comes from."""
-
-    def __init__(
-        self, source: Layer, cells: Cells, label: str, recipe: str | None, unit: str | None
-    ) -> None:
-        vars(self).update(
-            path=source.path, grid=source.grid, unit=unit, _cells=cells, _recipe=recipe
-        )
-        self._label = label
-
-    def __repr__(self) -> str:
-        return self._label
-
-
-def _terrain(measure: str, height_unit: str | None, source: Layer) -> Cells:
-    return terrain(source.read, source.grid, measure, height_unit)
-
-
-def _members(values: list[int], source: Layer) -> InClass:
-    return InClass(source.read, source.sample, source.grid, values)
-
-
-def _class_distance(
-    values: list[int], label: str, signed: bool, strict: bool, source: Layer
-) -> Cells:
-    return ClassDistance(_members(values, source), label, signed=signed, strict=strict)
-
-
-def _focal_mean(radius: float, min_cover: float, source: Layer) -> Cells:
-    return focal_mean(source.read, source.grid, radius, min_cover)

@@ -31,6 +31,7 @@ _NOT_IN_A_MOSAIC = re.compile(
     "pixelfunction(code|language)|processingsteps|pansharpeningoptions|(geoloc|rpc)transformer"
     "|verticalshiftgrids|openoptions|arraysource|group"
 )
+_ON_ANOTHER_HOST = re.compile(r"\s*[/\\]([/\\]|\?\?[/\\])")
 _DEEPEST_MOSAIC = 5
 
 
@@ -93,6 +94,11 @@ def _mosaic_sources(path: Path) -> list[Path]:
             raise BayesIssaError(f"{refusal} '{odd[0]}'. Save it as a GeoTIFF.")
         if tag in _SOURCES:
             require_local(name := element.text or "")
+            if _ON_ANOTHER_HOST.match(name):  # Windows would contact it, even to look for the file
+                raise BayesIssaError(
+                    f"'{path}' names '{name}', which is on another computer, and only local files "
+                    "are opened. Name the rasters relative to the VRT, or save it as a GeoTIFF."
+                )
             is_relative = attributes.get("relativetovrt", "0") != "0"
             source = (path.resolve().parent / name if is_relative else Path(name)).absolute()
             if re.match(r"\s|\w{2,}:", name) or not os.path.exists(source):

@@ -64,7 +64,14 @@ class Band(ABC):
             return {}
         if len(legend := self._legend()) > 2:
             return legend
-        return dict.fromkeys(likely_codes(self._survey()), "")
+        return dict.fromkeys(likely_codes(self.sampled_data()), "")
+
+    def sampled_data(self) -> Floats:
+        """A sample of the stored numbers, with NaN on all that are or may be no data."""
+        cells = self._survey()
+        if not self.coding.takes_all:
+            cells[np.isin(cells, list(self.gaps.judged(cells, lambda: cells)))] = np.nan
+        return cells
 
     def read(self, rows: slice, columns: slice) -> Floats:
         """Values of a block of cells."""
@@ -114,12 +121,14 @@ class Band(ABC):
     def _decode(self, stored: np.ma.MaskedArray) -> Floats:
         values = self.coding.unmasked(stored)
         if not self.coding.takes_all:
-            values[self._gaps.find(values, self._survey)] = np.nan
+            values[self.gaps.find(values, self._survey)] = np.nan
         return self.coding.decode(values, self.scale, self.offset, self.name)
 
     @cached_property
-    def _gaps(self) -> Gaps:
-        return Gaps(self.name, dict(self.coding.codes or ()), self.coding.said)
+    def gaps(self) -> Gaps:
+        """What has been found out about values that the file does not flag."""
+        coding = self.coding
+        return Gaps(self.name, coding.flags, dict(coding.codes or ()), self.scale, coding.series)
 
     def _survey(self) -> Floats:
         with self._opened() as read:

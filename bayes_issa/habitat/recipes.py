@@ -1,6 +1,9 @@
 """How a layer was derived, as text without paths, which a saved fit can keep."""
 
+import re
 from collections.abc import Iterable
+
+from bayes_issa.core.errors import BayesIssaError
 
 _OR = " | "
 _STORED = "as stored"
@@ -23,14 +26,34 @@ def either(recipes: Iterable[str | None]) -> str | None:
     return None if ways == [_STORED] else _OR.join(ways)
 
 
-def recipe_change(name: str, fitted: str | None, now: str | None) -> str | None:
-    """Say so, if a layer is derived in a way that it was not in the fit."""
-    if not (new := [way for way in _ways(now) if way not in _ways(fitted)]):
+def recipe_change(
+    name: str, fitted: str | None, now: str | None, lacks_unit: str | None = None
+) -> str | None:
+    """Say so, if a layer is derived in a way that it was not in the fit.
+
+    A scenario may have other targets, or a raster that was computed elsewhere, which says so by
+    having the fit's unit. `lacks_unit` is that unit, if it does not. Another measure is refused.
+    """
+    old = _ways(fitted)
+    if not (new := [way for way in _ways(now) if way not in old]):
         return None
-    return (
-        f"The layer '{name}' is {_named(new)} here, but was {_named(_ways(fitted))} in the fit. "
-        "Unless its values mean the same, derive it as in the fit."
+    change = f"The layer '{name}' is {_named(new)} here, but was {_named(old)} in the fit."
+    if _STORED in new and lacks_unit:
+        raise BayesIssaError(
+            f"{change} Derive it as in the fit or, if the raster holds those values already, give "
+            f"it unit='{lacks_unit}'."
+        )
+    if _STORED not in old and set(map(_measure, new)) - {_STORED, *map(_measure, old)}:
+        raise BayesIssaError(f"{change} Its coefficient does not apply. Derive it as in the fit.")
+    return f"{change} Unless its values mean the same, derive it as in the fit."
+
+
+def _measure(way: str) -> str:
+    """The last call, with the argument of those that have no target."""
+    calls = re.findall(
+        r"(?:^|\)\.)((?:terrain|mean_within)\([^,)]+|indicator|distance_to|time_since)", way
     )
+    return calls[-1] if calls else way
 
 
 def _ways(recipe: str | None) -> list[str]:

@@ -8,11 +8,12 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, warn
 from bayes_issa.habitat.features import Features
 from bayes_issa.habitat.globe import geocentric, over_ground, search_tree
-from bayes_issa.habitat.grid import Grid
+from bayes_issa.habitat.grid import Grid, turns_towards
 from bayes_issa.telemetry.projection import metres_in_unit, transform_points
 
 _SPACING = 10.0  # metres between the vertices that are searched
 _MOST_VERTICES = 5_000_000
+_BEYOND_ANY_STUDY = 1_000_000.0  # metres
 _CHUNK = 2**18
 
 
@@ -50,7 +51,7 @@ class InPolygons:
             return np.zeros(len(x), bool)
         x, y = transform_points(x, y, self._grid.crs, self._features.crs)
         if self._features.crs.is_geographic:  # either side's longitudes may run past 180
-            x = x - 360 * np.floor((x - self._area.bounds[0]) / 360)
+            x = x + turns_towards(self._area.bounds, x)
         shapely.prepare(self._area)
         return shapely.intersects_xy(self._area, x, y)
 
@@ -80,7 +81,7 @@ class FeatureDistance(InPolygons):
         last = np.append(first[1:], len(vertices)) - 1
         closed = (vertices[first] == vertices[last]).all(axis=1)
         self._twin[first[closed]], self._twin[last[closed]] = last[closed], first[closed]
-        self._warn_if_far()
+        self._check_nearness()
 
     def at(self, x: Floats, y: Floats) -> Floats:
         """Values at points, in the grid's CRS."""
@@ -109,15 +110,18 @@ class FeatureDistance(InPolygons):
         metres[placed] = over_ground(chord)
         return metres
 
-    def _warn_if_far(self) -> None:
+    def _check_nearness(self) -> None:
         height, width = self._grid.shape
         centre = self._grid.position(np.array([height / 2]), np.array([width / 2]))
         metres = self.at(*centre)[0]
         if metres > max(2 * np.hypot(height, width) * self._grid.cell_size, 100_000):
-            warn(
+            message = (
                 f"The nearest feature of {self._features._label} is {metres / 1000:,.0f} km from "
                 "the raster's centre. Check the CRS of each, and that x and y are not swapped."
             )
+            if metres > _BEYOND_ANY_STUDY:
+                raise BayesIssaError(message)
+            warn(message)
 
 
 def require_polygons(features: Features, use: str) -> None:

@@ -1,16 +1,15 @@
-"""Judge from a sample of a raster what its numbers are: gaps, class codes or measurements."""
+"""Judge from a sample of a raster whether its numbers are class codes or measurements."""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Floats, Ints
 
 _PATCHES, _PATCH_SIDE = 12, 64
 _MOST_CODES = 64
 _FEW_CODES = 20
-_YEARS = 1800, 2200
+_TAIL = 0.005
 
 
 def surveyed(read: Callable[[slice, slice], Floats], shape: tuple[int, int]) -> Floats:
@@ -27,26 +26,9 @@ def surveyed(read: Callable[[slice, slice], Floats], shape: tuple[int, int]) -> 
     )
 
 
-def stands_apart(value: float, cells: Floats, share: float) -> bool:
-    """Whether no other cell comes within this share of `value`."""
-    return not ((cells != value) & (np.abs(cells - value) <= share * abs(value))).any()
-
-
-def fills_margin(value: float, cells: Floats) -> bool:
-    """Whether `value` lies around the other cells, and ends at them as no measurement would."""
-    own = cells == value
-    others = cells[~own & ~np.isnan(cells)]
-    kinds = np.unique(others)
-    if own[[0, 0, -1, -1], [0, -1, 0, -1]].sum() < 3 or len(others) < 0.1 * cells.size:
-        return False
-    are_years = 0 < len(kinds) < 100 and _YEARS[0] <= kinds[0] and kinds[-1] <= _YEARS[1]
-    if len(kinds) < 3 or (are_years and (kinds % 1 == 0).all()):  # 0 is "absent" or "never"
-        return False
-    margin = ~ndimage.binary_fill_holes(~own)
-    beside = cells[ndimage.binary_dilation(margin) & ~own & ~np.isnan(cells)]
-    if margin.sum() < max(0.9 * own.sum(), 0.01 * cells.size) or not len(beside):
-        return False
-    return bool(np.median(np.abs(beside - value)) > 0.3 * np.median(np.abs(others - value)))
+def neighbour_differences(cells: Floats) -> Floats:
+    """How much each pair of cells side by side differs. NaN if either has no data."""
+    return np.abs(np.concatenate([np.diff(cells, axis=axis).ravel() for axis in (0, 1)]))
 
 
 def likely_codes(cells: Floats) -> list[int]:
@@ -55,14 +37,19 @@ def likely_codes(cells: Floats) -> list[int]:
     Codes are a few whole numbers whose order says little about which lie side by side.
     """
     known = ~np.isnan(cells)
-    codes = np.unique(cells[known])
+    codes, counts = np.unique(cells[known], return_counts=True)
     if not 3 <= len(codes) <= min(_MOST_CODES, known.sum() / 10) or (codes % 1).any():
         return []
+    if _are_amounts(codes, counts, cells):
+        return []
     ranks = np.where(known, np.searchsorted(codes, cells), np.nan)
-    jumps = np.abs(np.concatenate([np.diff(ranks, axis=axis).ravel() for axis in (0, 1)]))
+    jumps = neighbour_differences(ranks)
     changes = jumps[jumps > 0]
     patchy = (jumps == 0).sum() > 2 * len(changes)
-    gaps = np.diff(codes)
+    # The few highest and lowest of any amount are unevenly spaced.
+    below = np.cumsum(counts) / counts.sum()
+    usual = codes[(below > _TAIL) & (below - counts / counts.sum() < 1 - _TAIL)]
+    gaps = np.diff(usual if len(usual) > 2 else codes)
     is_few, is_even = len(codes) <= _FEW_CODES, np.mean(gaps == np.median(gaps)) >= 0.8
     if is_even:  # as heights, percentages and counts are
         gradual = np.sum(changes <= max(1, len(codes) // 15)) >= 0.9 * len(changes)
@@ -74,3 +61,17 @@ def likely_codes(cells: Floats) -> list[int]:
     else:
         likely = is_few or patchy
     return codes.astype(int).tolist() if likely else []
+
+
+def _are_amounts(values: Floats, counts: Ints, cells: Floats) -> bool:
+    """Whether whole numbers rise from 0 as counts, rounded percentages or distances do."""
+    if values[0] != 0:
+        return False
+    # Each count is rarer than the one before, until they are too rare to tell.
+    first = counts[: 1 + np.count_nonzero(counts > _TAIL * counts.sum())]
+    are_counts = values[2] == 2 and len(values) > 3 and (np.diff(first) < 0).all()
+    are_percent = 70 <= values[-1] <= 100 and not (values % 5).any()
+    are_percent &= len(values) > 4 and not np.diff(values[1:], 2).any()
+    changes = neighbour_differences(cells)
+    within_a_cell = np.sum(changes > 1.05 * values[1]) <= 0.05 * np.sum(changes > 0)
+    return bool(are_counts or are_percent or (len(values) > 4 and within_a_cell))

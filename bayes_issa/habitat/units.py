@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
 
 _SPELLINGS = {
     "m": ("m", "metre", "metres", "meter", "meters"),
@@ -41,21 +41,20 @@ def shared_unit(units: Iterable[str | None], label: str) -> str | None:
     """The unit of a layer whose rasters have these. One that states none is taken to agree."""
     known = list(dict.fromkeys(unit for unit in units if unit is not None))
     if len(known) > 1:
-        warn(
+        raise BayesIssaError(
             f"The rasters of {label} have the units {quoted(known)}, and are not converted. "
             "Convert them to one or, if these mean the same, give them all one unit=."
         )
-    return known[0] if len(known) == 1 else None
+    return known[0] if known else None
 
 
-def unit_change(name: str, fitted: str | None, now: str | None) -> str | None:
-    """Say so, if a layer has another unit than it had in the fit."""
-    if fitted is None or now is None or fitted == now:
-        return None
-    return (
-        f"The layer '{name}' has the unit '{now}' here, but had '{fitted}' in the fit, and is not "
-        f"converted. Convert it or, if they mean the same, give it unit='{fitted}'."
-    )
+def require_fitted_unit(name: str, fitted: str | None, now: str | None) -> None:
+    """Refuse a layer that has another unit than it had in the fit."""
+    if fitted is not None and now is not None and fitted != now:
+        raise BayesIssaError(
+            f"The layer '{name}' has the unit '{now}' here, but had '{fitted}' in the fit, and is "
+            f"not converted. Convert it or, if they mean the same, give it unit='{fitted}'."
+        )
 
 
 def with_unit(number: str, unit: str | None) -> str:

@@ -53,7 +53,7 @@ class Varying(Layer, ABC):
         self._refuse_reading()
 
     def _class_signs(self) -> dict[int, str]:
-        return {} if self._recipe else self._piece(self._some_key())._class_signs()
+        return {}
 
     def _refuse_reading(self) -> NoReturn:
         raise BayesIssaError(
@@ -130,6 +130,12 @@ class Choice(Varying):
         inner = [name for layer in layers for name in layer._varies_with]
         self._layers, self._label, self._is_nested = tuple(layers), label, bool(inner)
         self._choosers = tuple(dict.fromkeys([chooser, *inner]))
+
+    def _class_signs(self) -> dict[int, str]:
+        # One raster of an amount, such as the first snow, may have only a few values.
+        some = (self._layers[index] for index in sorted({0, len(self._layers) // 2}))
+        signs = [layer._class_signs() for layer in some]
+        return signs[0] if all(signs) else {}
 
     @abstractmethod
     def _choose(self, steps: pd.DataFrame, time: str) -> Ints:

@@ -1,7 +1,7 @@
 """The extent and cells of a map."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from affine import Affine
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_number, warn
-from bayes_issa.habitat.grid import Bounds, Grid
+from bayes_issa.habitat.grid import Bounds, Grid, turns_towards
 from bayes_issa.habitat.landscape import Landscape, finest_layer
 from bayes_issa.telemetry.projection import crs_label, transform_points
 
@@ -52,7 +52,8 @@ def make_frame(land: Landscape, bounds: object = None, resolution: object = None
     """Cut the finest layer's grid to `bounds`, with cells of `resolution` metres."""
     grid = _map_grid(land)
     if bounds is not None:
-        grid = _window(grid, _require_bounds(bounds))
+        _refuse_order_of_r(grid, box := _require_bounds(bounds))
+        grid = _window(grid, box)
     if resolution is None:
         return Frame(grid)
     ratios = require_number("resolution", resolution, positive=True) / cell_sides(grid)
@@ -82,22 +83,24 @@ def bounds_around(
 ) -> Bounds:
     """Add a tenth of the core's extent, or `least` metres, all round, and cut to the layers."""
     grid = _map_grid(land)
-    box = np.array(moved_bounds(core, crs or grid.crs, grid.crs))
+    box = np.array(_near(moved_bounds(core, crs or grid.crs, grid.crs), grid.bounds, grid.crs))
     metres_per_unit = cell_sides(grid)[::-1] / np.abs([grid.transform.a, grid.transform.e])
     extent = (box[2:] - box[:2]) * metres_per_unit
     margin = max(0.1 * math.sqrt(extent.prod()), least) / metres_per_unit
     low, high = box[:2] - margin, box[2:] + margin
     for layer in land.values():
         # Moving the box to the layer and back also suits a layer that covers the globe.
-        there = moved_bounds((*low, *high), grid.crs, layer.grid.crs)
-        first = np.maximum(there[:2], layer.grid.bounds[:2])
-        last = np.minimum(there[2:], layer.grid.bounds[2:])
+        own, edges = layer.grid.crs, np.array(layer.grid.bounds)
+        there = _near(moved_bounds((*low, *high), grid.crs, own), layer.grid.bounds, own)
+        if layer.grid.circles_globe:
+            edges[::2] = -np.inf, np.inf
+        first, last = np.maximum(there[:2], edges[:2]), np.minimum(there[2:], edges[2:])
         if not (first < last).all():
             raise BayesIssaError(
                 f"{subject} lies off the raster '{layer.path}', so there is no default area to "
                 "map. Give bounds=(west, south, east, north)."
             )
-        back = moved_bounds((*first, *last), layer.grid.crs, grid.crs)
+        back = _near(moved_bounds((*first, *last), own, grid.crs), (*low, *high), grid.crs)
         low, high = np.maximum(low, back[:2]), np.minimum(high, back[2:])
     return float(low[0]), float(low[1]), float(high[0]), float(high[1])
 
@@ -135,7 +138,16 @@ def moved_bounds(bounds: Iterable[float], source: pyproj.CRS, target: pyproj.CRS
     west, south, east, north = bounds
     mesh = np.meshgrid(np.linspace(west, east, 21), np.linspace(south, north, 21))
     x, y = transform_points(*mesh, source, target)
+    if target.is_geographic and source != target and np.isfinite(x).all():
+        x = x + turns_towards([x[10, 10]] * 4, x)  # so that the date line does not split it
     return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+def _near(box: Bounds, other: Sequence[float], crs: pyproj.CRS) -> Bounds:
+    """The same ground, with longitudes counted as in the other box."""
+    west, south, east, north = box
+    turn = float(turns_towards(other, (west + east) / 2)) if crs.is_geographic else 0.0
+    return west + turn, south, east + turn, north
 
 
 def _map_grid(land: Landscape) -> Grid:
@@ -161,25 +173,38 @@ def _require_bounds(bounds: object) -> Bounds:
 
 
 def bounds_doubts(land: Landscape, bounds: Bounds | None) -> list[str]:
-    """Catch bounds in R's order, which make a huge box."""
-    if bounds is None:
+    """Catch a slip in the bounds that makes a huge box."""
+    if bounds is None or not _mostly_off(_map_grid(land), bounds := _require_bounds(bounds)):
         return []
-    west, south, east, north = bounds = _require_bounds(bounds)
-    left, bottom, right, top = _window(_map_grid(land), bounds).bounds
-    if abs((right - left) * (top - bottom)) > 0.01 * (east - west) * (north - south):
-        return []
-    return [
-        f"Over 99% of bounds={bounds} lies off the finest layer. Check that their order is west, "
-        "south, east, north."
-    ]
+    return [f"Over 99% of bounds={bounds} lies off the finest layer. Check each of the four."]
+
+
+def _mostly_off(grid: Grid, bounds: Bounds) -> bool:
+    west, south, east, north = bounds
+    left, bottom, right, top = _window(grid, bounds).bounds
+    return abs((right - left) * (top - bottom)) <= 0.01 * (east - west) * (north - south)
+
+
+def _refuse_order_of_r(grid: Grid, bounds: Bounds) -> None:
+    """R gives both x first. Read our way, they make a huge box that may still cross the layer."""
+    west, east, south, north = bounds
+    middle = np.array([(west + east) / 2]), np.array([(south + north) / 2])
+    if west < east and south < north and grid.locate(*middle)[0][0] and _mostly_off(grid, bounds):
+        raise BayesIssaError(
+            f"Over 99% of bounds={bounds} lies off the finest layer. Their order is west, south, "
+            f"east, north, which is not R's: give bounds={[west, south, east, north]}."
+        )
 
 
 def _window(grid: Grid, bounds: Bounds) -> Grid:
-    columns, rows = ~grid.transform @ (np.array(bounds[::2]), np.array(bounds[1::2]))
+    box = _near(bounds, grid.bounds, grid.crs)
+    columns, rows = ~grid.transform @ (np.array(box[::2]), np.array(box[1::2]))
     down, across = (
         slice(max(math.floor(ends.min() + 1e-6), 0), min(math.ceil(ends.max() - 1e-6), size))
         for ends, size in zip((rows, columns), grid.shape, strict=True)
     )
+    if grid.circles_globe and box[2] - box[0] < 180:  # it may run on past the seam
+        across = slice(math.floor(columns.min() + 1e-6), math.ceil(columns.max() - 1e-6))
     if down.start >= down.stop or across.start >= across.stop:
         extent = ", ".join(f"{edge:.8g}" for edge in grid.bounds)
         raise BayesIssaError(

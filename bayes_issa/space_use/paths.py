@@ -68,10 +68,13 @@ class Course:
         self.grid = make_frame(land, bounds).points
         warn_if_distorted(self.grid)
         self._closed = None
-        if barriers is not None:
-            self._closed = covered(read_region("barriers", barriers, self.grid.crs), self.grid)
+        if barriers is not None and (region := read_region("barriers", barriers, self.grid.crs)):
+            self._closed = covered(region, self.grid)
             if not self._closed.any():
-                warn("barriers= covers the centre of no cell. Check its CRS and the bounds.")
+                raise BayesIssaError(
+                    "barriers= covers the centre of no cell. Check its CRS and the bounds. If "
+                    "none lies here, leave it out."
+                )
         self._engines: dict[Key, Engine] = {}
         self._most_engines = 1
 

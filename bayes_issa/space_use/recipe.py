@@ -23,6 +23,7 @@ from bayes_issa.space_use.plan import Plan
 from bayes_issa.space_use.regions import Picture
 from bayes_issa.space_use.solutions import Size
 from bayes_issa.space_use.starts import start_weights
+from bayes_issa.space_use.surface import require_map_format
 
 _PLACES = ("start", "barriers", "study_area")
 _DATES = ("day", "time")
@@ -108,6 +109,7 @@ def read_recipe(like: object) -> Recipe:
                 f"like='{like}' is no NetCDF file that can be read. Save the first map with "
                 "write_netcdf: a GeoTIFF lacks the draws."
             ) from error
+    require_map_format(like)
     if not (isinstance(like, xr.Dataset) and "recipe" in like.variables and "seed" in like.attrs):
         raise BayesIssaError(
             "like= takes the whole result of this fit's ud(), with its coordinates and "

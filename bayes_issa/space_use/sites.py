@@ -17,7 +17,7 @@ from bayes_issa.habitat.grid import Grid
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.habitat.layer import Layer
 from bayes_issa.habitat.recipes import recipe_change
-from bayes_issa.habitat.units import unit_change
+from bayes_issa.habitat.units import require_fitted_unit
 from bayes_issa.space_use.frame import Frame
 from bayes_issa.space_use.terms import PLACE_TAGS
 from bayes_issa.telemetry.expression import Expression
@@ -116,7 +116,7 @@ def check_layers(design: Design, land: Landscape) -> None:
 
 
 def regrouping_doubts(design: Design, land: Landscape) -> list[str]:
-    """Another raster may rightly be coded or derived in another way, so this is no error."""
+    """Refuse a layer that measures something else. Other codes and targets may be a scenario."""
     messages = []
     for codes, name in {(v.codes, name): None for v, name in _layer_variables(design) if v.codes}:
         if moved := sorted({code for code, _ in set(codes) ^ set(land[name]._codes or ())}):
@@ -124,12 +124,12 @@ def regrouping_doubts(design: Design, land: Landscape) -> list[str]:
                 f"The codes {quoted(moved)} of '{name}' are in other classes than in the fit. "
                 "Unless this raster is coded differently, give it the fit's classes=."
             )
-    for recipe, name in {
-        (v.recipe, name): None for v, name in _layer_variables(design) if v.recipe
-    }:
-        messages += filter(None, [recipe_change(name, recipe, land[name]._recipe)])
-    for unit, name in {(v.unit, name): None for v, name in _layer_variables(design) if v.unit}:
-        messages += filter(None, [unit_change(name, unit, land[name].unit)])
+    for recipe, unit, name in {(v.recipe, v.unit, n): None for v, n in _layer_variables(design)}:
+        layer = land[name]
+        if recipe:
+            lacks_unit = unit if layer.unit != unit else None
+            messages += filter(None, [recipe_change(name, recipe, layer._recipe, lacks_unit)])
+        require_fitted_unit(name, unit or None, layer.unit)
     return messages
 
 

@@ -3,11 +3,13 @@
 import re
 import tomllib
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import rasterio.shutil
 import xarray as xr
 from affine import Affine
 from scipy import ndimage
@@ -18,6 +20,8 @@ from bayes_issa.cli.init.classes import choose_classes
 from bayes_issa.cli.init.draft import Draft, name_layers
 from bayes_issa.cli.model_file import read_model_file
 from tests.habitat.rasters import NORTH, WEST, write_raster
+from tests.habitat.test_as_they_come import write_aux
+from tests.habitat.test_conventions import SAMPLES
 
 SIDE, CRS, SLOPE = 100, ("--crs", "EPSG:32633"), 0.8
 
@@ -121,6 +125,29 @@ def test_bands_variables_classes_and_gaps(init):
     }
     assert file["model"]["formula"] == " + ".join(file["layers"])
     assert "Warning" not in said
+
+
+def test_flags_are_written_down_and_a_doubtful_one_that_is_much_used_is_asked(init):
+    chance = np.random.default_rng(1).random(FOOD.shape)
+    write_raster("dem.tif", np.select([chance < 0.03, chance > 0.97], [0, 9999], 900 + 90 * FOOD))
+    write_raster("odd.tif", np.where(chance < 0.03, -500, 900 + 90 * field(5)))
+    write_raster("vague.tif", np.where(chance < 0.3, 0, 900 + 90 * field(6)))
+    write_raster("snow.tif", np.maximum(90 * field(7), 0))
+    file, said = init("dem.tif", "odd.tif", "vague.tif", "snow.tif")
+    gaps = {name: keys.get("nodata") for name, keys in file["layers"].items()}
+    assert gaps == {"dem": [0, 9999], "odd": -500, "snow": None}
+    assert re.search("leaves out the layer 'vague'.*nodata=0", said)
+
+
+@pytest.mark.parametrize("name", ["named_value", "three_cols"])
+def test_classes_take_their_names_from_terras_table(init, name):
+    codes = np.digitize(field(5), [-0.7, 0, 0.7]).astype("uint8") + 1
+    with rasterio.open(SAMPLES / f"{name}.tif") as sample:
+        rasterio.shutil.copy(sample, "sample.vrt", driver="VRT")
+    table = ElementTree.parse("sample.vrt").find(".//GDALRasterAttributeTable")
+    write_aux(write_raster(Path("cover.tif"), codes), ElementTree.tostring(table, "unicode"))
+    classes = init("cover.tif")[0]["layers"]["cover"]["classes"]
+    assert classes == {"forest": [1], "grass": [2], "water": [3], "urban": [4]}
 
 
 def test_layers_that_would_spoil_the_fit_are_comments_with_a_reason(init):

@@ -1,3 +1,5 @@
+import ast
+import re
 import struct
 
 import numpy as np
@@ -8,6 +10,8 @@ from affine import Affine
 from scipy import ndimage
 
 import bayes_issa as bi
+from bayes_issa.cli.layers import load_landscape
+from bayes_issa.cli.model_file import read_model_file
 from bayes_issa.habitat.coding import Coding
 from bayes_issa.habitat.raster import file_bands
 from tests.design.herd import steps_of, walk
@@ -72,12 +76,13 @@ def test_a_series_warns_once(tmp_path):
     assert len(said) == 1
 
 
-@pytest.mark.parametrize(("inner", "flag"), [(1500 + 900 * FIELD, 0), (100 * FIELD, 255)])
-def test_a_filled_margin_draws_a_warning_and_stays_data(path, inner, flag):
-    cells = np.where(DISC, inner, flag).astype("int16")
-    with pytest.warns(bi.BayesIssaWarning, match=f"margin.*nodata={flag}"):
-        np.testing.assert_array_equal(whole(bi.Layer(write_raster(path, cells))), cells)
-    assert np.isnan(whole(bi.Layer(path, nodata=flag))[0, 0])
+@pytest.mark.parametrize("inner", [1500 + 900 * FIELD, 40 + 50 * FIELD])
+def test_a_margin_of_zeros_is_asked(path, inner):
+    write_raster(path, cells := np.where(DISC, inner, 0).astype("int16"))
+    with pytest.raises(bi.BayesIssaError, match=r"nodata=0.*nodata=nan"):
+        whole(bi.Layer(path))
+    np.testing.assert_array_equal(whole(bi.Layer(path, nodata=np.nan)), cells)
+    np.testing.assert_array_equal(np.isnan(whole(bi.Layer(path, nodata=0))), ~DISC)
 
 
 @pytest.mark.parametrize(
@@ -105,6 +110,12 @@ def test_real_zeros_and_255s_pass_in_silence(path, cells):
         (1500 + RNG.integers(0, 9, (60, 60)), False),
         (PATCHES * 25, False),
         (RNG.poisson(2, (60, 60)), False),
+        (RNG.poisson(0.3, (60, 60)), False),
+        (RNG.negative_binomial(1, 0.5, (60, 60)), False),
+        (30 * ndimage.distance_transform_edt(DISC).clip(0, 4), False),
+        (np.array([0, *range(15, 96, 10)])[PATCHES + PATCHES.T], False),
+        (np.array([21, 41, 71, 90])[(3.99 * FIELD).astype(int)], True),
+        (np.array([0, 21, 41, 71, 90])[PATCHES], True),
     ],
 )
 def test_class_codes_are_told_from_whole_amounts(path, cells, are_codes):
@@ -117,15 +128,35 @@ def test_real_rasters_are_told_apart(example):
     assert found == [True, True, False, False, False]
 
 
-def test_a_slope_on_codes_draws_a_warning(path):
-    write_raster(path, np.uint8([11, 41, 42, 81, 90])[np.tile(PATCHES, (4, 4))], size=80)
-    steps = steps_of(walk())
+@pytest.mark.parametrize("is_named", [False, True])
+def test_a_slope_on_codes_is_asked_and_each_answer_works(path, is_named):
+    codes = np.uint8([1, 2, 5, 5, 1] if is_named else [21, 41, 71, 90, 41])
+    write_raster(path, codes[np.tile(PATCHES, (4, 4))], size=80)
+    if is_named:
+        write_categories(path)
+    steps, model = steps_of(walk()), path.with_name("model.toml")
     strata = bi.make_strata(steps, {"cover": path}, controls=5, seed=1)
-    with pytest.warns(bi.BayesIssaWarning, match=r"'cover' as a number.*classes="):
-        bi.Model(strata, "cover")
-    bi.Model(strata, "I(cover == 41)")
-    amounts = {"cover": bi.Layer(path, classes=False)}
-    bi.Model(bi.make_strata(steps, amounts, controls=5, seed=1), "cover")
+    strata.save(saved := path.with_name("strata.nc"))
+    for own in strata, bi.read_strata(saved):
+        with pytest.raises(bi.BayesIssaError, match=r"'cover' as a number.*factor") as asked:
+            bi.Model(own, "cover")
+        bi.Model(own, "factor(cover)")
+    bi.Model(strata, f"I(cover == {codes[1]})")
+    bi.Model(bi.read_strata(saved, land={"cover": bi.Layer(path, classes=False)}), "cover")
+    answers = re.findall(r"classes=(.*?) \(in a model file, (.*?)\)", str(asked.value))
+    for (in_python, in_file), has_classes in zip(answers, [True, False], strict=True):
+        model.write_text(f'[layers.cover]\npath = "{path.name}"\n{in_file}')
+        layer = bi.Layer(path, classes=ast.literal_eval(in_python))
+        for land in {"cover": layer}, load_landscape(read_model_file(model), model):
+            assert bool(land["cover"].levels) == has_classes
+            bi.Model(bi.make_strata(steps, land, controls=5, seed=1), "cover")
+
+
+def test_a_mean_of_codes_is_asked(path):
+    write_raster(path, np.uint8([11, 41, 42, 81, 90])[PATCHES])
+    with pytest.raises(bi.BayesIssaError, match=r"indicator first.*classes=False"):
+        bi.Layer(path).mean_within(60)
+    assert np.nanmax(whole(bi.Layer(path, classes=False).mean_within(60))) == pytest.approx(90)
 
 
 def write_categories(path):

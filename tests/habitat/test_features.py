@@ -125,8 +125,10 @@ def test_refusals(base, file, message):
         REFUSALS[message](base, file)
 
 
-def test_features_far_from_the_raster_draw_a_warning(base, file):
+def test_features_far_from_the_raster_draw_a_warning_or_are_refused(base, file):
     with pytest.warns(bi.BayesIssaWarning, match="km from the raster's centre"):
+        base.distance_to(bi.Features(file, crs=32632))
+    with pytest.raises(bi.BayesIssaError, match="km from the raster's centre"):
         base.distance_to(bi.Features(file, crs=32611))
 
 

@@ -180,4 +180,4 @@ def test_a_province_costs_only_the_cells_around_the_points(path, monkeypatch):
     monkeypatch.setattr(rasterio.DatasetReader, "read", counted)
     along = 30 * np.tile([0.5, 49.5, side - 49.5, side - 0.5], 100)
     assert bi.Layer(path).sample(WEST + along, NORTH - along, UTM).tolist() == [3, 3, 7, 7] * 100
-    assert sum(cells) == 2 * 50**2
+    assert sum(cells) == 2 * 50**2 + 768**2  # and one sample of the whole

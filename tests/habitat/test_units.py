@@ -1,9 +1,11 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import shapely
 import xarray as xr
 
 import bayes_issa as bi
@@ -66,10 +68,10 @@ def test_a_slope_takes_heights_in_the_layers_unit(raster):
     assert slope == pytest.approx(np.degrees(np.arctan(0.3048)), rel=1e-3)
 
 
-def test_rasters_that_disagree_draw_a_warning(raster):
+def test_rasters_that_disagree_are_refused(raster):
     paths = {"a": raster("m", name="a"), "b": raster("ft", name="b"), "c": raster(name="c")}
-    with pytest.warns(bi.BayesIssaWarning, match="'m', 'ft'"):
-        assert bi.Layer.by("id", paths).unit is None
+    with pytest.raises(bi.BayesIssaError, match="'m', 'ft'"):
+        bi.Layer.by("id", paths)
     assert bi.Layer.by("id", paths, unit="m").unit == "m"
 
 
@@ -104,4 +106,16 @@ def test_saved_strata_and_designs_keep_units_and_a_map_compares_them(tmp_path):
     assert [u for n, u in units.items() if n.startswith("along(")] == [None, "share of the step"]
     assert not regrouping_doubts(design, land)
     in_feet = bi.Landscape({"elev": bi.Layer(land["elev"].path, unit="ft")})
-    assert "'ft' here, but had 'm'" in "".join(regrouping_doubts(design, in_feet))
+    with pytest.raises(bi.BayesIssaError, match="'ft' here, but had 'm'"):
+        regrouping_doubts(design, in_feet)
+
+
+@pytest.mark.filterwarnings("ignore:Every used step")
+def test_a_stored_raster_in_place_of_a_derived_one_is_asked(tmp_path):
+    dem = landscape(tmp_path, elev=hills((12, 16), lake=False))["elev"]
+    corner = SimpleNamespace(geometry=[shapely.Point(dem.grid.bounds[:2])], crs=dem.grid.crs)
+    land = bi.Landscape({"x": dem.distance_to(bi.Features(corner))})
+    design = bi.Model(wandering_strata(land, ["a"]), "x")._design
+    with pytest.raises(bi.BayesIssaError, match=r"as stored here.*unit='m'"):
+        regrouping_doubts(design, bi.Landscape({"x": dem}))
+    assert len(regrouping_doubts(design, bi.Landscape({"x": bi.Layer(dem.path, unit="m")}))) == 1

@@ -244,7 +244,10 @@ def test_a_recipe_holds_what_changes_values_and_no_path(folder):
     assert named._recipe == coded._recipe == "indicator([1, 2]).mean_within(60)"
     assert bi.Layer(first)._recipe is bi.Layer.dated(cube())._recipe is None
     wider = bi.Layer(first).indicator([1, 2]).mean_within(90)
-    assert "mean_within(90) here" in recipe_change("x", named._recipe, wider._recipe)
+    with pytest.raises(bi.BayesIssaError, match=r"mean_within\(90\) here"):
+        recipe_change("x", named._recipe, wider._recipe)
+    scenario = bi.Layer(first).indicator(1).mean_within(60)
+    assert "Unless its values" in recipe_change("x", named._recipe, scenario._recipe)
     assert "as stored here" in recipe_change("x", named._recipe, None)
     either = bi.Layer.by("id", {"a": named, "b": wider})
     assert recipe_change("x", either._recipe, wider._recipe) is None

@@ -163,5 +163,5 @@ def test_a_map_notices_regrouped_classes_and_bounds_in_rs_order(walkers, tmp_pat
         fit.ud(bi.Landscape(land | {"cover": swapped}), **options)
     with pytest.raises(bi.BayesIssaError, match="'elev' was fitted as a number"):
         fit.ud(bi.Landscape(land | {"elev": swapped}), **options)
-    with pytest.warns(bi.BayesIssaWarning, match="their order is west, south"):
+    with pytest.raises(bi.BayesIssaError, match=r"give bounds=\[518000.0, 4981000.0, 519000.0, "):
         fit.ud(walkers.landscape, bounds=(518_000, 519_000, 4_981_000, 4_982_000), **options)

@@ -186,6 +186,6 @@ def test_a_missing_geopandas_names_the_install_command(fit, land, monkeypatch):
         fit.simulate(land, steps=3, geometry=True)
 
 
-def test_barriers_that_close_nothing_draw_a_warning(fit, land):
-    with pytest.warns(bi.BayesIssaWarning, match="covers the centre of no cell"):
+def test_barriers_that_close_nothing_are_refused(fit, land):
+    with pytest.raises(bi.BayesIssaError, match="covers the centre of no cell"):
         fit.simulate(land, steps=2, seed=1, barriers=shapely.box(3, 0, 4, 1))

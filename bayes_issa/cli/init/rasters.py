@@ -120,28 +120,31 @@ def _band(draft: Draft) -> Band:
 
 
 def _find_gaps(draft: Draft, steps: Steps) -> None:
-    """Reading cells makes the band judge those values that often mean no data."""
-    assert draft.layer is not None
-    band, ends = _band(draft), at_ends(draft.layer, steps)
-    cells = surveyed(band.read, band.grid.shape)
-    suspects = set(band.coding.said)
-    if band.class_signs.get(0) == "" and len(band.class_signs) > 3 and _lies_outside(cells == 0):
-        suspects.add(0.0)
-    # The band already leaves out a value that it is sure of. One that it only doubts needs the key.
-    seen = {value: value * band.scale + band.offset for value in sorted(suspects)}
-    for value in sorted(seen, key=lambda value: seen[value] not in cells):
-        if (share := np.mean(ends == seen[value])) > _MOST_USE_OF_A_GAP:
-            draft.notes.append(
-                f"{value:g} looks like no data, but {share:.0%} of the steps end on it. Add "
-                f"nodata = {value:.17g} if it is, or nodata = nan if it is a real value."
-            )
-        elif "nodata" not in draft.keys:
-            draft.keys["nodata"] = int(value) if value % 1 == 0 and abs(value) < 2**53 else value
-            draft.notes.append(
-                f"{value:g} looks like no data, though the file does not flag it. If it is a real "
-                "value, write nodata = nan."
-            )
+    """Write down the values that mean no data. One in doubt that many steps end on is asked."""
+    band = _band(draft)
+    as_stored = Layer(draft.path, **draft.keys, nodata=np.nan)
+    ends = (at_ends(as_stored, steps) - band.offset) / band.scale
+    found = band.gaps.judged(ends.round() if band.scale != 1 else ends, band._survey)
+    gaps = {value for value, own in found.items() if own.is_sure}
+    doubted = found.keys() - gaps
+    signs = band.class_signs
+    if signs.get(0) == "" and len(signs) > 3 and _lies_outside(band._survey() == 0):
+        doubted.add(0.0)
+    gaps |= {value for value in doubted if np.isclose(ends, value).mean() <= _MOST_USE_OF_A_GAP}
+    if gaps:
+        values = [int(v) if v % 1 == 0 and abs(v) < 2**53 else v for v in sorted(gaps)]
+        draft.keys["nodata"] = values if values[1:] else values[0]
+        draft.notes.append(
+            f"{' and '.join(f'{value:g}' for value in values)} looks like no data, though the file "
+            "does not flag it. If it is a real value, write nan in its place."
+        )
+    if 0 in doubted - gaps - found.keys():
+        draft.notes.append(
+            f"0 looks like no data, but {np.mean(ends == 0):.0%} of the steps end on it. If it "
+            "is, add it to nodata."
+        )
     draft.layer = Layer(draft.path, **draft.keys)
+    at_ends(draft.layer, steps)  # asks about the rest
 
 
 def _lies_outside(own: Bools) -> bool:
@@ -173,14 +176,14 @@ def _near_tracks(band: Band, steps: Steps) -> Floats:
 
 def _find_codes(draft: Draft, steps: Steps) -> None:
     band = _band(draft)
-    cells, signs = surveyed(band.read, band.grid.shape), band.class_signs
+    cells, signs = band.sampled_data() * band.scale + band.offset, band.class_signs
     if not signs and np.isnan(cells).mean() > _MOSTLY_EMPTY:
         cells = _near_tracks(band, steps)
         signs = dict.fromkeys(likely_codes(cells), "")
     values = np.unique(cells[~np.isnan(cells)])
     are_few = 2 <= len(values) <= _FEW_VALUES and not (values % 1).any()
     if signs:
-        draft.codes = {k: v for k, v in signs.items() if k != draft.keys.get("nodata")}
+        draft.codes = {k: v for k, v in signs.items() if k not in band.coding.flags}
     elif are_few and len(values) == 2 and values.tolist() != [0, 1]:
         draft.codes = {code: band._legend().get(code, "") for code in map(int, values)}
     elif values.tolist() == [0, 1]:
