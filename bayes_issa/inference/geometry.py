@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pytensor.gradient import DisconnectedType
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.inference import geometry_kernel, tape_kernel
 from bayes_issa.inference.approximation import Quadratic
+from bayes_issa.inference.compat import DisconnectedType
 from bayes_issa.inference.kernel_op import KernelOp, as_constant, or_zeros
 
 

@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.continuous import Continuous
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import Transform
-from pytensor.tensor.random.utils import normalize_size_param
+from pymc import Continuous, SymbolicRandomVariable
+from pymc.distributions.transforms import Transform
 from scipy import stats
 
+from bayes_issa.inference.compat import normalize_size_param
 from bayes_issa.inference.geometry import Unwhiten
 from bayes_issa.inference.hierarchy import FREEDOM, T_SCALE
 
@@ -88,6 +86,9 @@ class GuidedNormal(Continuous):
     rv_type = _NormalRV
     rv_op = _NormalRV.rv_op
 
+    def __new__(cls, *parameters: Any, **kwargs: Any) -> Any:
+        return super().__new__(cls, *parameters, default_transform=_Whitening(), **kwargs)
+
     @classmethod
     def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
         return super().dist(parameters, **kwargs)
@@ -133,6 +134,9 @@ class GuidedHalfNormal(Continuous):
 
     rv_type = _HalfNormalRV
     rv_op = _HalfNormalRV.rv_op
+
+    def __new__(cls, *parameters: Any, **kwargs: Any) -> Any:
+        return super().__new__(cls, *parameters, default_transform=_FoldedSinh(), **kwargs)
 
     @classmethod
     def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
@@ -188,12 +192,6 @@ class _FoldedSinh(Transform):
 def unfold(value: Any, sd: Any, knee: Any, library: Any) -> Any:
     """The sampler's coordinate for a `GuidedHalfNormal`, in NumPy or PyTensor."""
     return library.arcsinh(sd / knee * library.sinh(value / sd))
-
-
-_default_transform.register(_NormalRV, lambda op, rv: _Whitening())
-_default_transform.register(_CorrelatedRV, lambda op, rv: _Whitening())
-_default_transform.register(_StudentRV, lambda op, rv: _Whitening())
-_default_transform.register(_HalfNormalRV, lambda op, rv: _FoldedSinh())
 
 
 def _normal_log_density(deviation: Any, sd: Any) -> Any:

@@ -14,15 +14,16 @@ import xarray as xr
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import logsumexp
 from numpyro.infer import MCMC, NUTS
-from pymc.sampling.jax import get_jaxified_graph
-from pytensor.link.jax.dispatch import jax_funcify
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.inference.compat import jax_names
 from bayes_issa.inference.draws import draws_tree
 from bayes_issa.inference.geometry import Eliminate, Unwhiten
 from bayes_issa.inference.likelihood import LogLikelihood
 from bayes_issa.inference.pymc_model import starting_values
 from bayes_issa.inference.simd import LANES
+
+get_jaxified_graph, jax_funcify = jax_names()
 
 
 def sample_numpyro(

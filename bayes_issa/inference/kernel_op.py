@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
+from bayes_issa.inference.compat import DisconnectedType, register_funcify_default_op_cache_key
 from bayes_issa.inference.jit import KERNEL_HASH
 
 

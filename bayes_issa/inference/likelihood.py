@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.tensor.random.utils import normalize_size_param
 
 from bayes_issa.inference import likelihood_kernel
 from bayes_issa.inference.blocks import Blocks
+from bayes_issa.inference.compat import DisconnectedType, grad_not_implemented, normalize_size_param
 from bayes_issa.inference.kernel_op import KernelOp, as_input
 
 
@@ -57,7 +55,7 @@ class _DrawChoices(KernelOp):
         return [shapes[1]]
 
 
-class _StepChoiceRV(SymbolicRandomVariable):
+class _StepChoiceRV(pm.SymbolicRandomVariable):
     name = "step_choice"
     _print_name = ("StepChoice", "\\operatorname{StepChoice}")
     extended_signature = "[rng],[size],(a,k),(n),(b,c)->[rng],()"
@@ -74,7 +72,7 @@ class _StepChoiceRV(SymbolicRandomVariable):
         return cls(inputs=inner, outputs=[next_rng, choices])(rng, size, beta, values, table)
 
 
-class StepChoice(Discrete):
+class StepChoice(pm.Discrete):
     """Which step of each stratum is taken: 0 for the used one, j for the j-th control."""
 
     rv_type = _StepChoiceRV

@@ -1,30 +1,26 @@
 """Run nutpie's NUTS on a PyMC model.
 
 nutpie's own bridge to PyMC compiles wrappers for each run and each shape of data, and copies the
-data. Here the model's graph runs from a tape, on kernels that come from the disk cache.
+data. So the model's graph runs from a tape, on kernels that come from the disk cache, and the
+bridge serves only what a tape cannot hold.
 """
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import nutpie
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from arviz_stats.base import array_stats
-from nutpie.compiled_pyfunc import from_pyfunc
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph import rewrite_graph
-from pytensor.graph.rewriting.basic import in2out
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.parallel import core_count
 from bayes_issa.core.progress import progress_bar
+from bayes_issa.inference import compat
 from bayes_issa.inference.draws import draws_tree
 from bayes_issa.inference.pymc_model import starting_values
-from bayes_issa.inference.tape import Tape, record
 from bayes_issa.inference.threads import Sweeper
 
 # The change of variables leaves a posterior that is nearly standard normal. This integrator is
@@ -38,7 +34,6 @@ _QUICK = {
 }
 # Correlations and heavy tails are further from normal, and mix best on paths twice as long.
 _FAR = {**_QUICK, "target_integration_time": 4.0}
-_CHECKS_REJECT = in2out(local_check_parameter_to_ninf_switch)  # rather than raise
 _CAREFUL_ACCEPT = 0.95
 _LEAST_ESS_A_DRAW = 0.2
 
@@ -57,24 +52,13 @@ def sample_nuts(
     sweeper: Sweeper | None = None,
 ) -> xr.DataTree:
     """Sample, from points scattered around `start`, which is on the sampler's scale."""
-    variables, parts = model.continuous_value_vars, starting_values(model, start, seed)
-    logp: Any = rewrite_graph(model.logp(), include=(), custom_rewrite=_CHECKS_REJECT)
-    logp = rewrite_graph(logp, include=("canonicalize", "stabilize"))
-    gradients: Any = pt.grad(logp, variables)
-    density, _ = record(variables, [logp, *gradients], parts, sweeper)
-    kept = [*model.free_RVs, *model.deterministics]
-    expansion, shapes = record(variables, model.replace_rvs_by_values(kept), parts)
-    sizes = [math.prod(shape) for shape in shapes]
-    compiled = _for_nutpie(density, expansion, np.concatenate(parts, axis=None), sum(sizes))
+    kept, parts = [*model.free_RVs, *model.deterministics], starting_values(model, start, seed)
+    compiled, unpack = _prepared(model, kept, parts, sweeper, progress)
 
     def run(label: str, **options: Any) -> xr.DataTree:
         options |= {"draws": draws, "chains": chains, "seed": seed}
         trace = _run(compiled, label, progress, **options)
-        pieces = np.split(trace["posterior"]["kept"].to_numpy(), np.cumsum(sizes)[:-1], axis=-1)
-        posterior = {
-            variable.name: piece.reshape(chains, draws, *shape)
-            for variable, piece, shape in zip(kept, pieces, shapes, strict=True)
-        }
+        posterior = dict(zip((v.name for v in kept), unpack(trace["posterior"]), strict=True))
         stats = trace["sample_stats"].to_dataset()
         numeric = [name for name, stat in stats.items() if stat.ndim == 2 and stat.dtype != object]
         if "target_integration_time" in options:  # there the depth is limited on purpose
@@ -103,29 +87,30 @@ def _went_well(idata: xr.DataTree, model: pm.Model) -> bool:
     return True
 
 
-def _for_nutpie(density: Tape, expansion: Tape, centre: Floats, kept: int) -> Any:
-    def make_log_density() -> Callable[[Floats], tuple[float, Floats]]:
-        play = density.player()
+def _prepared(
+    model: pm.Model,
+    kept: Sequence[Any],
+    start: Sequence[Floats],
+    sweeper: Sweeper | None,
+    progress: bool,
+) -> tuple[Any, Callable[[xr.DataTree], list[Floats]]]:
+    """See `taped_model`."""
+    if compat.HAS_TAPE_NAMES:
+        # Ops fail in any way. If the model itself is at fault, the compiler says so again.
+        with suppress(Exception):
+            from bayes_issa.inference.tape_route import taped_model
 
-        def log_density(point: Floats) -> tuple[float, Floats]:
-            result = play(point)
-            return result[0], result[1:]
-
-        return log_density
-
-    def make_expansion(*_: int) -> Callable[[Floats], dict[str, Floats]]:
-        play = expansion.player()
-        return lambda point: {"kept": play(point)}
-
-    return from_pyfunc(
-        len(centre),
-        make_log_density,
-        make_expansion,
-        [np.dtype(float)],
-        [(kept,)],
-        ["kept"],
-        make_initial_point_fn=lambda s: np.random.default_rng(s).uniform(centre - 1, centre + 1),
-    )
+            return taped_model(model, kept, start, sweeper)
+    points = {v.name: part for v, part in zip(model.continuous_value_vars, start, strict=True)}
+    # Otherwise nutpie drops the checks that keep a user's parameters within their support.
+    checked, model.check_bounds = model.check_bounds, True
+    try:
+        with progress_bar("Compiling the model", 1, show=progress) as advance:
+            compiled = nutpie.compile_pymc_model(model, initial_points=points)
+            advance(1)
+    finally:
+        model.check_bounds = checked
+    return compiled, lambda posterior: [posterior[variable.name].to_numpy() for variable in kept]
 
 
 def _run(compiled: Any, label: str, progress: bool, **options: Any) -> xr.DataTree:

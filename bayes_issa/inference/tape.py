@@ -14,19 +14,26 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor import scalar
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import Apply, Constant, FunctionGraph
-from pytensor.graph.rewriting.basic import MergeOptimizer
-from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor import TensorType
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
-from pytensor.tensor.subtensor import AdvancedIncSubtensor, AdvancedSubtensor, Subtensor
+from pytensor.graph import Apply, Constant, FunctionGraph, ancestors, graph_inputs
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.inference import tape_kernel as codes
+from bayes_issa.inference.compat import (
+    AdvancedIncSubtensor,
+    AdvancedSubtensor,
+    DimShuffle,
+    Elemwise,
+    MergeOptimizer,
+    Reshape,
+    Shape,
+    Shape_i,
+    SharedVariable,
+    SpecifyShape,
+    Subtensor,
+    Sum,
+)
 from bayes_issa.inference.kernel_op import KernelOp
 from bayes_issa.inference.likelihood import LogLikelihood, WeightedGradient
 from bayes_issa.inference.threads import Sweeper
@@ -54,6 +61,12 @@ _ELEMENTWISE = {
 _MOVING = (DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor)
 _PERFORMING = threading.Lock()  # an Op may keep state, which the chains would share
 _NO_DATA = (np.zeros(0, np.int64), np.zeros(0, np.float32), np.zeros((0, 6), np.int64))
+_TRIALS = 2
+_AGREEMENT = 1e-4  # the likelihood is in single precision
+
+
+class UnrecordableError(Exception):
+    """A tape would not compute what the graph does."""
 
 
 @dataclass(frozen=True)
@@ -85,19 +98,34 @@ def record(
 ) -> tuple[Tape, list[tuple[int, ...]]]:
     """Record the function from flattened `inputs` to flattened `outputs`, and give their shapes.
 
-    With a `sweeper`, that computes the likelihood.
+    With a `sweeper`, that computes the likelihood. It raises unless every shape is fixed, every Op
+    can be performed, and the tape agrees with PyTensor at trial points around the `example`.
     """
     data = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
     graph = FunctionGraph([*inputs, *data], outputs, copy_inputs=False)
     MergeOptimizer().rewrite(graph)
+    nodes, rng = graph.toposort(), np.random.default_rng(0)
+    fixed = {variable: variable.get_value(borrow=True) for variable in data}
     recorder = _Recorder(sweeper)
     for variable, value in zip(inputs, example, strict=True):
         recorder.values[variable], recorder.places[variable] = value, recorder.reserve(value)
-    recorder.values |= {variable: variable.get_value(borrow=True) for variable in data}
-    for node in graph.toposort():
+    recorder.values |= fixed
+    for node in nodes:
         recorder.add(node)
     results = [recorder.locate(variable) for variable in graph.outputs]
-    return recorder.finish(np.concatenate(results, axis=None)), [part.shape for part in results]
+    tape = recorder.finish(np.concatenate(results, axis=None))
+
+    for _ in range(_TRIALS):
+        point = [np.asarray(part + rng.uniform(-1, 1, part.shape)) for part in example]
+        values = fixed | dict(zip(inputs, point, strict=True))
+        for node in nodes:
+            arguments = [_value(variable, values) for variable in node.inputs]
+            values |= zip(node.outputs, _perform(node, arguments), strict=True)
+        expected = np.concatenate([_value(v, values) for v in graph.outputs], axis=None)
+        found = tape.player()(np.concatenate(point, axis=None))
+        if not np.allclose(found, expected, _AGREEMENT, _AGREEMENT, equal_nan=True):
+            raise UnrecordableError("The tape disagrees with PyTensor.")
+    return tape, [part.shape for part in results]
 
 
 class _Recorder:
@@ -134,7 +162,7 @@ class _Recorder:
         return Tape(tuple(self._stages), np.concatenate(self._memory), results)
 
     def _of(self, variable: Any) -> Any:
-        return variable.data if isinstance(variable, Constant) else self.values[variable]
+        return _value(variable, self.values)
 
     def _translate(self, node: Apply, arguments: list[Any]) -> list[Ints] | None:
         op, first = node.op, node.inputs[0]
@@ -211,6 +239,8 @@ class _Recorder:
         return places
 
     def _in_python(self, node: Apply, function: Callable[..., Any] | None = None) -> list[Ints]:
+        if not self._has_fixed_shapes(node):
+            raise UnrecordableError(f"The shape of {node.op} depends on the point.")
         sources = [(self.places.get(variable), self._of(variable)) for variable in node.inputs]
         results = [self.reserve(self._of(variable)) for variable in node.outputs]
         guard = nullcontext() if function else _PERFORMING
@@ -226,12 +256,25 @@ class _Recorder:
         self._stages.append(stage)
         return results
 
+    def _has_fixed_shapes(self, node: Apply) -> bool:
+        """Trials cannot show this: ``b[b > 3]`` may be empty at all of them."""
+        if all(None not in variable.type.shape for variable in node.outputs):
+            return True
+        given = [tuple(map(pt.constant, np.shape(self._of(variable)))) for variable in node.inputs]
+        sizes = [pt.as_tensor(size) for shape in node.op.infer_shape(node, given) for size in shape]
+        needed = ancestors(sizes, blockers=[*node.inputs, *node.outputs])
+        return not any(variable in self.places or variable in node.outputs for variable in needed)
+
     def _close_stage(self) -> None:
         if self._instructions:
             instructions, links = np.array(self._instructions), np.concatenate(self._links)
             data = self._data
             self._stages.append(lambda memory: codes.play(instructions, links, memory, *data))
             self._instructions, self._links = [], []
+
+
+def _value(variable: Any, values: dict[Any, Any]) -> Any:
+    return variable.data if isinstance(variable, Constant) else values[variable]
 
 
 def _is_run(places: Ints) -> bool:
@@ -251,6 +294,6 @@ def _perform(node: Apply, arguments: Sequence[Any]) -> list[Any]:
         node.op.perform(node, arguments, storage)
     # NumPy gives scalars where `perform` expects arrays with no dimension.
     return [
-        np.asarray(cell[0]) if isinstance(variable.type, TensorType) else cell[0]
+        np.asarray(cell[0]) if isinstance(variable.type, pt.TensorType) else cell[0]
         for cell, variable in zip(storage, node.outputs, strict=True)
     ]
