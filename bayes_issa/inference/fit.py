@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,7 @@ from bayes_issa.inference.movement_at import has_joint_kernel, movement_at
 from bayes_issa.inference.storage import read_fit, write_fit
 from bayes_issa.inference.study import Study
 from bayes_issa.inference.subjects import Levels
+from bayes_issa.inference.withholding import withhold
 from bayes_issa.telemetry.tracks import count_animals
 
 
@@ -191,9 +192,8 @@ class Fit:
         table, count = self._stats.to_dataframe().reset_index(drop=True), self._posterior.sizes
         ids = [None] if self._study.pooling == "complete" else self._posterior["id"].to_numpy()
         table.insert(0, "id", pd.array(ids, dtype="str"))
-        return table.assign(
-            parameters=count["term"], aic=2 * (count["term"] - table["log_likelihood"])
-        )
+        terms = table.pop("parameters") if "parameters" in table else count["term"]
+        return table.assign(parameters=terms, aic=2 * (terms - table["log_likelihood"]))
 
     def diagnose(self) -> list[str]:
         """Return a sentence for each reason not to trust the fit, with what to do about it.
@@ -307,6 +307,7 @@ class Fit:
         from bayes_issa.inference.mapping import map_level  # the engines are slow to import
         from bayes_issa.space_use.options import MapOptions
 
+        self._study.require_whereabouts(land, locals())
         return map_level(
             self._posterior,
             self._study,
@@ -381,6 +382,7 @@ class Fit:
         """
         from bayes_issa.inference.predictive_paths import simulate_level  # slow to import
 
+        self._study.require_whereabouts(land, locals())
         return simulate_level(
             self._posterior,
             self._study,
@@ -402,18 +404,17 @@ class Fit:
     def save(self, path: str | os.PathLike[str], *, strata: bool = True) -> None:
         """Write a netCDF file, which `load_fit` and ArviZ read.
 
-        With ``strata=False`` it is smaller, and gives summaries, log-RSS, paths and maps, but no
-        checks or refits. It still holds the coordinates of the used steps.
-
         Parameters
         ----------
         path
             The file, such as ``fit.nc``. An old one is replaced once the new one is complete.
         strata
-            Whether to keep the used and available steps.
+            Whether to keep the steps, which checks and refits need. Without them the file holds
+            no fix's place or time, so a map of it needs `bounds`, and paths need `start`.
         """
         require_choice("strata", strata, (True, False))
-        write_fit(path, self.idata, self._study if strata else replace(self._study, strata=None))
+        whole = self.idata, self._study
+        write_fit(path, *(whole if strata else withhold(*whole)))
 
     @property
     def _posterior(self) -> xr.Dataset:
@@ -446,9 +447,7 @@ class Fit:
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` or ``bayes-issa run`` wrote.
-
-    Rasters are not stored, so maps, paths and checks that walk need the layers again.
+    """Read a fit that `Fit.save` or ``bayes-issa run`` wrote. It has no rasters: give them again.
 
     Examples
     --------

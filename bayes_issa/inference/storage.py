@@ -18,7 +18,8 @@ from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.inference.study import Study
 from bayes_issa.tables.stored import Format, require_sound
 
-FORMAT_VERSION = 1
+# A reader of format 1 would take a fit that is withheld for one of a table without places.
+FORMAT_VERSION = 2
 
 _FORMAT = Format(
     "fit",
@@ -42,6 +43,7 @@ def write_fit(path: str | os.PathLike[str], idata: xr.DataTree, study: Study) ->
         "dropped": study.dropped.to_dict("list"),
         "settings": study.settings,
         "cautions": study.cautions,
+        "withheld": study.withheld,
     }
     steps = {name: column.to_numpy() for name, column in study.steps.items()}
     steps["id"] = pd.factorize(study.steps["id"])[0]
@@ -90,6 +92,7 @@ def _study(record: dict[str, Any], tree: xr.DataTree) -> Study:
         join_dropped(pd.DataFrame(record["dropped"])),
         dict(record["settings"]),
         tuple(record["cautions"]),
+        withheld=bool(record.get("withheld")),
     )
 
 

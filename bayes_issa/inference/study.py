@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.design.design import Design
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.tentative import Tentative
 from bayes_issa.design.variables import Classes, Values
+from bayes_issa.habitat.landscape import Landscape, require_landscape
 from bayes_issa.inference.priors import GivenPriors
 
 STEP_COLUMNS = ("id", "x1_", "y1_", "x2_", "y2_", "t1_")
@@ -34,6 +35,8 @@ class Study:
         headings, and only the columns of the model and the layers. None if they were not saved.
     cautions
         Sentences on what may mislead, other than the sampler's convergence.
+    withheld
+        Whether places and times were left out on saving. Then `steps` has only ids.
     """
 
     design: Design
@@ -46,6 +49,7 @@ class Study:
     settings: Mapping[str, Any] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
     strata: Strata | None = None
+    withheld: bool = False
 
     @property
     def method(self) -> str:
@@ -75,6 +79,40 @@ class Study:
                 "again, and save it with strata=True."
             )
         return self.strata
+
+    def require_whereabouts(self, land: Landscape, given: Mapping[str, Any]) -> None:
+        """Ask for all that a map or paths would take from places and times that were withheld.
+
+        `given` are the arguments of `Fit.ud` or of `Fit.simulate`.
+        """
+        if not self.withheld:
+            return
+        variables, saved = self.design.variables, "This fit was saved without places and times"
+        placed = [v.name for v in variables if v.source == "bias" or v.name == "direction_p"]
+        if lost := [name for name in placed if not name.startswith("cos_bearing")]:
+            raise BayesIssaError(
+                f"{saved}, so {quoted(lost)} cannot be computed for maps or paths. Use a fit that "
+                "was saved with strata=True."
+            )
+        known = {name for name, value in given.items() if value is not None}
+        held = given["at"] if isinstance(given["at"], Mapping) else {}
+        clocks = {v.name for v in variables if v.source == "clock"} - set(held)
+        dated = any("time" in layer._varies_with for layer in require_landscape(land).values())
+        if "paths" in given:
+            wanted = {"start=(x, y)": "start" not in known}
+            wanted["time='2020-06-21 03:00'"] = bool(dated or clocks) and "time" not in known
+        else:
+            placed_by = known & {"bounds", "start", "study_area", "like"}
+            timed_by = known & {"day", "time", "like"} or not isinstance(
+                given["at"], Mapping | None
+            )
+            seasonal = "day_of_year" not in held and clocks - {"hour", "solar_hour"}
+            wanted = {"bounds=(west, south, east, north)": not placed_by}
+            wanted["day='2020-06-21'"] = bool(dated or seasonal) and not timed_by
+        if missing := [argument for argument, lacks in wanted.items() if lacks]:
+            raise BayesIssaError(
+                f"{saved}, which set the defaults. Give your own {' and '.join(missing)}."
+            )
 
 
 def describe_study(design: Design, strata: Strata, values: Values, pooling: str) -> Study:

@@ -1,6 +1,7 @@
 """What tells where a study's animals were, and how to take it out of text."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,7 +9,6 @@ import numpy as np
 
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.design.specs import CENTRE_TERMS
-from bayes_issa.design.variables import Variable
 from bayes_issa.inference.study import Study
 from bayes_issa.telemetry.projection import crs_label, to_lonlat
 from bayes_issa.telemetry.syntax import usual_spelling
@@ -17,23 +17,21 @@ WITHHELD = "[withheld]"
 
 type Span = tuple[float, float]
 
-_AXES = ("x1_", "x2_", "y1_", "y2_")
+_AXIS = re.compile(r"[xy][12]_|centre_[xy]|(centre_)?(lon|lat)|easting|northing")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_BRACKETS = r"\((?:[^()]|\([^()]*\))*\)"
 _ANY_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3}\b)*(?:\.\d+)?(?:e[-+]?\d+)?(?!\w)")
 # Counts have commas and estimates have few digits, so this is how coordinates are written.
-_PRECISE = re.compile(r"-?(?:\d{5,}|\d+\.\d{4,}).*")
-_POINT_CALL = re.compile(r"(cos_towards|distance_to)\s*\((?:[^()]|\([^()]*\))*\)")
-_PLACES = re.compile(
-    "|".join(
-        [
-            r"\b(?:EPSG|ESRI|IGNF|OGC):\w+(?: \((?:[^()]|\([^()]*\))*\))?",
-            r"\+proj=\S+(?: \+\S*\w)*",
-            r"\bUTM zone \d+ ?(?:north|south|[A-Z]\b)?",
-            rf"(?<![\w)\]])[(\[]{_NUMBER}(?:, {_NUMBER})+[)\]]",  # a point, or bounds
-            rf"\b(?:lon|lat|longitude|latitude|easting|northing)\b[ =<>]+{_NUMBER}(?: to {_NUMBER})?",
-            r"\d\d:\d\d UTC(?=, which is local noon)",  # it gives the longitude
-        ]
-    )
+_PRECISE = re.compile(r"-?(?:\d{5,}|\d+\.\d{4,})")
+_ROW = rf"{_NUMBER}(?:, {_NUMBER})+"
+_POINT_OR_BOUNDS = re.compile(rf"(?<!\w)(?:\({_ROW}\)|\[{_ROW}\])")
+_POINT_CALL = re.compile(rf"(cos_towards|distance_to)\s*{_BRACKETS}")
+_STATED = re.compile(
+    rf"\b(?:EPSG|ESRI|IGNF|OGC):\w+(?: {_BRACKETS})?"
+    r"|\+proj=\w+(?: \+\S*\w)*"
+    r"|(?i:UTM[ _]zone[ _])\d+(?: ?(?:north|south|[A-Z]\b))?"
+    rf"|\b(?:{_AXIS.pattern}|longitude|latitude)[ =<>]+{_NUMBER}(?: to {_NUMBER})?"
+    r"|\d\d:\d\d UTC(?=, which is local noon)"  # it gives the longitude
 )
 
 
@@ -50,13 +48,13 @@ class Whereabouts:
     points
         A number for each point that the formula names, by its arguments.
     coordinates
-        The formula's variables that are themselves coordinates.
+        The formula's variables that are themselves coordinates, with their ranges.
     """
 
-    spans: tuple[Span, ...]
-    systems: tuple[str, ...]
+    spans: list[Span]
+    systems: list[str]
     points: dict[str, int]
-    coordinates: tuple[str, ...]
+    coordinates: dict[str, Span]
 
     @classmethod
     def of(cls, study: Study) -> Self:
@@ -65,16 +63,17 @@ class Whereabouts:
         systems = (crs_label(study.crs), study.crs.name) if study.crs else ()
         named = (v.name for v in variables if v.places and v.name not in CENTRE_TERMS)
         points = dict.fromkeys(name.partition("(")[2] for name in named)
+        columns = {v.name: v.limits for v in variables if v.source == "column" and v.limits}
         return cls(
             spans,
-            tuple(name for name in systems if name != "unknown"),
+            [name for name in systems if name != "unknown"],
             {point: number for number, point in enumerate(points, 1)},
-            tuple(variable.name for variable in variables if _is_coordinate(variable, spans)),
+            {
+                name: (2 * least - most, 2 * most - least)  # wide enough for rounded values
+                for name, (least, most) in columns.items()
+                if _AXIS.fullmatch(name) or _within(spans, least, most)
+            },
         )
-
-    def holds(self, value: float) -> bool:
-        """Whether a number could be one of the tracks' coordinates."""
-        return any(low <= value <= high for low, high in self.spans)
 
     def without_points(self, text: str) -> str:
         """Write ``distance_to(lon=..., lat=...)`` as ``distance_to_point_1``, and so on."""
@@ -91,33 +90,32 @@ class Whereabouts:
     def without_places(self, text: str) -> str:
         """Take out points, bounds, names of a CRS, and numbers that read as coordinates."""
 
-        def screened(number: re.Match[str]) -> str:
-            suspect = self.coordinates or _PRECISE.fullmatch(number[0])
-            hidden = suspect and self.holds(float(number[0].replace(",", "")))
-            return WITHHELD if hidden else number[0]
+        def row(found: re.Match[str]) -> str:
+            numbers = re.findall(_NUMBER, found[0])
+            is_place = any(len(n) > 4 or _within(self.spans, float(n)) for n in numbers)
+            return WITHHELD if is_place else found[0]
+
+        def number(found: re.Match[str]) -> str:
+            spans = [*self.coordinates.values(), *(self.spans if _PRECISE.match(found[0]) else ())]
+            return WITHHELD if _within(spans, float(found[0].replace(",", ""))) else found[0]
 
         text = self.without_points(text)
         for name in self.systems:
             text = text.replace(name, WITHHELD)
-        return _ANY_NUMBER.sub(screened, _PLACES.sub(WITHHELD, text))
+        return _ANY_NUMBER.sub(number, _POINT_OR_BOUNDS.sub(row, _STATED.sub(WITHHELD, text)))
 
 
-def _spans(study: Study) -> tuple[Span, ...]:
-    """With a margin of the tracks' own extent, in which controls, dens and bounds lie."""
+def _spans(study: Study) -> list[Span]:
     places = study.steps.reindex(columns=["x1_", "y1_"]).dropna().to_numpy(float).T
     if not places.size:
-        return ()
-    pairs = [places, *([np.array(to_lonlat(*places, study.crs))] if study.crs else [])]
+        return []
     spans = []
-    for pair in pairs:
-        margin = np.ptp(pair, axis=1).max()
+    for pair in [places, *([np.array(to_lonlat(*places, study.crs))] if study.crs else [])]:
+        margin = np.ptp(pair, axis=1).max() / 4
         spans += [(float(axis.min() - margin), float(axis.max() + margin)) for axis in pair]
-    # Numbers near the origin of a local CRS tell nothing, and are like any others.
-    return tuple((low, high) for low, high in spans if not low < 0 < high)
+    return spans
 
 
-def _is_coordinate(variable: Variable, spans: tuple[Span, ...]) -> bool:
-    if variable.source != "column" or not variable.limits:
-        return False
-    least, most = variable.limits
-    return variable.name in _AXES or any(low <= least and most <= high for low, high in spans)
+def _within(spans: Iterable[Span], *values: float) -> bool:
+    """Numbers around 0, as in a local CRS, tell nothing and are like any others."""
+    return any(low * high > 0 and low <= min(values) <= max(values) <= high for low, high in spans)

@@ -49,7 +49,11 @@ def selection_part(fit: Fit) -> Part:
                 rows = log_rss(
                     fit, given | {name: one}, given | {name: other}, levels, 0.95, inputs
                 )
-                if len(rows := rows.dropna(subset=_LIMITS)):
+                lacking = rows["mean"].isna()
+                # Those with no estimate may be the ones that avoid it most.
+                if lacking.iloc[0] or (lacking.any() and rows["level"].iloc[0] == "animal"):
+                    notes.append(f"No ratio is given where an animal has no estimate for {name}.")
+                elif len(rows := rows.dropna(subset=_LIMITS)):
                     top = rows[rows["level"] == rows["level"].iloc[0]]
                     clarity[name] = max(clarity[name], (top["mean"].abs() / top["sd"]).mean())
                     ranked.append((name, _sentence(inputs, name, one, other, given, rows)))

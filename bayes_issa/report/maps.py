@@ -24,7 +24,7 @@ from bayes_issa.report.tracks import Located, located_steps, step_lines
 from bayes_issa.report.view import View
 from bayes_issa.space_use.isopleths import core_probability, isopleths
 from bayes_issa.space_use.recipe import read_recipe
-from bayes_issa.space_use.surface import has_spread
+from bayes_issa.space_use.surface import has_spread, require_map_format
 
 PANELS = ("mean", "tracks", "isopleths", "core", "lower", "upper", "sd", "extrapolated")
 _LEVELS = (0.5, 0.95)
@@ -57,6 +57,7 @@ def plot_ud(ud: xr.Dataset, tracks: Located | None = None, *, panels: Names = No
         Some of ``"mean"``, ``"tracks"``, ``"isopleths"``, ``"core"``, ``"lower"``, ``"upper"``,
         ``"sd"`` and ``"extrapolated"``. The default is all that the map has.
     """
+    require_map_format(ud)
     if not isinstance(ud, xr.Dataset) or "mean" not in ud or "spatial_ref" not in ud.coords:
         raise BayesIssaError(
             f"This plot needs a map, the result of fit.ud(land), not this {type(ud).__name__}."

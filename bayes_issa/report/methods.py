@@ -11,6 +11,7 @@ from bayes_issa.design.tentative import Tentative
 from bayes_issa.inference.correlation import LKJ_ETA, Correlation
 from bayes_issa.inference.fit import Fit
 from bayes_issa.inference.hierarchy import FREEDOM, GROUP
+from bayes_issa.inference.summaries import differing_terms
 from bayes_issa.movement.kernel import Lengths, Turns
 from bayes_issa.movement.proposals import Empirical
 from bayes_issa.movement.von_mises import VonMises
@@ -177,7 +178,8 @@ def _model(fit: Fit) -> Iterable[str]:
         if design.grouping:
             grouped = _terms(column for column in design.columns if column.in_group)
             yield f"Those of {grouped} also varied by {design.grouping.name}."
-        if shared := _terms(c for c in design.columns if not (c.varies or c.in_group)):
+        differing = zip(design.columns, differing_terms(study, inherited=True), strict=True)
+        if shared := _terms(c for c, differs in differing if not (differs or c.in_group)):
             yield f"All animals shared the effect of {shared}."
     elif several and fit._method != "two-stage":
         alike = study.pooling == "complete"

@@ -16,14 +16,16 @@ from matplotlib.figure import Figure
 
 from bayes_issa import __version__
 from bayes_issa.core.atomic import atomic_path
-from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.errors import BayesIssaError, require_choice
 from bayes_issa.core.executors import Executor
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.inference.fit import Fit
+from bayes_issa.inference.study import Study
 from bayes_issa.report import tables
 from bayes_issa.report.canvas import pooled_label, require_fit
 from bayes_issa.report.check_parts import CHECKS, check_part, chosen_checks
 from bayes_issa.report.coefficients import coefficients
+from bayes_issa.report.discretion import discreet, discretion, hidden
 from bayes_issa.report.effect_sizes import movement_part, selection_part
 from bayes_issa.report.map_parts import map_parts
 from bayes_issa.report.methods import methods
@@ -36,6 +38,7 @@ from bayes_issa.report.tracks import tracks
 from bayes_issa.report.used_available import used_available
 from bayes_issa.report.variation import correlations, shrinkage
 from bayes_issa.report.verdict import judge
+from bayes_issa.space_use.surface import require_map_format
 from bayes_issa.telemetry.durations import format_duration
 from bayes_issa.telemetry.projection import crs_label
 from bayes_issa.telemetry.tracks import count_animals
@@ -55,6 +58,7 @@ def write_report(
     ud: xr.Dataset | None = None,
     scenario: xr.Dataset | None = None,
     checks: bool | Mapping[str, Any] = True,
+    coordinates: bool = False,
     title: str = "Step-selection analysis",
     seed: int | None = None,
     executor: Executor = None,
@@ -72,11 +76,14 @@ def write_report(
     checks
         True runs the quick ones, and False none. A dict changes the former by a check's name:
         True, False, a dict of its options, or its finished result.
+    coordinates
+        Whether to show coordinates and name the CRS. By default the page has only scale bars.
     title
         The page's heading.
     seed, executor
         For the checks. The seed is by default the fit's.
     """
+    require_choice("coordinates", coordinates, (False, True))
     asked, path = chosen_checks(checks), Path(path).expanduser()
     settings = require_fit(fit)._study.settings
     seed = settings.get("seed") if seed is None else seed
@@ -85,10 +92,13 @@ def write_report(
     if scenario is not None and ud is None:
         raise BayesIssaError("A scenario is shown against its baseline. Give that as ud=.")
     maps = [each for each in (ud, scenario) if each is not None]
+    for each in maps:
+        require_map_format(each)
     if not all(isinstance(each, xr.Dataset) and "mean" in each for each in maps):
         raise BayesIssaError("ud and scenario must be maps, the results of fit.ud(land).")
-    done = {name: check_part(fit, name, own, land, seed, executor) for name, own in asked.items()}
-    write_page(path, render(fit, title, track_part(fit, land), done, map_parts(fit, maps), ()))
+    with discretion(fit, coordinates=coordinates):
+        done = {name: check_part(fit, name, asked[name], land, seed, executor) for name in asked}
+        write_page(path, render(fit, title, track_part(fit, land), done, map_parts(fit, maps), ()))
 
 
 def write_page(path: Path, page: str) -> None:
@@ -208,14 +218,19 @@ def _without(part: Part, cautions: Sequence[str]) -> Part:
     """A map's description repeats its warnings."""
     sentences = part.sentences
     for caution in cautions:
-        sentences = tuple(sentence.replace(caution, "") for sentence in sentences)
+        sentences = tuple(sentence.replace(discreet(caution), "") for sentence in sentences)
     more = ("See also the cautions at the top.",) if sentences != part.sentences else ()
     return replace(part, sentences=sentences + more)
 
 
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        # Pictures and the HTML of macros are escaped already, and so are no plain str.
+        finalize=lambda value: discreet(value) if type(value) is str else value,
     )
     environment.filters["first_sentence"] = lambda text: re.split(r"(?<=\.) (?=[A-Z])", text)[0]
     source = resources.files("bayes_issa.report") / "page.html"
@@ -241,10 +256,17 @@ def _facts(fit: Fit, animals: int) -> dict[str, str]:
         "Steps": f"{len(study.steps):,}",
         "Interval": None if interval is None else format_duration(interval),
         "Pooling": _POOLINGS[study.pooling] if animals > 1 and fit._method != "two-stage" else None,
-        "Coordinates": study.crs and crs_label(study.crs),
+        "Coordinates": _coordinates(study),
         "Seed": study.settings.get("seed"),
     }
     return {name: str(value) for name, value in facts.items() if value is not None}
+
+
+def _coordinates(study: Study) -> str | None:
+    if not (places := hidden()):
+        return study.crs and crs_label(study.crs)
+    terms = ", ".join(places.coordinates)
+    return "withheld" + f", but the coefficients of {terms} can give the place away" * bool(terms)
 
 
 def _groups(fit: Fit) -> str | None:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from dataclasses import dataclass, replace
 from matplotlib.figure import Figure
 
 from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, warn
+from bayes_issa.report.discretion import discreet, hidden
 from bayes_issa.report.tables import Table
 
 _DPI = 130
@@ -55,11 +57,11 @@ def attempt(title: str, make: Callable[[], Part]) -> Part:
             warnings.simplefilter("always", BayesIssaWarning)
             part = make()
     except BayesIssaError as error:
-        return Part(title, missing=str(error))
+        return Part(title, missing=discreet(str(error)))
     except Exception as error:
         why = f"It failed with {type(error).__name__}: {error}"
         warn(f"The report lacks '{title}'. {why}")
-        return Part(title, missing=why, broken=True)
+        return Part(title, missing=discreet(why), broken=True)
     notes = list(part.notes)
     for each in raised:
         if issubclass(each.category, BayesIssaWarning):
@@ -67,7 +69,21 @@ def attempt(title: str, make: Callable[[], Part]) -> Part:
         else:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
     fresh = (note for note in dict.fromkeys(notes) if note not in part.findings)
-    return replace(part, title=title, notes=tuple(fresh))
+    return _screened(replace(part, title=title, notes=tuple(fresh)))
+
+
+def _screened(part: Part) -> Part:
+    """A part may be kept in a file, which must tell no more than the page."""
+    table = part.table and replace(part.table, rows=[[*map(discreet, r)] for r in part.table.rows])
+    return replace(
+        part,
+        sentences=tuple(map(discreet, part.sentences)),
+        findings=tuple(map(discreet, part.findings)),
+        notes=tuple(map(discreet, part.notes)),
+        table=table,
+        caveat=discreet(part.caveat),
+        method=discreet(part.method),
+    )
 
 
 def pictured(title: str, draw: Callable[[], Figure], caption: str) -> Part:
@@ -77,6 +93,10 @@ def pictured(title: str, draw: Callable[[], Figure], caption: str) -> Part:
 
 def encoded(figure: Figure) -> str:
     """A figure as a PNG, in base 64."""
+    names = places.coordinates if (places := hidden()) else ()
+    for axes in figure.axes:
+        if any(re.match(rf"{re.escape(name)}(?!\w)", axes.get_xlabel()) for name in names):
+            axes.set_xticks([])
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=_DPI, bbox_inches="tight")
     return base64.b64encode(picture.getvalue()).decode()

@@ -9,6 +9,7 @@ from matplotlib import font_manager
 from bayes_issa.design.specs import spec_of
 from bayes_issa.design.variables import Variable
 from bayes_issa.habitat.units import STEP_SHARE, with_unit
+from bayes_issa.report.discretion import discreet
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Their yellow is too pale.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -55,7 +56,7 @@ def id_labels(ids: Iterable[str]) -> dict[str, str]:
 def literal(text: object, width: int = 44) -> str:
     """A user's text, wrapped, never read as mathematics, with codes for letters the font lacks."""
     letters = _letters()
-    shown = "".join(c if ord(c) in letters else f"[U+{ord(c):04X}]" for c in str(text))
+    shown = "".join(c if ord(c) in letters else f"[U+{ord(c):04X}]" for c in discreet(str(text)))
     # Terms have no spaces, so let them break after a colon.
     lines = [shown] if len(shown) <= width else textwrap.wrap(re.sub(":(?! )", ": ", shown), width)
     return "\n".join(lines).replace("$", r"\$")

@@ -78,6 +78,8 @@ def located_steps(source: Located) -> tuple[pd.DataFrame, pyproj.CRS | None, Lan
     """The ``id``, ends and time of the steps that have coordinates, their CRS and their layers."""
     land = Landscape({})
     if isinstance(source, Fit):
+        if source._study.withheld:
+            raise BayesIssaError("This fit was saved with strata=False, so it holds no tracks.")
         steps, crs, strata = source._study.steps, source._study.crs, source._study.strata
         land = land if strata is None else strata.landscape
     elif isinstance(source, Strata):

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from bayes_issa.habitat.grid import Bounds
+from bayes_issa.report.discretion import hidden
 from bayes_issa.report.style import SMALL
 from bayes_issa.telemetry.projection import to_lonlat
 
@@ -27,8 +28,8 @@ class View:
     scale: float
     aspect: float
     labels: tuple[str, str]
-    # In one unit of the x axis, at the middle. None without a CRS.
-    metres: float | None = None
+    # In one unit of the x axis, at the middle. NaN without a CRS.
+    metres: float
 
     @classmethod
     def of(cls, bounds: Bounds, crs: pyproj.CRS | None) -> Self:
@@ -47,7 +48,7 @@ class View:
         up = (max(height, width * _SHAPES[0]) or 1.0) / 2 / aspect
         x, y = (west + east) / 2, (south + north) / 2
         step = across / scale / 100
-        metres = _metres_east(x / scale, y / scale, step, crs) / scale if crs else None
+        metres = _metres_east(x / scale, y / scale, step, crs) / scale if crs else math.nan
         return cls((x - across, y - up, x + across, y + up), scale, aspect, labels, metres)
 
     @property
@@ -59,6 +60,9 @@ class View:
     def apply(self, axes: Axes) -> None:
         """Set the limits, shape and labels of `axes`."""
         axes.set(xlim=self.bounds[::2], ylim=self.bounds[1::2], aspect=self.aspect)
+        if hidden():
+            axes.set(xticks=[], yticks=[])
+            return
         axes.set_xlabel(self.labels[0], fontsize=SMALL)
         axes.set_ylabel(self.labels[1], fontsize=SMALL)
         axes.xaxis.set_major_locator(MaxNLocator(3 if self.shape > 1.3 else 6, steps=_ROUND))
@@ -68,17 +72,17 @@ class View:
 
     def add_scale_bar(self, axes: Axes) -> None:
         """Show a round distance on the ground, of up to a quarter of the width."""
-        if not self.metres or not math.isfinite(self.metres):
-            return
-        most = (self.bounds[2] - self.bounds[0]) * self.metres / 4
+        known = 0 < self.metres < math.inf
+        per_unit = self.metres if known else 1.0
+        most = (self.bounds[2] - self.bounds[0]) * per_unit / 4
         decade = 10 ** math.floor(math.log10(most))
         length = max(step * decade for step in _ROUND if step * decade <= most)
         label = f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
         thickness = (self.bounds[3] - self.bounds[1]) / 200 / self.shape
         bar = AnchoredSizeBar(
             axes.transData,
-            length / self.metres,
-            label,
+            length / per_unit,
+            label if known else f"{length:g} units",
             "lower left",
             pad=0.3,
             borderpad=0.4,

@@ -13,7 +13,7 @@ import xarray as xr
 from bayes_issa.core.atomic import atomic_file
 from bayes_issa.core.errors import require_choice
 from bayes_issa.space_use.geotiff import north_up, prepared
-from bayes_issa.space_use.surface import Surface, grid_of
+from bayes_issa.space_use.surface import FORMAT_KEY, FORMAT_VERSION, Surface, grid_of
 
 _CHUNK_VALUES = 2**14
 
@@ -67,7 +67,7 @@ def _described(ud: xr.Dataset, names: list[str]) -> xr.Dataset:
     for name in names:
         ud[name].attrs = {"long_name": name} | _storable(ud[name].attrs)
         ud[name].attrs["grid_mapping"] = "spatial_ref"
-    ud.attrs = _storable(ud.attrs) | {"Conventions": "CF-1.8"}
+    ud.attrs = _storable(ud.attrs) | {"Conventions": "CF-1.8", FORMAT_KEY: FORMAT_VERSION}
     return ud
 
 

@@ -17,6 +17,7 @@ from bayes_issa.habitat.grid import Bounds, Grid
 from bayes_issa.space_use.diffusion_limit import block_sums
 from bayes_issa.space_use.frame import Frame
 from bayes_issa.space_use.regions import Place, all_cells, covered, extent, read_place, read_region
+from bayes_issa.space_use.surface import require_map_format
 from bayes_issa.telemetry.projection import crs_label, transform_points
 
 # Points are an array [point, 2] of x and y in the map's CRS.
@@ -36,6 +37,7 @@ class Start:
 
 def read_origin(given: Any, crs: pyproj.CRS) -> Origin:
     """Make sense of `start`. Bare coordinates are in `crs`."""
+    require_map_format(given)
     if isinstance(given, xr.Dataset) and "mean" in given:
         given = given["mean"]
     if isinstance(given, pd.DataFrame) and not hasattr(given, "geometry"):

@@ -20,9 +20,12 @@ from bayes_issa.habitat.layer import Layer
 from bayes_issa.habitat.opening import open_raster, require_plain_raster
 from bayes_issa.habitat.raster import existing_path
 from bayes_issa.space_use.draw_maps import release
+from bayes_issa.tables.stored import require_format
 from bayes_issa.telemetry.projection import crs_label
 
 type Map = xr.Dataset | xr.DataArray | Layer | str | os.PathLike[str]
+
+FORMAT_KEY, FORMAT_VERSION = "bayes_issa_format", 1
 
 _AREA_NODES = 257
 _LOST_USE = 0.01
@@ -132,8 +135,15 @@ def has_spread(data: xr.Dataset) -> bool:
     return "use" in data and ("sd" not in data or bool(data["sd"].notnull().any()))
 
 
+def require_map_format(data: object) -> None:
+    """Refuse a map from the file of a later release. One without a number is of format 1."""
+    if isinstance(data, xr.Dataset):
+        require_format("This stored map", data.attrs.get(FORMAT_KEY, 1), FORMAT_VERSION)
+
+
 def require_cells(data: xr.Dataset, bands: list[str]) -> None:
     """Refuse a map that cannot be placed, or whose bands are not on y and x."""
+    require_map_format(data)
     placing = data["spatial_ref"].attrs if "spatial_ref" in data.variables else {}
     if "crs_wkt" not in placing or not {"x", "y"} <= set(data.coords):
         raise BayesIssaError(
@@ -245,6 +255,7 @@ def _as_dataset(source: Map, caller: str) -> xr.Dataset:
             f"{caller} takes the result of ud(), a variable of it or a raster file, not a "
             f"{type(source).__name__}."
         )
+    require_map_format(source)
     if "mean" not in source or "decile" in source:
         raise BayesIssaError(
             f"{caller} needs a map of use, but this one holds {quoted(source.data_vars)}. Pass "
@@ -261,9 +272,10 @@ def _open(path: Path) -> xr.Dataset | Layer:
             data = xr.open_dataset(xr.backends.H5NetCDFStore(file), cache=False)
         except (OSError, ValueError):  # an older form of NetCDF, which GDAL may read
             return Layer(path)
-        if "mean" in data:
+        if "mean" in data and data.attrs.get(FORMAT_KEY, 1) == FORMAT_VERSION:
             return data
         data.close()
+        require_map_format(data)
     try:
         require_plain_raster(local := existing_path(path))
         with open_raster(local) as raster:

@@ -34,6 +34,15 @@ def require_sound(condition: object, fault: str) -> None:
         raise DamageError(fault)
 
 
+def require_format(label: str, found: Any, latest: int) -> None:
+    """Refuse what a later release stored."""
+    if found not in range(1, latest + 1):
+        raise BayesIssaError(
+            f"{label} has format {found}, but this release reads up to {latest}. "
+            "Upgrade bayes_issa."
+        )
+
+
 def is_netcdf4(source: object) -> bool:
     """Whether this is the path of such a file, whatever its name."""
     if not isinstance(source, str | os.PathLike) or not os.path.isfile(os.path.expanduser(source)):
@@ -115,11 +124,7 @@ class Format:
                 raise BayesIssaError(
                     f"'{path}' holds saved {kind}, not {self.wanted}. Use {_READERS[kind]}."
                 )
-            if record["format"] > self.version:
-                raise BayesIssaError(
-                    f"'{path}' has format {record['format']}, but this release reads up to "
-                    f"{self.version}. Upgrade bayes_issa."
-                )
+            require_format(f"'{path}'", record["format"], self.version)
             require_sound(root.attrs[_CHECKSUM] == zlib.crc32(raw), "its record has changed")
             advice = "Fit fewer draws, or save fewer strata in one file."
             size = _unpacked_bytes(root)

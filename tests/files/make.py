@@ -34,3 +34,4 @@ if __name__ == "__main__":
             fit = simulated_fit(strata)
             fit.save(path)
             fit.summary().to_csv(path.with_suffix(".csv"), index=False)
+            fit.save(path.with_stem(f"{path.stem}_withheld"), strata=False)

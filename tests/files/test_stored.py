@@ -91,6 +91,8 @@ def test_files_of_each_version_are_still_read():
     np.testing.assert_allclose(bi.load_fit(FOLDER / "fit_1.nc").summary()["mean"], expected)
     refit = simulated_fit(bi.read_strata(FOLDER / "strata_1.nc"))
     np.testing.assert_allclose(refit.summary()["mean"], expected, rtol=1e-4)
+    later = pd.read_csv(FOLDER / "fit_2.csv")["mean"]
+    np.testing.assert_allclose(bi.load_fit(FOLDER / "fit_2.nc").summary()["mean"], later)
     with az.from_netcdf(FOLDER / "fit_1.nc") as tree:
         assert len(az.summary(tree, var_names="beta_population", kind="stats")) == len(expected)
 
@@ -104,7 +106,7 @@ def test_newer_and_damaged_files_are_refused(name, tmp_path):
             READERS[name](path)
 
     refused("'strata_rows' is missing", lambda file: file.pop("strata_rows"))
-    refused("format 2.*Upgrade", lambda file: file.attrs.update(bayes_issa='{"format": 2}'))
+    refused("format 9.*Upgrade", lambda file: file.attrs.update(bayes_issa='{"format": 9}'))
     refused("another file", lambda file: file.update(x=h5py.ExternalLink("other.nc", "/")))
     refused("unpacked", lambda file: file.create_dataset("x", (10**11,), "f8", chunks=(100,)))
     refused("do not match", lambda file: file["strata/sizes"].__setitem__(0, 99))
