@@ -12,7 +12,13 @@ from scipy.stats import qmc
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.seeds import stream
-from bayes_issa.inference.hierarchy import FREEDOM, T_SCALE, heavy_tailed, user_coefficients
+from bayes_issa.inference.hierarchy import (
+    FREEDOM,
+    T_SCALE,
+    baseline_lengths,
+    heavy_tailed,
+    user_coefficients,
+)
 from bayes_issa.inference.own_estimates import student_widening
 from bayes_issa.inference.study import Study
 from bayes_issa.inference.summaries import spread_factor, tier_suffixes
@@ -20,6 +26,7 @@ from bayes_issa.inference.summaries import spread_factor, tier_suffixes
 POPULATION_ANIMALS = 32
 # A quantile. Beyond it the spread of a few animals overflows, and hardly moves a 95% interval.
 _WIDEST_SPREAD = 0.99
+_WILD_SPREAD = 4.0  # an sd of the log of the mean step
 
 SUBJECTS = {
     "new": "a new, untracked animal of the population",
@@ -44,7 +51,7 @@ def require_level(level: object, animals: Sequence[str], pooling: str) -> str:
     return animals[0] if pooling == "none" and name in SUBJECTS else name
 
 
-def require_estimate(posterior: xr.Dataset, level: str) -> None:
+def require_estimate(posterior: xr.Dataset, study: Study, level: str) -> None:
     """Refuse a level for which maximum likelihood found no walk."""
     is_own = level not in SUBJECTS and "theta" in posterior
     draws = posterior["theta"].sel(id=level) if is_own else posterior["mu"]
@@ -54,6 +61,17 @@ def require_estimate(posterior: xr.Dataset, level: str) -> None:
             f"likelihood left {quoted(posterior['term'].to_numpy()[lacking], 5)} empty, and "
             "fit.diagnose() says why. Merge classes or remove the term, or use method='nuts'."
         )
+    kernel = study.design.kernel
+    if study.method == "two-stage" and level in ("new", "population") and kernel and kernel.family:
+        own = posterior["theta"].mean(["chain", "draw"]).to_numpy()
+        logs = np.log(baseline_lengths(study.design, own).mean)
+        logs = logs[np.isfinite(logs)]
+        if len(logs) > 1 and logs.std(ddof=1) * _widths(len(logs), _WIDEST_SPREAD) > _WILD_SPREAD:
+            raise BayesIssaError(
+                f"The {len(logs)} animals of this two-stage fit leave their spread so open that a "
+                "fresh one's steps could be thousands of times as long as theirs. Give "
+                "level='typical' or an animal's id, or use method='nuts'."
+            )
 
 
 def level_draws(
@@ -111,10 +129,15 @@ def _with_unknown_spread(
     counts = posterior["theta"].isel(chain=0, draw=0).count("id").to_numpy().clip(2)
     even = qmc.LatinHypercube(1, rng=stream(study.settings.get("seed", 0), "spreads"))
     shares = even.random(posterior.sizes["draw"])[picks].clip(max=_WIDEST_SPREAD)
-    widths = np.sqrt((counts - 1) / special.chdtri(counts - 1, shares))
+    widths = _widths(counts, shares)
     mean = posterior["mu"].mean(["chain", "draw"]).to_numpy()
     errors = (mu - mean) / student_widening(counts)
     return mean + widths[:, None] * errors, widths[..., None] * factor
+
+
+def _widths(counts: Ints | int, shares: Floats | float) -> Floats:
+    """Quantiles of a population's sd, over that of a sample of `counts` animals."""
+    return np.sqrt((counts - 1) / special.chdtri(counts - 1, shares))
 
 
 def _even_normals(terms: int, count: int, rng: np.random.Generator) -> Floats:

@@ -72,7 +72,7 @@ def _subject(
     posterior: xr.Dataset, study: Study, land: Landscape, level: str, seed: int
 ) -> Subject:
     kernel, design = require_kernel(study, "map"), study.design
-    require_estimate(posterior, level)
+    require_estimate(posterior, study, level)
     if level not in SUBJECTS and study.tentative:
         design = replace(design, kernel=study.tentative.by_animal[level].fill(kernel))
     if "id" in ground_keys(design, land):

@@ -62,7 +62,7 @@ def simulate_level(
     animals, seed = posterior["id"].to_numpy().tolist(), resolve_seed(seed)
     level = require_level(level, animals, study.pooling)
     level = "new" if level == "population" else level  # whose members are new animals
-    require_estimate(posterior, level)
+    require_estimate(posterior, study, level)
     steps = require_count("steps", steps)
     if paths is None:
         starts = np.array(start, dtype=object)

@@ -130,12 +130,12 @@ def test_the_classical_methods_are_those_that_a_user_gets(strata):
 
 def test_an_animal_that_never_uses_the_marsh_keeps_its_other_estimates(strata):
     alone = methods.fit_alone(model_of(strata))
-    assert alone.fitted.tolist() == [True, False, *[True] * 9]
+    assert np.argwhere(np.isnan(alone.own.values)).tolist() == [[1, 1]]
     # The limit is the fit to the steps that do not end in marsh.
     table = strata.to_frame().query("id == '2' and marsh == 0")
     x = table[["food", "log_sl_", "sl_"]].to_numpy()
     log_q = stats.gamma.logpdf(x[:, 2], table["tentative_shape_"], scale=table["tentative_scale_"])
-    food, marsh, log_shape, log_rate = alone.values[1]
+    food, marsh, log_shape, log_rate = alone.own.values[1]
     odds = pd.Series(np.exp(x @ [food, np.expm1(log_shape), -np.exp(log_rate)] - log_q))
     chances = odds / odds.groupby(table["step_id_"].to_numpy()).transform("sum")
     gradient = (table["case_"].to_numpy() - chances.to_numpy()) @ (x / x.std(axis=0))
@@ -158,12 +158,11 @@ def findings(case, studies):
 def test_short_tracks_of_like_animals_should_not_be_fitted_alone():
     estimates, maps, failures = findings((20, 30, "none"), 4)
     assert failures["animals_without_maximum"] > 0.4 * failures["animals_fitted"]
-    assert estimates.loc[("animal", "two-stage", "food"), "estimated"] == pytest.approx(
-        1 - failures["animals_without_maximum"] / failures["animals_fitted"]
-    )
-    # Those that never used the marsh are left out, so the rest seem to like it.
-    assert estimates.loc[("mean", "two-stage", "marsh"), "bias"] > 0.4
-    assert (estimates.loc[("spread", "two-stage"), "ratio"] > 1.5).all()
+    assert estimates.loc[("animal", "two-stage", "food"), "estimated"] == 1
+    # Without those that never used the marsh, the rest seem to like it.
+    assert estimates.loc[("mean", "weighted", "marsh"), "bias"] > 0.4
+    assert estimates.loc[("mean", "two-stage", "marsh"), "estimated"] == 0
+    assert (estimates.loc[("spread", "two-stage"), "ratio"].drop("marsh") > 1.5).all()
     assert estimates.loc[("animal", "two-stage", "food"), "ratio"] > 1.5
     assert maps.loc[("animal", "two-stage"), "ratio"] > 2
     assert (estimates.loc[("animal", "hierarchy"), "estimated"] == 1).all()

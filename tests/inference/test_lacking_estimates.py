@@ -157,3 +157,12 @@ def test_a_two_stage_new_animal_is_students_t_in_every_sum_of_terms(walkers):
     # The Monte Carlo error of such a quantile is 0.05 sds.
     for found in of_maps.quantile([0.025, 0.975]), of_effects:
         assert list(found) == pytest.approx(expected, abs=0.15 * own.std())
+
+
+def test_two_unlike_animals_give_no_walk_of_a_fresh_one(walkers):
+    steps = steps_of(walk("a", 70, scale=30), walk("b", 70, scale=90))
+    strata = bi.make_strata(steps, walkers.landscape, controls=7, seed=1)
+    fit = bi.Model(strata, "elev").fit(method="two-stage", draws=200, seed=1)
+    with pytest.raises(bi.BayesIssaError, match="leave their spread so open"):
+        fit.ud(walkers.landscape, **AREA)
+    assert len(fit.simulate(walkers.landscape, steps=2, paths=1, level="typical", seed=1)) == 3
