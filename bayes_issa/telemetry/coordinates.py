@@ -1,7 +1,8 @@
 """Which columns hold a table's positions, and in what coordinate system."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -119,10 +120,10 @@ def read_positions(
             crs = _own_crs(own := about(frame).crs, crs)
         if crs is None and zones is None:
             crs = stated_crs(frame, of_degrees=_are_degrees(names))
-        if crs is None and zones is not None and _is_pair(names, _PLANAR) and (north > 360).any():
+        if crs is None and zones is not None and not _are_degrees(names) and (north > 360).any():
             east, north = _in_units(east, north, names, pyproj.CRS(32601))
             east, north = with_projected_origin(east, north, None)
-            return Positions(*placed_by_zones(east, north, zones, frame), columns, aside)
+            return Positions(*placed_by_zones(east, north, zones, frame, names), columns, aside)
         crs, is_assumed = _crs_of(names, crs), crs is None
         east, north = _in_units(east, north, names, crs)
         if crs.is_geographic:
@@ -134,7 +135,8 @@ def read_positions(
             )
     assert crs is not None
     east, north = with_projected_origin(east, north, crs)
-    check_positions(east, north, crs, names)
+    with _advising_columns(shapes if is_shape else []):
+        check_positions(east, north, crs, names)
     if not is_shape:  # A geometry may have been moved to another datum since.
         stated = on_stated_datum(frame, east, north, crs, is_assumed=is_assumed) or crs
         if stated != crs and crs.is_geographic and (planar := _first_pair(frame, _PLANAR)):
@@ -152,8 +154,22 @@ def read_positions(
     if zones is not None and not agreed:
         check_against_zones(east, north, crs, zones, names)
     if not (agreed or own):
-        check_ground(east, north, crs, names)
+        with _advising_columns(shapes if is_shape else []):
+            check_ground(east, north, crs, names)
     return Positions(east, north, crs, columns, aside)
+
+
+@contextmanager
+def _advising_columns(shapes: list[str]) -> Iterator[None]:
+    """Advice to swap or rename columns cannot be followed while they are points."""
+    try:
+        yield
+    except BayesIssaError as error:
+        if not shapes or not re.search("x=|headers", str(error)):
+            raise
+        raise BayesIssaError(
+            f"{error} First replace {quoted(shapes)} with two columns, named x and y."
+        ) from error
 
 
 def _written_points(frame: pd.DataFrame) -> list[str]:

@@ -100,7 +100,7 @@ def read_tracks(
     fixes, others, files = fixes.iloc[order], rows.others.iloc[order], rows.fixes.get(BY_FILE)
     source_crs, zone_assumed = rows.crs, rows.zone_assumed
     guessed_id = rows.id_column if id is None else None
-    lone_time = None if isinstance(time, list | tuple) else rows.time_columns[0]
+    lone_time = None if isinstance(time, list | tuple) else next(iter(rows.time_columns), None)
     del rows, ids, lost
     east, north = fixes["x_"].to_numpy(), fixes["y_"].to_numpy()
     target = metric_crs(east, north, source_crs)
@@ -197,10 +197,8 @@ def _copies(parts: dict[str, Rows]) -> list[str]:
     """The tables that share fixes, if one shares most of its own."""
     if len(parts) < 2:
         return []
-    fixes = pd.concat({name: _usable(rows.fixes) for name, rows in parts.items()})
-    fixes = fixes.drop(columns="id").droplevel(1).rename_axis("table").reset_index()
-    fixes = fixes.drop_duplicates().set_index("table")
-    shared = fixes.duplicated(keep=False).groupby(level=0).mean()
+    fixes = pd.concat({name: _usable(rows.fixes.assign(id=name)) for name, rows in parts.items()})
+    shared = fixes.duplicated(["t_", "x_", "y_"], keep=False).groupby(level=0).mean()
     return list(shared.index[shared > 0]) if shared.max() > 0.5 else []
 
 

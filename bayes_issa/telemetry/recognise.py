@@ -95,15 +95,16 @@ def recognise(frame: pd.DataFrame, source: object, hints: Hints, default_id: str
     # A failed fix may hold anything, so it has no say in what the columns are.
     usable = ~np.any([*unusable.values()], axis=0)
     judged = frame[usable] if usable.any() and not usable.all() else frame
-    time_columns = questions.attempt(find_time, judged, hints.time) or []
+    of_times = questions if usable.any() else Questions()  # With no fix, no time matters.
+    time_columns = of_times.attempt(find_time, judged, hints.time) or []
     earlier = len(questions.asked)
     id_column = questions.attempt(_id_column, judged, hints.id)
     is_guessed = hints.id is None and not about(frame).id_column and len(questions.asked) == earlier
     ids = as_labels(frame[id_column]) if id_column else pd.Series(default_id, frame.index)
-    read = _times(judged, frame, time_columns, ids, hints, questions) if time_columns else None
+    read = _times(judged, frame, time_columns, ids, hints, of_times) if time_columns else None
 
     # Where times or places are still open, the order of rows is enough for most questions of ids.
-    times = read.times.reindex(frame.index) if read else pd.to_datetime(frame.index)
+    times = read.times.reindex(frame.index) if read else _ordinal_times(frame)
     east, north = (places.x, places.y) if places else (0.0, 0.0)
     fixes = pd.DataFrame({"id": ids, "t_": times, "x_": east, "y_": north}, copy=False)
     used = [*(places.columns if places else []), *time_columns, *filter(None, [id_column])]
@@ -114,16 +115,18 @@ def recognise(frame: pd.DataFrame, source: object, hints: Hints, default_id: str
         questions.attempt(_check_ids, fixes, others, usable, id_column, default_id)
     questions.ask()
     assert places is not None
-    assert read is not None
 
-    unclear = frame.index.isin(read.times.index[read.unclear])
+    unclear = frame.index.isin(read.times.index[read.unclear] if read else [])
     unusable |= {"time in a clock change": unclear, "no animal id": ids.isna().to_numpy()}
     fixes["reason"] = first_reasons(unusable)
     if is_guessed and (studies := animals.studies_of(frame, id_column)) is not None:
         fixes["study"] = studies
-    return Rows(
-        About().attached_to(fixes), others, places.crs, read.zone_assumed, id_column, time_columns
-    )
+    assumed = bool(read and usable.any() and read.zone_assumed)
+    return Rows(About().attached_to(fixes), others, places.crs, assumed, id_column, time_columns)
+
+
+def _ordinal_times(frame: pd.DataFrame) -> pd.Series:
+    return pd.Series(pd.to_datetime(frame.index, unit="us", utc=True).as_unit("us"))
 
 
 def _id_column(frame: pd.DataFrame, given: str | Literal[False] | None) -> str | None:
@@ -170,15 +173,16 @@ def _times(
             rows,
             columns,
             animals=pd.factorize(ids if rows is frame else ids[rows.index])[0],
-            is_movebank=False,
             tz=hints.tz,
             date_order=hints.date_order,
             clock_change=hints.clock_change,
+            as_written=isinstance(hints.time, list | tuple),
         )
 
     if found := questions.attempt(read, judged, hints):
         return found
-    if judged is not frame:  # Failed fixes may settle the order of dates, or a repeated hour.
+    # Failed fixes may settle the order of dates, or a repeated hour.
+    if judged is not frame and re.search("date_order=|clock_change=", str(questions.asked[-1])):
         with suppress(BayesIssaError):
             found = read(frame, hints)
             questions.asked.pop()

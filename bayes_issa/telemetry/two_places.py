@@ -10,7 +10,8 @@ from bayes_issa.telemetry.hidden_ids import hidden_id
 
 _APART_METRES = 100.0  # More than a fix's own error.
 _MOMENT, _SPELL = 600, 6 * 3600  # seconds
-_LEAST_MOMENTS = 10
+_LEAST_MOMENTS, _STRETCH = 10, 20
+_FASTEST = 30.0  # metres a second
 _MOST_CONFLICTS = 0.1
 
 
@@ -73,6 +74,11 @@ def _many(flags: Bools | pd.Series) -> bool:
 def _has_two_paths(times: Ints, path: np.ndarray, jumps: Floats) -> bool:
     ratios, moments = _jumps_over_drift(times, path, jumps, _MOMENT)
     if (ratios > 3).sum() >= max(len(ratios) / 2, min(_LEAST_MOMENTS, moments / 2), 2):
+        return True
+    # Herd mates part only now and then. A stretch of that shows, if no animal could be so fast.
+    too_fast = jumps * (jumps > _FASTEST * np.diff(times))
+    ratios, _ = _jumps_over_drift(times, path, too_fast, _MOMENT)
+    if pd.Series(ratios > 3).rolling(_STRETCH).mean().max() >= 0.75:
         return True
     # Collars on different schedules. An animal can commute in hours, but not all day and night.
     ratios, spells = _jumps_over_drift(times, path, jumps, _SPELL)

@@ -30,7 +30,7 @@ def zone_column(frame: pd.DataFrame) -> pd.Series | None:
 
 
 def placed_by_zones(
-    x: Floats, y: Floats, zones: pd.Series, frame: pd.DataFrame
+    x: Floats, y: Floats, zones: pd.Series, frame: pd.DataFrame, names: Sequence[str]
 ) -> tuple[Floats, Floats, pyproj.CRS]:
     """Place each row by its own zone. Several zones meet in longitude and latitude."""
     located = is_located(x, y)
@@ -45,7 +45,8 @@ def placed_by_zones(
         number, is_north = _read(label, y[rows])
         if is_north is None:
             raise BayesIssaError(
-                f"Zone '{label}' in column '{zones.name}' does not settle the hemisphere. Give "
+                f"Zone '{label}' in column '{zones.name}' does not settle the hemisphere. Write it "
+                f"as '{number} north' or '{number} south'. If it is the only zone, you can give "
                 f"crs='EPSG:{32600 + number}' for the north or crs='EPSG:{32700 + number}' for "
                 "the south."
             )
@@ -54,7 +55,7 @@ def placed_by_zones(
     stated = {}
     for code, crs in systems.items():
         own = np.where(codes == code, x, np.nan)
-        check_positions(own, y, crs, ["x", "y"])
+        check_positions(own, y, crs, names)
         stated[code] = on_stated_datum(frame, own, y, crs, is_assumed=True)
     if not all(stated.values()):
         warn(

@@ -72,7 +72,7 @@ def test_a_header_that_names_a_zone_is_believed():
     with pytest.warns(bi.BayesIssaWarning, match="read as UTC, as its name says"):
         assert_same_fixes(FIXES.rename(columns={"timestamp": "GMT Time"}), FIXES, tz="-07:00")
     movebank = FIXES.rename(columns={"lon": "location-long", "lat": "location-lat"})
-    with pytest.warns(bi.BayesIssaWarning, match="Movebank writes its timestamps in UTC"):
+    with pytest.raises(bi.BayesIssaError, match="Movebank writes its timestamps in UTC"):
         bi.read_tracks(movebank, tz="-07:00")
 
 

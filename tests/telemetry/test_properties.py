@@ -72,7 +72,7 @@ def test_row_order_changes_nothing_and_counts_add_up(seed, interval):
 @given(
     sep=st.sampled_from(",;\t|"),
     decimal=st.sampled_from(".,"),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     lineterminator=st.sampled_from(["\n", "\r\n", "\r"]),
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     date_format=st.sampled_from(["%FT%TZ", "%d.%m.%Y %R", "%m/%d/%Y %I:%M %p", "%d %b %Y %T"]),

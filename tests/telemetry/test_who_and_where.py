@@ -160,6 +160,13 @@ def test_one_animal_is_not_in_two_places(other):
     assert sorted(counts(pair, crs=32632, id="file").values()) == sorted(map(len, pair))
 
 
+def test_herd_mates_that_part_for_two_days_show():
+    lead = walk(1, count=1000, step=300)
+    apart = np.where(abs(lead.index - 500) < 24, 5000, 150)
+    mate = lead.assign(x=lead["x"] + apart, time=lead["time"] + pd.Timedelta("20s"))
+    assert "two places" in refusal(pd.concat([lead, mate]), crs=32632)
+
+
 def test_a_herd_under_one_id_is_parted_by_its_column():
     lead = walk(1, step=500)
     herd = pd.concat([lead.assign(cow="Ada"), lead.assign(cow="Bo", x=lead["x"] + 200)])
@@ -214,10 +221,50 @@ def test_pairs_of_coordinates_that_disagree_are_asked_about():
         assert bi.read_tracks(table, x=xs[1], y=ys[1], crs=32611).to_frame()["x_"].equals(table.x)
 
 
-def test_swapped_degrees_are_read_as_advised():
-    swapped = FIXES.assign(lon=FIXES["lat"], lat=FIXES["lon"])
-    assert "x='lat' and y='lon' with crs=4326" in refusal(swapped)
-    assert_same_fixes(swapped, FIXES, x="lat", y="lon", crs=4326)
+UTM = projected(FIXES, 32611)
+PLANAR = UTM.drop(columns=["lon", "lat"])
+
+
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [
+        (FIXES.assign(lon=FIXES["lat"], lat=FIXES["lon"]), {}),
+        (PLANAR.assign(x=UTM["y"], y=UTM["x"]), {"crs": 32611}),
+        (FIXES.rename(columns={"lon": "x", "lat": "y"}), {}),
+        (FIXES.rename(columns={"lon": "x", "lat": "y"}), {"crs": 32611}),
+        (PLANAR.assign(utm_zone=11), {}),
+        (FIXES.assign(animal="elk"), {}),
+        (FIXES.assign(LON=0.5), {"x": "Lon"}),
+    ],
+)
+def test_the_options_that_an_error_offers_give_the_true_fixes(table, options):
+    offer = r"\b(x|y|id|crs)=(?:'([\w:]+)'|(\d+)|.*?'(EPSG:\d+)')"
+    offers = reversed(re.findall(offer, refusal(table, **options)))
+    assert_same_fixes(table, FIXES, **options | {name: "".join(value) for name, *value in offers})
+
+
+def test_zones_place_any_columns_once_their_hemisphere_is_written():
+    fixes = clean_fixes(lon=-114.0)
+    parts = [projected(fixes[:20], 32611), projected(fixes[20:], 32612)]
+    table = pd.concat(parts).drop(columns=["lon", "lat"]).rename(columns={"x": "E", "y": "N"})
+    table["utm_zone"] = ["11"] * 20 + ["12"] * 40
+    assert "leave crs= out" in refusal(table, x="E", y="N", crs=32611)
+    assert "'11 north'" in refusal(table, x="E", y="N")
+    with pytest.warns(bi.BayesIssaWarning, match="taken to be on WGS 84"):
+        assert_same_fixes(table.assign(utm_zone=table["utm_zone"] + " north"), fixes, x="E", y="N")
+
+
+def test_swapped_points_are_read_as_columns():
+    points = "POINT (" + FIXES["lat"].astype(str) + " " + FIXES["lon"].astype(str) + ")"
+    table = FIXES[["id", "timestamp"]]
+    assert "First replace 'WKT' with two columns" in refusal(table.assign(WKT=points), crs=4326)
+    assert_same_fixes(table.assign(x=FIXES["lat"], y=FIXES["lon"]), FIXES, x="y", y="x", crs=4326)
+
+
+def test_a_file_of_failed_fixes_spoils_no_others():
+    failed = ONE.assign(id="Cy", timestamp="2021-00-00", lon=0, lat=0)
+    with pytest.warns(bi.BayesIssaWarning, match="no usable fix: 'Cy'"):
+        assert_same_fixes([failed, FIXES], FIXES)
 
 
 def test_columns_named_as_degrees_need_no_crs():

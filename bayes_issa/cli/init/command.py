@@ -16,7 +16,7 @@ from bayes_issa.cli.layers import load_landscape
 from bayes_issa.cli.maps import checked_requests
 from bayes_issa.cli.messages import naming_flags
 from bayes_issa.cli.model_file import read_model_file
-from bayes_issa.cli.results import require_writable
+from bayes_issa.cli.results import require_new, require_writable
 from bayes_issa.cli.track_flags import hints_of, read_named_tracks
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, warn
@@ -31,8 +31,7 @@ _VECTOR_SUFFIXES = (".shp", ".geojson", ".kml", ".kmz", ".gpx")
 
 def init(files: Sequence[Path], out: Path, hints: dict[str, Any], interval: str | None) -> None:
     """Write a model file for tracks, which come first among `files`, and rasters."""
-    if os.path.lexists(out):
-        raise BayesIssaError(f"'{out}' exists already. Remove it, or give --out another file name.")
+    require_new(out)
     require_writable([out], files)
     sources, rasters = _tracks_and_rasters(files)
     source, hints = sources if sources[1:] else sources[0], hints_of(hints)
@@ -56,6 +55,7 @@ def init(files: Sequence[Path], out: Path, hints: dict[str, Any], interval: str 
     with atomic_path(out) as temporary:
         temporary.write_text(model_text(out, _SEED, keys, schedule, drafts), encoding="utf-8")
         _check(temporary)
+        require_new(out)
     _summarise(out, schedule, drafts)
 
 
@@ -96,6 +96,9 @@ def _is_raster(path: Path) -> bool:
 def _check(path: Path) -> None:
     """Do all that ``run`` does before it samples, with the same warnings."""
     file = read_model_file(path)
+    assert file.tracks is not None
+    # Only the model file can answer for a collar that lies still, so run asks.
+    file = file.model_copy(update={"tracks": file.tracks.model_copy(update={"keep_stays": True})})
     assert file.model is not None
     land = load_landscape(file, path)
     model = Model(load_strata(file, path, land, _SEED), **file.model.given())

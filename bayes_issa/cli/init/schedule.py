@@ -27,10 +27,10 @@ def chosen_steps(tracks: Tracks, interval: str | None) -> Steps:
     seconds = duration.total_seconds()
     slacks = [s for s in _ROUND_SECONDS if _NARROWEST <= s / seconds <= _WIDEST] if seconds else []
     *narrower, widest = [pd.Timedelta(seconds=slack) for slack in slacks] or [duration / 10]
-    most = make_steps(tracks, interval or duration, widest)
+    most = make_steps(tracks, interval or duration, widest, keep_stays=True)
     for tolerance in narrower:
         try:
-            steps = make_steps(tracks, duration, tolerance)
+            steps = make_steps(tracks, duration, tolerance, keep_stays=True)
         except BayesIssaError:  # no step is that regular
             continue
         if _turns(steps) >= _MOST_TURNS * _turns(most) and _ids(steps) == _ids(most):
