@@ -13,6 +13,7 @@ import bayes_issa as bi
 def build() -> bi.Model:
     """Add a logistic regression to the step-selection model."""
     tracks = bi.read_tracks(bi.example_data("elk/elk_gps.rda"))
+    tracks = tracks.clean(stopped="2 days", stopped_radius=100)
     land = bi.Landscape({"elev": bi.example_data("elk/elevation.tif")})
     strata = bi.make_strata(bi.make_steps(tracks, "2h", "15min"), land, controls=10, seed=1)
     model = bi.Model(strata, "elev")

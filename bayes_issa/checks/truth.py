@@ -57,7 +57,8 @@ class Protocol:
     def strata(self, fixes: pd.DataFrame, seed: int) -> Strata:
         """By the same route as real ones."""
         tracks = read_tracks(fixes, id="id", time="t_", x="x_", y="y_", crs=self.crs)
-        return make_strata(make_steps(tracks, self.interval), self.land, seed=seed, **self.options)
+        steps = make_steps(tracks, self.interval, keep_spikes=True, keep_stays=True)
+        return make_strata(steps, self.land, seed=seed, **self.options)
 
 
 @dataclass(frozen=True, eq=False)

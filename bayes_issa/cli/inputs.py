@@ -10,6 +10,7 @@ from bayes_issa.cli.schema import (
     DRAWING_KEYS,
     EDITING_KEYS,
     JOIN_KEYS,
+    STEPPING_KEYS,
     EditedSection,
     ModelFile,
     StrataSection,
@@ -35,14 +36,14 @@ def load_strata(file: ModelFile, path: Path, land: Landscape, seed: int) -> Stra
         sources = [located(path, name) for name in tracks.path]
         fixes = read_tracks(
             sources[0] if len(sources) == 1 else sources,
-            **tracks.given(without=("path", "interval", "tolerance", "clean", *EDITING_KEYS)),
+            **tracks.given(without=("path", "clean", *STEPPING_KEYS, *EDITING_KEYS)),
         )
         rules = tracks.clean.given()
         if "deployments" in rules:
             rules["deployments"] = located(path, rules["deployments"])
         fixes = fixes.clean(**rules)
         say(repr(fixes).strip("<>").replace("in .dropped", "left out"))
-        steps = _edited(make_steps(fixes, **tracks.given("interval", "tolerance")), tracks, path)
+        steps = _edited(make_steps(fixes, **tracks.given(*STEPPING_KEYS)), tracks, path)
         drawn = make_strata(steps, land, seed=seed, **proposal, **strata.given(*DRAWING_KEYS))
         return _edited(drawn, strata, path)
     if strata.path is not None and not tracks:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag
 
-from bayes_issa.cli.check_keys import ChecksSection
+from bayes_issa.cli.check_keys import ChecksSection, ReportSection
 from bayes_issa.cli.layer_keys import LayerEntry, LayerSection
 from bayes_issa.cli.section import Section, listed
 from bayes_issa.cli.ud_keys import UdSection
@@ -47,7 +47,7 @@ class CleanSection(Section):
     max_spike: float | None = None
     """The longest trip to one fix and straight back, in metres."""
     stopped: str | None = None
-    """Cut a track that ends with a stay this long, such as `"2 days"`."""
+    """Cut a stay this long from the start or end of a track, such as `"2 days"`."""
     stopped_radius: float | None = None
     """The radius of that stay, in metres."""
     dop: str | None = None
@@ -78,13 +78,20 @@ class TracksSection(EditedSection):
     crs: str | int | None = None
     """The coordinate system of `x` and `y`, such as `"EPSG:32611"`."""
     tz: str | None = None
-    """The zone of times that state none, such as `"America/Edmonton"`. By default UTC."""
+    """The zone of times that state none, such as `"UTC"` or `"America/Edmonton"`."""
     date_order: str | None = None
     """`"dmy"`, `"mdy"` or `"ymd"`, if the dates fit more than one."""
     clock_change: str | None = None
     """`"drop"`, `"earlier"` or `"later"`, for times in an hour that `tz` repeats or skips."""
+    keep_spikes: bool | None = None
+    """`true` keeps plain out-and-back spikes, which are otherwise left out."""
+    keep_stays: bool | None = None
+    """`true` says that a long stay at a track's start or end is the animal's, as in a den."""
     clean: CleanSection = CleanSection()
     """Rules for leaving out bad fixes."""
+
+
+STEPPING_KEYS = ("interval", "tolerance", "keep_spikes", "keep_stays")
 
 
 class LengthsSection(Section):
@@ -147,6 +154,8 @@ class StrataSection(EditedSection):
     """Where lengths of controls come from: a family, `"uniform"`, `"empirical"`, or parameters."""
     turning: TurnsEntry | None = None
     """Where their turns come from: `"vonmises"`, `"uniform"`, `"empirical"`, or a kappa."""
+    filtered: bool | None = None
+    """`true` if the ready table's controls differ from those, since some were removed."""
     crs: str | int | None = None
     """The coordinate system of the ready table."""
     interval: str | None = None
@@ -235,6 +244,8 @@ class ModelFile(Section):
     """The method of fitting."""
     checks: ChecksSection = ChecksSection()
     """Which checks the report runs."""
+    report: ReportSection = ReportSection()
+    """What the report shows."""
     ranking: RankingSection | None = None
     """Rank the families of step length. An empty table will do."""
     rsa: RsaSection | None = None
@@ -255,6 +266,7 @@ SECTIONS: dict[str, type[Section]] = {
     "model": ModelSection,
     "fit": FitSection,
     "checks": ChecksSection,
+    "report": ReportSection,
     "ranking": RankingSection,
     "rsa": RsaSection,
     "ud": UdSection,

@@ -7,10 +7,10 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, suggestion
-from bayes_issa.design.bias import bias_values, warn_of_short_tracks, with_places
+from bayes_issa.design.bias import as_fitted, bias_values, with_places
 from bayes_issa.design.history import neighbour_values, previous_values
 from bayes_issa.design.refusals import refuse_not_finite
-from bayes_issa.design.specs import CENTRE_TERMS, COMPUTED_NAMES, computed_variable
+from bayes_issa.design.specs import COMPUTED_NAMES, computed_variable
 from bayes_issa.design.strata import Strata
 from bayes_issa.design.sweeps import sweep_values, with_layer
 from bayes_issa.design.variables import (
@@ -38,9 +38,7 @@ def find_variable(strata: Strata, name: str, user: str = _FORMULA) -> Variable:
         return Variable(name, "column", "animal")
     if not strata._has(name) and computed_variable(name):
         variable = _computed(strata, name)
-        if user == _FORMULA and name in CENTRE_TERMS and variable.tag != "start":
-            warn_of_short_tracks(strata, name)
-        return variable
+        return as_fitted(strata, variable) if user == _FORMULA else variable
     known = _known_names(strata)
     if name not in known:
         if name in CLOCK_NAMES:
@@ -96,7 +94,8 @@ def variable_values(strata: Strata, variable: Variable) -> Floats | Classes:
     if variable.tag == "previous":
         return strata._once(variable, previous_values)
     if variable.source == "clock":
-        return np.repeat(clock_at_starts(name, strata._shared, strata.crs), strata._sizes)
+        clock = clock_at_starts(name, strata._shared, strata.crs, strata._zone_assumed)
+        return np.repeat(clock, strata._sizes)
     if variable.tag == "length":
         return length_value(name, strata._steps["sl_"].to_numpy(float))
     return turn_value(name, strata._steps["ta_"].to_numpy(float))

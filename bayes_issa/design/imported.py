@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Bools, Ints
 from bayes_issa.core.dropped import join_dropped
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, require_choice
 from bayes_issa.design.formula import Roles
 from bayes_issa.design.imported_movement import (
     GivenLengths,
@@ -40,7 +40,7 @@ from bayes_issa.tables.times import read_times, require_clear
 from bayes_issa.telemetry.animals import ONLY_ANIMAL
 from bayes_issa.telemetry.durations import Duration, parse_duration
 from bayes_issa.telemetry.projection import parse_crs
-from bayes_issa.telemetry.stated_zones import zone_of
+from bayes_issa.telemetry.stated_zones import is_assumed, zone_of
 
 _ID_NAMES = (
     "id",
@@ -66,6 +66,7 @@ def read_strata(
     case: str | None = None,
     step_length: GivenLengths = None,
     turning: GivenTurns = None,
+    filtered: bool | None = None,
     crs: Any = None,
     interval: Duration | None = None,
     tz: str | None = None,
@@ -91,12 +92,16 @@ def read_strata(
         The distributions that the controls were drawn from, for all animals or by id; or
         ``"empirical"`` for each animal's used steps, and ``"uniform"`` for turns. Give both or
         neither. A table from `Strata.to_frame` carries its own.
+    filtered
+        True if some controls were removed or redrawn, as those in water, so that the rest need
+        not look like `step_length` and `turning`.
     crs
         Of ``x1_``, ``y1_``, ``x2_`` and ``y2_``. Needed for ``night`` and a map's default bounds.
     interval
         The duration of a step, such as ``"6h"``. By default, the median of ``t2_`` - ``t1_``.
     tz, date_order, clock_change
-        How to read ``t1_`` and ``t2_``, as in `read_tracks`. Without `tz` they are UTC.
+        How to read ``t1_`` and ``t2_``, as in `read_tracks`. If they state no zone, terms of
+        the sun or the hour need `tz`.
     land
         For saved strata, their layers again. Only terms and checks that read rasters need them.
 
@@ -108,8 +113,11 @@ def read_strata(
     if is_netcdf4(source):
         columns = {"id": id, "stratum": stratum, "case": case, "tz": tz, "date_order": date_order}
         movement = {"step_length": step_length, "turning": turning, "interval": interval}
-        options = columns | movement | {"crs": crs, "clock_change": clock_change}
+        options = (
+            columns | movement | {"crs": crs, "clock_change": clock_change, "filtered": filtered}
+        )
         return read_saved_strata(source, land, **options)
+    require_choice("filtered", filtered, (None, True, False))
     if land is not None:
         raise BayesIssaError("land= goes only with a file from Strata.save. Leave it out.")
     id_keys = {column_key(name) for name in ((id,) if id else _ID_NAMES)}
@@ -139,7 +147,7 @@ def read_strata(
                 "Fill it in, or remove the row."
             )
     if id is None and not one_animal:
-        _warn_of_unused_id(table, stratum)
+        _refuse_unused_id(table, stratum)
     ids = as_labels(table[id]) if id else pd.Series(ONLY_ANIMAL, table.index)
     warn_of_look_alikes(ids.unique(), "animals")
     order, sizes = _arrange(ids, table[stratum], as_flags(table[case], missing=False))
@@ -157,6 +165,7 @@ def read_strata(
         else:
             steps[label] = column.array.take(order)
     starts = pd.DataFrame(shared)
+    zone_assumed = "t1_" in starts and is_assumed(starts["t1_"], zones["t1_"])
     lost = np.zeros(len(starts), dtype=bool)
     for name in sorted({"t1_", "t2_"} & set(starts)):
         written, animals = starts[name], pd.factorize(starts["id"])[0]
@@ -180,11 +189,12 @@ def read_strata(
         Landscape({}),
         None if crs is None else parse_crs(crs),
         Roles(animal=(id or "id", "id"), stratum=(stratum, "step_id_"), case=(case, "case_")),
+        _zone_assumed=zone_assumed,
     )
     strata = strata._without(np.repeat(lost, sizes), "time in a clock change")
     strata = strata._without(np.repeat(strata._sizes == 1, strata._sizes), "stratum has no control")
     check_turn_unit(strata)
-    strata = with_tentative(strata, step_length, turning)
+    strata = with_tentative(strata, step_length, turning, filtered=bool(filtered))
     check_movement_columns(strata)
     return strata
 
@@ -254,11 +264,18 @@ def _interval(starts: pd.DataFrame, given: Duration | None) -> pd.Timedelta | No
     return median.round("min" if median > pd.Timedelta(minutes=5) else "s")
 
 
-def _warn_of_unused_id(table: pd.DataFrame, stratum: str) -> None:
-    like_id = re.compile(r"animal|indiv|name|collar|tag|(^|[\W_])id($|[\W_])", re.IGNORECASE)
-    names = [n for n in table if n != stratum and like_id.search(n) and table[n].nunique() > 1]
+def _refuse_unused_id(table: pd.DataFrame, stratum: str) -> None:
+    like_id = re.compile(r"animal|indiv|name|collar|(?<!s)tag|(^|[\W_])id($|[\W_])", re.IGNORECASE)
+    # An animal has many strata, and is the same on all rows of each.
+    names = [
+        name
+        for name in filter(like_id.search, table)
+        if 1 < table[name].nunique() <= table[stratum].nunique()
+        and name != stratum
+        and table.groupby([name, stratum]).size().min() > 1
+    ]
     if names:
-        warn(
-            "No id column was recognised, so all strata are taken as one animal's. If one of "
-            f"{quoted(names)} names the animals, give it as id='...'. If not, give id=False."
+        raise BayesIssaError(
+            "No id column was recognised. Are all strata one animal's? If so, give id=False. If "
+            f"one of {quoted(names)} names the animals, give it as id='...'."
         )

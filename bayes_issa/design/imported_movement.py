@@ -35,7 +35,9 @@ _STATED = (*TENTATIVE_COLUMNS, EMPIRICAL_COLUMN)
 _KAPPA = "tentative_kappa_"
 
 
-def with_tentative(strata: Strata, step_length: GivenLengths, turning: GivenTurns) -> Strata:
+def with_tentative(
+    strata: Strata, step_length: GivenLengths, turning: GivenTurns, *, filtered: bool
+) -> Strata:
     """Attach the distributions that were given, or that the table's own columns state."""
     from_columns = step_length is None and turning is None
     if from_columns and not set(_STATED) & {*strata._shared, *strata._steps}:
@@ -63,7 +65,9 @@ def with_tentative(strata: Strata, step_length: GivenLengths, turning: GivenTurn
     if any(fitter.turning != VonMises(0) for fitter in fitters.values()):
         strata = strata._without(strata._steps["cos_ta_"].isna().to_numpy(), "no turn")
     strata = replace(strata, _tentative=replace(_tentative(strata, fitters, grouped), floor=floor))
-    _check_controls(strata)
+    if not filtered:
+        _check_controls(strata, from_columns=from_columns)
+    _check_longest(strata)
     _check_length_unit(strata)
     return strata
 
@@ -78,23 +82,24 @@ def check_turn_unit(strata: Strata) -> None:
         )
 
 
-def check_movement_columns(strata: Strata) -> None:
-    """Make sure that ``log_sl_`` and ``cos_ta_`` are what their names say."""
+def check_movement_columns(strata: Strata, formula: str = "") -> None:
+    """Refuse a ``log_sl_`` or ``cos_ta_`` that is not what a kernel or the formula takes it for."""
     steps = strata._steps
     for name, source, derive, spelling in (
         ("log_sl_", "sl_", length_value, "log(sl_)"),
         ("cos_ta_", "ta_", turn_value, "cos(ta_)"),
     ):
-        if name not in steps or source not in steps:
+        matters = spelling in "".join(formula.split()) if formula else strata._tentative
+        if not (matters and strata._table_roles and name in steps and source in steps):
             continue
         given, derived = steps[name].to_numpy(), derive(name, steps[source].to_numpy())
         known = np.isfinite(derived) & np.isfinite(given)
         # Rounding a very short length changes its log, so allow a few rows.
         if known.any() and np.mean(np.abs(given[known] - derived[known]) > 1e-3) > 0.01:
-            problem = f"The table's column '{name}' is not {spelling}."
-            if strata._tentative:
-                raise BayesIssaError(f"{problem} Remove or rename it, and it will be computed.")
-            warn(f"{problem} In a formula, both spellings mean the table's column.")
+            raise BayesIssaError(
+                f"The table's column '{name}' is not {spelling}. Remove or rename it, and it will "
+                "be computed."
+            )
 
 
 def _tentative(strata: Strata, fitters: Mapping[str, Fitter], grouped: bool) -> Tentative:
@@ -192,8 +197,8 @@ def _by_animal(
     return by_id
 
 
-def _check_controls(strata: Strata) -> None:
-    """Warn if the controls cannot have come from the stated lengths or turns."""
+def _check_controls(strata: Strata, *, from_columns: bool) -> None:
+    """Ask if the controls do not look like the stated lengths or turns."""
     assert strata._tentative is not None
     proposals, index = strata._tentative.of_strata(strata._shared)
     controls = strata._steps.loc[~strata._used, ["sl_", "cos_ta_"]]
@@ -206,12 +211,21 @@ def _check_controls(strata: Strata) -> None:
     for name, expected, slack in (("sl_", lengths, 0.2 * lengths), ("cos_ta_", cosines, 0.05)):
         off = np.flatnonzero((means[name] - expected).abs() > slack + 5 * errors[name])
         if len(off):
-            warn(
+            problem = (
                 f"The controls of '{strata._shared['id'][index == off[0]].iloc[0]}' have a mean "
                 f"{name} of {means[name].iloc[off[0]]:.3g}, but the tentative distribution has "
-                f"{expected[off[0]]:.3g}. Unless it is the one that they were drawn from, "
-                "the movement estimates will be wrong."
+                f"{expected[off[0]]:.3g}. If they were not drawn from it, correct it: a gamma "
+                "takes a scale, not a rate. If some were removed afterwards, give filtered=True."
             )
+            # A table that states its own is most often from `to_frame`, after a filter.
+            if not from_columns:
+                raise BayesIssaError(problem)
+            warn(problem)
+
+
+def _check_longest(strata: Strata) -> None:
+    assert strata._tentative is not None
+    proposals, index = strata._tentative.of_strata(strata._shared)
     longest = np.array([getattr(p.lengths, "longest", np.inf) for p in proposals])[index]
     if count := int((strata._steps["sl_"] > 1.001 * np.repeat(longest, strata._sizes)).sum()):
         raise BayesIssaError(
@@ -231,14 +245,16 @@ def _means(proposal: Proposal, shortest: float) -> tuple[float, float]:
 
 
 def _check_length_unit(strata: Strata) -> None:
-    """Warn if sl_ is not the metres between a step's ends, as maps and paths assume."""
+    """Refuse an sl_ that is not the metres between a step's ends, as maps and paths assume."""
     used = strata._used_steps.join(strata._shared)
     if strata.crs is None or not {"x1_", "y1_", "x2_", "y2_"} <= set(used):
         return
+    assert strata._tentative is not None
+    used = used[used["sl_"] > strata._tentative.floor]
     start, end = (to_lonlat(used[f"x{i}_"], used[f"y{i}_"], strata.crs) for i in (1, 2))
     ratio = (ELLIPSOID.inv(*start, *end)[2] / used["sl_"]).median()
-    if not 0.95 < ratio < 1.05:
-        warn(
+    if abs(ratio - 1) > 0.05:
+        raise BayesIssaError(
             f"In the given crs, steps are {ratio:.3g} times as many metres long as 'sl_' says. "
-            "Maps and paths will be wrong unless the crs is right and sl_ is in metres."
+            "Correct crs=, or give sl_ and its distribution in metres."
         )

@@ -46,6 +46,7 @@ def write_strata(path: str | os.PathLike[str], strata: Strata) -> None:
         "layers": {name: layer_to_data(layer) for name, layer in strata.landscape.items()},
         "table_roles": roles and {role: list(names) for role, names in asdict(roles).items()},
         "definitions": dict(strata._definitions),
+        "zone_assumed": strata._zone_assumed,
     }
     _FORMAT.write(path, xr.DataTree.from_dict(groups), record)
 
@@ -76,6 +77,7 @@ def read_saved_strata(path: str | os.PathLike[str], land: Any = None, **options:
             pyproj.CRS.from_wkt(record["crs"]) if record["crs"] else None,
             Roles(**{role: tuple(names) for role, names in roles.items()}) if roles else None,
             {name: stored_expression(tree) for name, tree in record["definitions"].items()},
+            _zone_assumed=bool(record.get("zone_assumed")),
             **others,
         )
         if strata._tentative is not None:

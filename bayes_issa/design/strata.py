@@ -187,7 +187,7 @@ class Strata:
     ) -> Self:
         """Add the columns of a table of animals, of times, or of both, as `Steps.join` does."""
         options = (id, time, match, max_gap, tz, date_order, clock_change)
-        columns = joined_columns(self._shared, self._taken(), table, *options)
+        columns = joined_columns(self._shared, self._zone_assumed, self._taken(), table, *options)
         return self._changed(_shared=pd.concat([self._shared, columns], axis=1))
 
     def _taken(self) -> set[str]:
@@ -213,13 +213,13 @@ class Strata:
 
     def _once(self, variable: Variable, compute: Callable[[Self, Variable], Floats]) -> Floats:
         """A variable that is costly to compute, on every row."""
-        key = variable.name, variable.places
+        key = variable.name, variable.places, variable.learnt
         if key not in self._computed:
             self._computed[key] = compute(self, variable)
         return self._computed[key]
 
     @cached_property
-    def _computed(self) -> dict[tuple[str, Any], Floats]:
+    def _computed(self) -> dict[tuple[str, Any, Any], Floats]:
         """No field, so that `replace` cannot hand it on to other rows."""
         return {}
 
@@ -258,7 +258,7 @@ class Strata:
             return None if column is None else column.repeat(self._sizes)
 
         barred = dict.fromkeys(roles.case, _TELLS_USED)
-        return Rows(len(self._steps), self.to_frame, look_up, times, barred)
+        return Rows(len(self._steps), self.to_frame, look_up, times, barred, self._zone_assumed)
 
     def _spelt_out(self, expression: Expression) -> Expression:
         """Put the definitions of assigned columns in place of their names."""

@@ -13,12 +13,13 @@ from bayes_issa.design.specs import COMPUTED_NAMES
 from bayes_issa.design.tentative import PROPOSAL_COLUMNS, Fitter
 from bayes_issa.design.variables import STEP_TAGS
 from bayes_issa.habitat.landscape import Landscape
-from bayes_issa.telemetry.clock import CLOCK_NAMES
+from bayes_issa.telemetry.clock import CLOCK_NAMES, require_zone
 from bayes_issa.telemetry.steps import Steps
 
 GEOMETRY = ("x2_", "y2_", "sl_", "direction_p", "ta_")
 
 _MOST_FLOORED = 0.1
+_MOST_NEAR_CHANGES = 0.1
 _STEP_COLUMNS = ("id", "burst_", "x1_", "y1_", "t1_", "t2_", "dt_", *GEOMETRY)
 _RESERVED = (
     *_STEP_COLUMNS,
@@ -81,6 +82,17 @@ def free_names(frame: pd.DataFrame, land: Landscape) -> pd.DataFrame:
             f"layers or built-in terms. The tracks' own are now named like '{clashes[0]}_tracks'."
         )
     return frame.rename(columns={name: f"{name}_tracks" for name in clashes})
+
+
+def require_zone_for_layers(steps: Steps, land: Landscape) -> None:
+    """Ask for an assumed zone if steps often meet three rasters of a layer in under a day."""
+    frame = steps.to_frame()
+    for name, layer in land.items():
+        if steps._zone_assumed and "time" in layer._varies_with:
+            ends = (frame["t2_"] + pd.Timedelta(hours=hours) for hours in (-11, 0, 11))
+            before, now, after = (layer._keys(frame.assign(t2_=end), "t2_") for end in ends)
+            changes = (before != now) & (now != after) & (before != after)
+            require_zone(changes.mean() > _MOST_NEAR_CHANGES, f"The layer '{name}'")
 
 
 def tentative_groups(steps: Steps, by: str | Sequence[str] | None) -> pd.Series:

@@ -52,8 +52,8 @@ def cleaning_rules(
     rules: dict[str, Rule] = {}
     periods: dict[str, Floats] = {}
     if deployments is not None:
-        periods = read_deployments(deployments, list(fixes["id"].unique()), tz, date_order)
-        rules["outside its deployment"] = lambda id, rows: _outside(t[rows], periods.get(id))
+        periods, outside = read_deployments(deployments, fixes, tz, date_order)
+        rules["outside its deployment"] = lambda _, rows: outside[rows]
     if after_capture is not None:
         wait = parse_duration("after_capture", after_capture)
         rules[f"within {format_duration(wait)} of capture"] = lambda id, rows: _too_soon(
@@ -106,12 +106,6 @@ def _require_with(rule: str, value: object, **details: object) -> None:
         raise BayesIssaError(f"{given[0]}= has no effect without {rule}=. Give that too.")
 
 
-def _outside(t: Floats, periods: Floats | None) -> Bools:
-    if periods is None:
-        return np.zeros(len(t), bool)
-    return ~np.logical_or.reduce([(start <= t) & (t <= end) for start, end in periods])
-
-
 def _too_soon(t: Floats, periods: Floats | None, wait: float) -> Bools:
     starts = [-np.inf] if periods is None else periods[:, 0]
     captures = [start if np.isfinite(start) else t[0] for start in starts]
@@ -132,14 +126,19 @@ def _dilution(fixes: pd.DataFrame, given: str | None) -> Floats:
     return values
 
 
-def _speed_rule(x: Floats, y: Floats, t: Floats, written: object) -> Rule:
+def parse_speed(written: object) -> float:
+    """In metres a second."""
     found = re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*(k?m)\s*/\s*([a-z]+)\s*", str(written).lower())
     if not found or found[3] not in _SECONDS or float(found[1]) == 0:
         raise BayesIssaError(
             f"max_speed={written!r} is not a speed. Write it with its unit, like '5 km/h', "
             "'1.5 m/s' or '40 km/day'."
         )
-    limit = float(found[1]) * _METRES[found[2]] / _SECONDS[found[3]]
+    return float(found[1]) * _METRES[found[2]] / _SECONDS[found[3]]
+
+
+def _speed_rule(x: Floats, y: Floats, t: Floats, written: object) -> Rule:
+    limit = parse_speed(written)
 
     def rule(animal: str, rows: Ints) -> Bools:
         bad = faults.too_fast(x[rows], y[rows], t[rows], limit)
@@ -148,8 +147,8 @@ def _speed_rule(x: Floats, y: Floats, t: Floats, written: object) -> Rule:
             when = pd.Timestamp(round(t[left[jumps[0]]]), unit="s")
             warn(
                 f"'{animal}' moves faster than {written} to a place where it then stays, first "
-                f"after {when} UTC ({len(jumps)} in all). Those fixes are kept. If the collar was "
-                "carried, give deployments=; if not, raise max_speed."
+                f"after {when} UTC ({len(jumps)} in all). No step will span such a move. If the "
+                "collar was carried, give deployments=; if not, raise max_speed."
             )
         return bad
 

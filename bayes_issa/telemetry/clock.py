@@ -5,6 +5,7 @@ import pandas as pd
 import pyproj
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.telemetry.projection import to_lonlat
 from bayes_issa.telemetry.sun import is_night, solar_hour, sun_elevation
 
@@ -35,8 +36,22 @@ def clock_value(name: str, times: pd.DatetimeIndex, lon: Floats, lat: Floats) ->
     return np.asarray((times - times.normalize()) / pd.Timedelta(hours=1), float)
 
 
-def clock_at_starts(name: str, steps: pd.DataFrame, crs: pyproj.CRS | None) -> Floats:
+def require_zone(zone_assumed: bool, use: str) -> None:
+    """Ask for the zone of times that stated none, now that `use` depends on the hour."""
+    if zone_assumed:
+        raise BayesIssaError(
+            f"{use} depends on the time of day, but the steps' times state no zone. Which zone "
+            "are they in? Give it to read_tracks or read_strata, or beside their path in a model "
+            "file: tz='America/Edmonton', tz='-07:00' for a clock that ignored summer time, or "
+            "tz='UTC'. Saved strata must be made again."
+        )
+
+
+def clock_at_starts(
+    name: str, steps: pd.DataFrame, crs: pyproj.CRS | None, zone_assumed: bool
+) -> Floats:
     """The time variable `name` for a table of steps. NaN where the time or place is missing."""
+    require_zone(zone_assumed and name != "day_of_year", f"'{name}'")
     known = steps[["t1_", "x1_", "y1_"] if name in SOLAR_NAMES else ["t1_"]].notna().all(axis=1)
     starts, values = steps.filter(["t1_", "x1_", "y1_"])[known], np.full(len(steps), np.nan)
     lon: Floats = np.zeros(len(starts))

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
-from bayes_issa.tables.columns import column_key, columns_named
+from bayes_issa.tables.columns import as_labels, column_key, columns_named
 from bayes_issa.tables.reader import TableSource, read_table
 from bayes_issa.tables.times import epoch_seconds, parse_times
 from bayes_issa.telemetry.stated_zones import zone_of
@@ -27,9 +27,13 @@ _ENDS = (
 
 
 def read_deployments(
-    source: TableSource, animals: list[str], tz: str | None, date_order: str | None
-) -> dict[str, Floats]:
-    """Each listed animal's periods, as rows of start and end in seconds. Open ends are infinite."""
+    source: TableSource, fixes: pd.DataFrame, tz: str | None, date_order: str | None
+) -> tuple[dict[str, Floats], Bools]:
+    """Each listed animal's periods, and the fixes that are outside them.
+
+    A period is a row of start and end in seconds. Open ends are infinite.
+    """
+    animals = list(fixes["id"].unique())
     id_keys = {column_key(name) for name in (*_ANIMALS, *_COLLARS)}
     table = read_table(
         source,
@@ -44,9 +48,9 @@ def read_deployments(
             f"Movebank's names for them. It has {quoted(table.columns, most=40)}. Rename them."
         )
     if not all(bounds):
-        _warn_of_unused_dates(table, bounds)
+        _refuse_unused_dates(table, bounds, fixes, date_order)
     ids = table[max(names, key=lambda name: len({*table[name]} & {*animals}))]
-    _check_ids(table, ids, animals)
+    _check_ids(ids, animals)
 
     for bound, found in zip(("start", "end"), bounds, strict=True):
         for name in found:
@@ -78,7 +82,8 @@ def read_deployments(
             "their dated rows are applied. Fill in the dates, or remove those rows."
         )
     ids, periods = ids[~blank], periods[~blank]
-    return {str(animal): periods[rows] for animal, rows in ids.groupby(ids).indices.items()}
+    by_animal = {str(animal): periods[rows] for animal, rows in ids.groupby(ids).indices.items()}
+    return by_animal, _outside(table[~blank], ids, periods, fixes)
 
 
 def _with_clock(table: pd.DataFrame, date: str, bound: str) -> pd.Series:
@@ -88,16 +93,15 @@ def _with_clock(table: pd.DataFrame, date: str, bound: str) -> pd.Series:
     if not clocks:
         return table[date]
     if not completes(table[clocks[0]], table[date]):
-        warn(
-            f"In the table of deployments, '{clocks[0]}' is not applied. If it is the time of day "
-            f"of '{date}', write it like 13:30, beside dates that have no time."
+        raise BayesIssaError(
+            f"In the table of deployments, is '{clocks[0]}' the time of day of '{date}'? If so, "
+            "write it like 13:30, beside dates that have no time. If not, remove that column."
         )
-        return table[date]
     midnights = joined_times(table.assign(**{clocks[0]: "00:00"}), [date, clocks[0]])
     return joined_times(table, [date, clocks[0]]).fillna(midnights)
 
 
-def _check_ids(table: pd.DataFrame, ids: pd.Series, animals: list[str]) -> None:
+def _check_ids(ids: pd.Series, animals: list[str]) -> None:
     unlisted = sorted({*animals} - {*ids})
     if len(unlisted) == len(animals):
         raise BayesIssaError(
@@ -109,21 +113,56 @@ def _check_ids(table: pd.DataFrame, ids: pd.Series, animals: list[str]) -> None:
             f"The table of deployments does not list {quoted(unlisted)}, whose fixes are all kept. "
             "Add a row for each."
         )
-    wearers = columns_named(table, _ANIMALS)
-    if wearers and ids.name in columns_named(table, _COLLARS):
-        counts = table[wearers[0]].groupby(ids).nunique()
-        if moved := sorted({*counts.index[counts > 1]} & {*animals}):
-            warn(
-                f"The collars {quoted(moved)} were each worn by several animals, which the tracks "
-                "take for one. Give the fixes a column of animals, and read them with id=."
+
+
+def _tags(table: pd.DataFrame, fixes: pd.DataFrame) -> tuple[pd.Series, pd.Series] | None:
+    """The columns of tags in the table and in the fixes that have the most tags in common."""
+    pairs = [
+        (as_labels(table[listed]), as_labels(fixes[worn]))
+        for listed in columns_named(table, _COLLARS)
+        for worn in columns_named(fixes, _COLLARS)
+    ]
+    return max(pairs, key=lambda pair: pair[0].isin(pair[1].dropna().unique()).sum(), default=None)
+
+
+def _outside(table: pd.DataFrame, ids: pd.Series, periods: Floats, fixes: pd.DataFrame) -> Bools:
+    """Mark the fixes of listed animals that are in no period of their own tag."""
+    t, tags = epoch_seconds(fixes["t_"]), _tags(table, fixes)
+    wearers = columns_named(table, _ANIMALS) if ids.name in columns_named(table, _COLLARS) else []
+    outside, listed = np.zeros(len(fixes), bool), ids.groupby(ids).indices
+    for animal, own in fixes.groupby("id").indices.items():
+        if (rows := listed.get(animal)) is None:
+            continue
+        covers = (periods[rows, :1] <= t[own]) & (t[own] <= periods[rows, 1:])
+        if tags is not None:
+            named, worn = tags[0].iloc[rows], tags[1].iloc[own]
+            same = named.fillna("").to_numpy()[:, None] == worn.to_numpy()
+            # Where no tag agrees, the two tables name their tags in different ways.
+            if same.any():
+                covers &= same | named.isna().to_numpy()[:, None] | worn.isna().to_numpy()
+        outside[own] = ~covers.any(axis=0)
+        if wearers and (worn_by := table[wearers[0]].iloc[rows[covers.any(axis=1)]]).nunique() > 1:
+            raise BayesIssaError(
+                f"The collar '{animal}' was worn by {quoted(worn_by.dropna())}, whom the tracks "
+                "take for one animal. Give the fixes a column of animals, and read them with id=."
             )
+    return outside
 
 
-def _warn_of_unused_dates(table: pd.DataFrame, bounds: list[list[str]]) -> None:
-    used = [name for found in bounds for name in found]
-    if others := [name for name in table if "date" in name.lower() and name not in used]:
-        lacking = "end" if bounds[0] else "start"
-        warn(
-            f"The table of deployments has no column '{lacking}', so only {quoted(used)} is "
-            f"applied. If one of {quoted(others)} is the {lacking}, rename it."
-        )
+def _refuse_unused_dates(
+    table: pd.DataFrame, bounds: list[list[str]], fixes: pd.DataFrame, date_order: str | None
+) -> None:
+    """Another column of dates within the tracks' time may be the start or end that is lacking."""
+    lacking = "end" if bounds[0] else "start"
+    for name in table.columns.difference([*bounds[0], *bounds[1]]):
+        if "date" not in name.lower():
+            continue
+        try:
+            dates = parse_times(table[name], date_order=date_order)
+        except BayesIssaError:  # such as for an open order of day and month
+            dates = fixes["t_"]
+        if dates.between(fixes["t_"].min(), fixes["t_"].max()).any():
+            raise BayesIssaError(
+                f"The table of deployments has no column '{lacking}'. Is '{name}' the {lacking}? "
+                f"If so, rename it. If not, add an empty column '{lacking}'."
+            )

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, suggestion
 from bayes_issa.tables.times import epoch_seconds, parse_times
+from bayes_issa.telemetry.clock import require_zone
 from bayes_issa.telemetry.expression import Expression, evaluate_checked, rewrite, variable_names
 from bayes_issa.telemetry.syntax import parse_expression
 from bayes_issa.telemetry.values import Classes
@@ -33,6 +34,8 @@ class Rows:
         Gives the column of this name, if it holds times.
     barred
         For each column that must not be used, why.
+    zone_assumed
+        Whether the times stated no zone.
     """
 
     count: int
@@ -40,6 +43,7 @@ class Rows:
     look_up: Callable[[str], Floats | Classes]
     times: Callable[[str], pd.Series | None]
     barred: Mapping[str, str]
+    zone_assumed: bool
 
     def column(self, label: str, source: NewColumn) -> pd.Series:
         """One value for each row. `label` names the source in messages."""
@@ -55,6 +59,8 @@ class Rows:
                 f"{label} gives {found}, but needs one value for each of the {self.count:,} rows "
                 "of to_frame(). For values by animal or by time, use join."
             )
+        if self.zone_assumed and callable(source):
+            require_zone(self._follows_the_hour(source, values), label)
         column = pd.Series(values)
         # A Series that was sorted or grouped still knows its rows.
         if column.index.sort_values().equals(pd.RangeIndex(self.count)):
@@ -85,8 +91,24 @@ class Rows:
             f"lacks a value for the filter{text}": np.isnan(passed),
         }
 
+    def _allowed_table(self) -> pd.DataFrame:
+        return self.table().drop(columns=list(self.barred), errors="ignore")
+
+    def _follows_the_hour(self, function: Callable[[pd.DataFrame], Any], values: Any) -> bool:
+        """Whether moving the clock by some hours changes a result far more than by a whole day."""
+        table, results = self._allowed_table(), [values]
+        times = table.filter(["t1_", "t2_"])
+        try:
+            for hours in (7, 24):
+                results.append(function(table.assign(**(times + pd.Timedelta(hours=hours)))))
+            ranks = pd.concat(map(pd.Series, results)).factorize(sort=True)[0].reshape(3, -1)
+        except (LookupError, ValueError, TypeError):  # it works on the true times only
+            return False
+        by_hours, by_day = np.abs(ranks[1:] - ranks[0]).sum(axis=1)
+        return bool(by_hours > 3 * by_day)
+
     def _called(self, label: str, function: Callable[[pd.DataFrame], Any]) -> Any:
-        table = self.table().drop(columns=list(self.barred), errors="ignore")
+        table = self._allowed_table()
         try:
             return function(table)
         except (KeyError, AttributeError) as error:

@@ -68,11 +68,26 @@ def spikes(x: Floats, y: Floats, t: Floats, limit: float) -> Bools:
 
 
 def stopped(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> Bools:
-    """The fixes after the collar reached the place where it stayed until its record ends."""
-    marked = np.zeros(len(t), bool)
+    """The fixes before the collar first set off, and after it came to rest for good."""
+    marked, left = np.ones(len(t), bool), np.arange(len(t))
+    # A collar that is picked up often lies somewhere else next, so stays go one after another.
+    while (span := moving_span(x[left], y[left], t[left], duration, radius)) != (0, len(left) - 1):
+        left = left[span[0] : span[1] + 1]
+    marked[left] = False
+    return marked
+
+
+def moving_span(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> tuple[int, int]:
+    """The first and the last fix that are left without a stay at either end of the record."""
+    last = _arrival(x, y, t, duration, radius)
+    return last - _arrival(x[last::-1], y[last::-1], -t[last::-1], duration, radius), last
+
+
+def _arrival(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> int:
+    """The fix at which the collar reached the place where its record ends, or else the last."""
     last = min(int(np.searchsorted(t, t[-1] - duration)), len(t) - _LEAST_STILL_FIXES)
     if last < 0:
-        return marked
+        return len(t) - 1
     inside = np.hypot(x - np.median(x[last:]), y - np.median(y[last:])) <= radius
     # A collar on the ground still gives stray fixes, so the stay is the ending that most exceeds
     # the share. Whole numbers keep ties exact.
@@ -80,5 +95,4 @@ def stopped(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> 
     surplus = np.cumsum(gain[::-1])
     arrival = len(t) - 1 - int(surplus.argmax())
     lasts = t[-1] - t[arrival] >= duration and len(t) - arrival >= _LEAST_STILL_FIXES
-    marked[arrival + 1 :] = lasts and surplus.max() > 0
-    return marked
+    return arrival if lasts and surplus.max() > 0 else len(t) - 1

@@ -11,14 +11,16 @@ from bayes_issa.tables.about import About
 from bayes_issa.tables.columns import column_key, describe_cells, find_column
 from bayes_issa.tables.reader import TableSource, read_table
 from bayes_issa.tables.times import read_times, require_clear
+from bayes_issa.telemetry.clock import require_zone
 from bayes_issa.telemetry.durations import Duration, format_duration, parse_duration
-from bayes_issa.telemetry.stated_zones import zone_of
+from bayes_issa.telemetry.stated_zones import is_assumed, zone_of
 
 _DIRECTIONS = {"before": "backward", "after": "forward", "nearest": "nearest"}
 
 
 def joined_columns(
     steps: pd.DataFrame,
+    zone_assumed: bool,
     taken: Collection[str],
     source: TableSource,
     id: str | None,
@@ -46,7 +48,7 @@ def joined_columns(
     match = "nearest" if match is None else match
     require_choice("match", match, _DIRECTIONS)
     table = read_table(source, text_columns=lambda n: bool(id) and column_key(n) == column_key(id))
-    keys = _take_keys(table, id, time, tz, date_order, clock_change)
+    keys, table_assumed = _take_keys(table, id, time, tz, date_order, clock_change)
     About().attached_to(table)
     if table.empty:
         raise BayesIssaError("The table to join has no rows, or no column to add. Check the file.")
@@ -56,6 +58,7 @@ def joined_columns(
         rows, wanted = keys.index.to_numpy(), "for their animal"
         rows = np.append(rows, -1)[pd.Index(keys["id"]).get_indexer(pd.Index(steps["id"]))]
     else:
+        _require_one_clock(keys, time, zone_assumed, table_assumed)
         gap = _usual_gap(keys) if max_gap is None else parse_duration("max_gap", max_gap)
         rows = _rows_in_time(steps, keys, match, gap)
         wanted = f"within {format_duration(gap)} {'of' if match == 'nearest' else match} the start"
@@ -70,15 +73,16 @@ def _take_keys(
     tz: str | None,
     date_order: str | None,
     clock_change: str | None,
-) -> pd.DataFrame:
-    """Move the columns to match on out of the table."""
-    keys, unclear = {}, np.zeros(len(table), dtype=bool)
+) -> tuple[pd.DataFrame, bool]:
+    """Move the columns to match on out of the table, and say if its zone had to be assumed."""
+    keys, unclear, assumed = {}, np.zeros(len(table), dtype=bool), False
     for key, role, given in (("id", "id", id), ("t1_", "time", time)):
         if given is None:
             continue
         keys[key] = column = table.pop(name := str(find_column(table, role, given, ())))
         if key == "t1_":
             tz = zone_of(table, [name], column, tz)
+            assumed = is_assumed(column, tz)
             animals = pd.factorize(keys["id"])[0] if "id" in keys else None
             keys[key], unclear = read_times(
                 column, tz=tz, date_order=date_order, animals=animals, clock_change=clock_change
@@ -94,7 +98,18 @@ def _take_keys(
         warn(
             f"Left out {unclear.sum():,} row(s) of the table to join, for a time in a clock change."
         )
-    return pd.DataFrame(keys)[~unclear]
+    return pd.DataFrame(keys)[~unclear], assumed
+
+
+def _require_one_clock(keys: pd.DataFrame, time: str, steps_assumed: bool, assumed: bool) -> None:
+    """Rows that are hours apart need both zones. With neither, the times match as written."""
+    if steps_assumed != assumed and _gaps(keys).median() < pd.Timedelta(hours=23):
+        require_zone(steps_assumed, f"The join on '{time}'")
+        raise BayesIssaError(
+            f"The rows of the table to join are under a day apart, but its times in '{time}' "
+            "state no zone. Which zone are they in? Give the join tz='America/Edmonton', "
+            "tz='-07:00' for a clock that ignored summer time, or tz='UTC'."
+        )
 
 
 def _distinct(keys: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
@@ -108,9 +123,13 @@ def _distinct(keys: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     return keys
 
 
-def _usual_gap(keys: pd.DataFrame) -> pd.Timedelta:
+def _gaps(keys: pd.DataFrame) -> pd.Series:
     ordered = keys.sort_values("t1_")
-    gaps = (ordered.groupby("id")["t1_"] if "id" in keys else ordered["t1_"]).diff().dropna()
+    return (ordered.groupby("id")["t1_"] if "id" in keys else ordered["t1_"]).diff().dropna()
+
+
+def _usual_gap(keys: pd.DataFrame) -> pd.Timedelta:
+    gaps = _gaps(keys)
     if gaps.empty:
         raise BayesIssaError(
             "The table to join has only one time, or one for each animal, so it does not show how "

@@ -12,7 +12,7 @@ import pyproj
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.display import by_animal, notebook_html
 from bayes_issa.core.dropped import count_dropped, join_dropped
-from bayes_issa.core.errors import BayesIssaError, quoted, suggestion, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, suggestion, warn
 from bayes_issa.tables.reader import TableSource
 from bayes_issa.telemetry.clock import CLOCK_NAMES, clock_at_starts
 from bayes_issa.telemetry.durations import Duration, format_duration, parse_duration
@@ -20,6 +20,7 @@ from bayes_issa.telemetry.editing import Condition, NewColumn, Rows, require_new
 from bayes_issa.telemetry.joining import joined_columns
 from bayes_issa.telemetry.projection import crs_label
 from bayes_issa.telemetry.resample import resample
+from bayes_issa.telemetry.screening import screen_fixes
 from bayes_issa.telemetry.tracks import TRACK_COLUMNS, Tracks, beside, count_animals
 from bayes_issa.telemetry.values import Classes, column_values
 
@@ -139,26 +140,27 @@ class Steps:
         max_gap
             The longest time between the two. By default, the median between the table's rows.
         tz, date_order, clock_change
-            How to read the table's times, as in `read_tracks`. Without `tz` they are UTC.
+            How to read the table's times, as in `read_tracks`. Rows under a day apart need a
+            zone if the tracks have one.
 
         Examples
         --------
         >>> steps = steps.join("animals.csv", id="name")
         """
         options = (id, time, match, max_gap, tz, date_order, clock_change)
-        columns = joined_columns(self._frame, self._taken(), table, *options)
+        columns = joined_columns(self._frame, self._zone_assumed, self._taken(), table, *options)
         return replace(self, _frame=pd.concat([self._frame, columns], axis=1))
 
     def _taken(self) -> set[str]:
         return {*self._frame, *CLOCK_NAMES, *_OUTCOMES, "case_", "step_id_"}
 
     def _rows(self) -> Rows:
-        frame = self._frame
-        return Rows(len(frame), self.to_frame, self._look_up, partial(times_in, frame), _OUTCOMES)
+        count, times = len(self._frame), partial(times_in, self._frame)
+        return Rows(count, self.to_frame, self._look_up, times, _OUTCOMES, self._zone_assumed)
 
     def _look_up(self, name: str) -> Floats | Classes:
         if name in CLOCK_NAMES:
-            return clock_at_starts(name, self._frame, self.crs)
+            return clock_at_starts(name, self._frame, self.crs, self._zone_assumed)
         if name not in self._frame:
             known = [other for other in (*CLOCK_NAMES, *self._frame) if other not in _OUTCOMES]
             raise BayesIssaError(
@@ -182,7 +184,14 @@ class Steps:
         return notebook_html(repr(self).strip("<>"), table, dropped=self.dropped)
 
 
-def make_steps(tracks: Tracks, interval: Duration, tolerance: Duration | None = None) -> Steps:
+def make_steps(
+    tracks: Tracks,
+    interval: Duration,
+    tolerance: Duration | None = None,
+    *,
+    keep_spikes: bool = False,
+    keep_stays: bool = False,
+) -> Steps:
     """Resample each animal's fixes to a regular interval, and join them into steps.
 
     A step ends at the fix closest to its start plus `interval`. Where no fix is within
@@ -195,6 +204,12 @@ def make_steps(tracks: Tracks, interval: Duration, tolerance: Duration | None = 
         The duration of a step, such as ``"2h"`` or ``"10 min"``.
     tolerance : str or timedelta, optional
         How much longer or shorter a step may be. By default a tenth of `interval`.
+    keep_spikes : bool
+        Keep the plain spikes, which are otherwise left out and counted: one or two fixes far
+        beyond the animal's own long moves, from which it comes straight back.
+    keep_stays : bool
+        Keep a stay of days in one place that begins or ends a track, such as a den. Otherwise
+        it is an error, since a collar on the ground looks the same. `Tracks.clean` can cut it.
 
     Returns
     -------
@@ -226,9 +241,12 @@ def make_steps(tracks: Tracks, interval: Duration, tolerance: Duration | None = 
             "A tenth of the interval is usual."
         )
 
-    fixes = tracks.to_frame()
+    require_choice("keep_spikes", keep_spikes, (True, False))
+    require_choice("keep_stays", keep_stays, (True, False))
+
+    fixes, jumps, screened = screen_fixes(tracks, keep_spikes=keep_spikes, keep_stays=keep_stays)
     animals = pd.factorize(fixes["id"])[0]
-    starts, ends = _pair_fixes(fixes, animals, duration, slack)
+    starts, ends = _pair_fixes(fixes, animals + jumps.cumsum(), duration, slack)
     stepless = ~np.isin(animals, animals[starts])
     if stepless.all():
         raise BayesIssaError(
@@ -253,7 +271,7 @@ def make_steps(tracks: Tracks, interval: Duration, tolerance: Duration | None = 
     counts = [
         count_dropped(fixes["id"][lost], why, "fix") for why, lost in reasons.items() if lost.any()
     ]
-    dropped = join_dropped(tracks.dropped, *counts)
+    dropped = join_dropped(tracks.dropped, screened, *counts)
     table = _step_table(fixes, animals, starts, ends)
     previous = table["sl_"].shift().where(np.append(False, starts[1:] == ends[:-1]))
     positions = fixes[list(TRACK_COLUMNS)]
@@ -270,11 +288,12 @@ def make_steps(tracks: Tracks, interval: Duration, tolerance: Duration | None = 
 
 
 def _pair_fixes(
-    fixes: pd.DataFrame, animals: Ints, interval: pd.Timedelta, tolerance: pd.Timedelta
+    fixes: pd.DataFrame, parts: Ints, interval: pd.Timedelta, tolerance: pd.Timedelta
 ) -> tuple[Ints, Ints]:
+    """No step joins two of the `parts`, which are numbered from 0 up."""
     times = np.array(fixes["t_"].dt.as_unit("us").astype("int64"))
     window = interval // _MICROSECOND, tolerance // _MICROSECOND
-    bounds = np.searchsorted(animals, np.arange(animals[-1] + 2))
+    bounds = np.searchsorted(parts, np.arange(parts[-1] + 2))
     pairs = [
         first + np.array(resample(times[first:stop], *window)) for first, stop in pairwise(bounds)
     ]

@@ -1,5 +1,6 @@
 """Fixes that are ready to be made into steps."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,7 +11,7 @@ import pyproj
 from bayes_issa.core.display import by_animal, counted, notebook_html
 from bayes_issa.core.dropped import join_dropped
 from bayes_issa.tables.reader import TableSource
-from bayes_issa.telemetry.cleaning import apply_rules, cleaning_rules, report_cleaning
+from bayes_issa.telemetry.cleaning import apply_rules, cleaning_rules, parse_speed, report_cleaning
 from bayes_issa.telemetry.durations import Duration
 from bayes_issa.telemetry.projection import crs_label
 
@@ -34,6 +35,8 @@ class Tracks:
     dropped: pd.DataFrame
     # Whether the times stated no zone, and were taken as UTC.
     _zone_assumed: bool = False
+    # In metres a second. `clean` may have to leave a faster move, which no step must span.
+    _max_speed: float = math.inf
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``id t_ x_ y_`` and the input's other columns, sorted by animal and time."""
@@ -59,20 +62,21 @@ class Tracks:
         ----------
         deployments
             A table of ``id``, ``start`` and ``end``, or Movebank's reference data. Fixes outside
-            their animal's periods go.
+            the periods of their animal, and of their tag if both name one, go.
         after_capture
             How long to leave out, such as ``"3 days"``, after the start of each deployment or
             else after the animal's first fix.
         max_dop
             The greatest dilution of precision.
         max_speed
-            Such as ``"5 km/h"``. The fewest fixes go that leave no faster move.
+            Such as ``"5 km/h"``. The fewest fixes go that leave no faster move. A jump to a place
+            where the animal stays is in no step.
         max_spike
             In metres. A fix goes if the animal seems to travel further than this to it, and
             straight back.
         stopped, stopped_radius
-            If a track ends with a stay this long, such as ``"2 days"``, within this many metres
-            of one place (50 by default), the fixes after the arrival go.
+            Stays go that begin or end a track and last this long, such as ``"2 days"``, within
+            this many metres of one place (50 by default).
         dop
             The column for `max_dop`, if it is not recognised.
         tz, date_order
@@ -99,7 +103,9 @@ class Tracks:
         kept, dropped = apply_rules(self._frame, rules)
         report_cleaning(self._frame["id"], kept, dropped)
         frame = self._frame[kept].reset_index(drop=True)
-        return replace(self, _frame=frame, dropped=join_dropped(self.dropped, dropped))
+        limit = min(self._max_speed, math.inf if max_speed is None else parse_speed(max_speed))
+        dropped = join_dropped(self.dropped, dropped)
+        return replace(self, _frame=frame, dropped=dropped, _max_speed=limit)
 
     def __repr__(self) -> str:
         fixes = self._frame

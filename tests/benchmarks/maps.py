@@ -56,7 +56,8 @@ def real_land(name):
 
 def save_fit(name, folder):
     tracks, interval, tolerance, formula = FITS[name]
-    steps = bi.make_steps(bi.read_tracks(bi.example_data(tracks)), interval, tolerance)
+    fixes = bi.read_tracks(bi.example_data(tracks))
+    steps = bi.make_steps(fixes, interval, tolerance, keep_stays=True)
     strata = bi.make_strata(steps, real_land(name), controls=10, seed=1)
     fit = bi.Model(strata, formula).fit(method="laplace", seed=1, progress=False)
     fit.save(folder / f"{name}.nc")

@@ -40,7 +40,8 @@ def elk_strata():
         "access": bi.example_data("elk/dist_human_access.tif"),
         "cover": bi.Layer(bi.example_data("elk/landcover.tif"), nodata=0, classes=classes),
     }
-    steps = bi.make_steps(bi.read_tracks(bi.example_data("elk/elk_gps.rda")), "2h", "15min")
+    tracks = bi.read_tracks(bi.example_data("elk/elk_gps.rda"))
+    steps = bi.make_steps(tracks, "2h", "15min", keep_stays=True)
     return bi.make_strata(steps, bi.Landscape(layers), seed=1)
 
 

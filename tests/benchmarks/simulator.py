@@ -56,7 +56,8 @@ def elk():
     classes = {"forest": [1, 2, 3, 4, 5], "open": [6, 7, 8, 15, 16], "burn": [12, 13, 14]}
     cover = bi.Layer(bi.example_data("elk/landcover.tif"), nodata=0, classes=classes)
     land = bi.Landscape({"x": bi.example_data("elk/elevation.tif"), "cover": cover})
-    return land, bi.make_steps(bi.read_tracks(bi.example_data("elk/elk_gps.rda")), "2h", "15min")
+    tracks = bi.read_tracks(bi.example_data("elk/elk_gps.rda"))
+    return land, bi.make_steps(tracks, "2h", "15min", keep_stays=True)
 
 
 def fisher():

@@ -125,9 +125,13 @@ def _write_tables(folder, rng):
     snow.to_csv(folder / "snow.csv", index=False)
 
     steps = bi.make_steps(bi.read_tracks(folder / "elk.csv"), "2h")
-    table = bi.make_strata(steps, land, controls=5, seed=1).to_frame()
+    drawn = {"step_length": bi.Gamma(0.77, 472.5), "turning": bi.VonMises(0.18)}
+    table = bi.make_strata(steps, land, controls=5, seed=1, **drawn).to_frame()
     table = table.drop(columns=table.filter(like="tentative_").columns)
     table.to_csv(folder / "amt_table.csv")
-    table[table["id"] == "F1"].drop(columns="id").to_csv(folder / "deer.csv")
+    deer = table[table["id"] == "F1"].drop(columns="id")
+    deer[["x1_", "x2_"]] += 3_700_000  # into the middle of EPSG:3035, where its scale is true
+    deer[["y1_", "y2_"]] -= 2_500_000
+    deer.to_csv(folder / "deer.csv")
     names = {"id": "NA_ANIMAL", "step_id_": "NA_ID", "case_": "Loc"}
     table.rename(columns=names).to_csv(folder / "otters.csv", index=False)

@@ -112,7 +112,7 @@ def test_a_table_without_ids_names_its_animal_as_tracks_do():
     tracks = bi.read_tracks(walk(steps=3).drop(columns="id"), crs=UTM)
     assert bi.read_strata(TABLE.drop(columns="id"))._animals == [tracks.to_frame()["id"][0]]
     named = TABLE.rename(columns={"id": "deer_name"})
-    with pytest.warns(bi.BayesIssaWarning, match="If one of 'deer_name' names the animals"):
+    with pytest.raises(bi.BayesIssaError, match="If one of 'deer_name' names the animals"):
         bi.read_strata(named)
     assert bi.read_strata(named, id=False)._animals == ["animal"]
 
@@ -169,15 +169,38 @@ def test_bad_tables_are_refused(columns, options, message):
         bi.read_strata(TABLE.assign(**columns), **options)
 
 
-def test_a_wrong_proposal_or_unit_draws_a_warning(strata):
+def test_a_wrong_proposal_or_unit_is_noticed(strata):
     table = strata.to_frame().drop(columns="log_sl_")
     with pytest.warns(bi.BayesIssaWarning, match="have a mean sl_ of"):
         bi.read_strata(table.assign(tentative_scale_=table["tentative_scale_"] * 2))
     with pytest.warns(bi.BayesIssaWarning, match="have a mean cos_ta_ of"):
         bi.read_strata(table.assign(tentative_kappa_=table["tentative_kappa_"].abs()))
     table[["sl_", "tentative_scale_"]] /= 1000
-    with pytest.warns(bi.BayesIssaWarning, match="times as many metres"):
+    with pytest.raises(bi.BayesIssaError, match="times as many metres"):
         bi.read_strata(table, crs=UTM)
+
+
+def test_controls_unlike_the_given_distribution_are_a_question():
+    given = {"step_length": bi.Gamma(2, 100), "turning": bi.VonMises(0.5)}
+    strata = bi.make_strata(steps_of(walk(steps=100)), seed=1, **given)
+    whole, short = (some.to_frame() for some in (strata, strata.filter("sl_ < 150")))
+    with pytest.raises(bi.BayesIssaError, match="a scale, not a rate"):
+        bi.read_strata(whole, **given | {"step_length": bi.Gamma(2, 1 / 100)})
+    bi.read_strata(whole, **given)
+    with pytest.raises(bi.BayesIssaError, match="filtered=True"):
+        bi.read_strata(short, **given)
+    assert len(bi.read_strata(short, **given, filtered=True)) == short["case_"].sum()
+
+
+def test_a_tables_own_log_sl_serves_under_its_name_but_not_as_the_log(strata):
+    table = strata.to_frame()[["id", "step_id_", "case_", "sl_"]]
+    own = bi.read_strata(table.assign(log_sl_=np.log10(table["sl_"])))
+    assert matrix_of("log_sl_", own)["log_sl_"].max() == np.log10(table["sl_"].max())
+    with pytest.raises(bi.BayesIssaError, match="Remove or rename it"):
+        matrix_of("log( sl_ )", own)
+    assert matrix_of("log(sl_)", bi.read_strata(table))["log_sl_"].max() == np.log(
+        table["sl_"].max()
+    )
 
 
 def test_a_misspelt_column_is_not_mistaken_for_its_start():

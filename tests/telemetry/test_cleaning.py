@@ -52,10 +52,13 @@ def test_no_smaller_set_of_fixes_meets_the_speed_limit():
         assert not any(map(legal, combinations(range(8), len(kept) + 1)))
 
 
-def test_a_lasting_move_is_kept_and_pointed_out():
+def test_a_lasting_move_is_pointed_out_and_is_in_no_step():
     x = 100.0 * np.arange(60) + 90_000 * (np.arange(60) >= 30)
     with pytest.warns(bi.BayesIssaWarning, match="then stays, first after 2024-03-21 05:00"):
-        assert removed(track(x), max_speed="1 km/h") == []
+        tracks = track(x).clean(max_speed="1 km/h")
+    steps = bi.make_steps(tracks, "1h")
+    assert steps.to_frame()["sl_"].tolist() == [100] * 58
+    assert reasons(steps) == {"move faster than max_speed": 1}
 
 
 def test_a_spike_goes_but_a_long_move_or_a_slow_return_trip_stays():
@@ -70,6 +73,7 @@ def test_a_collar_on_the_ground_goes_despite_stray_fixes_but_a_den_stays():
     rest[[20, 21, 50, 79]] = 400
     walk = 300.0 * np.arange(-20, 0)
     assert removed(track([*walk, *rest]), stopped="2 days") == list(range(21, 100))
+    assert removed(track([*walk, *rest][::-1]), stopped="2 days") == list(range(79))
     assert removed(track([*walk, *rest]), stopped="4 days") == []
     assert removed(track([*walk, *rest]), stopped="2 days", stopped_radius=2) == []
     assert removed(track([*walk, *rest, *-walk[::-1]]), stopped="2 days") == []
@@ -103,6 +107,37 @@ def test_animals_that_are_unlisted_or_lost_are_named():
         tracks.clean(deployments=pd.DataFrame({"id": ["007"], "end": ["2020-01-01"]}))
 
 
+def test_a_fix_must_be_in_a_deployment_of_its_own_tag():
+    # The second tag was switched on early, and the first went on after it was taken off.
+    tracks = track(np.arange(8) * 100, **{"tag-local-identifier": [7, 8] * 4})
+    times = START + pd.to_timedelta([0, 3.5, 7], unit="h")
+    periods = pd.DataFrame(
+        {"animal-id": "A", "deploy-on-date": times[:2], "deploy-off-date": times[1:]}
+    )
+    assert removed(tracks, deployments=periods.assign(**{"tag-id": [7, 8]})) == [1, 3, 4, 6]
+    assert removed(tracks, deployments=periods.assign(**{"tag-id": [7, None]})) == [1, 3]
+    assert removed(tracks, deployments=periods.assign(collar=["red", "blue"])) == []
+    assert removed(tracks, deployments=periods) == []
+
+
+def test_a_collar_is_refused_only_if_it_has_fixes_of_two_animals():
+    periods = pd.DataFrame({"tag": "A", "animal": ["F1", "F2"]}).assign(
+        start=["2024-03-20 00:00", "2024-03-20 06:00"], end=["2024-03-20 03:00", None]
+    )
+    assert removed(track(np.arange(5) * 100), deployments=periods) == [4]
+    with pytest.raises(bi.BayesIssaError, match="'A' was worn by 'F1', 'F2'"):
+        track(np.arange(8) * 100).clean(deployments=periods)
+
+
+def test_a_date_within_the_track_may_be_the_end_of_a_deployment():
+    tracks, start = track(np.arange(30) * 100), {"id": "A", "start": "2024-03-01"}
+    with pytest.raises(bi.BayesIssaError, match="Is 'death_date' the end"):
+        tracks.clean(**deployment(**start, death_date="2024-03-21"))
+    assert removed(tracks, **deployment(**start, death_date="2024-03-21", end=None)) == []
+    assert removed(tracks, **deployment(**start, end="2024-03-21")) == [25, 26, 27, 28, 29]
+    assert removed(tracks, **deployment(**start, birth_date="2020-06-01")) == []
+
+
 def deployment(**columns):
     return {"deployments": pd.DataFrame([columns])}
 
@@ -118,6 +153,7 @@ def deployment(**columns):
         ({"stopped_radius": 20}, "no effect without stopped="),
         (deployment(id="B", start="2024-01-01"), "Use the same ids"),
         (deployment(id="A", when="2024-01-01"), "needs the column"),
+        (deployment(id="A", start="2024-01-01", start_time="noon"), "write it like 13:30"),
         (deployment(id="A", start="2024-02-01", end="2024-01-01"), "ends before it starts"),
     ],
 )

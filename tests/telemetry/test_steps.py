@@ -16,7 +16,8 @@ HOUR = pd.Timedelta("1h")
 def tracks_at(hours, x=None, y=0, **columns):
     times = START + pd.to_timedelta(np.round(np.array(hours) * 3600), unit="s")
     x = np.arange(len(times)) if x is None else x
-    return bi.read_tracks(pd.DataFrame({"t_": times, "x_": x, "y_": y, **columns}), crs=32633)
+    table = pd.DataFrame({"t_": times, "x_": np.add(x, 5e5), "y_": np.add(y, 5e6), **columns})
+    return bi.read_tracks(table, crs=32633)
 
 
 def spans(steps):

@@ -1,0 +1,75 @@
+"""Plain out-and-back spikes, judged against the animal's own moves with no limit from the user."""
+
+import numpy as np
+
+from bayes_issa.core.arrays import Bools, Floats
+
+_RETURN = 0.5
+_LONG_SHARE = 0.99
+_TIMES_AS_LONG = 2
+_LEAST_METRES = 100
+_FEWEST_MOVES, _FEWEST_FOR_ENDS = 20, 100
+_GAP = 1.5
+
+
+def plain_spikes(x: Floats, y: Floats, t: Floats) -> Bools:
+    """Mark one or two fixes in a row that lie far beyond the moves that get the animal anywhere."""
+    marked = np.zeros(len(t), bool)
+    if len(t) <= _FEWEST_MOVES:
+        return marked
+    places, gaps = x + 1j * y, np.diff(t)
+    usual = np.median(gaps)
+
+    def moves(lag: int) -> tuple[Floats, Floats]:
+        """Their lengths, and what those come to in the usual time, as for a random walk."""
+        lengths = np.abs(places[lag:] - places[:-lag])
+        return lengths, lengths / np.sqrt(np.maximum((t[lag:] - t[:-lag]) / usual, 1))
+
+    legs, paces = moves(1)
+    # A trip leaves by the move at `out`, and comes back by the move at `out + size`.
+    trips, suspect = [], np.zeros(len(legs), bool)
+    for size in (1, 2):
+        miss, drift = moves(size + 1)
+        out = np.flatnonzero(miss < _RETURN * np.minimum(legs[:-size], legs[size:]))
+        suspect[out[:, None] + np.arange(size + 1)] = True
+        trips.append((out, np.full(len(out), size), drift[out]))
+    is_gap = np.r_[True, gaps > _GAP * usual, True]
+    ends_burst = ~is_gap[1:-1] & (is_gap[:-2] | is_gap[2:])
+    ordinary = paces[~suspect & ~ends_burst]
+    if len(ordinary) < _FEWEST_MOVES:
+        return marked
+
+    def limit(move: float) -> float:
+        """A few moves say less about how far the animal can go."""
+        return max(_TIMES_AS_LONG * (1 + _FEWEST_MOVES / len(ordinary)) * move, _LEAST_METRES)
+
+    long = np.quantile(ordinary, _LONG_SHARE, method="higher")
+    out, sizes, drift = map(np.concatenate, zip(*trips, strict=True))
+    # The wider a trip misses its start, the further it must go.
+    reach = np.maximum(paces[out], paces[out + sizes]) - drift
+    reach = np.minimum.reduce([reach, legs[out], legs[out + sizes]])
+    # Without the trip, the track must be no faster than two long moves in line.
+    plain = (reach > limit(long)) & (drift <= np.sqrt(2) * long)
+    for start, size in sorted(zip(out[plain], sizes[plain], strict=True)):
+        # A good fix between two spikes looks like one too.
+        if not marked[start : start + 2].any():
+            marked[start + 1 : start + 1 + size] = True
+    # A trip beside another move as long is part of a bout of travel.
+    travels = np.pad((paces > limit(long)) & ~marked[:-1] & ~marked[1:], 1)
+    for start, stop in np.flatnonzero(np.diff(marked)).reshape(-1, 2):
+        marked[start + 1 : stop + 1] = not (travels[start] or travels[stop + 2])
+
+    if len(ordinary) >= _FEWEST_FOR_ENDS:
+        far = paces > limit(ordinary.max())
+        first = _stray_ends(places[::-1], far[::-1], is_gap[::-1], marked[::-1])[::-1]
+        marked |= first | _stray_ends(places, far, is_gap, marked)
+    return marked
+
+
+def _stray_ends(places: np.ndarray, far: Bools, is_gap: Bools, marked: Bools) -> Bools:
+    """Last fixes of bursts, reached by a `far` move from a good fix that the next is nearer to."""
+    ends = 1 + np.flatnonzero(far & ~is_gap[1:-1] & is_gap[2:] & ~marked[:-1])
+    following = np.append(places, places[-2])[ends + 1]
+    stray = np.zeros(len(places), bool)
+    stray[ends] = np.abs(following - places[ends - 1]) < np.abs(following - places[ends])
+    return stray
