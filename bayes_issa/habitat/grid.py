@@ -92,7 +92,7 @@ def cell_positions(grid: Grid, x: Floats, y: Floats, crs: object) -> tuple[Float
     return grid._indices(*transform_points(x, y, crs, grid.crs))
 
 
-def turns_towards(bounds: Sequence[float], longitudes: Any) -> Any:
+def turns_towards(bounds: Sequence[Any], longitudes: Any) -> Any:
     """The multiples of 360 degrees that bring longitudes nearest to a box, as from -115 to 245."""
     return -360 * np.floor((longitudes - (bounds[0] + bounds[2]) / 2 + 180) / 360)
 

@@ -32,12 +32,12 @@ def file_legend(path: Path, band: int) -> dict[int, str]:
         text = _decoded(memory.read())
     own = ElementTree.fromstring(text).findall("VRTRasterBand")[band - 1]
     rows = [[cell.text or "" for cell in row] for row in own.iterfind("*/Row")]
-    columns = {
+    columns: dict[str, Sequence[str]] = {
         _USAGES.get(field.findtext("Usage", ""), field.findtext("Name", "")): cells
         for field, cells in zip(own.iterfind("*/FieldDefn"), zip(*rows, strict=False), strict=False)
     }
-    if (table := own.find("GDALRasterAttributeTable[@BinSize]")) is not None:
-        first, size = float(table.get("Row0Min", 0)), float(table.attrib["BinSize"])
+    if (binned := own.find("GDALRasterAttributeTable[@BinSize]")) is not None:
+        first, size = float(binned.get("Row0Min", 0)), float(binned.attrib["BinSize"])
         if (first, size) != (0, 1):  # which only numbers the rows
             edges = [first + size * row for row in range(len(rows) + 1)]
             columns["<min>"] = list(map(str, edges[:-1]))

@@ -165,7 +165,7 @@ class Sample:
         )
 
     def _fills_margin(self, value: float) -> bool:
-        """Whether the value lies around one stretch of the rest, and ends at it as no measurement would."""
+        """Whether the value lies around one stretch of the rest, and ends at it abruptly."""
         own, others = self.cells == value, self._rest[~np.isnan(self._rest)]
         corners = own[[0, 0, -1, -1], [0, -1, 0, -1]].sum()
         if corners < 3 or len(others) < 0.1 * own.size or len(self._kinds) < 3:

@@ -54,6 +54,8 @@ def make_frame(land: Landscape, bounds: object = None, resolution: object = None
     if bounds is not None:
         _refuse_order_of_r(grid, box := _require_bounds(bounds))
         grid = _window(grid, box)
+    if grid.crs.is_geographic and grid.bounds[0] >= 180:  # as tracks and a GIS count longitudes
+        grid = Grid(Affine.translation(-360, 0) @ grid.transform, grid.shape, grid.crs)
     if resolution is None:
         return Frame(grid)
     ratios = require_number("resolution", resolution, positive=True) / cell_sides(grid)

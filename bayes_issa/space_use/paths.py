@@ -13,7 +13,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, require_count, requir
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.design.design import Design
 from bayes_issa.design.variables import Value
-from bayes_issa.habitat.grid import Bounds
+from bayes_issa.habitat.grid import Bounds, turns_towards
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.space_use.frame import make_frame, warn_if_distorted
@@ -140,6 +140,8 @@ class Course:
         trail = np.concatenate([journey.trail for journey in journeys])
         x, y = self.grid.position(trail[..., 1], trail[..., 0])
         x[:, 0], y[:, 0] = np.vstack([journey.party.starts for journey in journeys]).T
+        if self.grid.crs.is_geographic:  # each path counts longitudes as its start does
+            x += turns_towards([x[:, :1]] * 4, x)
         first, *rest = (
             j.party.times[np.tile(np.arange(x.shape[1]), len(j.trail))] for j in journeys
         )

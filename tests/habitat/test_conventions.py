@@ -123,9 +123,17 @@ def test_a_map_is_the_same_however_longitudes_are_counted(tmp_path, longitude, w
             )
         land = bi.Landscape(land)
         bounds = bounds_around(land, "It", box, land["x"].grid.crs, 0)
-        maps.append(process.ud(land, bounds=bounds)["mean"].to_numpy())
+        maps.append(process.ud(land, bounds=bounds)["mean"])
     assert maps[0].size > 100
-    np.testing.assert_allclose(*maps, rtol=1e-6)
+    xr.testing.assert_allclose(*(own.reset_coords(drop=True) for own in maps), rtol=1e-6)
+
+
+def test_paths_on_a_global_layer_keep_the_longitudes_of_their_start():
+    axes = {"lat": np.arange(49.5, 53), "lon": np.arange(0.5, 360)}
+    land = {"x": xr.DataArray(np.zeros((4, 360)), axes)}
+    process = bi.Process({"x": 1}, step_length=bi.Gamma(2, 500), turning=bi.VonMises(0))
+    path = process.simulate(land, start=(-115, 51), steps=5, bounds=(170, 50, 300, 52), seed=1)
+    np.testing.assert_allclose(path["x_"], -115, atol=0.5)
 
 
 @pytest.mark.parametrize("name", ["//server/share/a.tif", r"\\server\share\a.tif", r"\??\UNC\s\a"])
