@@ -40,9 +40,6 @@ def _question(name: str, found: dict[int, str]) -> str:
     )
 
 
-warn_of_class_codes = refuse_class_codes
-
-
 def _numbers(expression: Expression) -> Iterator[str]:
     """The variables whose size matters."""
     match expression:

@@ -132,7 +132,7 @@ def test_paths_on_a_global_layer_keep_the_longitudes_of_their_start():
     axes = {"lat": np.arange(49.5, 53), "lon": np.arange(0.5, 360)}
     land = {"x": xr.DataArray(np.zeros((4, 360)), axes)}
     process = bi.Process({"x": 1}, step_length=bi.Gamma(2, 500), turning=bi.VonMises(0))
-    path = process.simulate(land, start=(-115, 51), steps=5, bounds=(170, 50, 300, 52), seed=1)
+    path = process.simulate(land, start=(-115, 51), steps=5, seed=1)
     np.testing.assert_allclose(path["x_"], -115, atol=0.5)
 
 

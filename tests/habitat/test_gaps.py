@@ -175,3 +175,11 @@ def test_flags_are_found_among_real_heights(example, raster, flag):
     gaps = np.random.default_rng(1).random(heights.shape) < 0.03
     found = whole(bi.Layer(raster(np.where(gaps & ~np.isnan(heights), flag, heights))))
     np.testing.assert_array_equal(found, np.where(gaps, np.nan, heights))
+
+
+@IS_LEFT_OUT
+@pytest.mark.parametrize("gaps", [np.s_[500:660, 300:460], np.s_[66:68, 66:68]])
+def test_a_large_raster_is_judged_from_patches_even_if_they_miss_the_gap(raster, gaps):
+    cells = np.tile(DEM, (8, 8))
+    cells[gaps] = 0
+    np.testing.assert_array_equal(np.isnan(whole(bi.Layer(raster(cells)))), cells == 0)
