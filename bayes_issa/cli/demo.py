@@ -1,5 +1,7 @@
 """The ``demo`` command: a simulated herd, analysed as a real one would be."""
 
+import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file import read_model_file
 from bayes_issa.cli.results import require_writable
 from bayes_issa.cli.run import run
-from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.folder import Folder, worded
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.movement.lengths import Gamma
 from bayes_issa.movement.von_mises import VonMises
@@ -53,24 +55,26 @@ _WEST, _NORTH, _CRS = 500_000.0, 5_710_000.0, "EPSG:32611"
 
 def demo(out: Path, warnings: list[str]) -> None:
     """Write rasters, tracks and a model file to `out`, and run that file there."""
-    model = out / "model.toml"
     require_writable([out / name for name in _INPUT_NAMES], [])
-    # An edited copy may stand beside the user's own tracks and rasters.
-    if not (model.exists() and model.read_text("utf-8", "replace") == _MODEL_FILE):
-        for name in filter(lambda name: (out / name).exists(), _INPUT_NAMES):
-            raise BayesIssaError(f"The demo would replace '{out / name}'. Give a new --out folder.")
-    out.mkdir(parents=True, exist_ok=True)
+    folder = Folder(out, _INPUT_NAMES)
     say(f"Simulating {_ANIMALS} animals and their landscape")
-    rng = np.random.default_rng(1)
-    model.write_text(_MODEL_FILE, encoding="utf-8")
-    _write_raster(out / "elevation.tif", (1500 + 150 * _hills(rng, 7)).astype(np.float32))
-    _write_raster(out / "cover.tif", (1 + (_hills(rng, 2.5) > 0.2)).astype(np.uint8))
-    _herd(load_landscape(read_model_file(model), model), rng).to_csv(
-        out / "tracks.csv", index=False
-    )
-    run(model, out, warnings)
+    inputs = _inputs()
+    with folder.claimed(_INPUT_NAMES, lambda path: path.read_bytes() == inputs[path.name]):
+        folder.replace({n: partial(Path.write_bytes, data=data) for n, data in inputs.items()})
+        run(out / "model.toml", out, warnings)
     truth = " and ".join(f"{term} = {mean}" for term, (mean, _) in _TRUTH.items())
     print(f"The herd was drawn from a population with {truth}. Open {out / 'report.html'}")
+
+
+def _inputs() -> dict[str, bytes]:
+    rng = np.random.default_rng(1)
+    with worded(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as scratch:
+        model, tracks, elevation, cover = paths = [Path(scratch, name) for name in _INPUT_NAMES]
+        model.write_text(_MODEL_FILE, encoding="utf-8")
+        _write_raster(elevation, (1500 + 150 * _hills(rng, 7)).astype(np.float32))
+        _write_raster(cover, (1 + (_hills(rng, 2.5) > 0.2)).astype(np.uint8))
+        _herd(load_landscape(read_model_file(model), model), rng).to_csv(tracks, index=False)
+        return {path.name: path.read_bytes() for path in paths}
 
 
 def _hills(rng: np.random.Generator, cells_wide: float) -> np.ndarray:

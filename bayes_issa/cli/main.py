@@ -13,7 +13,7 @@ from bayes_issa.cli.messages import shown_warnings
 from bayes_issa.core.errors import BayesIssaError
 
 _TRACK_OPTIONS = {
-    "id": "the column of animals",
+    "id": "the column of animals; or file, if each file is one",
     "time": "the column of times",
     "x": "the column of longitude or easting",
     "y": "the column of latitude or northing",
@@ -43,6 +43,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _dispatch(options, warnings)
     except BayesIssaError as error:
         print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print(
+            "Error: The computer ran out of memory. Close other programs, or ask for less: fewer "
+            "controls or draws, or a map with a coarser resolution or smaller bounds.",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print("Stopped. Earlier results are as they were.", file=sys.stderr)

@@ -1,5 +1,6 @@
 """What ``run`` makes of a map: its rasters, isopleths and shares, and a scenario's change."""
 
+import io
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,11 @@ import xarray as xr
 
 from bayes_issa.cli.map_request import place_named
 from bayes_issa.cli.messages import say
-from bayes_issa.cli.results import Writer
 from bayes_issa.cli.ud_keys import UdSection
+from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import warn
 from bayes_issa.core.extras import has_extra, install_advice
+from bayes_issa.core.folder import Writer
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.space_use.change import ud_change
 from bayes_issa.space_use.deciles import deciles
@@ -24,6 +26,22 @@ from bayes_issa.space_use.surface import has_spread
 from bayes_issa.tables.spreadsheet import write_csv
 
 _MAP_NAMES = ("baseline", "scenario")
+
+
+def map_names(count: int, keys: UdSection) -> list[str]:
+    """The files that `map_files` will give for this many maps."""
+    wanted = {
+        "ud.tif": True,
+        "ud_deciles.tif": True,
+        "ud.nc": keys.keep_draws,
+        "ud_scenario.tif": count > 1,
+        "ud_change.tif": count > 1,
+        "ud_scenario.nc": count > 1 and keys.keep_draws,
+        "ud_isopleths.csv": keys.isopleths,
+        "ud_isopleths.gpkg": keys.isopleths and has_extra("vector"),
+        "ud_shares.csv": keys.zones,
+    }
+    return [name for name, is_wanted in wanted.items() if count and is_wanted]
 
 
 def map_files(
@@ -43,7 +61,7 @@ def map_files(
         areas = pd.DataFrame(table.drop(columns="geometry", errors="ignore"))
         files["ud_isopleths.csv"] = partial(write_csv, areas)
         if has_polygons:
-            files["ud_isopleths.gpkg"] = table.to_file
+            files["ud_isopleths.gpkg"] = partial(_write_polygons, table)
         else:
             say(
                 "The isopleths' polygons need the extra 'vector', so only their areas are written. "
@@ -68,6 +86,13 @@ def described_change(before: xr.Dataset, after: xr.Dataset) -> xr.Dataset:
     change = ud_change(*_comparable([before, after]))
     say(change.attrs["description"])
     return change
+
+
+def _write_polygons(table: Any, path: Path) -> None:
+    """In memory first, since GDAL does not plainly report a full disk."""
+    table.to_file(memory := io.BytesIO(), driver="GPKG", layer=path.stem)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(memory.getvalue())
 
 
 def _comparable(maps: list[xr.Dataset]) -> list[Any]:

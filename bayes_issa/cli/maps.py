@@ -1,6 +1,7 @@
 """The map of a model file: the ``ud`` command, and the last stage of ``run``."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import xarray as xr
@@ -10,11 +11,13 @@ from bayes_issa.cli.layers import load_landscape
 from bayes_issa.cli.map_files import described_change, with_core
 from bayes_issa.cli.map_request import MapRequest, map_inputs, map_requests, place_named
 from bayes_issa.cli.messages import say
-from bayes_issa.cli.model_file import has_other_formula, read_model_file
+from bayes_issa.cli.model_file import read_model_file, require_same_formula
 from bayes_issa.cli.results import require_writable
 from bayes_issa.cli.schema import ModelFile
+from bayes_issa.cli.unrecorded import is_our_map
 from bayes_issa.core.errors import BayesIssaError, warn
 from bayes_issa.core.executors import Executor, connected
+from bayes_issa.core.folder import Folder
 from bayes_issa.habitat.landscape import Landscape, finest_layer
 from bayes_issa.inference.fit import Fit, load_fit
 from bayes_issa.inference.levels import require_level
@@ -40,21 +43,17 @@ def map_saved_fit(fit_path: Path, model_path: Path, out: Path, scheduler: str | 
         raise BayesIssaError(
             f"The map is a GeoTIFF or NetCDF, so --out must end in .tif or .nc, unlike '{out}'."
         )
-    land = load_landscape(file, model_path)
+    names = [target.name for target in targets]
+    folder, land = Folder(out.parent, names), load_landscape(file, model_path)
     if not land:
         raise BayesIssaError(f"'{model_path}' has no [layers] to map on. Add the fit's rasters.")
     requests, fit = map_requests(file, model_path, land), load_fit(fit_path)
-    fitted = fit._study.design.formula
-    if has_other_formula(file, fitted):
-        warn(
-            f"The map is of the saved fit, whose formula is '{fitted}', and not of the formula "
-            f"in '{model_path}'. To fit that one, use 'bayes-issa run'."
-        )
-    with connected(scheduler) as executor:
+    require_same_formula(file, model_path, fit._study.design.formula)
+    with folder.claimed(names, is_our_map), connected(scheduler) as executor:
         maps = draw_maps(fit, requests, file.seed, executor)
-    results = [*map(with_core, maps), *([described_change(*maps)] if maps[1:] else [])]
-    for result, target in zip(results, targets, strict=True):
-        _WRITERS[out.suffix.lower()](result, target)
+        results = [*map(with_core, maps), *([described_change(*maps)] if maps[1:] else [])]
+        writers = (partial(_WRITERS[out.suffix.lower()], result) for result in results)
+        folder.replace(dict(zip(names, writers, strict=True)))
     print(f"Wrote {', '.join(map(str, targets))}")
 
 

@@ -73,11 +73,14 @@ def _depth(value: object) -> int:
     return 1 + max(map(_depth, parts), default=-1)
 
 
-def has_other_formula(file: ModelFile, formula: str) -> bool:
-    """Whether the file has a formula that differs from this one in more than its spaces."""
-    if file.model is None:
-        return False
-    return "".join(file.model.formula.split()) != "".join(formula.split())
+def require_same_formula(file: ModelFile, path: Path, fitted: str) -> None:
+    """Refuse to pass off a saved fit as that of a file whose formula has changed."""
+    if file.model and "".join(file.model.formula.split()) != "".join(fitted.split()):
+        raise BayesIssaError(
+            f"The saved fit is of '{fitted}', but '{path}' has the formula '{file.model.formula}'. "
+            "To fit that, use 'bayes-issa run'. To use the saved fit, give the file its formula, "
+            "or take [model] out."
+        )
 
 
 def is_example(name: str) -> bool:

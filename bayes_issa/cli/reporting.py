@@ -8,24 +8,27 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from pydantic import TypeAdapter, ValidationError
 
 from bayes_issa.cli.check_keys import ChecksSection, asked_checks
+from bayes_issa.cli.fit_files import draws_mark
 from bayes_issa.cli.inputs import input_paths
 from bayes_issa.cli.layers import load_landscape
 from bayes_issa.cli.map_request import map_inputs, map_requests
 from bayes_issa.cli.maps import draw_maps
 from bayes_issa.cli.messages import say
-from bayes_issa.cli.model_file import has_other_formula, read_model_file
-from bayes_issa.cli.results import Writer, require_writable
+from bayes_issa.cli.model_file import read_model_file, require_same_formula
+from bayes_issa.cli.results import require_writable
 from bayes_issa.cli.schema import ModelFile
+from bayes_issa.cli.unrecorded import run_recogniser
 from bayes_issa.core.errors import BayesIssaError, warn
 from bayes_issa.core.executors import Executor, connected
+from bayes_issa.core.folder import Folder, Writer
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.inference.fit import Fit, load_fit
 from bayes_issa.report.check_parts import check_part
+from bayes_issa.report.discretion import discreet, discretion
 from bayes_issa.report.map_parts import map_parts
 from bayes_issa.report.page import render, track_part, write_page
 from bayes_issa.report.parts import Part
@@ -38,6 +41,7 @@ class _Kept:
     """What a report holds that a saved fit does not.
 
     `fit` marks the draws, `land` the layers, and `map_keys` what was asked of the map.
+    `coordinates` is whether the parts show any, or None if that is not known.
     """
 
     fit: str
@@ -49,6 +53,7 @@ class _Kept:
     maps: tuple[Part, ...] = ()
     checks: dict[str, Part] = field(default_factory=dict)
     options: dict[str, dict[str, Any]] = field(default_factory=dict)
+    coordinates: bool | None = None
 
 
 def report_files(
@@ -63,14 +68,14 @@ def report_files(
     checked: bool = True,
 ) -> dict[str, Writer]:
     """Run the model file's checks, and give writers for the page and for what it keeps."""
-    kept = _Kept(_mark(fit), path.stem, *_marks(file, path), tuple(warnings))
-    kept = replace(kept, tracks=track_part(fit, land), maps=tuple(map_parts(fit, maps)))
-    kept = _checked(kept, fit, asked_checks(file.checks) if checked else {}, land, executor)
-    stored = TypeAdapter(_Kept).dump_python(kept)
-    return {
-        "report.html": partial(write_page, page=_page(fit, kept, ())),
-        _KEPT_NAME: lambda target: target.write_text(json.dumps(stored), encoding="utf-8"),
-    }
+    with discretion(fit, coordinates=(shown := file.report.coordinates)):
+        kept = _Kept(draws_mark(fit), path.stem, *_marks(file, path), coordinates=shown)
+        kept = replace(kept, warnings=tuple(map(discreet, warnings)), tracks=track_part(fit, land))
+        kept = replace(kept, maps=tuple(map_parts(fit, maps)))
+        kept = _checked(kept, fit, asked_checks(file.checks) if checked else {}, land, executor)
+        page = _page(fit, kept, ())
+    texts = {"report.html": page, _KEPT_NAME: json.dumps(TypeAdapter(_Kept).dump_python(kept))}
+    return {name: partial(write_page, page=text) for name, text in texts.items()}
 
 
 def report_saved_fit(
@@ -85,21 +90,27 @@ def report_saved_fit(
     file = read_model_file(path) if path else None
     asked = asked_checks(file.checks if file else ChecksSection())
     require_writable([out], [fit_path, *([path] if path else [])])
-    fit = load_fit(fit_path)
+    folder, fit = Folder(out.parent, [out.name]), load_fit(fit_path)
+    if file and path:
+        require_same_formula(file, path, fit._study.design.formula)
     found = _read(fit_path.with_name(_KEPT_NAME), fit)
-    kept, land = found or _Kept(_mark(fit), (path or fit_path).stem), None
-    with connected(scheduler) as executor:
+    kept, land = found or _Kept(draws_mark(fit), (path or fit_path).stem), None
+    shown = file.report.coordinates if file else bool(kept.coordinates)
+    if found and kept.coordinates != shown:
+        say("Its pictures differ in whether they show coordinates, so they are not used.")
+        kept = replace(kept, land="", tracks=None, maps=(), checks={})
+    with (
+        folder.claimed([out.name], run_recogniser(out.parent)),
+        connected(scheduler) as executor,
+        discretion(fit, coordinates=shown),
+    ):
         if file and path:
-            fitted = fit._study.design.formula
-            if has_other_formula(file, fitted):
-                warn(f"This is the saved fit of '{fitted}', and not of the formula in '{path}'.")
             land = load_landscape(file, path)
             kept = _mapped(kept, fit, file, path, land, executor)
         elif found:
             asked = found.options
         kept = _checked(kept, fit, asked, land, executor)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_page(out, _page(fit, kept, warnings))
+        folder.replace({out.name: partial(write_page, page=_page(fit, kept, warnings))})
     print(f"Wrote {out}")
 
 
@@ -159,16 +170,11 @@ def _read(path: Path, fit: Fit) -> _Kept | None:
     except (OSError, ValueError, ValidationError):
         say(f"'{path}' cannot be read, so its map and checks are not used.")
         return None
-    if kept.fit != _mark(fit):
+    if kept.fit != draws_mark(fit):
         say(f"'{path}' is of another fit, so its map and checks are not used.")
         return None
     say(f"Using the map and the checks in '{path}', where they are still what is asked for.")
     return kept
-
-
-def _mark(fit: Fit) -> str:
-    draws = fit._posterior["beta"].transpose("chain", "draw", "id", "term").to_numpy()
-    return hashlib.sha256(np.ascontiguousarray(draws, "<f8").data).hexdigest()
 
 
 def _marks(file: ModelFile, path: Path) -> tuple[str, str]:

@@ -3,8 +3,8 @@
 from functools import partial
 
 from bayes_issa.cli.messages import say
-from bayes_issa.cli.results import Writer
 from bayes_issa.cli.schema import ModelFile
+from bayes_issa.core.folder import Writer
 from bayes_issa.design.strata import Strata
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.inference.ranking import rank_step_lengths

@@ -1,27 +1,32 @@
 """The ``run`` command: from a model file to a folder of results."""
 
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from bayes_issa.cli.check_keys import asked_checks
+from bayes_issa.cli.fit_files import fit_tables
 from bayes_issa.cli.inputs import input_paths, load_strata
 from bayes_issa.cli.layers import load_landscape
-from bayes_issa.cli.map_files import map_files
+from bayes_issa.cli.map_files import map_files, map_names
 from bayes_issa.cli.map_request import map_inputs
 from bayes_issa.cli.maps import checked_requests, draw_maps
 from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file import read_model_file
-from bayes_issa.cli.rescue import kept_fit, place_fit
-from bayes_issa.cli.results import RESULT_NAMES, Writer, replacing_results, require_writable
+from bayes_issa.cli.rescue import discard, kept_fit, place_fit, stopped_seed
+from bayes_issa.cli.results import FIT_NAMES, REPORT_NAMES, RESULT_NAMES, require_writable
 from bayes_issa.cli.rivals import rival_files
+from bayes_issa.cli.schema import ModelFile
+from bayes_issa.cli.unrecorded import run_recogniser
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.executors import connected
+from bayes_issa.core.folder import Folder, Writer
 from bayes_issa.core.seeds import resolve_seed
 from bayes_issa.inference.fit import Fit
 from bayes_issa.inference.model import Model
 from bayes_issa.inference.settings import fit_settings
-from bayes_issa.inference.summaries import MOVEMENT_COLUMNS
+from bayes_issa.inference.whereabouts import Whereabouts
 from bayes_issa.tables.spreadsheet import write_csv
 
 
@@ -31,15 +36,18 @@ def run(path: Path, out: Path, warnings: list[str], scheduler: str | None = None
     if file.model is None:
         raise BayesIssaError(f"'{path}' has no [model]. Add one, with a formula.")
     inputs = [*input_paths(file, path), *map_inputs(file, path)]
-    require_writable([out / name for name in RESULT_NAMES], inputs)
-    seed = resolve_seed(file.seed)
-    fit_settings(file.fit.method or "nuts", file.fit.given(without=("method",)), seed)
+    require_writable([out / name for name in FIT_NAMES], inputs)
+    folder = Folder(out, RESULT_NAMES)
+    seed = resolve_seed(stopped_seed(folder) if file.seed is None else file.seed)
+    settings = fit_settings(file.fit.method or "nuts", file.fit.given(without=("method",)), seed)
     asked_checks(file.checks)
     land = load_landscape(file, path)
     strata = load_strata(file, path, land, seed)
     model = Model(strata, **file.model.given())
     requests = checked_requests(model, land, file, path)
     rivals = rival_files(file, strata, land)
+    names = [*FIT_NAMES, *map_names(len(requests), file.ud), *rivals, *REPORT_NAMES]
+    require_writable([out / name for name in names], inputs)
     say(repr(model))
     _say_dropped(model.dropped)
     if file.seed is None:
@@ -47,40 +55,71 @@ def run(path: Path, out: Path, warnings: list[str], scheduler: str | None = None
 
     from bayes_issa.cli.reporting import report_files  # bad input should not wait for matplotlib
 
-    with connected(scheduler) as executor:
-        fit = model.fit(seed=seed, **file.fit.given())
-        with kept_fit(fit, out) as saved:
-            try:
-                maps = draw_maps(fit, requests, seed, executor) if requests else []
-                files = map_files(maps, file.ud, path, land) if maps else {}
-            except (Exception, KeyboardInterrupt) as error:
-                # Results without a map must not take the place of whole ones.
-                if is_first := not any((out / name).exists() for name in RESULT_NAMES):
-                    why = f"There is no map. {str(error) or 'It was stopped.'}"
-                    page = report_files(fit, [], file, path, land, [*warnings, why], checked=False)
-                    _write(out, fit, saved, rivals | page, warnings)
-                if not isinstance(error, BayesIssaError):
-                    raise
-                raise BayesIssaError(
-                    f"The fit is in '{out if is_first else saved}', but it has no map. {error} "
-                    "Then use 'bayes-issa ud'."
-                ) from error
-            files |= rivals | report_files(fit, maps, file, path, land, warnings, executor)
-            _write(out, fit, saved, files, warnings)
+    with (
+        folder.claimed(names, run_recogniser(out)),
+        connected(scheduler) as executor,
+        kept_fit(model, file, settings, folder, warnings) as (fit, saved),
+    ):
+        write = partial(_write, folder, fit, saved, file, inputs, warnings)
+        try:
+            maps = draw_maps(fit, requests, seed, executor) if requests else []
+            files = map_files(maps, file.ud, path, land) if maps else {}
+        except (Exception, KeyboardInterrupt) as error:
+            # Results without a map must not take the place of whole ones.
+            if is_first := not any((out / name).exists() for name in names):
+                why = f"There is no map. {str(error) or 'It was stopped.'}"
+                page = report_files(fit, [], file, path, land, [*warnings, why], checked=False)
+                write(rivals | page)
+            if not isinstance(error, BayesIssaError):
+                raise
+            raise BayesIssaError(
+                f"The fit is in '{out if is_first else saved}', but it has no map. {error} "
+                "Then use 'bayes-issa ud'."
+            ) from error
+        write(files | rivals | report_files(fit, maps, file, path, land, warnings, executor))
     return fit
 
 
-def _write(out: Path, fit: Fit, saved: Path, files: dict[str, Writer], warnings: list[str]) -> None:
-    summary, kernel = fit.summary(), fit._study.design.kernel
-    moves = kernel is not None and kernel.main_terms
-    movement = fit.movement() if moves else pd.DataFrame(columns=list(MOVEMENT_COLUMNS))
-    with replacing_results(out) as folder:
-        write_csv(summary, folder / "summary.csv")
-        write_csv(movement, folder / "movement.csv")
-        place_fit(fit, saved, folder / "fit.nc")
-        for name, write in files.items():
-            write(folder / name)
+def _write(
+    folder: Folder,
+    fit: Fit,
+    saved: Path,
+    file: ModelFile,
+    inputs: list[Path],
+    warnings: list[str],
+    others: dict[str, Writer],
+) -> None:
+    out, tables, read = folder.path, fit_tables(fit), {path.resolve() for path in inputs}
+    files: dict[str, Writer] = {name: partial(write_csv, table) for name, table in tables.items()}
+    files |= {"fit.nc": partial(place_fit, fit, saved), **others}
+    removed = folder.replace(files, (n for n in RESULT_NAMES if (out / n).resolve() not in read))
+    discard(saved)
 
+    _print_headline(tables["summary.csv"])
+    if warnings:
+        print(f"Read the {len(warnings)} warning(s) above or in the report before using these.")
+    print(f"Wrote {', '.join(name for name in RESULT_NAMES if name in files)} in {out}")
+    if removed:
+        print(f"Removed, as results of an earlier run: {', '.join(removed)}")
+    if left := [name for name in RESULT_NAMES if name not in files and (out / name).exists()]:
+        print(f"Left alone, and not of this run: {', '.join(left)}")
+    if telling := [name for name in files if _holds_positions(name, fit, file)]:
+        print(f"These hold positions, so share them with care: {', '.join(telling)}")
+
+
+def _holds_positions(name: str, fit: Fit, file: ModelFile) -> bool:
+    study, terms = fit._study, " ".join(fit._study.design.labels)
+    names_a_point = Whereabouts.of(study).without_places(terms) != terms
+    if name == "summary.csv":
+        return names_a_point
+    if name == "fit.nc":
+        return names_a_point or not {"x1_", "x2_"}.isdisjoint(study.steps)
+    if name in REPORT_NAMES:
+        return file.report.coordinates
+    return not name.endswith(".csv")
+
+
+def _print_headline(summary: pd.DataFrame) -> None:
     headline = summary[summary["level"].isin(["population", "correlation"])]
     headline = headline.assign(
         term=headline["term"].where(
@@ -92,9 +131,6 @@ def _write(out: Path, fit: Fit, saved: Path, files: dict[str, Writer], warnings:
         print("Population coefficients, with 95% intervals:")
         formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
         print(headline.to_string(index=False, float_format="{:.3g}".format, formatters=formats))
-    if warnings:
-        print(f"Read the {len(warnings)} warning(s) above or in the report before using these.")
-    print(f"Wrote {', '.join(name for name in RESULT_NAMES if (out / name).exists())} in {out}")
 
 
 def _say_dropped(dropped: pd.DataFrame) -> None:

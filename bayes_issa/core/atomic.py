@@ -25,6 +25,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             with temporary.open("r+b") as file:
                 os.fsync(file.fileno())  # a network disk may only now say that it is full
             os.replace(temporary, target)
+            for sidecar in sidecars(target):
+                sidecar.unlink()
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
@@ -32,6 +34,12 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             f"Could not write '{target}': {error.strerror or error}. "
             "Check that the folder can be written to and that the disk has room."
         ) from error
+
+
+def sidecars(path: Path) -> list[Path]:
+    """The overviews, mask and statistics that a GIS has put beside a raster, and would believe."""
+    endings = (".ovr", ".ovr.aux.xml", ".aux.xml", ".msk", ".msk.ovr")
+    return list(filter(os.path.isfile, (path.with_name(path.name + end) for end in endings)))
 
 
 @contextmanager

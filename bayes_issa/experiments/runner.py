@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +18,7 @@ from bayes_issa import __version__
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError, require_count
 from bayes_issa.core.executors import Executor, map_on
+from bayes_issa.core.folder import Folder, Writer
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import stream
 from bayes_issa.experiments import batches
@@ -47,8 +48,10 @@ type Work = Callable[[Replicate], Mapping[str, Any]]
 class Run:
     """An experiment under way in a folder. `open_run` gives one."""
 
-    def __init__(self, out: Path, record: dict[str, Any], executor: Executor, show: bool) -> None:
-        self.out, self.seed = out, record["settings"]["seed"]
+    def __init__(
+        self, folder: Folder, record: dict[str, Any], executor: Executor, show: bool
+    ) -> None:
+        self._folder, self.out, self.seed = folder, folder.path, record["settings"]["seed"]
         self._record, self._executor, self._show = record, executor, show
         self._clocks = time.perf_counter(), time.process_time()
 
@@ -101,15 +104,17 @@ class Run:
                     report(done)
         return {case: batches.load(folder, count) for case, folder in folders.items()}
 
+    def write(self, name: str, writer: Writer) -> None:
+        """Write a result, over no file but an unchanged one of an earlier start."""
+        self._folder.replace({name: writer})
+
     def write_table(self, name: str, table: "pd.DataFrame") -> None:
         """Write ``NAME.csv``, without the index."""
-        with atomic_path(self.out / f"{name}.csv") as temporary:
-            table.to_csv(temporary, index=False, float_format="%.6g")
+        self.write(f"{name}.csv", partial(table.to_csv, index=False, float_format="%.6g"))
 
     def write_figure(self, name: str, figure: "Figure") -> None:
         """Write ``NAME.png``."""
-        with atomic_path(self.out / f"{name}.png") as temporary:
-            figure.savefig(temporary, dpi=110)
+        self.write(f"{name}.png", partial(figure.savefig, dpi=110))
 
     def _save_record(self, cpu_elsewhere: float = 0.0) -> None:
         (wall, cpu), self._clocks = self._clocks, (time.perf_counter(), time.process_time())
@@ -126,6 +131,7 @@ def open_run(
     *,
     seed: int,
     settings: Mapping[str, Any] | None = None,
+    results: Sequence[str] = (),
     executor: Executor = None,
     progress: bool = True,
 ) -> Iterator[Run]:
@@ -133,13 +139,15 @@ def open_run(
 
     `settings` holds, as JSON values, all that decides a replicate's result, so not the number of
     replicates. Without an executor the work goes to a process for each core. ``run.json`` keeps
-    the settings, and the wall and CPU time summed over all starts.
+    the settings, and the wall and CPU time summed over all starts. `results` are the files that
+    will be written, so that one in their way is refused before the work.
     """
     seed = require_count("seed", seed, least=0)
     wanted = {"experiment": experiment, "version": __version__, "seed": seed, **(settings or {})}
-    record = _record_in(Path(out), json.loads(_as_json(wanted)))
-    with or_local_processes(executor) as workers:
-        run = Run(Path(out), record, workers, progress)
+    folder = Folder(Path(out), [_RECORD])
+    record = _record_in(folder.path, json.loads(_as_json(wanted)))
+    with folder.claimed(results, _is_of_the_run), or_local_processes(executor) as workers:
+        run = Run(folder, record, workers, progress)
         run._save_record()
         yield run
         run._save_record()
@@ -149,6 +157,13 @@ def recorded_seconds(out: str | os.PathLike[str]) -> tuple[float, float]:
     """Return the wall and CPU time that the run in a folder has taken."""
     record = _read_record(Path(out, _RECORD))
     return record["wall_seconds"], record["cpu_seconds"]
+
+
+def _is_of_the_run(path: Path) -> bool:
+    """Results are written after the first batch, and before ``run.json`` is for the last time."""
+    times = [batch.stat().st_mtime for batch in path.with_name(_BATCHES).rglob("*.npz")]
+    last = path.with_name(_RECORD)
+    return bool(times) and min(times) <= path.stat().st_mtime <= last.stat().st_mtime
 
 
 def _record_in(out: Path, settings: dict[str, Any]) -> dict[str, Any]:

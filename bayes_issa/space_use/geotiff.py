@@ -18,7 +18,7 @@ def write_geotiff(ud: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -
 
     The bands ``mean``, ``sd``, ``lower`` and ``upper`` come first, and the map's attributes
     become tags. The draws in ``use`` are left out. An existing file is replaced only once the
-    new one is complete.
+    new one is complete, and the ``.ovr`` and ``.aux.xml`` that a GIS made of it are removed.
 
     Parameters
     ----------

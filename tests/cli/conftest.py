@@ -11,6 +11,12 @@ def _all_reports_are_brief(brief_reports):
     """The demo, which is made first, has the whole report."""
 
 
+@pytest.fixture
+def empty_reports(monkeypatch):
+    monkeypatch.setattr("bayes_issa.cli.reporting.render", lambda *_: "a page")
+    monkeypatch.setattr("bayes_issa.cli.reporting.map_parts", lambda *_: [])
+
+
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory, worker_id):
     """Made once for all workers, whose folders lie side by side."""

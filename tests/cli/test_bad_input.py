@@ -2,7 +2,6 @@
 
 import os
 import re
-from contextlib import suppress
 
 import pandas as pd
 import pytest
@@ -129,8 +128,7 @@ def test_a_failure_in_the_map_keeps_the_fit(study, quick_run, command, monkeypat
     monkeypatch.setattr(reporting, "report_files", lambda *_, **__: {})
     before = results(study)
     for out in study, study / "new":
-        with suppress(MemoryError):
-            assert command("run", study / "model.toml", "--out", out)[0] in (1, 130)
+        assert command("run", study / "model.toml", "--out", out)[0] in (1, 130)
     assert before.items() <= results(study).items()
     for path in study / "unfinished_fit.nc", study / "new" / "fit.nc":
         assert bi.load_fit(path).idata.posterior.sizes["draw"] == 500
@@ -141,7 +139,7 @@ def test_a_result_that_is_open_elsewhere_leaves_all_as_they_were(study, quick_ru
     before, replace = results(study), os.replace
 
     def locked(source, target):
-        if source == study / "fit.nc":
+        if source == study / "fit.nc" != target:
             raise PermissionError(13, "In use")
         replace(source, target)
 
@@ -159,7 +157,7 @@ def test_no_command_replaces_a_users_input(study, command):
     assert "would replace an input" in command("ud", fit, model, "--out", study / "cover.tif")[2]
     edited = model.read_text().replace("seed = 1", "seed = 2")
     model.write_text(edited)
-    assert "The demo would replace" in command("demo", "--out", study)[2]
+    assert "would replace 'model.toml'" in command("demo", "--out", study)[2]
     assert model.read_text() == edited
 
 
@@ -169,6 +167,7 @@ def test_slips_in_the_arguments_of_ud(study, command):
     assert "must end in .tif" in command("ud", fit, model, "--out", study / "report.html")[2]
     edit("elev + cover", "elev")(study)
     edit("draws = 100", "draws = 2")(study)
-    status, _, said = command("ud", fit, model, "--out", study / "a.tif")
-    assert status == 0
-    assert "whose formula is 'elev + cover'" in said
+    for name, out in ("ud", study / "a.tif"), ("report", study / "a.html"):
+        assert "saved fit is of 'elev + cover'" in command(name, fit, model, "--out", out)[2]
+    edit('[model]\nformula = "elev"', "")(study)
+    assert command("ud", fit, model, "--out", study / "a.tif")[0] == 0

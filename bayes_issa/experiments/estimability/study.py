@@ -20,6 +20,10 @@ from bayes_issa.experiments.landscapes import validation_landscape
 from bayes_issa.experiments.runner import Replicate, open_run
 
 OMEGAS = (0, 1, 2)
+RESULTS = (
+    *("full_fit.csv", "segments.csv", "table_6_1.csv", "timing.csv"),
+    *(f"figure_6_{number}.png" for number in (1, 2, 3)),
+)
 _RHO = 5
 _RESTARTS = 10
 # The sds of the random starts, for each term: as large as the true values, or larger.
@@ -34,7 +38,7 @@ def run_study(
     Each track has 1,000 positions for each replicate, so that segments never overlap.
     """
     positions = require_count("replicates", replicates) * STRETCH
-    with open_run(out, "estimability", seed=seed, executor=executor) as run:
+    with open_run(out, "estimability", seed=seed, results=RESULTS, executor=executor) as run:
         habitat = validation_landscape(_RHO, seed)
         walks = {
             (omega, ends): Walk(habitat, omega, on_centres=ends == CENTRES)

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import warn
 from bayes_issa.core.executors import Executor
 from bayes_issa.experiments.batches import Results
@@ -24,6 +23,11 @@ from bayes_issa.movement.fitting import fit_lengths
 from bayes_issa.movement.lengths import Gamma
 
 _TRANSFERS = ((0, 50), (50, 0))
+RESULTS = (
+    *("headline.csv", "table_1.csv", "table_s8.csv", "transfer.csv", "step_lengths.csv"),
+    *("walkers.csv", "estimates.csv", "summary.md"),
+    *(f"figure_{number}.png" for number in (2, 3, 4, 5, "s5", "s7", "s10")),
+)
 
 
 def run_study(
@@ -31,7 +35,9 @@ def run_study(
 ) -> pd.DataFrame:
     """Write all tables and figures to a folder, and return the headline."""
     sizes = Sizes()
-    with open_run(out, "paper", seed=seed, settings=asdict(sizes), executor=executor) as run:
+    with open_run(
+        out, "paper", seed=seed, settings=asdict(sizes), results=RESULTS, executor=executor
+    ) as run:
         return write(run, find(run, replicates, sizes))
 
 
@@ -100,8 +106,7 @@ def write(run: Run, found: Findings) -> pd.DataFrame:
     tables = all_tables(found)
     for name, table in tables.items():
         run.write_table(name, table)
-    with atomic_path(run.out / "summary.md") as temporary:
-        temporary.write_text(summary(tables, run.seed), encoding="utf-8")
+    run.write("summary.md", lambda path: path.write_text(summary(tables, run.seed), "utf-8"))
     for name, figure in all_figures(found):
         run.write_figure(name, figure)
     return tables["headline"]

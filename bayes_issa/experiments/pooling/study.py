@@ -18,6 +18,11 @@ CASES = tuple(product((5, 20), (30, 150, 750), SPREADS))
 # Where the most animals never use the marsh, which makes their likelihood far from Gaussian.
 HARDEST = ((5, 30, "large"), (20, 30, "large"), (20, 150, "large"))
 _SHARE_WITH_NUTS = 0.1
+_PLOTTED = tuple(product(("bias", "rmse", "coverage"), ("food", "marsh")))
+RESULTS = (
+    *("headline.csv", "estimates.csv", "maps.csv", "failures.csv", "samplers.csv"),
+    *("by_noise.png", "kld.png", *(f"{measure}_{term}.png" for measure, term in _PLOTTED)),
+)
 
 
 def run_study(
@@ -30,7 +35,9 @@ def run_study(
 ) -> pd.DataFrame:
     """Simulate `replicates` studies of each design, write the results, and return the headline."""
     settings = {"mean": MEAN, "spreads": SPREADS, "controls": CONTROLS, "draws": DRAWS}
-    with open_run(out, "pooling", seed=seed, settings=settings, executor=executor) as run:
+    with open_run(
+        out, "pooling", seed=seed, settings=settings, results=RESULTS, executor=executor
+    ) as run:
         runs = run.repeat("methods", compare_methods, cases, replicates, batch=5)
         estimates, maps, failures = (
             tabulate(rows, runs)
@@ -43,7 +50,7 @@ def run_study(
         run.write_table("failures", failures)
         run.write_figure("by_noise", figures.by_noise(estimates))
         run.write_figure("kld", figures.by_design(maps, "kld", "Maps at the point estimates."))
-        for measure, parameter in product(("bias", "rmse", "coverage"), ("food", "marsh")):
+        for measure, parameter in _PLOTTED:
             own = estimates[estimates["parameter"] == parameter]
             figure = figures.by_design(own, measure, f"The coefficient of {parameter}.")
             run.write_figure(f"{measure}_{parameter}", figure)
