@@ -11,6 +11,8 @@ from bayes_issa.tables.columns import describe_cells
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 ISO_ADVICE = "Write times like 2024-03-25 19:01:00, with an offset such as -07:00 if not in UTC."
+# Excel shows a time with a fraction of a second as 01:11.0, and saves in a CSV file what it shows.
+CUT_BY_SPREADSHEET = r"[0-5]\d:[0-5]\d[.,]\d"
 
 # English, German, French, Spanish and Portuguese, in which no spelling stands for two months.
 _MONTH_NAMES = (
@@ -40,7 +42,7 @@ def read_dates(
     dates: list[str], codes: np.ndarray, series: pd.Series, date_order: str | None
 ) -> list[dt.date | None]:
     """Read the distinct dates in the one order that fits them all."""
-    readings = {order: [_date(text, order) for text in dates] for order in DATE_ORDERS}
+    readings = {order: [read_date(text, order) for text in dates] for order in DATE_ORDERS}
     hopeless = [
         code for code, found in enumerate(zip(*readings.values(), strict=True)) if not any(found)
     ]
@@ -91,7 +93,7 @@ def _year_is_last(dates: list[str], fitting: dict[str, list]) -> bool:
     return len(dates) > 2 and 3 * min(others) < spans["ymd"]
 
 
-def _date(text: str, order: str) -> dt.date | None:
+def read_date(text: str, order: str) -> dt.date | None:
     """Read one date. A leading four-digit year, or a month's name, overrules `order`."""
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)
     compact = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)|(\d\d?)([A-Za-z]{3})(\d{4}|\d\d)", text)
@@ -116,6 +118,12 @@ def _date(text: str, order: str) -> dt.date | None:
 
 def unreadable(series: pd.Series, wrong: np.ndarray) -> BayesIssaError:
     """The error for cells that hold no time."""
+    if re.search(rf"(^| ){CUT_BY_SPREADSHEET}$", str(series[wrong].iloc[0])):
+        return BayesIssaError(
+            f"In column '{series.name}', {describe_cells(series, wrong)}: a spreadsheet has cut "
+            "the times to minutes and seconds, and the rest is lost from this file. Give the "
+            "original export, or the workbook itself."
+        )
     return BayesIssaError(
         f"Column '{series.name}' must hold dates and times, but "
         f"{describe_cells(series, wrong)}. {ISO_ADVICE}"

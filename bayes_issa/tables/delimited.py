@@ -10,8 +10,8 @@ import pyarrow.csv
 
 from bayes_issa.core.errors import BayesIssaError, warn
 from bayes_issa.tables.cells import MISSING, NUMBER, Cells, clean_text, comma_readings, typed
-from bayes_issa.tables.layout import Layout, open_bytes
-from bayes_issa.tables.packing import File
+from bayes_issa.tables.layout import Layout
+from bayes_issa.tables.packing import Text
 
 _BLOCK_BYTES = 1 << 21
 _NO_DATA = -9999
@@ -21,7 +21,7 @@ class UnevenRowError(Exception):
     """A row has more or fewer cells than the header."""
 
 
-def read_regular(file: File, layout: Layout, is_text: Callable[[str], bool]) -> pd.DataFrame:
+def read_regular(file: Text, layout: Layout, is_text: Callable[[str], bool]) -> pd.DataFrame:
     """Read rows that all have a cell for each column, deciding its type from all of them."""
     labels = {place for place, name in enumerate(layout.names) if name and is_text(name)}
     columns = _read_columns(file, layout, labels)
@@ -57,7 +57,7 @@ def read_regular(file: File, layout: Layout, is_text: Callable[[str], bool]) -> 
     return pd.DataFrame(series, copy=False)
 
 
-def _blocks(file: File, layout: Layout, places: list[int]) -> Iterator[pa.RecordBatch]:
+def _blocks(file: Text, layout: Layout, places: list[int]) -> Iterator[pa.RecordBatch]:
     """Yield the cells of the chosen columns as text."""
     names = [str(place) for place in range(len(layout.names))]
     uneven = []
@@ -68,14 +68,13 @@ def _blocks(file: File, layout: Layout, places: list[int]) -> Iterator[pa.Record
         uneven.append(row)
         return "error"
 
-    with open_bytes(file) as stream:
-        stream.read(layout.offset)
+    with pa.BufferReader(file.content) as stream:
+        stream.seek(layout.offset)
         try:
             blocks = pyarrow.csv.open_csv(
                 stream,
                 pyarrow.csv.ReadOptions(
                     column_names=names,
-                    encoding=layout.encoding,
                     block_size=_BLOCK_BYTES,
                     use_threads=False,
                 ),
@@ -95,8 +94,6 @@ def _blocks(file: File, layout: Layout, places: list[int]) -> Iterator[pa.Record
         except pa.ArrowInvalid as error:
             if uneven:
                 raise UnevenRowError from error
-            if "invalid UTF8" in str(error):
-                raise UnicodeDecodeError("utf-8", b"", 0, 1, "invalid bytes") from error
             if "Empty CSV file" not in str(error):
                 raise
 
@@ -116,7 +113,7 @@ def _without_headers(block: pa.RecordBatch, layout: Layout) -> pa.RecordBatch:
     return block.filter(pc.invert(repeats))
 
 
-def _read_columns(file: File, layout: Layout, labels: set[int]) -> list[Cells]:
+def _read_columns(file: Text, layout: Layout, labels: set[int]) -> list[Cells]:
     places = list(range(len(layout.names)))
     pieces: list[list[Cells]] = [[] for _ in places]
     text, found_late = set(labels), []
@@ -165,7 +162,7 @@ def _is_filler(cells: Cells, place: int) -> bool:
 
 
 def _read_commas(
-    table: dict[str, Cells], file: File, layout: Layout, is_text: Callable[[str], bool]
+    table: dict[str, Cells], file: Text, layout: Layout, is_text: Callable[[str], bool]
 ) -> None:
     """Turn numbers written with commas into numbers. Clear columns settle ones like 1,234."""
     points = [name for name, cells in table.items() if _has_fractions(cells)]
@@ -215,7 +212,7 @@ def _has_fractions(cells: Cells) -> bool:
     return any(pc.any(pc.not_equal(pc.floor(chunk), chunk)).as_py() for chunk in cells.chunks)
 
 
-def _check_quotes(cells: Cells, file: File, layout: Layout) -> None:
+def _check_quotes(cells: Cells, file: Text, layout: Layout) -> None:
     """Refuse a cell that has swallowed whole rows, as one with an unclosed quote does."""
     if len(layout.names) == 1:
         return
@@ -229,7 +226,7 @@ def _check_quotes(cells: Cells, file: File, layout: Layout) -> None:
             )
 
 
-def _check_stray_text(cells: Cells, file: File, name: str) -> None:
+def _check_stray_text(cells: Cells, file: Text, name: str) -> None:
     """Warn of a measurement that a few words have turned into a set of classes."""
     sample = pc.unique(pc.drop_null(cells[:5000]))
     numbers = pc.sum(pc.match_substring_regex(sample, NUMBER), min_count=0).as_py()
@@ -243,7 +240,7 @@ def _check_stray_text(cells: Cells, file: File, name: str) -> None:
             )
 
 
-def _without_no_data(cells: Cells, file: File, name: str) -> Cells:
+def _without_no_data(cells: Cells, file: Text, name: str) -> Cells:
     """GIS programs write -9999 for a missing value. It is one if no other value is near it."""
     if pc.min(cells).as_py() != _NO_DATA:
         return cells

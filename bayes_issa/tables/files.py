@@ -11,23 +11,27 @@ import pandas as pd
 from bayes_issa.core import limits
 from bayes_issa.core.errors import BayesIssaError, suggestion, warn
 from bayes_issa.tables.packing import File, extract, open_archive, open_unpacked, table_names
+from bayes_issa.tables.point_files import read_geojson, read_gpx
 from bayes_issa.tables.text import read_text_table
 
 type IsText = Callable[[str], bool]
 type Tables = dict[str, pd.DataFrame]
 
 _NOTES_BYTES = 20_000
+_START_BYTES = 2000
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _LAYERS = (b"SQLite format", b"\x00\x00\x27\x0a")
 _R_DATA = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}|B\n[\2\3]\0")
+_GPX = re.compile(rb"(\xef\xbb\xbf)?\s*(<[?!][^>]*>\s*)*<gpx\b")
+_JSON = re.compile(rb'(\xef\xbb\xbf)?[\s\[]*\{\s*"')
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _NOT_TABLES = {
     b"II*\x00": "a TIFF image",
     b"MM\x00*": "a TIFF image",
     b"\x89HDF": "a NetCDF or HDF5 file",
     b"%PDF": "a PDF document",
-    b"<?xml": "an XML file, such as KML or GPX",
+    b"<?xml": "an XML file, such as KML",
     b"\x80\x04\x95": "a Python pickle, which can run code",
     b"\x80\x05\x95": "a Python pickle, which can run code",
 }
@@ -63,7 +67,9 @@ def _reading(name: object) -> Iterator[None]:
 def _read(file: File, part: str | None, is_text: IsText, *, in_archive: bool) -> Tables:
     # Each library is imported only for its own kind of file, which a CSV file need not wait for.
     with open_unpacked(file.path) as stream:
-        start = stream.read(16)
+        start = stream.read(_START_BYTES)
+    if _GPX.match(start):
+        return _read_gpx(file, part)
     for signature, kind in _NOT_TABLES.items():
         if start.startswith(signature):
             raise BayesIssaError(f"'{file}' is {kind}. Export the table as a CSV file.")
@@ -83,16 +89,15 @@ def _read(file: File, part: str | None, is_text: IsText, *, in_archive: bool) ->
         layers = _chosen(file, layer_names(file), part)
         return {label: read_layer(file, name) for name, label in layers.items()}
     if _R_DATA.match(start):
-        from bayes_issa.tables.r_data import read_r_data
-
-        frames = read_r_data(file)
-        return {label: frames[name] for name, label in _chosen(file, list(frames), part).items()}
+        return _read_r_data(file, part)
     if part is not None:
         raise BayesIssaError(f"'{file}' is one table, with no part '{part}'. Check the path.")
     if start.startswith(b"PAR1"):
         from bayes_issa.tables.binary import read_parquet
 
         return {file.name: read_parquet(file)}
+    if _JSON.match(start):
+        return {file.name: read_geojson(file)}
     return {file.name: read_text_table(file, is_text)}
 
 
@@ -104,6 +109,27 @@ def _chosen(file: File, names: list[str], part: str | None) -> dict[str, str]:
         raise BayesIssaError(f"'{file}' holds no table. Check that this is the right file.")
     wanted = names if part is None else [part]
     return {name: f"{file}/{name}" if len(names) > 1 else file.name for name in wanted}
+
+
+def _read_gpx(file: File, part: str | None) -> Tables:
+    frames = read_gpx(file)
+    name, *others = _chosen(file, list(frames), part)
+    if others and "time" in frames[others[0]]:  # Beside tracks, waypoints are mostly landmarks.
+        _pass_over(f"To read its waypoints, give the path '{file}/{others[0]}'.")
+    return {file.name: frames[name]}
+
+
+def _read_r_data(file: File, part: str | None) -> Tables:
+    from bayes_issa.tables.r_data import r_tables
+
+    objects, tables = r_tables(file), {}
+    chosen = _chosen(file, list(objects), part)
+    # Beside data frames, other objects are mostly copies of them in the form that a package needs.
+    names = [name for name in chosen if objects[name].is_data_frame] or list(chosen)
+    for name in names:
+        with _passing_over(len(names) > 1):
+            tables[chosen[name]] = objects[name].read()
+    return tables
 
 
 def _read_workbook(file: File, part: str | None, is_text: IsText) -> Tables:
@@ -149,4 +175,8 @@ def _passing_over(allowed: bool) -> Iterator[None]:
     except BayesIssaError as error:
         if not allowed:
             raise
-        warn(f"Passed over a part of the file, which matters only if it holds data. {error}")
+        _pass_over(str(error))
+
+
+def _pass_over(why: str) -> None:
+    warn(f"Passed over a part of the file, which matters only if it holds data. {why}")

@@ -1,6 +1,5 @@
-"""How a delimited file is laid out: compression, encoding, separator and header."""
+"""How a delimited file is laid out: its separator and its header."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,11 +7,9 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import count
 
-import pyarrow as pa
-
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.tables.cells import MISSING
-from bayes_issa.tables.packing import File, open_unpacked, require_shape
+from bayes_issa.tables.packing import Text, require_shape
 from bayes_issa.tables.rows import RULE, column_kinds, kind_of, note_text
 from bayes_issa.tables.zone_names import OFFSET_FROM_UTC, is_local_word, without_place
 
@@ -28,13 +25,6 @@ _UNIT = re.compile(
 _TELLING_UNIT = re.compile(
     r"(?i)[\[(]?(km|ft|feet|utc|gmt|(?:°|deg(?:rees)?)[ _]?(?:[WS]|west|south))[\])]?"
 )
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 
 
 @dataclass(frozen=True)
@@ -44,7 +34,6 @@ class Layout:
     `notes` are the lines above the header, which ends `offset` bytes into the file.
     """
 
-    encoding: str
     separator: str
     names: tuple[str, ...]
     offset: int
@@ -53,46 +42,18 @@ class Layout:
     notes: tuple[str, ...]
 
 
-def open_bytes(file: File) -> pa.NativeFile:
-    """Open a file, unpacking it if it is compressed, whatever its name."""
-    with file.path.open("rb") as stream:
-        start = stream.read(3)
-    if start == b"\xfd7z":
-        return pa.PythonFile(open_unpacked(file.path), mode="r")
-    compression = "gzip" if start[:2] == b"\x1f\x8b" else "bz2" if start == b"BZh" else None
-    return pa.input_stream(file.path, compression=compression)
-
-
-@dataclass(frozen=True)
-class Start:
-    """A file's first lines, which follow a byte-order mark of `skipped` bytes."""
-
-    lines: list[str]
-    encoding: str
-    skipped: int
-
-
-def read_start(file: File, fallback_encoding: str) -> Start:
-    """Decode the start of a file."""
-    with open_bytes(file) as stream:
-        sample = stream.read(_SAMPLE_BYTES)
-    mark = next((mark for mark in _MARKS if sample.startswith(mark)), b"")
-    encoding = _MARKS.get(mark) or _unmarked_utf16(sample) or fallback_encoding
-    text = codecs.getincrementaldecoder(encoding)().decode(sample[len(mark) :])
-    if encoding == "cp1252" and (word := re.search(r"[^\x00-\x7f]{3,}", text)):
-        warn(
-            f"'{file}' is not UTF-8 and was read as Western European text, in which it has "
-            f"'{word[0]}'. If that looks wrong, save the file as UTF-8."
-        )
-    lines = io.StringIO(text, newline="").readlines()
-    if len(sample) == _SAMPLE_BYTES and len(lines) > 1:
+def first_lines(file: Text) -> list[str]:
+    """The lines from which a layout is worked out."""
+    lines = io.StringIO(
+        file.content[:_SAMPLE_BYTES].decode(errors="ignore"), newline=""
+    ).readlines()
+    if len(file.content) > _SAMPLE_BYTES and len(lines) > 1:
         lines.pop()
-    return Start(lines[:_SAMPLE_LINES], encoding, len(mark))
+    return lines[:_SAMPLE_LINES]
 
 
-def find_layout(file: File, start: Start, separator: str) -> Layout:
+def find_layout(file: Text, lines: list[str], separator: str) -> Layout:
     """Work out the layout from the start of the file."""
-    lines, encoding = start.lines, start.encoding
     rows = _split(lines, separator)
     if not rows:
         raise BayesIssaError(f"'{file}' is empty. Export the table again.")
@@ -109,10 +70,10 @@ def find_layout(file: File, start: Start, separator: str) -> Layout:
                 names[place] += f" ({unit.strip('[]()')})"
     names, ends_in_separator = _align(names, body)
     names = _distinct_names(file, names)
-    offset = start.skipped + len("".join(lines[:header_end]).encode(encoding))
+    offset = len("".join(lines[:header_end]).encode())
     kinds = column_kinds(body, len(names))
     notes = tuple(note_text(cells) for _, cells in rows[:first])
-    return Layout(encoding, separator, tuple(names), offset, ends_in_separator, kinds, notes)
+    return Layout(separator, tuple(names), offset, ends_in_separator, kinds, notes)
 
 
 def find_separator(lines: list[str]) -> str:
@@ -163,13 +124,6 @@ def _is_zone(cell: str) -> bool:
     cell = re.sub(r"(?i) time$", "", cell.strip("[]()"))
     is_place = bool(cell) and not without_place(cell)
     return is_place or is_local_word(cell) or bool(OFFSET_FROM_UTC.fullmatch(cell))
-
-
-def _unmarked_utf16(sample: bytes) -> str | None:
-    start = sample[:200]
-    if start.count(0) * 3 <= len(start):
-        return None
-    return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
 
 
 def _split(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
@@ -239,7 +193,7 @@ def _align(names: list[str], rows: list[list[str]]) -> tuple[list[str], bool]:
     return names, False
 
 
-def _distinct_names(file: File, names: list[str]) -> list[str]:
+def _distinct_names(file: Text, names: list[str]) -> list[str]:
     """Number all the columns that share a name, so that none is chosen in silence."""
     given = [name for name in names if name]
     if 2 * sum(bool(_FIGURE.fullmatch(name)) for name in given) > len(given):

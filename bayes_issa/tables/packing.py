@@ -16,7 +16,7 @@ from bayes_issa.core.errors import BayesIssaError
 SPLIT_IT = "Check that this is the right file, and keep only the rows and columns that you need."
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_CHUNK, _TAIL = 1 << 22, 1 << 16
+_CHUNK = 1 << 22
 _TABLE_SUFFIXES = {
     *(".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".bz2", ".parquet", ".rda", ".rdata", ".rds"),
     *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".gpkg", ".shp", ".zip"),
@@ -30,6 +30,17 @@ class File:
     """A file on disk, under the name by which the user knows it."""
 
     path: Path
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True, repr=False)
+class Text:
+    """What a text file holds, in UTF-8, under the name by which the user knows it."""
+
+    content: bytes
     name: str
 
     def __str__(self) -> str:
@@ -55,20 +66,19 @@ def require_shape(subject: object, rows: int = 0, columns: int = 0) -> None:
     limits.require_within(f"'{subject}'", columns, limits.MOST_COLUMNS, "columns", SPLIT_IT)
 
 
-def measure(file: File, most: int, *, count_lines: bool) -> bytes:
-    """Run through a file, stop as soon as it passes a limit, and return its last bytes."""
+def read_bytes(file: File, most: int, *, count_lines: bool = False) -> bytes:
+    """Unpack a file, after a run through it that stops as soon as it passes a limit."""
     size = feeds = returns = 0
-    tail = b""
     with open_unpacked(file.path) as stream:
         while chunk := stream.read(_CHUNK):
             size += len(chunk)
-            tail = (tail + chunk[-_TAIL:])[-_TAIL:]
             require_unpackable(file, size, most)
             if count_lines:
                 feeds += chunk.count(b"\n")
                 returns += 0 if feeds else chunk.count(b"\r")
                 require_shape(file, rows=max(feeds, returns) - 1)
-    return tail
+        stream.seek(0)
+        return stream.read()
 
 
 def open_archive(file: File, most: int) -> zipfile.ZipFile:

@@ -1,23 +1,23 @@
-"""Data frames in R's own files."""
+"""Tables in R's own files: data frames, and the points and tracks of R's packages."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import rdata
+from rdata.parser import RObject, RObjectType
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.tables.about import About, about
 from bayes_issa.tables.packing import File
+from bayes_issa.tables.r_columns import COLUMN_CLASSES, Attributes, floats
 from bayes_issa.tables.r_parser import parse_r_file
-
-type Attributes = Mapping[str, Any]
-
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,68 +27,74 @@ class _Points:
     crs: str | None
 
 
-def read_r_data(file: File) -> dict[str, pd.DataFrame]:
-    """Read the data frames in an ``.rda``, ``.RData`` or ``.rds`` file, by name."""
+@dataclass(frozen=True)
+class RTable:
+    """An object that is converted only when asked for, so that it cannot spoil the others."""
+
+    read: Callable[[], pd.DataFrame]
+    is_data_frame: bool
+
+
+def r_tables(file: File) -> dict[str, RTable]:
+    """Find the tables in an ``.rda``, ``.RData`` or ``.rds`` file, by name."""
+
+    def convert(each: RObject) -> Any:
+        encoding = parsed.extra.encoding or "utf_8"
+        return rdata.conversion.convert(each, _CONSTRUCTORS, default_encoding=encoding)
+
+    def attribute(each: RObject, name: str) -> list[str]:
+        found = _tagged(each.attributes, convert).get(name)
+        return [] if found is None else [*map(str, convert(found))]
+
+    def read(name: str) -> pd.DataFrame:
+        with _reading(f"{file}/{name}" if len(objects) > 1 else file):
+            return convert(objects[name])
+
+    with _reading(file):
+        parsed = parse_r_file(file)
+        top = parsed.object
+        objects = _tagged(top, convert) or {"table": top}
+        if top.info.type is RObjectType.VEC and not _TABLES.keys() & attribute(top, "class"):
+            objects = dict(zip(attribute(top, "names"), top.value, strict=False))
+        classes = {name: attribute(each, "class") for name, each in objects.items()}
+    tables = {
+        name: RTable(partial(read, name), "data.frame" in own)
+        for name, own in classes.items()
+        if _TABLES.keys() & own
+    }
+    if not tables:
+        raise BayesIssaError(
+            f"'{file}' holds no data frame. In R, save the table with "
+            "saveRDS(as.data.frame(table), 'table.rds') and give that file."
+        )
+    return tables
+
+
+@contextmanager
+def _reading(name: object) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             # Tibbles and amt's tracks are data frames too, which rdata falls back on.
             warnings.filterwarnings("ignore", "Missing constructor for R class")
             warnings.filterwarnings("ignore", "(Unknown|Wrong) (file type|extension)")
-            parsed = parse_r_file(file)
-            content = rdata.conversion.convert(
-                parsed, _CONSTRUCTORS, default_encoding=parsed.extra.encoding or "utf_8"
-            )
+            yield
     except BayesIssaError:
         raise
     except Exception as error:  # A damaged file can fail anywhere in the parser.
+        cause = str(error) or "it holds an object of a kind that is not known here"
         raise BayesIssaError(
-            f"'{file}' could not be read as an R data file ({str(error) or type(error).__name__}). "
+            f"'{name}' could not be read as an R data file ({cause}). "
             "In R, save the table with write.csv() and give that file."
         ) from error
 
-    objects = content if isinstance(content, dict) else {"table": content}
-    frames = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
-    if not frames:
-        raise BayesIssaError(
-            f"'{file}' holds no data frame. In R, save the table with "
-            "saveRDS(as.data.frame(table), 'table.rds') and give that file."
-        )
-    return frames
 
-
-def _floats(values: Any) -> Floats:
-    # R's NA is a signalling NaN, on which arithmetic would warn.
-    numbers = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
-    return np.where(np.isnan(numbers), np.nan, numbers)
-
-
-def _duration(values: Any, seconds: float) -> pd.TimedeltaIndex:
-    microseconds = np.round(_floats(values) * seconds * 1e6)
-    return pd.TimedeltaIndex(microseconds.astype("timedelta64[us]"))
-
-
-def _date(values: Any, attributes: Attributes) -> Any:
-    return (pd.Timestamp("1970-01-01") + _duration(values, _SECONDS["days"])).array
-
-
-def _posixct(values: Any, attributes: Attributes) -> Any:
-    # The number is an instant. The "tzone" attribute only says how R prints it.
-    return (pd.Timestamp("1970-01-01", tz="UTC") + _duration(values, 1)).array
-
-
-def _difftime(values: Any, attributes: Attributes) -> Any:
-    return _duration(values, _SECONDS[attributes["units"][0]]).array
-
-
-def _factor(values: Any, attributes: Attributes) -> pd.Categorical:
-    codes = np.nan_to_num(_floats(values), nan=0).astype(int) - 1
-    levels = pd.Index(list(attributes["levels"]), dtype="str")
-    return pd.Categorical(levels.array.take(codes, allow_fill=True), levels.dropna())
-
-
-def _integer64(values: Any, attributes: Attributes) -> Any:
-    whole = np.asarray(values, dtype=np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+def _tagged(pairs: RObject | None, convert: Callable[[RObject], Any]) -> dict[str, RObject]:
+    """The items of a pairlist, which is how R keeps a workspace, and any object's attributes."""
+    items = {}
+    while pairs is not None and pairs.info.type is RObjectType.LIST and pairs.tag is not None:
+        items[str(convert(pairs.tag))] = pairs.value[0]
+        pairs = pairs.value[1]
+    return items
 
 
 def _data_frame(columns: Mapping[str, Any], attributes: Attributes) -> pd.DataFrame:
@@ -107,7 +113,7 @@ def _data_frame(columns: Mapping[str, Any], attributes: Attributes) -> pd.DataFr
             nested.append(items)
             continue
         if isinstance(column, Mapping):
-            raise ValueError(f"column '{name}' is a named list or a POSIXlt time")
+            raise ValueError(f"column '{name}' is a named list")
         if isinstance(column, list):
             column = pd.Series(column, dtype=object).to_numpy()
         elif hasattr(column, "dims"):  # A vector with names arrives as a DataArray.
@@ -116,12 +122,47 @@ def _data_frame(columns: Mapping[str, Any], attributes: Attributes) -> pd.DataFr
             if column.ndim == 2 and column.shape[1] == 1:  # As scale() leaves it.
                 column = column[:, 0]
             if column.dtype.kind == "f":
-                column = _floats(column)
+                column = floats(column)
         plain[name] = column
     frame = rdata.conversion.dataframe_constructor(plain, attributes)
     if len(nested) > 1:
         raise ValueError("it has several columns of nested tables")
-    return _unnested(frame, nested[0]) if nested else stated.attached_to(frame)
+    if nested:
+        return _unnested(frame, nested[0])
+    if {"id", "burst"} <= attributes.keys():  # A burst of an ltraj.
+        frame = frame.assign(id=attributes["id"][0], burst=attributes["burst"][0])
+        frame = _beside(frame, attributes.get("infolocs"))
+    roles = (attributes.get(key, [None])[0] for key in ("track_id_column", "time_column"))  # move2
+    id_column, time_column = (str(name) if name in frame else None for name in roles)
+    return replace(stated, id_column=id_column, time_column=time_column).attached_to(frame)
+
+
+def _beside(frame: pd.DataFrame, more: Any) -> pd.DataFrame:
+    """Add the columns of another table, if there is one. Those that would clash get a suffix."""
+    if not isinstance(more, pd.DataFrame) or more.empty:
+        return frame
+    more = more.rename(columns={name: f"{name}_data" for name in frame})
+    return pd.concat([frame, more.set_axis(frame.index)], axis=1)
+
+
+def _ltraj(bursts: Any, attributes: Attributes) -> pd.DataFrame:
+    """The tracks of adehabitatLT."""
+    frame = pd.concat(bursts.values() if isinstance(bursts, Mapping) else bursts, ignore_index=True)
+    crs = _crs(attributes.get("proj4string"))
+    return About(crs=crs, points=("x", "y"), id_column="id", time_column="date").attached_to(frame)
+
+
+def _sp_points(points: Any, slots: Attributes) -> pd.DataFrame:
+    """The points of sp, to which the package move adds times and, in a stack, animals."""
+    x, y = floats(slots["coords"]).T[:2]
+    own = {name: slots[name] for name in ("trackId", "timestamps") if name in slots}
+    frame = _beside(pd.DataFrame({"coords_x": x, "coords_y": y} | own), slots["data"])
+    return About(
+        crs=_crs(slots["proj4string"]),
+        points=("coords_x", "coords_y"),
+        id_column="trackId" if "trackId" in own else None,
+        time_column="timestamps" if "timestamps" in own else None,
+    ).attached_to(frame)
 
 
 def _unnested(outer: pd.DataFrame, tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -148,7 +189,7 @@ def _points(shapes: Any, attributes: Attributes) -> _Points:
         shapes = shapes.values() if isinstance(shapes, Mapping) else shapes
         shapes = [complex(*np.ravel(shape)[:2]) for shape in shapes]
     points = np.asarray(shapes, complex)
-    return _Points(_floats(points.real), _floats(points.imag), _crs(attributes.get("crs")))
+    return _Points(floats(points.real), floats(points.imag), _crs(attributes.get("crs")))
 
 
 def _shapes(shapes: Any, attributes: Attributes) -> Any:
@@ -156,14 +197,9 @@ def _shapes(shapes: Any, attributes: Attributes) -> Any:
     return np.full(len(shapes), np.nan)
 
 
-_CONSTRUCTORS: dict[str | bytes, Any] = {
+_TABLES: dict[str | bytes, Any] = {
     "data.frame": _data_frame,
-    "sfc_POINT": _points,
-    "sfc": _shapes,
-    "factor": _factor,
-    "ordered": _factor,
-    "Date": _date,
-    "POSIXct": _posixct,
-    "difftime": _difftime,
-    "integer64": _integer64,
+    "ltraj": _ltraj,
+    **dict.fromkeys(("SpatialPointsDataFrame", "Move", "MoveStack"), _sp_points),
 }
+_CONSTRUCTORS = _TABLES | COLUMN_CLASSES | {"sfc_POINT": _points, "sfc": _shapes}

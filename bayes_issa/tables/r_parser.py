@@ -15,13 +15,7 @@ import rdata.parser
 from rdata.parser import CharFlags, RData, RExtraInfo, RObject, RObjectInfo, RObjectType, RVersions
 
 from bayes_issa.core import limits
-from bayes_issa.tables.packing import (
-    File,
-    measure,
-    open_unpacked,
-    require_shape,
-    require_unpackable,
-)
+from bayes_issa.tables.packing import File, read_bytes, require_shape, require_unpackable
 
 type Expanders = dict[bytes, Callable[[RObject], tuple[RObjectInfo, Any]]]
 
@@ -31,9 +25,7 @@ _NA_INTEGER = -(2**31)
 
 def parse_r_file(file: File) -> RData:
     """Parse a file for `rdata.conversion.convert`."""
-    measure(file, limits.MOST_BYTES_IN_MEMORY, count_lines=False)
-    with open_unpacked(file.path) as stream:
-        data = stream.read()
+    data = read_bytes(file, limits.MOST_BYTES_IN_MEMORY)
     expanders = _expanders(file)
     try:
         return _Parser(file, data, expanders).parse()
@@ -114,7 +106,7 @@ class _Parser:
 
     def _value(self, info: RObjectInfo) -> Any:
         match info.type:
-            case RObjectType.NILVALUE:
+            case RObjectType.NILVALUE | RObjectType.S4:  # The slots of S4 are attributes.
                 return None
             case RObjectType.SYM:
                 return self._object()

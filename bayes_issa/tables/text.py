@@ -2,71 +2,81 @@
 
 import csv
 import io
-import tempfile
+import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 import pandas as pd
 
 from bayes_issa.core import limits
-from bayes_issa.core.errors import quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.tables.about import About
 from bayes_issa.tables.aligned import aligned_rows
 from bayes_issa.tables.delimited import UnevenRowError, read_regular
 from bayes_issa.tables.layout import (
     Layout,
-    Start,
     find_layout,
     find_separator,
+    first_lines,
     is_single_spaced,
-    read_start,
 )
-from bayes_issa.tables.packing import File, measure, open_unpacked
+from bayes_issa.tables.packing import File, Text, read_bytes
 from bayes_issa.tables.rows import MOST_NOTES, Row, count_notes, even_rows, note_text, split_rows
+
+# The last takes any byte, so nothing is left to a statistical guess, which garbles short files.
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3,}|[\x80-\x9f]\w*")
+_GLANCE = 1 << 16
 
 
 def read_text_table(
     file: File, is_text: Callable[[str], bool], separator: str | None = None
 ) -> pd.DataFrame:
     """Read a text file, with the lines around its table attached as notes."""
-    tail = measure(file, limits.MOST_UNPACKED_BYTES, count_lines=True)
-    try:
-        return _read_text(file, read_start(file, "utf-8"), tail, is_text, separator)
-    except UnicodeDecodeError:
-        return _read_text(file, read_start(file, "cp1252"), tail, is_text, separator)
+    return _read_text(_decoded(file), is_text, separator)
 
 
-def _read_text(
-    file: File, start: Start, tail: bytes, is_text: Callable[[str], bool], separator: str | None
-) -> pd.DataFrame:
-    separator = separator or find_separator(start.lines)
-    if separator == " " and not is_single_spaced(start.lines):
-        with (
-            _lines(file, start.encoding, start.skipped) as lines,
-            _copy(file, aligned_rows(lines), "\t") as copy,
-        ):
-            return read_text_table(copy, is_text, "\t")
+def _decoded(file: File) -> Text:
+    from bs4 import UnicodeDammit
+
+    content = read_bytes(file, limits.MOST_UNPACKED_BYTES, count_lines=True)
+    decoded = UnicodeDammit(content, user_encodings=_ENCODINGS)
+    text = decoded.unicode_markup or ""
+    if "\0" in text[:200].rstrip("\0"):
+        raise BayesIssaError(
+            f"'{file}' has zero bytes among its letters: it is not text, or is UTF-16 that is cut "
+            "off or has no byte-order mark. Save it as a CSV file in UTF-8."
+        )
+    if decoded.original_encoding in _ENCODINGS[1:] and (odd := _NOT_WESTERN.search(text[:_GLANCE])):
+        warn(
+            f"'{file}' is not UTF-8 and was read as Western European text, in which it has "
+            f"{odd[0]!r}. If that looks wrong, save the file as UTF-8."
+        )
+    return Text(text.encode(), file.name)
+
+
+def _read_text(file: Text, is_text: Callable[[str], bool], separator: str | None) -> pd.DataFrame:
+    start = first_lines(file)
+    separator = separator or find_separator(start)
+    if separator == " " and not is_single_spaced(start):
+        return _read_text(_copy(file, aligned_rows(_lines(file)), "\t"), is_text, "\t")
 
     layout = find_layout(file, start, separator)
-    if len(layout.names) == 1 and (inner := _inner_separator(start.lines)):
-        with _lines(file, start.encoding, start.skipped) as lines:
-            cells = (row[0] if row else "" for row in split_rows(lines, separator))
-            with _copy(file, split_rows(cells, inner), "\t") as copy:
-                return read_text_table(copy, is_text, "\t")
+    if len(layout.names) == 1 and (inner := _inner_separator(start)):
+        cells = (row[0] if row else "" for row in split_rows(_lines(file), separator))
+        return _read_text(_copy(file, split_rows(cells, inner), "\t"), is_text, "\t")
     named = zip(layout.names, layout.kinds, strict=True)
     layout = replace(layout, kinds=tuple("text" if is_text(name) else kind for name, kind in named))
-    ending = tail.decode(layout.encoding, "replace")
+    ending = file.content[-_GLANCE:].decode(errors="ignore")
     if not _has_footer(ending, layout):
         with suppress(UnevenRowError):
             return About(layout.notes).attached_to(read_regular(file, layout, is_text))
     notes: list[str] = []
-    with _lines(file, layout.encoding, layout.offset) as lines:
-        found, is_whole = split_rows(lines, separator), ending.rstrip("\0\x1a")[-1:] in "\r\n"
-        rows = even_rows(found, layout.kinds, notes, file, separator, ends_its_line=is_whole)
-        with _copy(file, rows, separator) as copy:
-            table = read_regular(copy, replace(layout, encoding="utf-8", offset=0), is_text)
+    found = split_rows(_lines(file, layout.offset), separator)
+    is_whole = ending.rstrip("\0\x1a")[-1:] in "\r\n"
+    rows = even_rows(found, layout.kinds, notes, file, separator, ends_its_line=is_whole)
+    table = read_regular(_copy(file, rows, separator), replace(layout, offset=0), is_text)
     if notes:
         warn(
             f"Passed over {len(notes):,} line(s) of '{file}' as notes: "
@@ -88,18 +98,11 @@ def _has_footer(ending: str, layout: Layout) -> bool:
     return bool(count_notes([row for row in rows if note_text(row).strip("\0\x1a")], layout.kinds))
 
 
-@contextmanager
-def _lines(file: File, encoding: str, offset: int) -> Iterator[io.TextIOWrapper]:
-    with open_unpacked(file.path) as stream:
-        stream.read(offset)
-        with io.TextIOWrapper(stream, encoding, newline="") as lines:
-            yield lines
+def _lines(file: Text, offset: int = 0) -> io.TextIOWrapper:
+    return io.TextIOWrapper(io.BytesIO(file.content[offset:]), "utf-8", newline="")
 
 
-@contextmanager
-def _copy(file: File, rows: Iterator[Row], separator: str) -> Iterator[File]:
-    with tempfile.TemporaryDirectory() as folder:
-        copy = File(Path(folder, "rows"), file.name)
-        with copy.path.open("w", encoding="utf-8", newline="") as text:
-            csv.writer(text, delimiter=separator).writerows(rows)
-        yield copy
+def _copy(file: Text, rows: Iterator[Row], separator: str) -> Text:
+    text = io.StringIO(newline="")
+    csv.writer(text, delimiter=separator).writerows(rows)
+    return Text(text.getvalue().encode(), file.name)

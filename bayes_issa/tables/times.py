@@ -121,13 +121,19 @@ def require_clear(series: pd.Series, unclear: Bools, tz: object, otherwise: str 
 
 def states_offset(series: pd.Series) -> bool:
     """Say whether times are instants as they stand, judging by cells from all over the column."""
-    sample = series.dropna()
     if series.dtype.kind in "iuf":
-        return _unix_unit(sample.min(), sample.max()) is not None
-    sample = sample.iloc[:: 1 + len(sample) // 500].astype("str")
-    parts = _split(without_gaps(clean_text(pa.array(sample))))
-    zones = pc.unique(pc.drop_null(pc.struct_field(parts, "zone"))).to_pylist()
+        return _unix_unit(series.min(), series.max()) is not None
+    zones = sampled_parts(series.dropna())["zone"].dropna().unique()
     return all(offset_seconds(zone) is not None for zone in zones)
+
+
+def sampled_parts(series: pd.Series) -> pd.DataFrame:
+    """The date, hour, minute, second, half and zone, as written, of rows from all over a column."""
+    cells = pa.array(series.iloc[_spread(len(series))].astype("str"))
+    parts = _split(without_gaps(clean_text(cells)))
+    return pd.DataFrame(
+        {part.name: pd.array(pc.struct_field(parts, part.name), dtype="str") for part in parts.type}
+    )
 
 
 def epoch_seconds(times: pd.Series) -> Floats:
@@ -135,6 +141,11 @@ def epoch_seconds(times: pd.Series) -> Floats:
     return ((times - pd.Timestamp(0, tz="UTC").as_unit("us")) / pd.Timedelta(seconds=1)).to_numpy(
         float
     )
+
+
+def _spread(count: int) -> Ints:
+    """Steps of the golden ratio cover the rows evenly, and fall in with no schedule of fixes."""
+    return np.unique((np.arange(1000) * 0.6180339887 % 1 * count).astype(int))[:count]
 
 
 def _moment(year: int, like: pd.DatetimeIndex) -> pd.Timestamp:

@@ -2,13 +2,18 @@
 
 import re
 
-OFFSET_FROM_UTC = re.compile(r"(?i)(?:UTC|GMT) ?[+-]\d{1,2}(?::?[0-5]\d)?")
+OFFSET_FROM_UTC = re.compile(r"(?i)(?:UTC|GMT) ?[+-]\d{1,2}(?::?[0-5]\d)?(?![.,_]?\d)")
+_OFFSET_IN_WORDS = re.compile(
+    r"(?i)(UTC|GMT)[\W_]*(?:(m|minus|neg(?:ative)?)|p|plus|pos(?:itive)?)[\W_]*(\d+)"
+    r"(?:[._](00|30|45)(?!\d))?"
+)
 
 _LISTED = {
     *("local", "lmt", "lt", "lst", "cet", "cest", "eet", "bst", "sast", "eat", "aest", "nzst"),
     *("aedt", "acst", "acdt", "awst", "nzdt", "eest", "wet", "west", "mez", "mesz", "msk", "wat"),
     *("cat", "ist", "jst", "kst", "sgt", "hst", "nst", "ndt", "brt", "art", "clt", "clst"),
     *("wib", "wita", "ict", "ulat", "solar", "standard", "daylight"),
+    *("locale", "lokal", "lokale", "lokalzeit", "ortszeit", "sommerzeit", "winterzeit"),
     *("pacific", "mountain", "central", "eastern", "atlantic", "alaska"),
     *(f"{zone}{season}t" for zone in ("a", "e", "c", "m", "p", "ak") for season in "sd"),
 }
@@ -26,7 +31,7 @@ _PLACE = re.compile(
 # The other listed abbreviations are words too, which the capitals of a title would confuse.
 _IN_PROSE = re.compile(
     r"(?i:\b(?:local|standard|daylight|summer|mountain|pacific|eastern|central)[ _]times?\b"
-    r"|\btimes?\b.{0,20}\blocal\b|\b(?:UTC|GMT) ?[+-] ?(?:0*[1-9]|0+:?[1-5])"
+    r"|\btimes?\b.{0,20}\blocal\b|\bortszeit\b|\b(?:UTC|GMT) ?[+-] ?(?:0*[1-9]|0+:?[1-5])"
     r"|\b(?:(?:UTC|GMT|LMT|time)[ _]?(?:offset|correction|diff\w*)|time[ _]?zone)[^\w\n]*0*[1-9])"
     r"|\b(?:(?:[AECMPN]|AK|A[ECW]|NZ)[SD]T|[CE]ES?T|MES?Z|SAST|LMT|LST)\b"
 )
@@ -42,6 +47,16 @@ def is_local_word(word: str) -> bool:
     if word.lower() in _LISTED:
         return True
     return bool(_ABBREVIATION.fullmatch(word)) and word.lower() not in _OTHER_WORDS
+
+
+def with_signed_offset(name: str) -> str:
+    """Write ``gmtneg5`` as ``gmt-5``, and ``utc_plus_5_30`` as ``utc+5:30``."""
+
+    def signed(found: re.Match[str]) -> str:
+        zone, minus, hours, minutes = found.groups()
+        return f"{zone}{'-' if minus else '+'}{hours}{f':{minutes}' if minutes else ''}"
+
+    return _OFFSET_IN_WORDS.sub(signed, name)
 
 
 def without_place(name: str) -> str:

@@ -1,15 +1,19 @@
 """Which columns hold a table's times."""
 
+import re
 from collections.abc import Sequence
 
 import pandas as pd
 
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.tables.about import about
 from bayes_issa.tables.columns import (
     column_key,
     find_column,
     name_words,
 )
+from bayes_issa.tables.dates import CUT_BY_SPREADSHEET
+from bayes_issa.telemetry.fillers import days_if_at_odds, has_filler_clock
 from bayes_issa.telemetry.stated_zones import base_name, zone_kind
 from bayes_issa.telemetry.time_parts import (
     clock_parts,
@@ -41,6 +45,8 @@ def find_time(frame: pd.DataFrame, given: str | Sequence[str] | None) -> list[st
     if given is not None:
         name = str(find_column(frame, "time", given, []))  # type: ignore[arg-type]
         return _with_time_of_day(frame, _with_partner(frame, name))
+    if (own := about(frame).time_column) in frame:
+        return _with_time_of_day(frame, [own])
     for bases in (_TIMES, _DATES):
         ranks = {
             name: (
@@ -103,20 +109,45 @@ def _with_partner(frame: pd.DataFrame, name: str) -> list[str]:
     ]
     parts = date_parts(frame)
     is_loose = "time" in base_name(name) and "date" not in base_name(name) and bool(dates or parts)
+    if dates and not has_clock(frame[dates[0]]) and _has_filler_date(frame, dates[0], name):
+        return [dates[0], name]
     if not is_clock(frame[name]) and not (is_loose and _is_loose_clock(frame[name])):
         clocks = (
             partners(base_name(name).replace("date", "time")) if "date" in base_name(name) else []
         )
         clocks = [c for c in clocks if is_clock(frame[c]) or _is_loose_clock(frame[c])]
-        return [name, clocks[0]] if clocks and not has_clock(frame[name]) else [name]
+        return _paired(frame, name, clocks[0]) if clocks else [name]
     if parts and not dates:
         return [*parts, name]
+    if not dates and first_cells(frame[name]).str.fullmatch(CUT_BY_SPREADSHEET).any():
+        return [name]
     if not dates:
         raise BayesIssaError(
             f"Column '{name}' has times of day, such as '{frame[name].dropna().iloc[0]}', but no "
             f"dates. Name both columns, the date first: time=['...', '{name}']."
         )
-    return dates[:1] if has_clock(frame[dates[0]]) else [dates[0], name]
+    return _paired(frame, dates[0], name)
+
+
+def _paired(frame: pd.DataFrame, date: str, clock: str) -> list[str]:
+    is_whole = has_clock(frame[date]) and not has_filler_clock(frame[date], frame[clock])
+    return [date] if is_whole else [date, clock]
+
+
+def _has_filler_date(frame: pd.DataFrame, date: str, name: str) -> bool:
+    """Say whether `name` is a clock on a day of no meaning. Or `date` may be that of a capture."""
+    if (days := days_if_at_odds(frame[date], frame[name])) is None:
+        return False
+    (dates, own), is_whole = days, bool(re.search("date|stamp", base_name(name)))
+    is_day_zero = first_cells(frame[name]).str.contains(r"\b(?:1899|1900|1904)\b").mean() > 0.5
+    if is_day_zero or (own == 1 < dates and not is_whole):
+        return True
+    if own < dates or (own == 1 and not is_whole):
+        raise BayesIssaError(
+            f"Columns '{date}' and '{name}' give different days. Give time=['{date}', '{name}'] if "
+            f"'{name}' holds only the time of day, or time=['{name}'] if its dates are right."
+        )
+    return False
 
 
 def _is_time_to_fix(column: pd.Series) -> bool:

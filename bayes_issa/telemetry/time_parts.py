@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.tables.cells import clean_text, without_gaps
 from bayes_issa.tables.columns import (
     as_labels,
@@ -14,7 +14,14 @@ from bayes_issa.tables.columns import (
     column_key,
     columns_named,
 )
+from bayes_issa.tables.dates import unreadable
 from bayes_issa.tables.times import parse_times
+from bayes_issa.telemetry.fillers import (
+    days_if_at_odds,
+    has_filler_clock,
+    without_clock,
+    without_date,
+)
 
 _DATE_PARTS = (
     (("year", "yr"), ("month", "mo"), ("day", "dy")),
@@ -25,14 +32,15 @@ _EXCEL_1904 = 1462
 _HALF_DAY = r"(?i)[AP]\.?M\.?"
 _CLOCK = r"(?:1899-12-3[01][ T])?\d{1,2}:\d\d(?!.* \d+[-/.]\w+[-/.]\d)"
 _CLOCK_REWRITES = {
-    r"^1899-12-3[01][ T]": "",
     r"^(\d\d)(\d\d)(\d\d)$": r"\1:\2:\3",
     r"^(\d\d)(\d\d)$": r"\1:\2",
 }
-_MIDNIGHT = r"[ T]0?0:00(?::00(?:\.0+)?)?(?:Z|\+00:00)?$| 12:00(?::00)? AM$"
+_MIDNIGHT = r"[ T]0?0:00(?::00(?:\.0+)?)?(?:Z|[-+]\d\d:\d\d)?$| 12:00(?::00)? AM$"
 
 
-def joined_times(frame: pd.DataFrame, names: list[str]) -> pd.Series:
+def joined_times(
+    frame: pd.DataFrame, names: list[str], tz: str | None = None, date_order: str | None = None
+) -> pd.Series:
     """One column that holds the date and the time of day."""
     if len(names) == 1:
         return _with_date_system(frame[names[0]], frame)
@@ -40,6 +48,12 @@ def joined_times(frame: pd.DataFrame, names: list[str]) -> pd.Series:
     date = _date_of_parts(frame[names[:count]]) if count > 1 else frame[names[0]]
     label = (", " if len(names) > 2 else " and ").join(names)
     clock = frame[names[count]]
+    if days_if_at_odds(date, clock):
+        clock = without_date(clock)
+    elif is_stamp(clock):
+        return clock
+    if has_filler_clock(date, clock):
+        date = without_clock(date, clock, tz, date_order)
     clock = _clock_of_parts(frame, names[count:]) if is_hours(clock) else _as_clock(clock)
     return _date_and_clock(_with_date_system(date, frame), clock).rename(label)
 
@@ -58,10 +72,12 @@ def with_half_of_day(frame: pd.DataFrame, written: pd.Series) -> pd.Series:
             continue
         if re.search("ampm|meridi", column_key(name)) and hours.notna().any():
             return (text + " " + as_labels(column)).rename(f"{written.name} and {name}")
-        warn(
-            f"Column '{name}' holds AM and PM, but '{written.name}' is read as a 24-hour clock. "
-            "If it is not one, write AM or PM after each time."
-        )
+        is_late = as_labels(column).str.upper().str.startswith("P")
+        if hours.min() > 0 and (is_late != (hours == 12))[hours.notna() & column.notna()].any():
+            raise BayesIssaError(
+                f"Column '{name}' holds AM or PM, and the hours of '{written.name}' run from 1 to "
+                "12 at most. If it completes them, rename it to 'AMPM'. If not, remove it."
+            )
     return written
 
 
@@ -96,7 +112,26 @@ def is_clock(column: pd.Series) -> bool:
     if column.dtype.kind == "m" or _is_part_of_day(column):
         return True
     sample = first_cells(column)
-    return bool(len(sample) and sample.str.match(_CLOCK).all())
+    return bool(len(sample) and sample.str.match(_CLOCK).mean() > 0.5)
+
+
+def is_stamp(column: pd.Series) -> bool:
+    """Say whether a column holds dates with times of day."""
+    if column.dtype.kind in "iufm":
+        return False
+    return bool(first_cells(column).str.match(r"\d+[-/.]\w+[-/.]\d+\D+\d\d?:").mean() > 0.5)
+
+
+def stray_clocks(column: pd.Series) -> pd.Series:
+    """Mark the few cells among times like 13:30 that are not. 2.06 could be anything."""
+    if column.dtype.kind != "O" or not is_clock(column):
+        return pd.Series(False, column.index)
+    distinct = column.drop_duplicates()
+    is_known = _text(distinct).str.contains(r":|^\d{4}(?:\d\d)?$|^1899", na=True)
+    stray = column.isin(distinct[~is_known])
+    if stray.sum() > max(1, len(column) / 100):
+        raise unreadable(column, stray.to_numpy())
+    return stray
 
 
 def has_clock(dates: pd.Series) -> bool:

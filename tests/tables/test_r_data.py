@@ -71,7 +71,9 @@ def test_times_factors_and_gaps(tmp_path):
         name=texts("é", None, "007"),
     )
     expected = {
-        "t": pd.to_datetime(["2001-09-09 01:46:40.0", None, "2001-09-09 01:46:40.5"], utc=True),
+        "t": pd.to_datetime(["2001-09-09 03:46:40.0", None, "2001-09-09 03:46:40.5"]).tz_localize(
+            "Europe/Berlin"
+        ),
         "day": pd.to_datetime(["1970-01-02", "1970-01-03", None]),
         "dt": pd.to_timedelta(["6h", "90min", None]),
         "cover": pd.Categorical(["a", None, "z"], ["z", "a"]),

@@ -70,7 +70,6 @@ DIALECTS = {
     "old mac": CLEAN.replace("\n", "\r"),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "decomposed accent": CLEAN.replace("ê", "e\u0302"),
     "minus sign": CLEAN.replace("-", "\N{MINUS SIGN}"),
     "blank lines": lines("", HEADER, ROWS[0], "", "  ", ",,,,", *ROWS[1:], ",,"),
@@ -112,6 +111,24 @@ def test_a_type_is_decided_by_the_whole_column(read, small_blocks):
 def test_a_late_windows_character_is_read(read, small_blocks):
     table = read(lines("a,b", *["1,x"] * 200, "2,é").encode("cp1252"))
     assert table["b"].tolist() == ["x"] * 200 + ["é"]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16"])
+def test_a_short_western_file_is_not_garbled(read, encoding):
+    for word in (
+        "é",
+        "Zoë",
+        "Bjørn",
+        "Größe",
+        "Niño",
+        "Conceição",
+        "cœur",
+        "Þór",
+        "°C",
+        "€",
+        "Šárka",
+    ):
+        assert read(f"a,b\n1,{word}\n".encode(encoding))["b"].tolist() == [word]
 
 
 def test_other_columns_settle_what_a_comma_means(read):
@@ -157,6 +174,8 @@ def test_an_unnamed_column_of_data_is_kept(read):
     ("content", "message"),
     [
         ("", "is empty"),
+        (CLEAN.encode("utf-16-be"), "UTF-16 that is cut off or has no byte-order mark"),
+        (CLEAN.encode("utf-16")[:-1], "UTF-16 that is cut off"),
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "2 cells where the header has 3: '4,5'"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "no header|4 cells"),
         ("1.5,2.5\n3.5,4.5\n", "no header"),

@@ -75,8 +75,9 @@ def test_deployments_with_times_and_a_blank_row():
             "end_time": ["12:00", None, None],
         }
     )
+    fixes = bi.read_tracks(FIXES[:30].assign(id="A")).to_frame()
     with pytest.warns(bi.BayesIssaWarning, match="rows without dates"):
-        periods = read_deployments(table, ["A"], None, None)
+        periods, _ = read_deployments(table, fixes, None, None)
     assert (periods["A"] / 3600).tolist() == [[25, 60], [72, np.inf]]
 
 
