@@ -50,7 +50,6 @@ def wall(width):
         ),
         ({"fitted": (0, 0.95)}, {"fitted": (0, 0.6)}, "beyond the fitted data, which is"),
         ({"barriers": wall(100)}, {"barriers": wall(1200), "scale": 25}, "into pieces"),
-        ({"barriers": wall(60)}, {"barriers": wall(40)}, "covers the centre of no cell"),
         (
             {"tracked": Tracked(duration=60 * DAY)},
             {"tracked": Tracked(duration=5 * DAY)},
@@ -79,3 +78,11 @@ def test_pieces_in_a_rare_solution_draw_no_warning():
     notes = [Notes(0, 0, in_pieces, 100, 0) for in_pieces in [True] + [False] * 99]
     assert solver_doubts(notes, CELL, None) == []
     assert "in 1 of 10 solutions" in solver_doubts(notes[:10], CELL, None)[0]
+
+
+def test_a_barrier_that_closes_no_cell_is_refused_and_the_advice_works(land):
+    with pytest.raises(bi.BayesIssaError, match=r"covers the centre of no cell.*barriers=\[\]"):
+        mapped(land, resolution=CELL, barriers=wall(40))
+    for barriers, is_whole in (wall(60), False), ([], True):
+        use = mapped(land, resolution=CELL, barriers=barriers)["mean"]
+        assert bool((use > 0).all()) == is_whole
