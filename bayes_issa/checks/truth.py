@@ -23,13 +23,11 @@ from bayes_issa.habitat.grid import Bounds
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.inference.fit import Fit
 from bayes_issa.inference.hierarchy import (
-    FREEDOM,
-    T_SCALE,
     Link,
-    heavy_tailed,
     user_coefficients,
     user_covariance,
 )
+from bayes_issa.inference.levels import fresh_animals
 from bayes_issa.inference.model import Model
 from bayes_issa.inference.priors import spreads_of_theta
 from bayes_issa.inference.study import Study
@@ -87,14 +85,14 @@ class Truth:
         study, strata = fit._study, fit._study.require_strata("estimability")
         _require_population(study, land)
         posterior = fit._estimates if fit._is_classical else fit._posterior
-        kept = [name for name in ("mu", "sigma", "dependence") if name in posterior]
+        kept = [name for name in ("mu", "sigma", "dependence", "theta") if name in posterior]
         point = posterior[kept].median(["chain", "draw"]).expand_dims(["chain", "draw"])
         mu = point["mu"].to_numpy().ravel()
         factor = spread_factor(point, study)[0, 0] if "sigma" in point else np.diag(0 * mu)
         if not (np.isfinite(mu).all() and np.isfinite(factor).all()):
             raise BayesIssaError(
-                "The fit has no proper step-length distribution to simulate from: see "
-                "fit.diagnose(). Use method='nuts'."
+                "The fit lacks an estimate, or a proper step-length distribution, to simulate "
+                "from: see fit.diagnose(). Use method='nuts'."
             )
         course = Course(study.design, land, None, bounds=bounds, track_crs=study.crs)
         crs, steps = course.grid.crs, study.steps.reset_index(drop=True)
@@ -179,11 +177,9 @@ class Truth:
         self, animals: int, steps: int, rng: np.random.Generator
     ) -> tuple[pd.DataFrame, Floats]:
         """The fixes of new animals, and their ``beta[animal, term]``. A lone one is typical."""
-        design, size = self.study.design, (animals, len(self.mu))
-        heavy = heavy_tailed(design, self.study.slopes)
-        normals = np.where(heavy, T_SCALE * rng.standard_t(FREEDOM, size), rng.normal(size=size))
-        betas = user_coefficients(design, self.mu + (animals > 1) * normals @ self.factor.T)
-        return _walk(self.course, design, self.outsets, betas, steps, rng), betas
+        normals = (animals > 1) * rng.normal(size=(animals, len(self.mu)))
+        betas = fresh_animals(self.study, self.mu, self.factor, normals)
+        return _walk(self.course, self.study.design, self.outsets, betas, steps, rng), betas
 
 
 def _walk(

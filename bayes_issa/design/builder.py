@@ -14,13 +14,14 @@ from bayes_issa.design.basis import (
     without_trait_slopes,
 )
 from bayes_issa.design.bounds import require_few_columns
-from bayes_issa.design.coded_numbers import warn_of_class_codes
+from bayes_issa.design.coded_numbers import refuse_class_codes
 from bayes_issa.design.coding import Choice, Operand
 from bayes_issa.design.columns import Column, Factor
 from bayes_issa.design.covariates import find_variable, variable_values, without_missing
 from bayes_issa.design.design import Design
 from bayes_issa.design.formula import Roles, Term, WrittenFactor, parse_formula, read_factor
 from bayes_issa.design.grouping import find_grouping
+from bayes_issa.design.imported_movement import check_movement_columns
 from bayes_issa.design.refusals import (
     refuse_constant,
     refuse_foreign_movement_terms,
@@ -52,6 +53,7 @@ _SQUARES = {f"{name}sq_": ("^", ("variable", name), ("constant", 2)) for name in
 def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[Design, Strata]:
     """Return the design, and the strata that have all its variables."""
     written, bars = parse_formula(formula, strata._table_roles or Roles())
+    check_movement_columns(strata, formula)
 
     def spelt_out(terms: Iterable[Term]) -> tuple[Term, ...]:
         plain = with_class_shares((_spelt_out(term, strata, kernel) for term in terms), strata)
@@ -74,7 +76,7 @@ def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[D
     require_few_columns(
         ([coded[operand] for operand in term] for term in terms), len(strata._steps)
     )
-    warn_of_class_codes((operand.expression for operand in operands), strata)
+    refuse_class_codes((operand.expression for operand in operands), strata)
     references = {
         operand.choices[0].factors[0]: [choice.factors[0] for choice in operand.choices[1:]]
         for operand in coded.values()

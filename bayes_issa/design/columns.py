@@ -85,7 +85,8 @@ class Column:
     def basis(self) -> "Column":
         """The column without the classes that are `left_out`."""
         kept = [place for place in range(len(self.factors)) if place not in self.left_out]
-        factors, centres = (tuple(part[k] for k in kept) for part in (self.factors, self.centres))
+        factors = tuple(self.factors[place] for place in kept)
+        centres = tuple(self.centres[place] for place in kept)
         return replace(self, factors=factors, centres=centres, left_out=())
 
     @property

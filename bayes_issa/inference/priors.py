@@ -65,7 +65,7 @@ def make_priors(design: Design, mean_length: float, given: GivenPriors, spreads:
             if "spread" in numbers and not spreads[term]:
                 raise BayesIssaError(
                     f"The prior for '{name}' has a spread, but that term has no hierarchy in this "
-                    "model. Remove the spread, or let the term vary with pooling='partial'."
+                    "model. Remove the spread, or put the term in a bar, with pooling='partial'."
                 )
             if "median" in numbers:
                 numbers["mean"] = (origin + power * np.log(numbers.pop("median"))) / unit

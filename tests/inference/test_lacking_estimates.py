@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayes_issa as bi
+from bayes_issa.checks.truth import Truth
 from bayes_issa.inference.levels import level_draws
 from tests.design.herd import log_likelihood, steps_of, walk
 from tests.inference.choices import TERMS, choices, model_of, quietly, rows
@@ -154,6 +155,10 @@ def test_a_two_stage_new_animal_is_students_t_in_every_sum_of_terms(walkers):
     of_maps = log_length(pd.DataFrame(betas[:, 0], columns=fit._study.design.labels))
     table = fit.movement(at={}, level="new").set_index("parameter")
     of_effects = np.log(table.loc["mean_length", ["lower", "upper"]].astype(float))
+    truth = Truth.of_fit(fit, walkers.landscape, None, None)  # at the estimates, so not Student's
+    _, simulated = truth.walk(200, 1, np.random.default_rng(1))
+    of_studies = log_length(pd.DataFrame(simulated, columns=fit._study.design.labels))
+    assert of_studies.std() == pytest.approx(own.std(), rel=0.15)  # 3 Monte Carlo errors
     # The Monte Carlo error of such a quantile is 0.05 sds.
     for found in of_maps.quantile([0.025, 0.975]), of_effects:
         assert list(found) == pytest.approx(expected, abs=0.15 * own.std())

@@ -34,7 +34,7 @@ def plain_average(own: Floats, errors: Floats, averaged: Floats) -> Estimates:
     if len(kept) < 2:
         return Estimates(np.full(3, np.nan), np.full(3, np.nan), animals)
     sd = kept.std(ddof=1)
-    mean = wald(kept.mean(), sd / np.sqrt(len(kept)), len(kept) - 1)
+    mean = wald(np.asarray(kept.mean()), sd / np.sqrt(len(kept)), len(kept) - 1)
     return Estimates(mean, np.array([sd, np.nan, np.nan]), animals)
 
 

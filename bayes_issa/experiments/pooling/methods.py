@@ -78,7 +78,7 @@ def _parameters(model: Model, limits: Sequence[Limit]) -> Alone:
     link = model._problem.link
     theta, blind = OwnEstimates.of_theta(limits, link)
     errors = np.sqrt([np.diag(limit.covariance) for limit in limits]) / abs(link.derivative(theta))
-    own = OwnEstimates(_ordered(model, theta), _ordered(model, blind) > 0)
+    own = OwnEstimates(_ordered(model, theta), _ordered(model, 1.0 * blind) > 0)
     return Alone(own, _ordered(model, errors))
 
 
