@@ -101,6 +101,18 @@ def telling_r_hats(summary: pd.DataFrame) -> pd.Series:
     return r_hat[~high | (r_hat > 1.03)] if high.sum() <= 0.02 * of_animal.sum() else r_hat
 
 
+def failed_correction(idata: xr.DataTree, draws: int) -> str | None:
+    """Why Laplace's method must give way to NUTS, or None. Asking for few draws is no failure."""
+    pareto_k, ess = sampler_figures(idata["sample_stats"].to_dataset()).values()
+    if pareto_k <= MOST_PARETO_K and ess >= min(LEAST_ESS, draws / 10):
+        return None
+    return (
+        "Laplace's method cannot fit this model, so NUTS fits it instead, which takes longer. The "
+        f"weights have a Pareto k of {pareto_k:.2f} and are worth {ess:.0f} of {draws:,} draws. "
+        "Give method='nuts' to go straight there."
+    )
+
+
 def _correction_problems(pareto_k: float, ess: float) -> list[str]:
     if not pareto_k <= MOST_PARETO_K:
         return [

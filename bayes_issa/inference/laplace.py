@@ -25,6 +25,7 @@ from bayes_issa.inference.problem import Problem
 
 _MATCHING_ROUNDS = 2
 _MATCHING_PAIRS = 16
+_FLAT = 1e-4  # a curvature, against that of the terms on their own
 _NUMBERS_A_BATCH = 2**18
 
 
@@ -96,8 +97,14 @@ def _match_slopes(
     quadratic, spreads = approximation.quadratic, np.tile(approximation.sigma, (_MATCHING_PAIRS, 1))
     points = np.concatenate(draw_pairs(problem, quadratic, spreads, rng).theta)
     gradients = np.array(list(parallel_map(lambda at: problem.log_likelihood(at)[1], points)))
-    linear = gradients.mean(axis=0) + np.matvec(quadratic.information, points.mean(axis=0))
-    return replace(approximation, quadratic=Quadratic(quadratic.information, linear))
+    information = quadratic.information
+    error = gradients.mean(axis=0) + np.matvec(information, points.mean(axis=0)) - quadratic.linear
+    # An animal cannot tell its log shape from log_sl_:trait. The ridge between them is bent, so the
+    # mean gradient has a part along it, with which a quadratic would rise for ever. So the peak
+    # is moved, rather than the slope, and only in the directions that have a peak.
+    ridged = information + np.eye(error.shape[1]) * (_FLAT * information + 1e-12)
+    linear = quadratic.linear + (information @ np.linalg.solve(ridged, error[..., None]))[..., 0]
+    return replace(approximation, quadratic=Quadratic(information, linear))
 
 
 def _resample(
@@ -106,7 +113,7 @@ def _resample(
     """Pick rows, in order, by their Pareto-smoothed weights in each column of ``log_weights``."""
     picks, shapes, sizes = [], [], []
     for column in log_weights.T:
-        smoothed, shape = array_stats.psislw(column.max() - column.clip(column.max() - 700))
+        smoothed, shape = array_stats.psislw(np.minimum(column.max() - column, 700))
         weights = special.softmax(smoothed)
         evenly = (np.arange(draws) + rng.random()) / draws
         picks.append(np.searchsorted(weights.cumsum()[:-1], evenly))
