@@ -28,6 +28,7 @@ from bayes_issa.core.errors import (
 )
 from bayes_issa.core.executors import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
+from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.design.covariates import without_missing
 from bayes_issa.design.settled import settle
@@ -109,6 +110,9 @@ def estimability(
     sizes = list(product(_counts("animals", animals, 1), _counts("steps", steps, 10)))
     studies, prob = require_count("studies", studies, 2), require_probability("prob", prob)
     controls = None if controls is None else require_count("controls", controls)
+    most_animals, most_steps = map(max, zip(*sizes, strict=True))
+    counts = {"animals": (most_animals, 30), "steps": (most_steps, 1000), "studies": (studies, 100)}
+    require_room(_needs, **counts, **{"controls": (controls, 20)} if controls else {})
     require_choice("method", method, ["auto", "nuts"])
     require_executor(executor)
     land, seed = require_landscape(land), resolve_seed(seed)
@@ -147,6 +151,11 @@ def estimability(
         f"{f', of which {diverged:,} had divergences' if diverged else ''}."
     )
     return with_verdict(table, description, list(study_findings(table, failures, prob)))
+
+
+def _needs(animals: int, steps: int, studies: int, controls: int = 1) -> tuple[float, float]:
+    rows = animals * steps * (controls + 1)
+    return 300 * rows, studies * (0.02 + 2e-6 * rows)
 
 
 def _counts(name: str, given: int | Sequence[int], least: int) -> list[int]:

@@ -8,6 +8,7 @@ from bayes_issa.checks.posed import fitted_strata
 from bayes_issa.checks.retraced import Retracer, Stretch, retracing_obstacle
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, require_count, suggestion
+from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.habitat.landscape import Landscape, require_landscape
 from bayes_issa.inference.fit import Fit
@@ -78,6 +79,8 @@ def lineup(
             f"'{animal}' has under {_FEWEST_FIXES} fixes on this map, too few for a lineup. "
             "Choose another animal."
         )
+    each = 5000 + 240 * len(stretch.ticks)
+    require_room(lambda panels: (panels * each, 0), panels=(panels, 2))
     (places,) = retracer.walk([stretch], max(panels - 1, _JUDGED_PATHS), seed)
     order = stream(seed, "panels").permutation(panels)
     count, bursts = len(stretch.ticks), np.cumsum(np.diff(stretch.ticks, prepend=-2) > 1)

@@ -21,6 +21,7 @@ from bayes_issa.checks.redrawn import Redrawn
 from bayes_issa.checks.retraced import Retracer, Stretch, retracing_obstacle
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_count, require_probability, warn
+from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.design.design import Design
 from bayes_issa.design.specs import CENTRE_TERMS
@@ -33,6 +34,7 @@ from bayes_issa.inference.fit import Fit
 _LONGEST_GAP = 10  # in steps. After a longer one, a walker begins anew where the animal was
 _FEWEST_PAIRS = 20
 _LEADING = ["check", "variable", "label", "left", "right", "lag"]
+_BYTES_A_PATH = 5000
 
 
 def predictive_check(
@@ -79,6 +81,8 @@ def predictive_check(
     draws, seed = require_count("draws", draws, FEWEST_DRAWS), resolve_seed(seed)
     stretches, steps = require_count("stretches", stretches), require_count("steps", steps, 2)
     prob = require_probability("prob", prob)
+    each = 8 * len(strata) + _BYTES_A_PATH * min(stretches, len(strata))
+    require_room(lambda draws: (draws * each, 0), draws=(draws, FEWEST_DRAWS))
     layers = strata.landscape if land is None else require_landscape(land)
 
     problem = fitted_problem(study, strata)

@@ -26,6 +26,7 @@ from bayes_issa.core.errors import (
     require_probability,
     suggestion,
 )
+from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed
 from bayes_issa.design.design import Design
 from bayes_issa.design.grouping import LABEL_COLUMN
@@ -85,6 +86,7 @@ def habitat_calibration(
     strata = fitted_strata(fit, "habitat_calibration")
     require_choice("holdout", holdout, (None, True, False))
     draws, seed = require_count("draws", draws, FEWEST_DRAWS), resolve_seed(seed)
+    require_room(lambda draws: (draws * (8 * len(strata) + 2000), 0), draws=(draws, FEWEST_DRAWS))
     prob, design = require_probability("prob", prob), fit._study.design
     covariates = _covariates(strata, land, variables)
 

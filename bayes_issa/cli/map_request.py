@@ -11,6 +11,8 @@ from bayes_issa.cli.schema import ModelFile
 from bayes_issa.cli.ud_keys import PRODUCT_KEYS
 from bayes_issa.core.errors import BayesIssaError, require_probability, suggestion
 from bayes_issa.habitat.landscape import Landscape
+from bayes_issa.inference.settings import fit_settings
+from bayes_issa.space_use.cost import MOST_DRAWS
 
 _BARRIERS = "barriers"
 
@@ -41,6 +43,16 @@ def map_requests(file: ModelFile, path: Path, land: Landscape) -> list[MapReques
             options[_BARRIERS] = [*options.get(_BARRIERS, ()), *added]
         requests.append(MapRequest(Landscape(layers), options))
     return requests
+
+
+def require_draws_to_map(file: ModelFile) -> None:
+    """Refuse, before the fit, to map more draws than it will have."""
+    settings = fit_settings(file.fit.method or "nuts", file.fit.given(without=("method",)), 0)
+    if (file.ud.draws or 0) > (most := settings["draws"] * settings.get("chains", 1)):
+        raise BayesIssaError(
+            f"[ud]: draws={file.ud.draws:,}, but the fit will have only {most:,}. Use "
+            f"draws={min(most, MOST_DRAWS)}, or leave it out."
+        )
 
 
 def map_inputs(file: ModelFile, path: Path) -> list[Path]:

@@ -1,4 +1,4 @@
-"""How large strata and designs may be. Each is counted before anything is made."""
+"""How large a design may be. It is counted before anything is made."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,16 +7,8 @@ from bayes_issa.core.limits import require_within
 from bayes_issa.design.coding import Operand
 from bayes_issa.design.formula import MOST_TERMS
 
-_MOST_STRATA_ROWS = 1_000_000_000
 _MOST_DESIGN_CELLS = 20_000_000_000
 _MOST_FACTORS = 12
-
-
-def require_few_rows(steps: int, controls: int) -> None:
-    """Refuse more controls than can be held."""
-    subject = f"With controls={controls:,}, the table of {steps:,} steps"
-    rows = steps * (controls + 1)
-    require_within(subject, rows, _MOST_STRATA_ROWS, "rows", "Draw fewer controls.")
 
 
 def require_few_columns(terms: Iterable[Sequence[Operand]], rows: int) -> None:

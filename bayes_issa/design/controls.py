@@ -9,8 +9,8 @@ import pyproj
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import BayesIssaError, require_count
+from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.design.bounds import require_few_rows
 from bayes_issa.design.strata import Strata, report_losses
 from bayes_issa.design.tentative import GROUP_COLUMN, Fitter, Tentative
 from bayes_issa.design.usable import (
@@ -18,6 +18,7 @@ from bayes_issa.design.usable import (
     floored,
     free_names,
     length_limits,
+    require_zone_for_layers,
     tentative_groups,
     usable_steps,
 )
@@ -32,6 +33,7 @@ from bayes_issa.telemetry.steps import Steps
 from bayes_issa.telemetry.values import Classes
 
 _MOST_REDRAWS = 500
+_BYTES_A_ROW, _BYTES_A_LAYER = 180, 9  # at the peak
 
 
 def make_strata(
@@ -91,8 +93,10 @@ def make_strata(
     controls, seed = require_count("controls", controls), resolve_seed(seed)
     floor, shortest = length_limits(min_length, drop_shorter)
     fitter = Fitter(step_length, turning, shortest, floor)
+    require_zone_for_layers(steps, land)
     frame = free_names(steps.to_frame(), land)
-    require_few_rows(len(frame), controls)
+    each = len(frame) * (_BYTES_A_ROW + _BYTES_A_LAYER * len(land))
+    require_room(lambda controls: (each * (controls + 1), 0), controls=(controls, 1))
     frame["sl_"] = floored(frame["sl_"], floor)
     frame["sl_prev_"] = np.maximum(steps._previous_length, floor)
 

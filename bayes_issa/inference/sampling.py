@@ -52,8 +52,8 @@ def sample_nuts(
     sweeper: Sweeper | None = None,
 ) -> xr.DataTree:
     """Sample, from points scattered around `start`, which is on the sampler's scale."""
-    kept, parts = [*model.free_RVs, *model.deterministics], starting_values(model, start, seed)
-    compiled, unpack = _prepared(model, kept, parts, sweeper, progress)
+    kept = [*model.free_RVs, *model.deterministics]
+    compiled, unpack = _prepared(model, kept, start, seed, sweeper, progress)
 
     def run(label: str, **options: Any) -> xr.DataTree:
         options |= {"draws": draws, "chains": chains, "seed": seed}
@@ -90,18 +90,21 @@ def _went_well(idata: xr.DataTree, model: pm.Model) -> bool:
 def _prepared(
     model: pm.Model,
     kept: Sequence[Any],
-    start: Sequence[Floats],
+    start: Mapping[str, Floats],
+    seed: int,
     sweeper: Sweeper | None,
     progress: bool,
 ) -> tuple[Any, Callable[[xr.DataTree], list[Floats]]]:
     """See `taped_model`."""
+    parts = starting_values(model, start, seed)
     if compat.HAS_TAPE_NAMES:
         # Ops fail in any way. If the model itself is at fault, the compiler says so again.
         with suppress(Exception):
             from bayes_issa.inference.tape_route import taped_model
 
-            return taped_model(model, kept, start, sweeper)
-    points = {v.name: part for v, part in zip(model.continuous_value_vars, start, strict=True)}
+            return taped_model(model, kept, parts, sweeper)
+    # PyMC takes no start that depends on other variables. Whitened ones start at 0 without one.
+    points: Any = {name: part for name, part in start.items() if not name.endswith("_white__")}
     # Otherwise nutpie drops the checks that keep a user's parameters within their support.
     checked, model.check_bounds = model.check_bounds, True
     try:

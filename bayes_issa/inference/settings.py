@@ -12,9 +12,12 @@ from bayes_issa.core.errors import (
     require_probability,
 )
 from bayes_issa.core.extras import require_extra
+from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed
+from bayes_issa.inference.problem import Problem
 
 _UNCHAINED_DRAWS = 4000
+_NUTS_COUNTS = {"draws": 1000, "tune": 150, "chains": 4}
 _LIBRARIES = {None: (), "numba": ("PyMC", "nutpie"), "jax": ("PyMC", "NumPyro", "JAX")}
 
 
@@ -37,14 +40,29 @@ def fit_settings(method: str, options: Mapping[str, Any], seed: int | None) -> d
     require_choice("backend", backend, ["numba", "jax"])
     if backend == "jax":
         require_extra("jax", "backend='jax'")
+    counts = _NUTS_COUNTS | given
     return {
-        "draws": require_count("draws", given.get("draws", 1000), least=10),
-        "tune": require_count("tune", given.get("tune", 150), least=10),
-        "chains": require_count("chains", given.get("chains", 4)),
+        "draws": require_count("draws", counts["draws"], least=10),
+        "tune": require_count("tune", counts["tune"], least=10),
+        "chains": require_count("chains", counts["chains"]),
         "target_accept": target_accept,
         "backend": backend,
         "seed": resolve_seed(seed),
     }
+
+
+def require_room_to_fit(problem: Problem, settings: Mapping[str, Any]) -> None:
+    """Refuse more draws, warm-up steps or chains than can be held or waited for."""
+    coefficients = sum(len(tier.members) for tier in problem.tiers) * problem.blocks.terms
+    # With complete pooling there is no theta, and the draws of beta take half as much.
+    each = 500 + (32 if problem.pooling == "complete" else 64) * coefficients
+    # The warm-up is held too, until the end. A draw of NUTS takes three gradients or more.
+    seconds = 1e-4 + 3e-10 * problem.blocks.values.size if "chains" in settings else 0.0
+
+    def needs(draws: int, tune: int = 0, chains: int = 1) -> tuple[float, float]:
+        return chains * (1e5 + (draws + tune) * each), chains * (draws + tune) * seconds
+
+    require_room(needs, **{n: (settings[n], u) for n, u in _NUTS_COUNTS.items() if n in settings})
 
 
 def versions_used(backend: str | None) -> dict[str, str]:

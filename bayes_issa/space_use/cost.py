@@ -12,6 +12,7 @@ from affine import Affine
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.room import require_room, usable_bytes
 from bayes_issa.habitat.grid import Grid
 from bayes_issa.space_use.convolution import MOST_DIRECT_ENTRIES
 from bayes_issa.space_use.diffusion_limit import block_shape
@@ -106,12 +107,12 @@ class Workload:
         return motion.headings(precise=self.precise or self.transient is not None).count
 
     def require_room(self, frame: Frame) -> None:
-        """Refuse a frame that would exhaust an ordinary computer's memory."""
-        if (needed := self.memory(frame)) > MOST_BYTES:
+        """Refuse a frame that would exhaust this or an ordinary computer's memory."""
+        if (needed := self.memory(frame)) > (room := min(MOST_BYTES, usable_bytes())):
             height, width = frame.grid.shape
-            enough = frame.resolution * math.ceil(math.sqrt(needed / MOST_BYTES))
+            enough = frame.resolution * math.ceil(math.sqrt(needed / room))
             raise BayesIssaError(
-                f"A map of {height} x {width} cells would need about {needed / 1e9:.0f} GB. "
+                f"A map of {height} x {width} cells would need about {needed / 1e9:.1f} GB. "
                 f"Use resolution={enough:.4g} or more, or smaller bounds=."
             )
 
@@ -121,6 +122,15 @@ def _kernel_sizes(motion: Motion, frame: Frame) -> tuple[Floats, Floats]:
     height, width = frame.grid.shape
     reach = np.minimum(motion.reaches / frame.resolution, math.hypot(height, width)) + 1
     return reach, (height + np.minimum(reach, height)) * (width + np.minimum(reach, width))
+
+
+def require_room_for_paths(steps: int, paths: int, bytes_a_path: int = 0) -> None:
+    """Refuse more simulated fixes than can be held."""
+
+    def needs(steps: int, paths: int) -> tuple[float, float]:
+        return paths * (bytes_a_path + 240 * (steps + 1)), 0
+
+    require_room(needs, steps=(steps, 100), paths=(paths, 1))
 
 
 def fewest_draws(prob: float) -> int:

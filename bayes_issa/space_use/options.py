@@ -15,6 +15,7 @@ from bayes_issa.core.errors import (
     require_number,
     require_probability,
 )
+from bayes_issa.core.room import require_room
 from bayes_issa.habitat.grid import Bounds
 from bayes_issa.space_use.sites import EXTRAPOLATIONS
 
@@ -22,6 +23,7 @@ type Time = str | datetime.date | np.datetime64
 
 MASTER_EQUATION, SIMULATOR = ENGINES = ("master-equation", "simulator")
 _LEAST = {"draws": 2, "steps": 1, "walker_steps": 1000, "herd": 2}
+_USUAL = {"draws": 400, "steps": 100, "walker_steps": 100_000, "herd": 10}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,6 +73,19 @@ class MapOptions:
     def kind(self) -> str:
         """``"steady"``, ``"position"`` or ``"cumulative"``."""
         return "steady" if self.steps is None else "cumulative" if self.cumulative else "position"
+
+    def require_room(self, draws: int) -> None:
+        """Refuse counts that are too large even for the smallest map, of `draws` by default."""
+
+        def needs(
+            draws: int = draws, steps: int = 0, walker_steps: int = 0, herd: int = 0
+        ) -> tuple[float, float]:
+            # Each step has its moment, and each of a herd looks at all the others.
+            seconds = 1e-4 * steps + 2e-7 * walker_steps + 1e-8 * herd**2
+            return 330 * steps + 1000 * herd, draws * seconds
+
+        given = {name: (n, usual) for name, usual in _USUAL.items() if (n := getattr(self, name))}
+        require_room(needs, **given)
 
     def _check_kind(self) -> None:
         given = [name for name in ("start", "time", "heading") if getattr(self, name) is not None]

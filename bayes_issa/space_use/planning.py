@@ -9,6 +9,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.design.design import Design
 from bayes_issa.habitat.grid import Bounds
 from bayes_issa.habitat.landscape import Landscape, finest_layer
+from bayes_issa.space_use.cost import fewest_draws
 from bayes_issa.space_use.frame import Frame, bounds_around, bounds_doubts, make_frame
 from bayes_issa.space_use.grounds import dated_layers, ground_keys
 from bayes_issa.space_use.options import MapOptions
@@ -49,6 +50,7 @@ def make_plan(
     for the margin, and `frame` that of an earlier map.
     """
     kernel_of(design)
+    options.require_room(fewest_draws(options.prob) if tracked else 1)
     check_layers(design, land)
     _check_herd(design, options.herd, tracked.animals if tracked else None)
     crs = (frame.points if frame else finest_layer(land).grid).crs
@@ -71,7 +73,9 @@ def make_plan(
     if inside is not None and not inside.any():
         raise BayesIssaError(_covers_nothing("study_area", frame))
     if closed is not None and not closed.any():
-        doubts.append(_covers_nothing("barriers", frame))
+        raise BayesIssaError(
+            f"{_covers_nothing('barriers', frame)} If none lies here, give barriers=[]."
+        )
     keys, tracked = ground_keys(design, land), tracked or Tracked()
     held, schedule = _timing(design, land, options, keys, tracked.day, frame)
     masks = origin, closed, inside

@@ -15,7 +15,7 @@ from scipy import stats
 
 import bayes_issa as bi
 from bayes_issa.inference import compat, sampling, tape
-from bayes_issa.inference.pymc_model import sampler_start, starting_values
+from bayes_issa.inference.pymc_model import sampler_start
 from tests.inference.agreement import MOST_ERRORS, largest_gap
 from tests.inference.choices import choices, model_of, quietly
 
@@ -34,9 +34,9 @@ def is_taped(monkeypatch):
 
     def ask(model):
         own = model.pymc
-        start = starting_values(own, sampler_start(model._problem, model._approximation), 1)
+        start = sampler_start(model._problem, model._approximation)
         kept = [*own.free_RVs, *own.deterministics]
-        return sampling._prepared(own, kept, start, None, False)[0] is not None
+        return sampling._prepared(own, kept, start, 1, None, False)[0] is not None
 
     return ask
 
