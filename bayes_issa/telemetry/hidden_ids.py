@@ -133,7 +133,7 @@ def _grouped(paths: _Paths, column: pd.Series, *, is_named: bool) -> tuple[_Path
 def _changes_at_breaks(paths: _Paths, groups: Ints, count: int) -> bool:
     """Say whether groups come in stretches, with a pause or a leap between, as a recapture has."""
     changes = paths.of_moves(groups) > 0
-    if not 0 < changes.sum() <= min(2 * count, (~changes).sum()):
+    if not 0 < int(changes.sum()) <= min(2 * count, len(changes) // 2):
         return False
     gaps, lengths = paths.of_moves(paths.times), paths.of_moves(paths.places)
     pauses = gaps[changes] > 2 * np.quantile(gaps[~changes], 0.95)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -103,6 +103,9 @@ def recognise(frame: pd.DataFrame, source: object, hints: Hints, default_id: str
     ids = as_labels(frame[id_column]) if id_column else pd.Series(default_id, frame.index)
     read = _times(judged, frame, time_columns, ids, hints, of_times) if time_columns else None
 
+    if not places:  # Until failed fixes are known, a bad cell may be one of theirs.
+        questions.asked[1:] = [error for error in questions.asked[1:] if "=" in str(error)]
+
     # Where times or places are still open, the order of rows is enough for most questions of ids.
     times = read.times.reindex(frame.index) if read else _ordinal_times(frame)
     east, north = (places.x, places.y) if places else (0.0, 0.0)
@@ -189,18 +192,17 @@ def _times(
             return found
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesIssaWarning)
-        while not found and (advised := _ADVISED.search(str(questions.asked[-1]))):
-            if getattr(hints, advised[1]) is not None:
-                break
-            hints = replace(hints, clock_change="drop", **{advised[1]: advised[2]})
+        while not found and (answer := _first_answer(questions.asked[-1], hints)):
+            hints = replace(hints, clock_change="drop", **answer)
             found = questions.attempt(read, judged, hints)
             # Any other error could come of the answer that was tried.
-            if not found and not _asks_anew(str(questions.asked[-1]), hints):
+            if not found and not _first_answer(questions.asked[-1], hints):
                 questions.asked.pop()
                 break
     return found
 
 
-def _asks_anew(message: str, hints: Hints) -> bool:
-    advised = _ADVISED.search(message)
-    return bool(advised and getattr(hints, advised[1]) is None)
+def _first_answer(error: BayesIssaError, hints: Hints) -> dict[str, Any]:
+    """The zone or order of dates that an error offers first, unless that option is given."""
+    advised = _ADVISED.search(str(error))
+    return {advised[1]: advised[2]} if advised and getattr(hints, advised[1]) is None else {}

@@ -303,6 +303,13 @@ def test_a_failed_fix_may_hold_anything(column, good, bad):
     assert "data row 10 has 'soon'" in refusal(table)
 
 
+def test_a_failed_fixs_date_is_not_among_the_questions():
+    table = pd.read_csv(CASES / "bad_date_on_failed_fix.csv").set_axis(
+        ["Date", "Time", "x", "y"], axis=1
+    )
+    assert refusal(table).startswith("The coordinate system")
+
+
 def test_a_failed_fix_still_settles_the_order_of_dates():
     table = ONE[:13].assign(timestamp=ONE["timestamp"].dt.strftime("%d/%m/%Y %R"))
     table.loc[12, "lon"] = np.nan
