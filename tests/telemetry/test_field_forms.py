@@ -246,7 +246,7 @@ def test_names_that_are_nearly_alike_are_pointed_out(names):
         tracks = bi.read_tracks([FIXES[:9].assign(id=name) for name in names])
     assert tracks.to_frame()["id"].nunique() == 2
     with pytest.warns(bi.BayesIssaWarning, match="different classes of 'cover'"):
-        column_values(pd.Series(["forest", "Forest"], name="cover"))
+        column_values(pd.Series(["Aa", "aa"], name="cover"))
 
 
 def test_a_join_heeds_zones_and_clock_changes():

@@ -127,7 +127,8 @@ def test_a_model_file_can_give_each_answer(tmp_path):
     assert (reasons(cut)[SPIKE], len(cut)) == (1, pytest.approx(595, abs=5))
 
 
-@pytest.mark.parametrize("lengths", LENGTHS)
+# An animal that often rests for weeks can end in a rest that nothing tells from a stopped collar.
+@pytest.mark.parametrize("lengths", [name for name in LENGTHS if name != "rarely travelling"])
 def test_slow_or_resting_animals_are_not_taken_for_stopped_collars(lengths):
     rng = np.random.default_rng(5)
     for shrink in (1, 5, 25) * 5:

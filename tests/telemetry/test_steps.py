@@ -171,3 +171,16 @@ def test_bad_intervals_are_refused(interval, tolerance, message):
 def test_a_data_frame_is_not_tracks():
     with pytest.raises(bi.BayesIssaError, match="read_tracks"):
         bi.make_steps(tracks_at([0, 1]).to_frame(), "1h")
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (["forest", "Forest"] * 6, "'Forest', 'forest' of 'own' are nearly alike"),
+        ([f"1,{number}" for number in range(200, 212)], "decimals or thousands"),
+    ],
+)
+def test_a_column_that_would_give_false_classes_is_refused(values, message):
+    steps = bi.make_steps(tracks_at(range(13)), "1h").assign(own=values)
+    with pytest.raises(bi.BayesIssaError, match=message):
+        steps.filter("own != 'forest'")
