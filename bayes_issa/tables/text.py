@@ -41,12 +41,13 @@ def _decoded(file: File) -> Text:
     from bs4 import UnicodeDammit
 
     content = read_bytes(file, limits.MOST_UNPACKED_BYTES, count_lines=True)
-    decoded = UnicodeDammit(content, user_encodings=_ENCODINGS)
+    # Given nothing, it would log a complaint.
+    decoded = UnicodeDammit(content or b"\n", user_encodings=_ENCODINGS)
     text = decoded.unicode_markup or ""
-    if "\0" in text[:200].rstrip("\0"):
+    if re.search(r"(\0[^\0]){4}", text[:200]):
         raise BayesIssaError(
-            f"'{file}' has zero bytes among its letters: it is not text, or is UTF-16 that is cut "
-            "off or has no byte-order mark. Save it as a CSV file in UTF-8."
+            f"'{file}' has zero bytes among its letters: it is UTF-16 that is cut off "
+            "or has no byte-order mark. Save it as a CSV file in UTF-8."
         )
     if decoded.original_encoding in _ENCODINGS[1:] and (odd := _NOT_WESTERN.search(text[:_GLANCE])):
         warn(

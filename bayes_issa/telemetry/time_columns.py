@@ -45,7 +45,7 @@ def find_time(frame: pd.DataFrame, given: str | Sequence[str] | None) -> list[st
     if given is not None:
         name = str(find_column(frame, "time", given, []))  # type: ignore[arg-type]
         return _with_time_of_day(frame, _with_partner(frame, name))
-    if (own := about(frame).time_column) in frame:
+    if (own := about(frame).time_column) and own in frame:
         return _with_time_of_day(frame, [own])
     for bases in (_TIMES, _DATES):
         ranks = {

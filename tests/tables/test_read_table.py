@@ -68,6 +68,7 @@ DIALECTS = {
     "quotes after spaces": CLEAN.replace("forêt", ' "forêt"'),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old mac": CLEAN.replace("\n", "\r"),
+    "zero padding": CLEAN.replace("forêt", "forêt\0\0\0\0"),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "decomposed accent": CLEAN.replace("ê", "e\u0302"),
