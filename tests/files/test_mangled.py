@@ -90,7 +90,7 @@ def test_a_large_real_formula_is_within_the_limits():
 
 
 def test_too_many_controls_are_refused():
-    with pytest.raises(bi.BayesIssaError, match="fewer controls"):
+    with pytest.raises(bi.BayesIssaError, match=r"Use controls=\d+ or fewer"):
         bi.make_strata(steps_of(walk()), controls=10**9)
 
 
