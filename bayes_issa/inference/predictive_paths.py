@@ -17,6 +17,7 @@ from bayes_issa.habitat.landscape import Landscape, require_landscape
 from bayes_issa.inference.levels import SUBJECTS, level_draws, require_estimate, require_level
 from bayes_issa.inference.study import Study
 from bayes_issa.inference.summaries import require_kernel
+from bayes_issa.space_use.cost import require_room_for_paths
 from bayes_issa.space_use.paths import Course, require_starts
 from bayes_issa.space_use.schedule import require_time
 from bayes_issa.space_use.sites import EXTRAPOLATIONS, regrouping_doubts
@@ -68,6 +69,7 @@ def simulate_level(
         starts = np.array(start, dtype=object)
         paths = len(starts) if starts.ndim == 2 else len(animals) if level in SUBJECTS else 1
     paths = require_count("paths", paths)
+    require_room_for_paths(steps, paths, bytes_a_path=30_000)
     require_choice("extrapolate", extrapolate, EXTRAPOLATIONS)
     require_choice("geometry", geometry, (True, False))
     geopandas = load_geopandas("leave out geometry=True") if geometry else None

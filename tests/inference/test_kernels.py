@@ -106,14 +106,10 @@ def test_natural_parameters_are_those_of_the_coefficients(tracked, land, family,
 
 
 def test_an_animal_that_cannot_be_ranked_is_named_once():
-    herd = [selecting(name, TRUTHS["gamma"][0], steps=150) for name in "ab"]
-    strata = bi.make_strata(steps_of(*herd), seed=1).assign(
-        rare=lambda rows: np.where(  # it gives away all of b's used steps
-            rows["id"] == "a", np.random.default_rng(1).random(len(rows)), rows["case_"]
-        )
-    )
+    herd = [selecting(name, TRUTHS["gamma"][0], steps=n) for name, n in (("a", 150), ("b", 3))]
+    strata = bi.make_strata(steps_of(*herd), controls=2, seed=1)
     with pytest.warns(bi.BayesIssaWarning, match="For 'b' some family") as caught:
-        ranks = bi.rank_step_lengths(strata, "rare")
+        ranks = bi.rank_step_lengths(strata)
     assert (len(caught), set(ranks["id"].dropna())) == (1, {"a"})
 
 
