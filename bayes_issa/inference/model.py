@@ -35,6 +35,7 @@ from bayes_issa.inference.cautions import (
     unpenalised_collinear,
 )
 from bayes_issa.inference.classical import CLASSICAL_METHODS, fit_classical
+from bayes_issa.inference.convergence import failed_correction
 from bayes_issa.inference.fit import Fit, finish_fit
 from bayes_issa.inference.hierarchy import POOLINGS, SLOPES
 from bayes_issa.inference.kernel_choice import choose_kernel
@@ -42,7 +43,7 @@ from bayes_issa.inference.likelihood_kernel import exact_log_likelihood
 from bayes_issa.inference.method_limits import method_obstacle
 from bayes_issa.inference.posing import pose_problem
 from bayes_issa.inference.priors import GivenPriors
-from bayes_issa.inference.settings import fit_settings, versions_used
+from bayes_issa.inference.settings import fit_settings, require_room_to_fit, versions_used
 from bayes_issa.inference.study import Study, describe_study
 from bayes_issa.inference.threads import sweeper_for
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS
@@ -236,9 +237,10 @@ class Model:
         ----------
         method
             ``"nuts"``, which is exact, or ``"laplace"``: a Gaussian approximation that is
-            corrected against the exact likelihood, and takes only `draws` and `seed`. So do
-            ``"ml"``, which is maximum likelihood for a model with no hierarchy, and
-            ``"two-stage"``, the average of the animals' own maximum-likelihood fits.
+            corrected against the exact likelihood, and takes only `draws` and `seed`. If its
+            correction fails, NUTS takes over. ``"ml"`` is maximum likelihood for a model with no
+            hierarchy, and ``"two-stage"`` the average of the animals' own maximum-likelihood fits.
+            They take the same two options.
         draws, tune
             Draws kept and warm-up steps, for each chain: 1,000 and 150.
             With the other methods, 4,000 draws in all.
@@ -266,6 +268,7 @@ class Model:
         given = {"draws": draws, "tune": tune, "chains": chains}
         options = {**given, "target_accept": target_accept, "backend": backend}
         settings = fit_settings(method, options, seed)
+        require_room_to_fit(self._problem, settings)
         self._require_enough_strata()
         if obstacle := self._obstacle(method):
             raise BayesIssaError(obstacle)
@@ -275,6 +278,9 @@ class Model:
             found = [*self._pooling_cautions, *found]
         else:
             idata = self._sample(method, progress=progress, **settings)
+            if method == "laplace" and (why := failed_correction(idata, settings["draws"])):
+                warn(why)
+                return self.fit(seed=settings["seed"], progress=progress)
             found = [
                 *self._cautions,
                 *few_strata_cautions(self._design, self._strata),

@@ -93,7 +93,8 @@ def _require_two_levels(design: Design, strata: Strata, pooling: str) -> None:
 def _refuse_confounded(design: Design) -> None:
     """Refuse slopes whose spread the data cannot tell from a fixed effect's, or from another's."""
     herd = design.grouping.name if design.grouping and not design.grouping.within else None
-    for column in design.columns:
+    columns = [column.basis for column in design.columns]
+    for column in columns:
         if column.block is not None and "animal" in column.depends:
             raise BayesIssaError(
                 f"'{column.label}' has a trait, which is the same for all of an animal's steps, so "
@@ -102,7 +103,7 @@ def _refuse_confounded(design: Design) -> None:
         for name, random in ("id", "varies"), (herd, "in_group"):
             rest = {factor for factor in column.factors if factor.variables != (name,)}
             if len(rest) < len(set(column.factors)) and any(
-                getattr(other, random) and set(other.factors) == rest for other in design.columns
+                getattr(other, random) and set(other.factors) == rest for other in columns
             ):
                 raise BayesIssaError(
                     f"'{column.label}' gives each {name} a fixed slope where it has a random one "
