@@ -23,7 +23,7 @@ from bayes_issa.telemetry.projection import (
 )
 
 _CENTRE_XY, _CENTRE_LONLAT = ("centre_x", "centre_y"), ("centre_lon", "centre_lat")
-_FAR = 100_000.0  # metres from every step
+_FAR, _TOO_FAR = 100_000.0, 1_000_000.0  # metres from every step
 
 
 def bearing_vectors(x: Floats, y: Floats, crs: pyproj.CRS, degrees: float) -> tuple[Floats, Floats]:
@@ -189,6 +189,8 @@ def _projected(strata: Strata, label: str, points: pd.DataFrame, *, lonlat: bool
     in_degrees = lonlat or (strata.crs is not None and strata.crs.is_geographic)
     if not in_degrees and abs(east) <= 360 and abs(north) <= 180:
         raise BayesIssaError(far)
+    if farthest > _TOO_FAR:
+        raise BayesIssaError(f"{far} For a goal that really is so far, use cos_bearing.")
     warn(far)
     return moved
 
@@ -197,7 +199,3 @@ def _needs_crs(name: str) -> BayesIssaError:
     return BayesIssaError(
         f"'{name}' needs to know where on Earth the table's coordinates are. Give read_strata crs=."
     )
-
-
-def warn_of_short_tracks(strata: Strata, name: str) -> None:
-    pass

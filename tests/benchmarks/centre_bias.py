@@ -1,44 +1,45 @@
-"""How much estimating each animal's centre from its own track inflates the pull towards it.
+"""Whether intervals for the pull cover it, when each animal's centre comes from its own track.
 
-Run as ``python -m tests.benchmarks.centre_bias``.
+Run as ``python -m tests.benchmarks.centre_bias [STUDIES]``.
 """
 
+import sys
 import warnings
 
 import numpy as np
 
 import bayes_issa as bi
-from tests.design.biased_walkers import as_fixes, pulled, walk_together
-from tests.design.herd import CENTRE, steps_of
+from tests.design.biased_walkers import as_fixes, homing_walkers
+from tests.design.herd import steps_of
 
-STEPS_IN_ALL, BURN_IN, HERDS = 24_000, 1000, 5
+ANIMALS, SETTLING = 20, 300
 
 
-def estimate(fixes, seed):
-    """The coefficient per km, and its standard error."""
+def pull_per_km(fixes, seed):
+    """The population's mean, and its 95% interval."""
     strata = bi.make_strata(steps_of(fixes), controls=10, seed=seed)
-    fit = bi.Model(strata, "dist_centre_", pooling="complete").fit(method="ml", seed=seed)
-    return 1000 * fit.summary().set_index("term").loc["dist_centre_", ["mean", "sd"]]
+    fit = bi.Model(strata, "dist_centre_").fit(method="laplace", draws=1000, seed=seed)
+    row = fit.summary().query("level == 'population' and term == 'dist_centre_'").iloc[0]
+    return 1000 * row[["mean", "lower", "upper"]].to_numpy(float)
 
 
-def one_herd(pull, steps, seed):
-    weight = pulled(pull, lambda old, walkers, to: abs(to - CENTRE))
-    starts = np.full(STEPS_IN_ALL // steps, CENTRE)
-    places = walk_together(starts, BURN_IN + steps, weight, seed=seed)[BURN_IN:]
-    ranges = np.median((abs(np.diff(places, axis=0)) ** 2).sum(axis=0) / places.var(axis=0))
-    fixes = as_fixes(places)
-    given = fixes.assign(centre_x=CENTRE.real, centre_y=CENTRE.imag)
-    return ranges, *estimate(given, seed), *estimate(fixes, seed)
+def one_study(truth, steps, settling, seed):
+    fixes = as_fixes(homing_walkers(-truth / 1000, ANIMALS, settling + steps, seed)[settling:])
+    means = fixes.groupby("id")[["x_", "y_"]].transform("mean")
+    with_means = fixes.assign(centre_x=means["x_"], centre_y=means["y_"])
+    return pull_per_km(fixes, seed), pull_per_km(with_means, seed)
 
 
-def main():
+def main(studies=40):
     warnings.simplefilter("ignore", bi.BayesIssaWarning)
-    print("truth, steps, ranges travelled, with the true centre, se, with the track's mean, se")
-    for pull, lengths in (0.002, (30, 100, 300, 1000)), (0, (100, 1000)):
-        for steps in lengths:
-            herds = [one_herd(pull, steps, seed) for seed in range(1, HERDS + 1)]
-            print(-1000 * pull, steps, *np.mean(herds, axis=0).round(2), flush=True)
+    print("truth, steps, steps before the track; mean and coverage: learnt, and the track's mean")
+    for truth, settling in (0, 0), (-2, SETTLING), (-2, 0):
+        for steps in 30, 100, 1000:
+            found = np.array([one_study(truth, steps, settling, 1000 + s) for s in range(studies)])
+            covered = (found[..., 1] < truth) & (truth < found[..., 2])
+            figures = np.c_[found[..., 0].mean(axis=0), covered.mean(axis=0)].ravel().round(2)
+            print(truth, steps, settling, *figures, flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

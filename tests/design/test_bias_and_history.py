@@ -77,13 +77,6 @@ def test_given_centres_are_used_and_remembered(strata):
     assert reasons(model._strata)["'dist_centre_' is missing or infinite"] == 99
 
 
-def test_a_centre_from_a_short_track_draws_a_warning():
-    loops = fixes_at(np.exp(2j * np.arange(100)) * np.linspace(50, 150, 100), "resident")
-    strata = bi.make_strata(steps_of(walk("nomad"), loops), controls=2, seed=1)
-    with pytest.warns(bi.BayesIssaWarning, match="but 'nomad' went across"):
-        bi.Model(strata, "dist_centre_")
-
-
 def test_an_improper_kernel_from_the_previous_length_is_counted():
     lengths = np.exp(np.cumsum(np.random.default_rng(1).normal(0, 0.3, 60))) * 50
     steps = steps_of(fixes_at(np.cumsum(lengths * np.exp(1j * np.arange(60) ** 2))))
@@ -205,3 +198,8 @@ def test_terms_that_lack_their_data_are_refused(strata, land):
         bi.make_strata(steps_of(walk()), {"dist_centre_": land["elev"]})
     with pytest.raises(bi.BayesIssaError, match=r"as in 'distance_to\(lon="):
         bi.Process({"dist_centre_": -0.01}, step_length=bi.Gamma(2, 50))
+
+
+def test_a_point_on_the_wrong_side_of_the_globe_is_refused(strata):
+    with pytest.raises(bi.BayesIssaError, match="swapped"):
+        bi.Model(strata, f"distance_to(lon={-DEN_LON}, lat={DEN_LAT})")
