@@ -109,8 +109,8 @@ def _spans(study: Study) -> list[Span]:
     places = study.steps.reindex(columns=["x1_", "y1_"]).dropna().to_numpy(float).T
     if not places.size:
         return []
-    spans = []
-    for pair in [places, *([np.array(to_lonlat(*places, study.crs))] if study.crs else [])]:
+    spans, (x, y) = [], places
+    for pair in [places, *([np.array(to_lonlat(x, y, study.crs))] if study.crs else [])]:
         margin = np.ptp(pair, axis=1).max() / 4
         spans += [(float(axis.min() - margin), float(axis.max() + margin)) for axis in pair]
     return spans

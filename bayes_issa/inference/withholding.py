@@ -15,7 +15,7 @@ from bayes_issa.design.variables import Variable
 from bayes_issa.inference.study import Study
 from bayes_issa.inference.whereabouts import WITHHELD, Whereabouts
 
-_DATE = re.compile(r"\b\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::[\d.]+)?)?")
+_DATE = re.compile(r"\b\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::[\d.]+)?)?|day_of_year[ =<>]+\d+")
 # The exact ranges of these would give the first and last day, the latitude and the longitude.
 _ROUNDED_TO = {"day_of_year": 30.5, "sun_elevation": 15, "hour": 2, "solar_hour": 2}
 

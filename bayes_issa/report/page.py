@@ -264,7 +264,7 @@ def _facts(fit: Fit, animals: int) -> dict[str, str]:
 
 def _coordinates(study: Study) -> str | None:
     if not (places := hidden()):
-        return study.crs and crs_label(study.crs)
+        return crs_label(study.crs) if study.crs else None
     terms = ", ".join(places.coordinates)
     return "withheld" + f", but the coefficients of {terms} can give the place away" * bool(terms)
 

@@ -86,6 +86,7 @@ def test_the_file_tells_nothing_and_gives_the_same_estimates(name, tmp_path):
 
 def test_points_centres_and_filters_are_left_out(strata, land, tmp_path):
     strata = strata.filter(f"y1_ < {NORTH + 700}").assign(homing=f"cos_towards({EAST}, {NORTH})")
+    strata = strata.filter("day_of_year < 171")
     fit = pooled(strata, f"elev:age + dist_centre_ + {POINT} + homing + elev:day_of_year")
     shared = withheld(fit, tmp_path)
     assert told_by_file(tmp_path / "shared.nc") == []
@@ -95,8 +96,10 @@ def test_points_centres_and_filters_are_left_out(strata, land, tmp_path):
     np.testing.assert_array_equal(own, fit.log_rss({POINT: 500}, {POINT: 100})["mean"])
     with pytest.raises(bi.BayesIssaError, match=r"'dist_centre_'.*strata=True"):
         shared.ud(land, bounds=BOUNDS)
-    with h5py.File(tmp_path / "shared.nc") as file:  # the fixes are of days 165 to 171
+    with h5py.File(tmp_path / "shared.nc") as file:  # the fixes are of days 165 to 170
         assert '"limits": [152.5, 183.0]' in file.attrs["bayes_issa"]
+    assert "fails the filter '[withheld]'" in set(shared.dropped["reason"])
+    assert not shared.dropped["reason"].str.contains("171").any()
 
 
 @pytest.mark.parametrize("term", ["y2_", "elev:centre_x", "elev:den"])

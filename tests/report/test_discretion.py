@@ -66,13 +66,14 @@ def test_a_page_has_scale_bars_and_no_coordinates(strata, land, drawn, tmp_path)
     ud = small_map(fit, land, start=(EAST, NORTH), steps=2, bounds=BOUNDS)
     bi.write_report(fit, path := tmp_path / "a.html", ud=ud, scenario=ud, checks=False)
     assert told(words(path)) == told(" ".join(drawn), PLACES + IN_KM) == []
-    assert drawn.count("500 m") == 4  # the tracks, both maps and their change
+    assert drawn.count("500 m") == 5  # the tracks on two layers, both maps, and their change
     assert "distance_to_point_1" in words(path)
     assert "[withheld], which is local noon" in words(path)
     assert "Not shown" not in words(path)
     assert bi.plot.tracks(fit).axes[0].get_xlabel() == "x (km)"
 
 
+@pytest.mark.slow
 def test_coordinates_are_shown_if_asked_for(strata, drawn, tmp_path):
     bi.write_report(
         pooled(strata, POINT), path := tmp_path / "a.html", checks=False, coordinates=True
@@ -82,6 +83,7 @@ def test_coordinates_are_shown_if_asked_for(strata, drawn, tmp_path):
     assert told(" ".join(drawn), IN_KM)
 
 
+@pytest.mark.slow
 def test_a_coordinate_that_is_a_term_has_no_values(strata, drawn, tmp_path):
     bi.write_report(pooled(strata, "y2_ + elev:y2_"), path := tmp_path / "a.html", checks=False)
     rounded = [(NORTH, 10_000), (NORTH / 1e6, 0.003)]

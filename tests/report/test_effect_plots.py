@@ -50,7 +50,7 @@ def test_shrinkage_is_against_each_animals_own_maximum():
     fit = quietly(model_of(table).fit, **LAPLACE)
     found = drawn(bi.plot.shrinkage, fit)[1].set_index(["id", "term"])
     alone = quietly(quietly(model_of, table, pooling="none").fit, **ML)
-    own = alone.summary().set_index(["id", "term"]).dropna(subset="mean")
+    own = alone.summary().set_index(["id", "term"]).drop("a2")  # whose wet is held, in the plot
     np.testing.assert_allclose(found["unpooled"][own.index], own["mean"], rtol=1e-5)
     np.testing.assert_allclose(found["unpooled_upper"][own.index], own["upper"], rtol=1e-5)
     assert found.index[found["unpooled"].isna()].tolist() == [("a2", "wet")]
