@@ -44,6 +44,7 @@ def write_fit(path: str | os.PathLike[str], idata: xr.DataTree, study: Study) ->
         "settings": study.settings,
         "cautions": study.cautions,
         "withheld": study.withheld,
+        "zone_assumed": study.strata is not None and study.strata._zone_assumed,
     }
     steps = {name: column.to_numpy() for name, column in study.steps.items()}
     steps["id"] = pd.factorize(study.steps["id"])[0]
@@ -72,7 +73,7 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[xr.DataTree, Study]:
         require_sound(terms == study.design.labels, "its draws are not of its formula's terms")
         require_sound(study.pooling in ("partial", "complete", "none"), "its pooling is unknown")
         if STRATA_GROUP in tree.children:
-            study = replace(study, strata=_strata(study, tree))
+            study = replace(study, strata=_strata(study, tree, record))
         return tree.drop_nodes(_OWN_GROUPS, errors="ignore"), study
 
 
@@ -107,10 +108,10 @@ def _needed(strata: Strata, design: Design) -> tuple[pd.DataFrame, pd.DataFrame]
     return shared, rows
 
 
-def _strata(study: Study, tree: xr.DataTree) -> Strata:
+def _strata(study: Study, tree: xr.DataTree, record: dict[str, Any]) -> Strata:
     known = (study.tentative, study.design.interval, study.dropped, Landscape({}), study.crs)
     shared, rows, sizes = strata_frames(tree)
-    strata = Strata(shared, rows, sizes, *known)
+    strata = Strata(shared, rows, sizes, *known, _zone_assumed=bool(record.get("zone_assumed")))
     same = strata._shared["id"].tolist() == study.steps["id"].tolist()
     require_sound(same, "its strata are not those of its steps")
     return strata

@@ -15,7 +15,7 @@ from bayes_issa.cli.inputs import load_strata
 from bayes_issa.cli.model_file import read_model_file
 from bayes_issa.tables.frames import dataset_to_frame, frame_to_dataset
 from bayes_issa.tables.spreadsheet import write_csv
-from tests.design.herd import CENTRE, landscape
+from tests.design.herd import CENTRE, landscape, steps_of, walk
 from tests.files.make import FOLDER, simulated_fit, simulated_strata
 
 READERS = {"fit_1.nc": bi.load_fit, "strata_1.nc": bi.read_strata}
@@ -184,3 +184,12 @@ def test_names_stay_text_in_csv(tmp_path):
     assert back["id"].tolist() == [*(f"'{name}" for name in names[:4]), *names[4:]]
     assert (back["mean"] == -1.5).all()
     assert '"007"' in path.read_text(encoding="utf-8")
+
+
+def test_a_loaded_fit_remembers_that_its_zone_was_assumed(land, tmp_path):
+    fixes = walk("a", 60)
+    steps = steps_of(fixes.assign(t_=fixes["t_"].dt.tz_localize(None)))
+    strata = bi.make_strata(steps, land, controls=4, seed=1)
+    simulated_fit(strata.assign(height="elev / 100")).save(tmp_path / "a.nc")
+    with pytest.raises(bi.BayesIssaError, match="tz="):
+        bi.plot.used_available(bi.load_fit(tmp_path / "a.nc"), "night")
