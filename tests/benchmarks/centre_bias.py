@@ -18,7 +18,8 @@ ANIMALS, SETTLING = 20, 300
 def pull_per_km(fixes, seed):
     """The population's mean, and its 95% interval."""
     strata = bi.make_strata(steps_of(fixes), controls=10, seed=seed)
-    fit = bi.Model(strata, "dist_centre_").fit(method="laplace", draws=1000, seed=seed)
+    model = bi.Model(strata, "dist_centre_")
+    fit = model.fit(method="laplace", draws=1000, seed=seed, progress=False)
     row = fit.summary().query("level == 'population' and term == 'dist_centre_'").iloc[0]
     return 1000 * row[["mean", "lower", "upper"]].to_numpy(float)
 

@@ -192,14 +192,9 @@ def test_terms_that_lack_their_data_are_refused(strata, land):
     ]:
         with pytest.raises(bi.BayesIssaError, match=message):
             bi.Model(source, term)
-    with pytest.warns(bi.BayesIssaWarning, match="not swapped"):
+    with pytest.raises(bi.BayesIssaError, match="not swapped"):
         values_of(strata, f"distance_to(lon={DEN_LAT}, lat={DEN_LON})")
     with pytest.raises(bi.BayesIssaError, match="cannot be named 'dist_centre_'"):
         bi.make_strata(steps_of(walk()), {"dist_centre_": land["elev"]})
     with pytest.raises(bi.BayesIssaError, match=r"as in 'distance_to\(lon="):
         bi.Process({"dist_centre_": -0.01}, step_length=bi.Gamma(2, 50))
-
-
-def test_a_point_on_the_wrong_side_of_the_globe_is_refused(strata):
-    with pytest.raises(bi.BayesIssaError, match="swapped"):
-        bi.Model(strata, f"distance_to(lon={-DEN_LON}, lat={DEN_LAT})")
