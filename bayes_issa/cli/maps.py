@@ -9,7 +9,13 @@ import xarray as xr
 from bayes_issa.cli.inputs import input_paths
 from bayes_issa.cli.layers import load_landscape
 from bayes_issa.cli.map_files import described_change, with_core
-from bayes_issa.cli.map_request import MapRequest, map_inputs, map_requests, place_named
+from bayes_issa.cli.map_request import (
+    MapRequest,
+    map_inputs,
+    map_requests,
+    place_named,
+    require_draws_to_map,
+)
 from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file import read_model_file, require_same_formula
 from bayes_issa.cli.results import require_writable
@@ -81,6 +87,7 @@ def checked_requests(
         if file.ud.given() or file.scenario:
             raise BayesIssaError("[ud] asks for a map, but there are no [layers]. Add a raster.")
         return []
+    require_draws_to_map(file)
     requests = map_requests(file, path, land)
     if file.ud.zones:
         place_named(file.ud.zones, path, land)

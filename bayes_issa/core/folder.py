@@ -43,7 +43,9 @@ class Folder:
                 self._settle()
                 known = []
                 if not self._record_of(self._names[0]).exists():
-                    paths = (self.path / name for name in {*self._names, *writes})
+                    paths = (
+                        self.path / n for n in {*self._names, *writes} if not self._recorded(n)
+                    )
                     known = [path.name for path in paths if path.is_file() and recognise(path)]
                 self._require_replaceable([name for name in writes if name not in known], known)
                 for name in known:

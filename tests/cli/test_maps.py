@@ -92,6 +92,7 @@ def test_ud_writes_a_transient_map_as_netcdf_and_the_same_on_a_cluster(study, co
         ("[ud]\nsteps = 3\nstart = [-115.3, 51.5]", "[ud]: The start (-115.3, 51.5) lies off"),
         ('[ud]\nbarriers = "lake.gpkg"', "no file and no layer"),
         ('[ud]\nbarriers = "cover"', "give its indicator"),
+        ("[ud]\ndraws = 4001", "will have only 4,000"),
         ("[ud]\nisopleths = [50, 95]", "between 0 and 1"),
         ('[scenario]\ncovr = "cover.tif"', "Did you mean 'cover'"),
         ('[scenario]\ncover = "gone.tif"', "[scenario]: Layer 'cover'"),

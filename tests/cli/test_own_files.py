@@ -222,6 +222,7 @@ def test_maps_of_other_names_can_be_written_at_once(out):
     assert contents(out).keys() == folders.keys()
 
 
+@pytest.mark.slow
 def test_a_result_that_excel_has_open(go, out, monkeypatch):
     def as_on_windows(source, target):
         if is_open and out / "movement.csv" in (source, target):

@@ -110,6 +110,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("what", CHANGES)
 def test_another_analysis_is_fitted_anew(tmp_path, stop, command, monkeypatch, what):
     monkeypatch.setattr(run, "checked_requests", lambda *_: [])
