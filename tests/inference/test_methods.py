@@ -38,12 +38,14 @@ def test_laplace_with_slopes_that_do_not_vary():
     assert_laplace_agrees(model, model.fit(**QUIET))
 
 
-def test_laplace_sends_the_user_to_nuts_when_the_likelihood_is_far_from_gaussian():
+def test_laplace_gives_way_to_nuts_when_the_likelihood_is_far_from_gaussian():
     # Here its means are half a posterior sd from those of NUTS.
     model = quietly(model_of, choices([30] * 60, never_wet=range(40)))
-    with pytest.warns(bi.BayesIssaWarning, match=r"cannot be trusted\. Use method='nuts'"):
+    with pytest.warns(bi.BayesIssaWarning) as caught:
         fit = model.fit(method="laplace", **QUIET)
-    assert fit.idata["sample_stats"]["pareto_k"].item() > 0.7
+    assert any("so NUTS fits it instead" in str(each.message) for each in caught)
+    assert fit._method == "nuts"
+    assert fit.idata["posterior"].equals(quietly(model.fit, **QUIET).idata["posterior"])
 
 
 @pytest.mark.slow
