@@ -4,7 +4,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.inference import model as model_module
-from bayes_issa.inference import threads
+from bayes_issa.inference import settings, threads
 from tests.inference.agreement import MOST_ERRORS, largest_gap
 from tests.inference.choices import FORMULA, choices, model_of, quietly
 
@@ -38,7 +38,8 @@ def test_laplace_with_slopes_that_do_not_vary():
     assert_laplace_agrees(model, model.fit(**QUIET))
 
 
-def test_laplace_gives_way_to_nuts_when_the_likelihood_is_far_from_gaussian():
+def test_laplace_gives_way_to_nuts_when_the_likelihood_is_far_from_gaussian(monkeypatch):
+    monkeypatch.setattr(settings, "_NUTS_COUNTS", {"draws": 20, "tune": 20, "chains": 2})
     # Here its means are half a posterior sd from those of NUTS.
     model = quietly(model_of, choices([30] * 60, never_wet=range(40)))
     with pytest.warns(bi.BayesIssaWarning) as caught:
