@@ -94,7 +94,7 @@ def _prepared(
     seed: int,
     sweeper: Sweeper | None,
     progress: bool,
-) -> tuple[Any, Callable[[xr.DataTree], list[Floats]]]:
+) -> tuple[Any, Callable[[Any], list[Floats]]]:
     """See `taped_model`."""
     parts = starting_values(model, start, seed)
     if compat.HAS_TAPE_NAMES:

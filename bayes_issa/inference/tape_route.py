@@ -18,7 +18,7 @@ from bayes_issa.inference.threads import Sweeper
 
 def taped_model(
     model: pm.Model, kept: Sequence[Any], start: Sequence[Floats], sweeper: Sweeper | None
-) -> tuple[Any, Callable[[xr.DataTree], list[Floats]]]:
+) -> tuple[Any, Callable[[Any], list[Floats]]]:
     """What nutpie samples, and a function from its posterior to the draws of each of `kept`."""
     variables = model.continuous_value_vars
     checks_reject = in2out(local_check_parameter_to_ninf_switch)  # rather than raise
