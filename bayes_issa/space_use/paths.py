@@ -16,6 +16,7 @@ from bayes_issa.design.variables import Value
 from bayes_issa.habitat.grid import Bounds, turns_towards
 from bayes_issa.habitat.landscape import Landscape
 from bayes_issa.movement.kernel import Kernel
+from bayes_issa.space_use.cost import require_room_for_paths
 from bayes_issa.space_use.frame import make_frame, warn_if_distorted
 from bayes_issa.space_use.grounds import dated_layers, ground_keys, held_landscape, require_keys
 from bayes_issa.space_use.regions import covered, read_region
@@ -216,6 +217,7 @@ def simulate_paths(
 ) -> pd.DataFrame:
     """Paths of one coefficient vector. See `Process.simulate`."""
     steps, paths = require_count("steps", steps), require_count("paths", paths)
+    require_room_for_paths(steps, paths)
     seed, course = resolve_seed(seed), Course(design, land, at)
     starts = require_starts(start, paths)
     (journey,) = course.walk(

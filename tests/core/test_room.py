@@ -32,6 +32,9 @@ def study(tmp_path_factory):
         "walker_steps": lambda n: ud(walker_steps=n, engine="simulator"),
         "steps of paths": lambda n: fit.simulate(land, level="a", steps=n, paths=2, seed=1),
         "paths": lambda n: fit.simulate(land, level="a", steps=5, paths=n, seed=1),
+        "paths of a process": lambda n: bi.Process(
+            {"elev": 0.0}, step_length=bi.Gamma(2, 50)
+        ).simulate(land, start=START, steps=5, paths=n, seed=1),
         "draws of a check": lambda n: bi.predictive_check(fit, land, draws=n, seed=1),
         "draws of calibration": lambda n: bi.habitat_calibration(fit, draws=n, seed=1),
         "panels": lambda n: bi.lineup(fit, land, panels=n, seed=1),
