@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from bayes_issa.telemetry.steps import Steps, make_steps
     from bayes_issa.telemetry.tracks import Tracks
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BayesIssaError",
