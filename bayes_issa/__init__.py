@@ -16,32 +16,32 @@ if TYPE_CHECKING:
     from bayes_issa.checks.serial import serial_dependence
     from bayes_issa.checks.used_habitat import habitat_calibration
     from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning
+    from bayes_issa.data.habitat.features import Features
+    from bayes_issa.data.habitat.landscape import Landscape
+    from bayes_issa.data.habitat.layer import Layer
+    from bayes_issa.data.strata.controls import make_strata
+    from bayes_issa.data.strata.imported import read_strata
+    from bayes_issa.data.strata.strata import Strata
+    from bayes_issa.data.telemetry.reader import read_tracks
+    from bayes_issa.data.telemetry.steps import Steps, make_steps
+    from bayes_issa.data.telemetry.tracks import Tracks
     from bayes_issa.datasets import example_data
-    from bayes_issa.design.controls import make_strata
-    from bayes_issa.design.imported import read_strata
-    from bayes_issa.design.strata import Strata
-    from bayes_issa.habitat.features import Features
-    from bayes_issa.habitat.landscape import Landscape
-    from bayes_issa.habitat.layer import Layer
-    from bayes_issa.inference.fit import Fit, load_fit
-    from bayes_issa.inference.model import Model
-    from bayes_issa.inference.ranking import rank_step_lengths
-    from bayes_issa.inference.rsa import fit_rsa
+    from bayes_issa.fit.fit import Fit, load_fit
+    from bayes_issa.fit.model import Model
+    from bayes_issa.fit.rank_step_lengths import rank_step_lengths
+    from bayes_issa.fit.rsa import fit_rsa
     from bayes_issa.movement.lengths import Exponential, Gamma, HalfNormal, LogNormal
     from bayes_issa.movement.proposals import Uniform
-    from bayes_issa.movement.von_mises import VonMises
+    from bayes_issa.movement.turns import VonMises
     from bayes_issa.report.page import write_report
-    from bayes_issa.space_use.change import ud_change
-    from bayes_issa.space_use.deciles import deciles
-    from bayes_issa.space_use.distance import ud_distance
-    from bayes_issa.space_use.geotiff import write_geotiff
-    from bayes_issa.space_use.isopleths import core_probability, isopleths
-    from bayes_issa.space_use.netcdf import write_netcdf
-    from bayes_issa.space_use.process import Process
-    from bayes_issa.space_use.shares import use_within
-    from bayes_issa.telemetry.reader import read_tracks
-    from bayes_issa.telemetry.steps import Steps, make_steps
-    from bayes_issa.telemetry.tracks import Tracks
+    from bayes_issa.space_use.maps.process import Process
+    from bayes_issa.space_use.products.change import ud_change
+    from bayes_issa.space_use.products.deciles import deciles
+    from bayes_issa.space_use.products.distance import ud_distance
+    from bayes_issa.space_use.products.geotiff import write_geotiff
+    from bayes_issa.space_use.products.isopleths import core_probability, isopleths
+    from bayes_issa.space_use.products.netcdf import write_netcdf
+    from bayes_issa.space_use.products.shares import use_within
 
 __version__ = "0.2.0"
 
@@ -98,46 +98,46 @@ _MODULE_OF = {
     "BayesIssaError": "core.errors",
     "BayesIssaWarning": "core.errors",
     "Exponential": "movement.lengths",
-    "Features": "habitat.features",
-    "Fit": "inference.fit",
+    "Features": "data.habitat.features",
+    "Fit": "fit.fit",
     "Gamma": "movement.lengths",
     "HalfNormal": "movement.lengths",
-    "Landscape": "habitat.landscape",
-    "Layer": "habitat.layer",
+    "Landscape": "data.habitat.landscape",
+    "Layer": "data.habitat.layer",
     "LogNormal": "movement.lengths",
-    "Model": "inference.model",
-    "Process": "space_use.process",
-    "Steps": "telemetry.steps",
-    "Strata": "design.strata",
-    "Tracks": "telemetry.tracks",
+    "Model": "fit.model",
+    "Process": "space_use.maps.process",
+    "Steps": "data.telemetry.steps",
+    "Strata": "data.strata.strata",
+    "Tracks": "data.telemetry.tracks",
     "Uniform": "movement.proposals",
-    "VonMises": "movement.von_mises",
+    "VonMises": "movement.turns",
     "compare": "checks.comparison",
     "control_sensitivity": "checks.control_count",
-    "core_probability": "space_use.isopleths",
+    "core_probability": "space_use.products.isopleths",
     "cross_validate": "checks.cross_validation",
-    "deciles": "space_use.deciles",
+    "deciles": "space_use.products.deciles",
     "estimability": "checks.estimable",
     "example_data": "datasets",
-    "fit_rsa": "inference.rsa",
+    "fit_rsa": "fit.rsa",
     "habitat_calibration": "checks.used_habitat",
-    "isopleths": "space_use.isopleths",
+    "isopleths": "space_use.products.isopleths",
     "lineup": "checks.lineups",
-    "load_fit": "inference.fit",
+    "load_fit": "fit.fit",
     "loo": "checks.leave_one_out",
-    "make_steps": "telemetry.steps",
-    "make_strata": "design.controls",
+    "make_steps": "data.telemetry.steps",
+    "make_strata": "data.strata.controls",
     "predictive_check": "checks.predictive",
     "prior_sensitivity": "checks.prior_scaling",
-    "rank_step_lengths": "inference.ranking",
-    "read_strata": "design.imported",
-    "read_tracks": "telemetry.reader",
+    "rank_step_lengths": "fit.rank_step_lengths",
+    "read_strata": "data.strata.imported",
+    "read_tracks": "data.telemetry.reader",
     "serial_dependence": "checks.serial",
-    "ud_change": "space_use.change",
-    "ud_distance": "space_use.distance",
-    "use_within": "space_use.shares",
-    "write_geotiff": "space_use.geotiff",
-    "write_netcdf": "space_use.netcdf",
+    "ud_change": "space_use.products.change",
+    "ud_distance": "space_use.products.distance",
+    "use_within": "space_use.products.shares",
+    "write_geotiff": "space_use.products.geotiff",
+    "write_netcdf": "space_use.products.netcdf",
     "write_report": "report.page",
 }
 

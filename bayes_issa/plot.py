@@ -1,17 +1,17 @@
 """Plots. Each returns a Matplotlib figure, and `numbers` gives the table that it was drawn from."""
 
-from bayes_issa.report.canvas import numbers
-from bayes_issa.report.coefficients import coefficients
-from bayes_issa.report.fix_intervals import fix_intervals
-from bayes_issa.report.maps import plot_ud as ud
-from bayes_issa.report.movement import movement
-from bayes_issa.report.reliability import cross_validate, estimability, serial_dependence
-from bayes_issa.report.replicates import habitat_calibration, lineup, predictive_check
-from bayes_issa.report.response import response
-from bayes_issa.report.sensitivity import compare, control_sensitivity, prior_sensitivity
-from bayes_issa.report.tracks import tracks
-from bayes_issa.report.used_available import used_available
-from bayes_issa.report.variation import correlations, shrinkage
+from bayes_issa.report.plots.canvas import numbers
+from bayes_issa.report.plots.coefficients import coefficients
+from bayes_issa.report.plots.fix_intervals import fix_intervals
+from bayes_issa.report.plots.maps import plot_ud as ud
+from bayes_issa.report.plots.movement import movement
+from bayes_issa.report.plots.reliability import cross_validate, estimability, serial_dependence
+from bayes_issa.report.plots.replicates import habitat_calibration, lineup, predictive_check
+from bayes_issa.report.plots.response import response
+from bayes_issa.report.plots.sensitivity import compare, control_sensitivity, prior_sensitivity
+from bayes_issa.report.plots.tracks import tracks
+from bayes_issa.report.plots.used_available import used_available
+from bayes_issa.report.plots.variation import correlations, shrinkage
 
 __all__ = [
     "coefficients",

@@ -47,7 +47,7 @@ def brief_reports(monkeypatch):
     """Checks and plots take most of a report's time."""
     from bayes_issa.report.parts import Part  # slow to import
 
-    monkeypatch.setattr("bayes_issa.cli.reporting.asked_checks", lambda _: {})
+    monkeypatch.setattr("bayes_issa.cli.commands.report.asked_checks", lambda _: {})
     monkeypatch.setattr("bayes_issa.report.page.pictured", lambda title, *_: Part(title))
 
 

@@ -11,8 +11,8 @@ from bayes_issa.checks.leave_one_out import loo
 from bayes_issa.checks.posed import clustered_se, fitted_strata
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.design.strata import Strata
-from bayes_issa.inference.fit import Fit
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.fit.fit import Fit
 
 _GEOMETRY = ("sl_", "ta_")
 _SMALL_DIFFERENCE = 4  # below which the standard error is not to be trusted (Sivula et al. 2025)

@@ -13,9 +13,9 @@ from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.executors import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.design.strata import Strata
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.study import Study
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.study import Study
 
 _PURPOSE = "control_sensitivity"
 _SPLITS = (2, 4)

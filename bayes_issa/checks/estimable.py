@@ -30,15 +30,15 @@ from bayes_issa.core.executors import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.design.covariates import without_missing
-from bayes_issa.design.settled import settle
-from bayes_issa.habitat.grid import Bounds
-from bayes_issa.habitat.landscape import Landscape, require_landscape
-from bayes_issa.inference import summaries
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.model import Model
-from bayes_issa.inference.study import Study
-from bayes_issa.space_use.process import Process
+from bayes_issa.data.covariates.lookup import without_missing
+from bayes_issa.data.habitat.landscape import Landscape, require_landscape
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.model import Model
+from bayes_issa.fit.posterior import summaries
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.geo.grid import Bounds
+from bayes_issa.model.design.stored_columns import settle
+from bayes_issa.space_use.maps.process import Process
 
 _DRAWS = 1000
 

@@ -6,18 +6,18 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bayes_issa.checks.pointwise_kernel import log_likelihoods, summed_probabilities
 from bayes_issa.checks.posed import member_draws, packed
 from bayes_issa.checks.refitting import refit
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.seeds import stream
-from bayes_issa.design.grouping import take_strata
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.hierarchy import Link
-from bayes_issa.inference.levels import level_draws
-from bayes_issa.inference.problem import Problem
-from bayes_issa.inference.study import Study
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.levels import level_draws
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.samplers.problem import Problem
+from bayes_issa.model.design.grouping import take_strata
+from bayes_issa.model.hierarchy.link import Link
+from bayes_issa.model.likelihood.pointwise import log_likelihoods, summed_probabilities
 
 _DRAWS = 2000
 

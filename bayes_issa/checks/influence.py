@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.pointwise_kernel import rows_and_probabilities
 from bayes_issa.checks.posed import Posed, member_draws
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.summaries import differing_terms
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.summaries import differing_terms
+from bayes_issa.model.likelihood.pointwise import rows_and_probabilities
 
 _RUN = 50
 

@@ -8,14 +8,14 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
 
-from bayes_issa.checks.pointwise_kernel import log_likelihoods
 from bayes_issa.checks.posed import Posed
 from bayes_issa.checks.psis import leave_one_out
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.parallel import parallel_map
-from bayes_issa.inference.convergence import MOST_PARETO_K
-from bayes_issa.inference.fit import Fit
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.convergence import MOST_PARETO_K
+from bayes_issa.model.likelihood.pointwise import log_likelihoods
 
 _LEAST_DRAWS = 100
 # Weights that lie within a tenth of each other are harmless, whatever the shape of their tail.

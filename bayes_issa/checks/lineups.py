@@ -10,8 +10,8 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, require_count, suggestion
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.habitat.landscape import Landscape, require_landscape
-from bayes_issa.inference.fit import Fit
+from bayes_issa.data.habitat.landscape import Landscape, require_landscape
+from bayes_issa.fit.fit import Fit
 
 _JUDGED_PATHS = 199  # those shown are too few for a small p
 _FEWEST_FIXES = 10

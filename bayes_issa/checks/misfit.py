@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.design.variables import Classes
+from bayes_issa.data.covariates.variables import Classes
 
 BINS = 20
 FEWEST_DRAWS = 50  # with fewer, no p could be as low as RARE

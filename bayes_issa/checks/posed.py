@@ -9,14 +9,14 @@ import xarray as xr
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.design.design import Design
-from bayes_issa.design.settled import settled_values
-from bayes_issa.design.strata import Strata
-from bayes_issa.habitat.landscape import Landscape, require_landscape
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.posing import pose_problem
-from bayes_issa.inference.problem import Problem
-from bayes_issa.inference.study import Study
+from bayes_issa.data.habitat.landscape import Landscape, require_landscape
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.samplers.assembly import pose_problem
+from bayes_issa.fit.samplers.problem import Problem
+from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.stored_columns import settled_values
 
 
 @dataclass(frozen=True)

@@ -23,13 +23,13 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_count, require_probability, warn
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.design.design import Design
-from bayes_issa.design.specs import CENTRE_TERMS
-from bayes_issa.design.strata import Strata
-from bayes_issa.design.variables import Tag, layer_values
-from bayes_issa.habitat.landscape import Landscape, require_landscape
-from bayes_issa.habitat.units import with_unit
-from bayes_issa.inference.fit import Fit
+from bayes_issa.data.covariates.specs import CENTRE_TERMS
+from bayes_issa.data.covariates.variables import Tag, layer_values
+from bayes_issa.data.habitat.landscape import Landscape, require_landscape
+from bayes_issa.data.habitat.units import with_unit
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.fit.fit import Fit
+from bayes_issa.model.design.design import Design
 
 _LONGEST_GAP = 10  # in steps. After a longer one, a walker begins anew where the animal was
 _FEWEST_PAIRS = 20

@@ -9,11 +9,11 @@ from bayes_issa.checks.posed import Posed
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.parallel import parallel_map
-from bayes_issa.inference.correlation import LKJ_ETA
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.likelihood_kernel import sweep_draws
-from bayes_issa.inference.problem import Problem
-from bayes_issa.inference.summaries import coefficient_draws
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.summaries import coefficient_draws
+from bayes_issa.fit.samplers.problem import Problem
+from bayes_issa.model.hierarchy.correlation import LKJ_ETA
+from bayes_issa.model.likelihood.conditional import sweep_draws
 
 _POWERS = (0.99, 1.01)
 _SENSITIVE = 0.05  # ArviZ's threshold

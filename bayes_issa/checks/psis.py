@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.compiling import compiled
+from bayes_issa.core.jit import compiled
 
 # A log-likelihood that varies less than this over the draws is constant but for round-off.
 _CONSTANT = 1e-5

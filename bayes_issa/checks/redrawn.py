@@ -10,10 +10,10 @@ from bayes_issa.checks.posed import packed
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.parallel import parallel_map
 from bayes_issa.core.seeds import stream
-from bayes_issa.design.design import Design
-from bayes_issa.design.strata import Strata
-from bayes_issa.inference.likelihood_kernel import draw_choices
-from bayes_issa.inference.problem import Problem
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.fit.samplers.problem import Problem
+from bayes_issa.model.design.design import Design
+from bayes_issa.model.likelihood.conditional import draw_choices
 
 
 def unit_coefficients(posterior: xr.Dataset, design: Design) -> tuple[Floats, list[str]]:

@@ -6,13 +6,13 @@ from typing import Any
 
 from bayes_issa.checks.posed import fitted_strata
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.design.strata import Strata
-from bayes_issa.habitat.landscape import Landscape
-from bayes_issa.inference.classical import CLASSICAL_METHODS, fit_classical
-from bayes_issa.inference.fit import Fit, finish_fit
-from bayes_issa.inference.model import Model
-from bayes_issa.inference.settings import fit_settings
-from bayes_issa.inference.study import Study, describe_study
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.fit.fit import Fit, finish_fit
+from bayes_issa.fit.model import Model
+from bayes_issa.fit.posterior.study import Study, describe_study
+from bayes_issa.fit.samplers.classical import CLASSICAL_METHODS, fit_classical
+from bayes_issa.fit.samplers.settings import fit_settings
 
 _DRAWS = 2000
 _NUTS_OPTIONS = ("draws", "tune", "chains", "target_accept", "backend")

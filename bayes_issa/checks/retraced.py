@@ -11,20 +11,20 @@ from bayes_issa.checks.redrawn import unit_coefficients
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.core.seeds import stream
-from bayes_issa.design.grouping import LABEL_COLUMN
-from bayes_issa.design.strata import Strata
-from bayes_issa.design.variables import Classes, Value
-from bayes_issa.habitat.grid import cell_positions
-from bayes_issa.habitat.landscape import Landscape, finest_layer
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.study import Study
-from bayes_issa.space_use.frame import bounds_around, ground_metres
-from bayes_issa.space_use.grounds import ground_keys
-from bayes_issa.space_use.paths import Course
-from bayes_issa.space_use.sites import regrouping_doubts
+from bayes_issa.data.covariates.variables import Classes, Value
+from bayes_issa.data.habitat.landscape import Landscape, finest_layer
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.expressions.values import column_values
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.geo.grid import cell_positions
+from bayes_issa.geo.projection import transform_points
+from bayes_issa.model.design.grouping import LABEL_COLUMN
+from bayes_issa.space_use.scene.frame import bounds_around, ground_metres
+from bayes_issa.space_use.scene.grounds import ground_keys
+from bayes_issa.space_use.scene.sites import regrouping_doubts
 from bayes_issa.space_use.walkers.journey import Party
-from bayes_issa.telemetry.projection import transform_points
-from bayes_issa.telemetry.values import column_values
+from bayes_issa.space_use.walkers.paths import Course
 
 _MOST_ROUNDS = 20
 _PLACES = ["x1_", "y1_", "x2_", "y2_"]

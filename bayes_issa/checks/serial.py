@@ -15,11 +15,11 @@ from bayes_issa.checks.influence import animal_responses, choices_by_block, popu
 from bayes_issa.checks.posed import Posed, time_order
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, require_count
-from bayes_issa.design.strata import Strata
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.hierarchy import GROUP
-from bayes_issa.inference.likelihood_kernel import information
-from bayes_issa.inference.summaries import differing_terms
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.summaries import differing_terms
+from bayes_issa.model.hierarchy.link import GROUP
+from bayes_issa.model.likelihood.conditional import information
 
 # Intervals that are too narrow by this factor cover 90% of the time, and not 95%.
 _MATTERS = 1.2

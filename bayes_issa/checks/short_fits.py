@@ -2,9 +2,9 @@
 
 import xarray as xr
 
-from bayes_issa.inference.convergence import MOST_PARETO_K
-from bayes_issa.inference.model import Model
-from bayes_issa.inference.settings import fit_settings
+from bayes_issa.fit.model import Model
+from bayes_issa.fit.posterior.convergence import MOST_PARETO_K
+from bayes_issa.fit.samplers.settings import fit_settings
 
 
 def quick_posterior(model: Model, draws: int, seed: int) -> xr.DataTree | None:

@@ -13,31 +13,31 @@ from bayes_issa.checks.retraced import as_value, data_column, data_columns, walk
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.seeds import stream
-from bayes_issa.design.columns import Column
-from bayes_issa.design.controls import make_strata
-from bayes_issa.design.design import Design
-from bayes_issa.design.formula import split_outside_brackets
-from bayes_issa.design.specs import CENTRE_TERMS, share_name, spec_of
-from bayes_issa.design.strata import Strata
-from bayes_issa.habitat.grid import Bounds
-from bayes_issa.habitat.landscape import Landscape
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.hierarchy import (
+from bayes_issa.data.covariates.specs import CENTRE_TERMS, share_name, spec_of
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.strata.controls import make_strata
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.data.telemetry.reader import read_tracks
+from bayes_issa.data.telemetry.steps import make_steps
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.model import Model
+from bayes_issa.fit.posterior.levels import fresh_animals
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.posterior.summaries import spread_factor
+from bayes_issa.geo.grid import Bounds
+from bayes_issa.geo.projection import to_lonlat, transform_points
+from bayes_issa.model.design.columns import Column
+from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.formula import split_outside_brackets
+from bayes_issa.model.hierarchy.link import (
     Link,
     user_coefficients,
     user_covariance,
 )
-from bayes_issa.inference.levels import fresh_animals
-from bayes_issa.inference.model import Model
-from bayes_issa.inference.priors import spreads_of_theta
-from bayes_issa.inference.study import Study
-from bayes_issa.inference.summaries import spread_factor
-from bayes_issa.space_use.paths import Course, require_starts
-from bayes_issa.space_use.process import Process
-from bayes_issa.space_use.schedule import EQUINOX, require_interval, require_time
-from bayes_issa.telemetry.projection import to_lonlat, transform_points
-from bayes_issa.telemetry.reader import read_tracks
-from bayes_issa.telemetry.steps import make_steps
+from bayes_issa.model.hierarchy.priors import spreads_of_theta
+from bayes_issa.space_use.maps.process import Process
+from bayes_issa.space_use.scene.schedule import EQUINOX, require_interval, require_time
+from bayes_issa.space_use.walkers.paths import Course, require_starts
 
 _PILOT_ANIMALS, _PILOT_STEPS = 40, 100
 _TRIAL_STARTS = 4000

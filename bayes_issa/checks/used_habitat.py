@@ -28,17 +28,17 @@ from bayes_issa.core.errors import (
 )
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed
-from bayes_issa.design.design import Design
-from bayes_issa.design.grouping import LABEL_COLUMN
-from bayes_issa.design.strata import Strata
-from bayes_issa.design.usable import GEOMETRY
-from bayes_issa.design.variables import STEP_TAGS, Classes, layer_values
-from bayes_issa.habitat.landscape import Landscape, require_landscape
-from bayes_issa.habitat.units import with_unit
-from bayes_issa.inference.classical import fit_classical
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.model import Model
-from bayes_issa.telemetry.values import column_values
+from bayes_issa.data.covariates.variables import STEP_TAGS, Classes, layer_values
+from bayes_issa.data.habitat.landscape import Landscape, require_landscape
+from bayes_issa.data.habitat.units import with_unit
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.data.strata.usable import GEOMETRY
+from bayes_issa.expressions.values import column_values
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.model import Model
+from bayes_issa.fit.samplers.classical import fit_classical
+from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.grouping import LABEL_COLUMN
 
 _BLOCKS = 8
 _REFIT_DRAWS = 400

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bayes_issa import __version__
-from bayes_issa.cli.experiment import add_experiments, experiment
+from bayes_issa.cli.commands.experiment import add_experiments, experiment
 from bayes_issa.cli.messages import shown_warnings
 from bayes_issa.core.errors import BayesIssaError
 
@@ -81,18 +81,18 @@ def _with_offsets_joined(arguments: Sequence[str] | None) -> list[str]:
 
 def _dispatch(options: argparse.Namespace, warnings: list[str]) -> None:
     if options.command == "inspect":
-        from bayes_issa.cli.inspect import inspect_tracks
+        from bayes_issa.cli.commands.inspect import inspect_tracks
 
         hints = {name: getattr(options, name) for name in _TRACK_OPTIONS}
         rules = {name: getattr(options, name) for name in _CLEANING_OPTIONS}
         inspect_tracks(options.tracks, hints, rules, as_json=options.json)
     elif options.command == "init":
-        from bayes_issa.cli.init.command import init
+        from bayes_issa.cli.commands.init.command import init
 
         hints = {name: getattr(options, name) for name in _TRACK_OPTIONS}
         init([options.tracks, *options.rasters], options.out, hints, options.interval)
     elif options.command == "run":
-        from bayes_issa.cli.run import run
+        from bayes_issa.cli.commands.run import run
 
         run(options.model, options.out, warnings, options.scheduler)
     elif options.command == "experiment":
@@ -100,15 +100,15 @@ def _dispatch(options: argparse.Namespace, warnings: list[str]) -> None:
             options.experiment, options.out, options.replicates, options.seed, options.scheduler
         )
     elif options.command == "ud":
-        from bayes_issa.cli.maps import map_saved_fit
+        from bayes_issa.cli.commands.ud import map_saved_fit
 
         map_saved_fit(options.fit, options.model, options.out, options.scheduler)
     elif options.command == "report":
-        from bayes_issa.cli.reporting import report_saved_fit
+        from bayes_issa.cli.commands.report import report_saved_fit
 
         report_saved_fit(options.fit, options.model, options.out, options.scheduler, warnings)
     else:
-        from bayes_issa.cli.demo import demo
+        from bayes_issa.cli.commands.demo import demo
 
         demo(options.out, warnings)
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.compiling import compiled
+from bayes_issa.core.jit import compiled
 
 SHAPE = ROWS, COLUMNS = 116, 100
 CELLS = ROWS * COLUMNS

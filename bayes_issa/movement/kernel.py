@@ -9,7 +9,7 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.movement.length_law import LengthLaw, Numbers
 from bayes_issa.movement.lengths import FAMILIES, LengthFamily
 from bayes_issa.movement.proposals import MOST_VALUES, Empirical, Uniform
-from bayes_issa.movement.von_mises import VonMises
+from bayes_issa.movement.turns import VonMises
 
 type Lengths = LengthFamily | Uniform | Empirical
 type Turns = VonMises | Empirical

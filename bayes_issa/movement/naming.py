@@ -7,7 +7,7 @@ from typing import Any
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.movement.lengths import FAMILIES
 from bayes_issa.movement.proposals import Empirical, Uniform
-from bayes_issa.movement.von_mises import VonMises
+from bayes_issa.movement.turns import VonMises
 
 _PARAMETERS: dict[Any, tuple[str, ...]] = {
     kind: tuple(field.name for field in fields(kind)) for kind in (*FAMILIES.values(), Uniform)

@@ -17,10 +17,10 @@ from bayes_issa.checks.serial import serial_dependence
 from bayes_issa.checks.used_habitat import habitat_calibration
 from bayes_issa.core.errors import BayesIssaError, require_choice
 from bayes_issa.core.executors import Executor
-from bayes_issa.habitat.landscape import Landscape
-from bayes_issa.inference.fit import Fit
-from bayes_issa.report import reliability, replicates, sensitivity
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.fit.fit import Fit
 from bayes_issa.report.parts import Part, attempt, pictured
+from bayes_issa.report.plots import reliability, replicates, sensitivity
 from bayes_issa.report.tables import Table, plain_table
 
 

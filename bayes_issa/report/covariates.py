@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.inference.conditions import Inputs
-from bayes_issa.inference.movement_at import KernelTerms
-from bayes_issa.telemetry.clock import PERIODS
+from bayes_issa.fit.posterior.conditions import Inputs
+from bayes_issa.fit.posterior.movement import KernelTerms
+from bayes_issa.geo.clock import PERIODS
 
 _TAIL = 0.005  # of the steps, beyond each end of a curve
 _MOST_CLASSES = 6

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.whereabouts import Whereabouts
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.whereabouts import Whereabouts
 
 # Any plot may print a term or draw the ground, and those of `bi.plot` keep their coordinates.
 _HIDDEN: ContextVar[Whereabouts | None] = ContextVar("hidden", default=None)

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.habitat.coding import OTHER_CLASS
-from bayes_issa.habitat.units import with_unit
-from bayes_issa.inference.conditions import Inputs, column_name
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.log_rss import log_rss
-from bayes_issa.inference.movement_at import KernelTerms
-from bayes_issa.inference.subjects import levels_of
+from bayes_issa.data.habitat.sources.coding import OTHER_CLASS
+from bayes_issa.data.habitat.units import with_unit
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.conditions import Inputs, column_name
+from bayes_issa.fit.posterior.log_rss import log_rss
+from bayes_issa.fit.posterior.movement import KernelTerms
+from bayes_issa.fit.posterior.subjects import levels_of
+from bayes_issa.geo.durations import format_duration
 from bayes_issa.report.covariates import (
     held_values,
     partners_of,
@@ -24,7 +25,6 @@ from bayes_issa.report.covariates import (
 from bayes_issa.report.parts import Part
 from bayes_issa.report.style import stated, unit_of, units_of
 from bayes_issa.report.tables import estimate_table
-from bayes_issa.telemetry.durations import format_duration
 
 _MOST_SPLITS = 4
 _LIMITS = ["mean", "lower", "upper"]

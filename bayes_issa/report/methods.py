@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from bayes_issa.design.columns import Column
-from bayes_issa.design.tentative import Tentative
-from bayes_issa.inference.correlation import LKJ_ETA, Correlation
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.hierarchy import FREEDOM, GROUP
-from bayes_issa.inference.summaries import differing_terms
+from bayes_issa.data.telemetry.tracks import count_animals
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.summaries import differing_terms
+from bayes_issa.geo.durations import format_duration
+from bayes_issa.model.design.columns import Column
+from bayes_issa.model.hierarchy.correlation import LKJ_ETA, Correlation
+from bayes_issa.model.hierarchy.link import FREEDOM, GROUP
 from bayes_issa.movement.kernel import Lengths, Turns
 from bayes_issa.movement.proposals import Empirical
-from bayes_issa.movement.von_mises import VonMises
-from bayes_issa.space_use.options import SIMULATOR
-from bayes_issa.space_use.surface import has_spread
-from bayes_issa.telemetry.durations import format_duration
-from bayes_issa.telemetry.tracks import count_animals
+from bayes_issa.movement.tentative import Tentative
+from bayes_issa.movement.turns import VonMises
+from bayes_issa.space_use.maps.options import SIMULATOR
+from bayes_issa.space_use.products.surface import has_spread
 
 
 class _KernelPrior(NamedTuple):

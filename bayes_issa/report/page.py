@@ -18,30 +18,30 @@ from bayes_issa import __version__
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError, require_choice
 from bayes_issa.core.executors import Executor
-from bayes_issa.habitat.landscape import Landscape
-from bayes_issa.inference.fit import Fit
-from bayes_issa.inference.study import Study
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.telemetry.tracks import count_animals
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.geo.durations import format_duration
+from bayes_issa.geo.projection import crs_label
 from bayes_issa.report import tables
-from bayes_issa.report.canvas import pooled_label, require_fit
 from bayes_issa.report.check_parts import CHECKS, check_part, chosen_checks
-from bayes_issa.report.coefficients import coefficients
 from bayes_issa.report.discretion import discreet, discretion, hidden
 from bayes_issa.report.effect_sizes import movement_part, selection_part
 from bayes_issa.report.map_parts import map_parts
 from bayes_issa.report.methods import methods
-from bayes_issa.report.movement import movement
 from bayes_issa.report.parts import Part, attempt, pictured
+from bayes_issa.report.plots.canvas import pooled_label, require_fit
+from bayes_issa.report.plots.coefficients import coefficients
+from bayes_issa.report.plots.movement import movement
+from bayes_issa.report.plots.response import response
+from bayes_issa.report.plots.tracks import tracks
+from bayes_issa.report.plots.used_available import used_available
+from bayes_issa.report.plots.variation import correlations, shrinkage
 from bayes_issa.report.references import references
-from bayes_issa.report.response import response
 from bayes_issa.report.style import MOST_NAMED, short_ids
-from bayes_issa.report.tracks import tracks
-from bayes_issa.report.used_available import used_available
-from bayes_issa.report.variation import correlations, shrinkage
 from bayes_issa.report.verdict import judge
-from bayes_issa.space_use.surface import require_map_format
-from bayes_issa.telemetry.durations import format_duration
-from bayes_issa.telemetry.projection import crs_label
-from bayes_issa.telemetry.tracks import count_animals
+from bayes_issa.space_use.products.surface import require_map_format
 
 _POOLINGS = {
     "partial": "partial: animals differ, around a population",

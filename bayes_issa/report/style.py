@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterable, Mapping
 
 from matplotlib import font_manager
 
-from bayes_issa.design.specs import spec_of
-from bayes_issa.design.variables import Variable
-from bayes_issa.habitat.units import STEP_SHARE, with_unit
+from bayes_issa.data.covariates.specs import spec_of
+from bayes_issa.data.covariates.variables import Variable
+from bayes_issa.data.habitat.units import STEP_SHARE, with_unit
 from bayes_issa.report.discretion import discreet
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Their yellow is too pale.

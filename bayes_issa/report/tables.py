@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bayes_issa.inference.convergence import (
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.convergence import (
     LEAST_BFMI,
     LEAST_ESS,
     MOST_PARETO_K,
@@ -13,7 +14,6 @@ from bayes_issa.inference.convergence import (
     sampler_figures,
     telling_r_hats,
 )
-from bayes_issa.inference.fit import Fit
 
 _MISSING = "n/a"
 _UNITS = {

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from bayes_issa.inference.fit import Fit
+from bayes_issa.fit.fit import Fit
 from bayes_issa.report.parts import Part
 
 _FINE = {"nuts": "The sampler converged", "laplace": "The approximation passed its checks"}

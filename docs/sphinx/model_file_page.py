@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import bayes_issa
-from bayes_issa.cli.layer_keys import FeaturesSection
-from bayes_issa.cli.schema import SECTIONS, ModelFile
-from bayes_issa.cli.section import Section
+from bayes_issa.cli.model_file.layer_keys import FeaturesSection
+from bayes_issa.cli.model_file.schema import SECTIONS, ModelFile
+from bayes_issa.cli.model_file.section import Section
 
 PAGE = Path(__file__).parent.parent / "model_file.md"
 _OPENING = """<!-- Made by docs/sphinx/model_file_page.py. Edit the schema in bayes_issa/cli. -->

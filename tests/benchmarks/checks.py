@@ -18,7 +18,7 @@ from bayes_issa.checks.leave_one_out import loo
 from bayes_issa.checks.prior_scaling import prior_sensitivity
 from bayes_issa.checks.serial import serial_dependence
 from tests.checks.quick import brute_log_likelihood, quick
-from tests.inference.choices import choices
+from tests.fit.choices import choices
 
 STUDIES = 37
 

@@ -17,12 +17,12 @@ from pathlib import Path
 import numpy as np
 
 import bayes_issa as bi
-from bayes_issa.design.labels import design_from_labels
+from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use.diffusion_limit import block_sums
-from bayes_issa.space_use.frame import Frame
-from bayes_issa.space_use.mapper import Mapper
-from bayes_issa.space_use.simulator import Simulator
+from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
+from bayes_issa.space_use.master_equation.solver import Mapper
+from bayes_issa.space_use.scene.frame import Frame
+from bayes_issa.space_use.walkers.visits import Simulator
 from tests.space_use.engine import problem
 from tests.space_use.ensembles import run
 from tests.space_use.scenes import distance, hills, landscape

@@ -19,9 +19,9 @@ from bayes_issa.experiments.hex_torus import SHORTEST
 from bayes_issa.experiments.landscapes import RHOS, validation_landscape
 from bayes_issa.experiments.paper import lines, maps, models, stages, study, tables
 from bayes_issa.experiments.paper.stepping_stones import step_lengths, true_steady_state
-from bayes_issa.movement.fitting import fit_lengths
 from bayes_issa.movement.lengths import Gamma
-from bayes_issa.space_use.divergence import kld
+from bayes_issa.movement.tentative_fit import fit_lengths
+from bayes_issa.space_use.products.divergence import kld
 
 CROSSED, LOG_KERNEL = lines.crossed_cells, maps._log_kernel
 LONG_MAPS = partial(maps.Maps, reach=40)

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 import bayes_issa as bi
-from bayes_issa.space_use.frame import bounds_around, make_frame
-from bayes_issa.space_use.schedule import EQUINOX, make_schedule
-from bayes_issa.space_use.simulator import Simulator
-from bayes_issa.space_use.sites import read_sites
+from bayes_issa.space_use.scene.frame import bounds_around, make_frame
+from bayes_issa.space_use.scene.schedule import EQUINOX, make_schedule
+from bayes_issa.space_use.scene.sites import read_sites
+from bayes_issa.space_use.walkers.visits import Simulator
 from tests.space_use.scenes import CRS, NORTH, WEST, hills, landscape
 
 SECONDS, STRATA, HERD = 0.5, 3000, 8

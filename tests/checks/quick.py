@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_issa as bi
-from tests.inference.choices import FORMULA, quietly
+from tests.fit.choices import FORMULA, quietly
 
 
 def quick(data, formula=FORMULA, *, method="laplace", draws=1000, **options):

@@ -12,8 +12,8 @@ from bayes_issa.checks.predictive import predictive_check
 from bayes_issa.checks.used_habitat import habitat_calibration
 from tests.checks import walked
 from tests.checks.walked import CELL, ELEV, FOOD, FOREST, SIDE
+from tests.fit.choices import choices, model_of, quietly
 from tests.habitat.rasters import UTM, WEST, write_raster
-from tests.inference.choices import choices, model_of, quietly
 
 RIGHT = -0.004 * (ELEV - 1500) + 0.7 * FOREST
 HOME = -np.hypot(*np.indices((SIDE, SIDE)) - SIDE / 2) * CELL / 250

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from tests.benchmarks import calibration
-from tests.inference.choices import quietly
+from tests.fit.choices import quietly
 
 
 def studies(study, count):
@@ -14,7 +14,7 @@ def studies(study, count):
 
 
 def drop_the_offset(monkeypatch):
-    monkeypatch.setattr("bayes_issa.inference.posing.log_proposal", lambda *_: None)
+    monkeypatch.setattr("bayes_issa.fit.samplers.assembly.log_proposal", lambda *_: None)
 
 
 def test_ranks_are_uniform_and_a_wrong_models_are_not(land, monkeypatch):

@@ -11,8 +11,8 @@ import bayes_issa as bi
 from bayes_issa.checks.estimable import estimability
 from bayes_issa.checks.truth import Truth
 from tests.checks import walked
+from tests.fit.choices import choices, model_of, quietly
 from tests.habitat.rasters import write_raster
-from tests.inference.choices import choices, model_of, quietly
 from tests.space_use.fits import made_up_fit
 
 QUIET = {"seed": 1, "progress": False}

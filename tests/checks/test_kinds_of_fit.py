@@ -14,7 +14,7 @@ from bayes_issa.checks.prior_scaling import _log_prior, prior_sensitivity
 from bayes_issa.checks.serial import serial_dependence
 from bayes_issa.report.methods import methods
 from tests.checks.quick import brute_log_likelihood, drifting
-from tests.inference.choices import quietly
+from tests.fit.choices import quietly
 
 SHORT = {"draws": 200, "tune": 100, "chains": 2, "target_accept": 0.9, "seed": 1, "progress": False}
 QUIET = {"seed": 1, "progress": False}

@@ -13,7 +13,7 @@ from bayes_issa.checks.leave_one_out import loo
 from bayes_issa.checks.psis import leave_one_out
 from tests.checks.quick import brute_log_likelihood, quick
 from tests.design.herd import landscape, steps_of, walk
-from tests.inference.choices import FORMULA, TERMS, choices
+from tests.fit.choices import FORMULA, TERMS, choices
 
 
 def arviz_loo(log_likelihood, reff):

@@ -14,7 +14,7 @@ from bayes_issa.checks.estimable import estimability
 from bayes_issa.checks.serial import serial_dependence
 from tests.checks import walked
 from tests.checks.quick import drifting, quick
-from tests.inference.choices import quietly
+from tests.fit.choices import quietly
 
 QUIET = {"seed": 1, "progress": False}
 

@@ -13,8 +13,8 @@ def _all_reports_are_brief(brief_reports):
 
 @pytest.fixture
 def empty_reports(monkeypatch):
-    monkeypatch.setattr("bayes_issa.cli.reporting.render", lambda *_: "a page")
-    monkeypatch.setattr("bayes_issa.cli.reporting.map_parts", lambda *_: [])
+    monkeypatch.setattr("bayes_issa.cli.commands.report.render", lambda *_: "a page")
+    monkeypatch.setattr("bayes_issa.cli.commands.report.map_parts", lambda *_: [])
 
 
 @pytest.fixture(scope="session")

@@ -52,7 +52,7 @@ def contents(folder):
 
 
 if __name__ == "__main__":
-    from bayes_issa.cli import reporting
+    from bayes_issa.cli.commands import report as reporting
     from bayes_issa.cli.main import main
 
     model, out = map(Path, sys.argv[1:])

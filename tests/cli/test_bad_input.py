@@ -8,8 +8,9 @@ import pytest
 import rasterio
 
 import bayes_issa as bi
-from bayes_issa.cli import reporting, run
-from bayes_issa.cli.results import RESULT_NAMES
+from bayes_issa.cli.commands import report as reporting
+from bayes_issa.cli.commands import run
+from bayes_issa.cli.output.results import RESULT_NAMES
 
 
 def edit(old, new):

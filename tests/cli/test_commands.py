@@ -13,7 +13,7 @@ import pytest
 import rasterio
 
 import bayes_issa as bi
-from bayes_issa.cli.results import RESULT_NAMES
+from bayes_issa.cli.output.results import RESULT_NAMES
 
 ROOT = Path(__file__).parents[2]
 

@@ -15,10 +15,10 @@ from affine import Affine
 from scipy import ndimage
 
 import bayes_issa as bi
-from bayes_issa.cli.init import command as init_command
-from bayes_issa.cli.init.classes import choose_classes
-from bayes_issa.cli.init.draft import Draft, name_layers
-from bayes_issa.cli.model_file import read_model_file
+from bayes_issa.cli.commands.init import command as init_command
+from bayes_issa.cli.commands.init.classes import choose_classes
+from bayes_issa.cli.commands.init.draft import Draft, name_layers
+from bayes_issa.cli.model_file.reading import read_model_file
 from tests.habitat.rasters import NORTH, WEST, write_raster
 from tests.habitat.test_as_they_come import write_aux
 from tests.habitat.test_conventions import SAMPLES

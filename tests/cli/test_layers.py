@@ -5,8 +5,8 @@ import pytest
 import shapely
 
 import bayes_issa as bi
-from bayes_issa.cli.layers import layer_files, load_landscape
-from bayes_issa.cli.model_file import read_model_file
+from bayes_issa.cli.model_file.layers import layer_files, load_landscape
+from bayes_issa.cli.model_file.reading import read_model_file
 from tests.habitat.rasters import NORTH, UTM, WEST, whole, write_raster
 
 PLAIN = """[layers]

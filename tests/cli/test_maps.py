@@ -100,7 +100,7 @@ def test_ud_writes_a_transient_map_as_netcdf_and_the_same_on_a_cluster(study, co
     ],
 )
 def test_a_bad_map_is_refused_before_the_fit(study, command, tables, message, monkeypatch):
-    monkeypatch.delattr("bayes_issa.inference.model.Model.fit")
+    monkeypatch.delattr("bayes_issa.fit.model.Model.fit")
     status, _, said = command("run", model_file(study, tables), "--out", study)
     assert status == 1
     assert message in said

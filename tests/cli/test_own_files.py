@@ -12,10 +12,10 @@ import pytest
 import rasterio
 
 import bayes_issa as bi
-from bayes_issa.cli import demo as demo_command
-from bayes_issa.cli import run
-from bayes_issa.cli.init.draft import written_path
-from bayes_issa.cli.results import RESULT_NAMES
+from bayes_issa.cli.commands import demo as demo_command
+from bayes_issa.cli.commands import run
+from bayes_issa.cli.commands.init.draft import written_path
+from bayes_issa.cli.output.results import RESULT_NAMES
 from bayes_issa.core.folder import Folder
 from bayes_issa.experiments.runner import open_run
 from tests.cli.small_study import contents, write_study
@@ -170,7 +170,7 @@ def test_the_demo_keeps_an_edited_input(out, command, monkeypatch):
 def test_init_keeps_a_file_that_appears_while_it_works(tmp_path, command, monkeypatch):
     write_study(tmp_path)
     target = tmp_path / "new.toml"
-    monkeypatch.setattr("bayes_issa.cli.init.command._check", lambda *_: append(target))
+    monkeypatch.setattr("bayes_issa.cli.commands.init.command._check", lambda *_: append(target))
     status, _, said = command("init", tmp_path / "tracks.csv", "--crs", 32611, "--out", target)
     assert (status, target.read_text(), "exists already" in said) == (1, "mine\n", True)
 

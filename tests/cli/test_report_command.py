@@ -4,8 +4,8 @@ import pytest
 from distributed import LocalCluster
 
 import bayes_issa as bi
-from bayes_issa.cli import reporting
-from bayes_issa.cli.check_keys import ChecksSection, asked_checks
+from bayes_issa.cli.commands import report as reporting
+from bayes_issa.cli.model_file.check_keys import ChecksSection, asked_checks
 from bayes_issa.report.check_parts import CHECKS, chosen_checks
 from tests.space_use.scenes import LOOPBACK
 

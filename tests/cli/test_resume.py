@@ -12,7 +12,9 @@ import rasterio
 import xarray as xr
 
 import bayes_issa as bi
-from bayes_issa.cli import reporting, rescue, run
+from bayes_issa.cli.commands import report as reporting
+from bayes_issa.cli.commands import run
+from bayes_issa.cli.output import kept_fit as rescue
 from bayes_issa.core.folder import Folder
 from tests.cli.small_study import contents, write_study
 

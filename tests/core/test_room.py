@@ -10,7 +10,7 @@ import pytest
 import bayes_issa as bi
 from bayes_issa.core import room
 from tests.design.herd import CENTRE, landscape, steps_of, walk
-from tests.inference.choices import quietly
+from tests.fit.choices import quietly
 
 START, QUIET = (CENTRE.real, CENTRE.imag), {"seed": 1, "progress": False}
 

@@ -20,7 +20,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.cli.main import _parser, main
-from bayes_issa.cli.model_file import read_model_file
+from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.report import check_parts, parts
 from tests.delivery.manual import PAGES, ROOT, blocks, check_calls, check_names, inline_code
 from tests.delivery.stand_ins import MODEL_FILE, model_tables, write_stand_ins

@@ -23,7 +23,7 @@ def test_each_ready_model_file_is_fitted(path, example, command, tmp_path, monke
     fit, brief = bi.Model.fit, {"chains": 2, "draws": 50, "tune": 50, "target_accept": 0.8}
     monkeypatch.setattr(bi.Model, "fit", lambda m, **o: fit(m, **o if "method" in o else o | brief))
     ud, small = bi.Fit.ud, {"draws": 4, "prob": 0.5}
-    monkeypatch.setattr("bayes_issa.space_use.cost.BUDGET_SECONDS", 0.0)  # the fewest cells
+    monkeypatch.setattr("bayes_issa.space_use.maps.cost.BUDGET_SECONDS", 0.0)  # the fewest cells
     monkeypatch.setattr(
         bi.Fit, "ud", lambda f, land, **o: ud(f, land, **o if "like" in o else o | small)
     )

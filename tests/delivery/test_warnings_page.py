@@ -8,16 +8,16 @@ from tests.delivery.manual import ROOT
 # Functions that word a warning for another to give. So do those that they ask for sentences.
 WORDING = re.compile(r".*_(doubts|cautions|problems|warnings)|_failures|_improper|_covers_nothing")
 # In these, only part of the function does: its variable, or the argument of its method.
-WORDED_IN = {"space_use/starts.py": "doubt", "habitat/gaps.py": "_say"}
+WORDED_IN = {"space_use/maps/starts.py": "doubt", "data/habitat/sources/no_data.py": "_say"}
 # Functions that warn in the words of those above.
 PASSING_ON = {
     "checks/retraced.py:__init__",
-    "habitat/gaps.py:_say",
-    "inference/model.py:__init__",
-    "inference/model.py:fit",
-    "inference/predictive_paths.py:simulate_level",
-    "space_use/findings.py:finished_map",
-    "space_use/paths.py:table",
+    "data/habitat/sources/no_data.py:_say",
+    "fit/model.py:__init__",
+    "fit/model.py:fit",
+    "fit/posterior/paths.py:simulate_level",
+    "space_use/maps/description.py:finished_map",
+    "space_use/walkers/paths.py:table",
 }
 
 

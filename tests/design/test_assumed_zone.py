@@ -7,7 +7,7 @@ import rasterio
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.telemetry.sun import sun_elevation
+from bayes_issa.geo.sun import sun_elevation
 from tests.telemetry.walks import as_table, walk
 
 ASKS = "state no zone. Which zone"

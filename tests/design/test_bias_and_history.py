@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.design.specs import spec_of
+from bayes_issa.data.covariates.specs import spec_of
 from tests.design.herd import CENTRE, fixes_at, reasons, steps_of, values_of, walk
 from tests.habitat.rasters import UTM, bearing_and_metres, lonlat
 

@@ -8,7 +8,7 @@ from scipy import optimize
 import bayes_issa as bi
 from tests.design.herd import log_likelihood
 from tests.design.test_formulas import MAIN, built, own_labels, prior_basis, within_strata
-from tests.inference.choices import choices, model_of, quietly, rows
+from tests.fit.choices import choices, model_of, quietly, rows
 
 NIGHT = "factor(night)"
 

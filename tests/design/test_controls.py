@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import bayes_issa as bi
-from bayes_issa.design.offset import log_proposal
+from bayes_issa.data.strata.offset import log_proposal
 from bayes_issa.movement.kernel import Kernel
 from tests.design.herd import fixes_at, reasons, steps_of, walk
 from tests.habitat.rasters import UTM, write_raster

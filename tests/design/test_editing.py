@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.cli.inputs import input_paths, load_strata
-from bayes_issa.cli.model_file import read_model_file
+from bayes_issa.cli.model_file.inputs import input_paths, load_strata
+from bayes_issa.cli.model_file.reading import read_model_file
 from tests.design.herd import fixes_at, reasons, steps_of, walk
 from tests.space_use.scenes import SMALL_SCENE
 

@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.design.builder import build_design
-from bayes_issa.design.covariates import variable_values
-from bayes_issa.design.design import design_from_data, design_to_data
-from bayes_issa.design.labels import design_from_labels
-from bayes_issa.design.refusals import collinear_labels, refuse_collinear
+from bayes_issa.data.covariates.lookup import variable_values
+from bayes_issa.model.design.builder import build_design
+from bayes_issa.model.design.design import design_from_data, design_to_data
+from bayes_issa.model.design.from_labels import design_from_labels
+from bayes_issa.model.design.refusals import collinear_labels, refuse_collinear
 from bayes_issa.movement.kernel import Kernel
 from tests.design.herd import reasons
 

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.design.builder import build_design
-from bayes_issa.design.covariates import variable_values
-from bayes_issa.design.offset import log_proposal
+from bayes_issa.data.covariates.lookup import variable_values
+from bayes_issa.data.strata.offset import log_proposal
+from bayes_issa.model.design.builder import build_design
 from bayes_issa.movement.kernel import Kernel
 from tests.design.herd import fixes_at, log_likelihood, reasons, steps_of, walk
 from tests.habitat.rasters import UTM

@@ -10,9 +10,9 @@ from affine import Affine
 from scipy.stats import qmc
 
 import bayes_issa as bi
-from bayes_issa.design import sweeps
-from bayes_issa.habitat import sweeping
-from bayes_issa.habitat.along import class_crossings, mean_along
+from bayes_issa.data.covariates import sweeps
+from bayes_issa.data.habitat.sweeps import sweeping
+from bayes_issa.data.habitat.sweeps.along import class_crossings, mean_along
 from tests.design.herd import CENTRE, fixes_at, steps_of, values_of, walk
 from tests.habitat.rasters import UTM, write_raster
 

@@ -8,8 +8,8 @@ import pyproj
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.space_use.frame import make_frame
-from bayes_issa.space_use.schedule import make_schedule
+from bayes_issa.space_use.scene.frame import make_frame
+from bayes_issa.space_use.scene.schedule import make_schedule
 from tests.design.herd import CENTRE, fixes_at, log_likelihood
 from tests.habitat.rasters import NORTH, UTM, WEST, write_raster
 

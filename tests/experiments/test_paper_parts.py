@@ -9,7 +9,7 @@ from bayes_issa.experiments.landscapes import validation_landscape
 from bayes_issa.experiments.paper import lines, models, stepping_stones
 from bayes_issa.experiments.paper.maps import Maps
 from bayes_issa.experiments.paper.stages import track_of
-from bayes_issa.space_use.divergence import total_variation
+from bayes_issa.space_use.products.divergence import total_variation
 
 SMALL = np.random.default_rng(1).standard_normal((12, 10))
 FULL = dict(zip(models.TERMS, (1.2, 0.5, -0.7, 1.5, 0.1, -0.3), strict=True))

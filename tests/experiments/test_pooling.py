@@ -15,7 +15,7 @@ from bayes_issa.experiments.pooling.replicate import compare_methods
 from bayes_issa.experiments.pooling.study import run_study
 from bayes_issa.experiments.pooling.world import FORMULA, MEAN, TERMS, world
 from bayes_issa.experiments.runner import Replicate
-from bayes_issa.space_use.divergence import total_variation
+from bayes_issa.space_use.products.divergence import total_variation
 from tests import reference_walker
 
 NAN = np.nan

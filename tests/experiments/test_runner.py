@@ -149,5 +149,5 @@ def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "bayes_issa", "experiment", "paper", "-h"]
     shown = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--scheduler" in shown.stdout
-    assert "bayes_issa.cli.experiment" in shown.stderr
+    assert "bayes_issa.cli.commands.experiment" in shown.stderr
     assert "numpy" not in shown.stderr

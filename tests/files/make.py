@@ -7,8 +7,8 @@ import tempfile
 from pathlib import Path
 
 import bayes_issa as bi
-from bayes_issa.design import saved
-from bayes_issa.inference.storage import FORMAT_VERSION
+from bayes_issa.data.strata import storage as saved
+from bayes_issa.fit.posterior.storage import FORMAT_VERSION
 from tests.design.herd import landscape, steps_of, walk
 
 FOLDER = Path(__file__).parent

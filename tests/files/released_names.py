@@ -19,7 +19,7 @@ import xarray as xr
 
 import bayes_issa as bi
 from bayes_issa.cli.main import main
-from bayes_issa.cli.schema import ModelFile
+from bayes_issa.cli.model_file.schema import ModelFile
 from tests.files.released_fits import BOUNDS, CRS, FOLDER, fixes, landscape, small_map
 
 NAMES = FOLDER / "names.json"

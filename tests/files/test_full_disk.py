@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.space_use.netcdf import write_netcdf
+from bayes_issa.space_use.products.netcdf import write_netcdf
 from tests.files.make import FOLDER
 from tests.habitat.rasters import write_raster
 

@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_issa as bi
-from bayes_issa.cli.inputs import load_strata
-from bayes_issa.cli.model_file import read_model_file
-from bayes_issa.tables.frames import dataset_to_frame, frame_to_dataset
-from bayes_issa.tables.spreadsheet import write_csv
+from bayes_issa.cli.model_file.inputs import load_strata
+from bayes_issa.cli.model_file.reading import read_model_file
+from bayes_issa.data.tables.frames import dataset_to_frame, frame_to_dataset
+from bayes_issa.data.tables.spreadsheet import write_csv
 from tests.design.herd import CENTRE, landscape, steps_of, walk
 from tests.files.make import FOLDER, simulated_fit, simulated_strata
 

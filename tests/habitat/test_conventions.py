@@ -11,7 +11,7 @@ import xarray as xr
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.space_use.frame import bounds_around
+from bayes_issa.space_use.scene.frame import bounds_around
 from tests.habitat.rasters import whole, write_raster
 from tests.habitat.test_as_they_come import mosaic, write_aux
 

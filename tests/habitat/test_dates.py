@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.habitat.dates import named_dates
+from bayes_issa.data.habitat.varying.dates import named_dates
 
 # How a product names its files, and how much of the time that keeps.
 FORMS = {

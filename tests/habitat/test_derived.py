@@ -5,7 +5,7 @@ import pytest
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.habitat import classes
+from bayes_issa.data.habitat.derived import class_distance as classes
 from tests.habitat.rasters import (
     GRIDS,
     NORTH,

@@ -9,8 +9,8 @@ import pytest
 from scipy import ndimage
 
 import bayes_issa as bi
-from bayes_issa.cli.layers import load_landscape
-from bayes_issa.cli.model_file import read_model_file
+from bayes_issa.cli.model_file.layers import load_landscape
+from bayes_issa.cli.model_file.reading import read_model_file
 from tests.habitat.rasters import NORTH, UTM, WEST, whole, write_raster
 
 SIDE, SLOPE, FLAGS = 120, -0.004, [0, -1, -999, 9999, 65535]

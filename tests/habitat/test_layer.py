@@ -8,7 +8,7 @@ import rasterio.warp
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.habitat.landscape import finest_layer
+from bayes_issa.data.habitat.landscape import finest_layer
 from tests.habitat.rasters import NORTH, UTM, WEST, write_raster
 
 GRIDS = {

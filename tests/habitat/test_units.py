@@ -9,11 +9,11 @@ import shapely
 import xarray as xr
 
 import bayes_issa as bi
-from bayes_issa.cli.layers import load_landscape
-from bayes_issa.cli.model_file import read_model_file
-from bayes_issa.design.design import design_from_data, design_to_data
+from bayes_issa.cli.model_file.layers import load_landscape
+from bayes_issa.cli.model_file.reading import read_model_file
+from bayes_issa.model.design.design import design_from_data, design_to_data
 from bayes_issa.report.style import units_of
-from bayes_issa.space_use.sites import regrouping_doubts
+from bayes_issa.space_use.scene.sites import regrouping_doubts
 from tests.habitat.rasters import whole, write_raster
 from tests.space_use.fits import wandering_strata
 from tests.space_use.scenes import hills, landscape

@@ -8,8 +8,8 @@ import xarray as xr
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.habitat import raster
-from bayes_issa.habitat.recipes import recipe_change
+from bayes_issa.data.habitat.derived.recipes import recipe_change
+from bayes_issa.data.habitat.sources import raster
 from tests.habitat.rasters import NORTH, UTM, WEST, whole, write_raster
 
 DAYS = pd.to_datetime(["2003-01-01", "2003-01-11", "2003-01-21", "2003-02-20"])

@@ -6,10 +6,10 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import bayes_issa as bi
-from bayes_issa.movement.fitting import fit_lengths
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.proposals import Empirical
-from bayes_issa.movement.von_mises import draw_von_mises, fit_von_mises, von_mises_log_density
+from bayes_issa.movement.tentative_fit import fit_lengths
+from bayes_issa.movement.turns import draw_von_mises, fit_von_mises, von_mises_log_density
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import bayes_issa as bi
-from tests.inference.choices import choices, model_of
+from tests.fit.choices import choices, model_of
 
 
 @pytest.fixture(scope="module")

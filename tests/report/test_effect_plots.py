@@ -6,10 +6,10 @@ from matplotlib.figure import Figure
 from scipy import integrate
 
 import bayes_issa as bi
-from bayes_issa.report.view import View
+from bayes_issa.report.plots.view import View
 from tests.design.herd import fixes_at, landscape, steps_of, walk
+from tests.fit.choices import choices, model_of, quietly
 from tests.habitat.rasters import UTM
-from tests.inference.choices import choices, model_of, quietly
 
 LAPLACE = {"method": "laplace", "seed": 1, "draws": 400, "progress": False}
 ML = {"method": "ml", "seed": 1, "draws": 200}

@@ -16,7 +16,7 @@ from bayes_issa.report.effect_sizes import movement_part, selection_part
 from bayes_issa.report.methods import map_method
 from bayes_issa.report.page import write_report
 from bayes_issa.report.parts import Part
-from tests.inference.choices import quietly
+from tests.fit.choices import quietly
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import hills, landscape
 

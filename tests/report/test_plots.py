@@ -7,12 +7,12 @@ import pytest
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.habitat.grid import Grid
-from bayes_issa.report.coefficients import coefficient_figure
-from bayes_issa.report.maps import isopleth_table, map_figure
-from bayes_issa.report.view import View
-from bayes_issa.space_use.dataset import map_dataset
-from bayes_issa.space_use.frame import Frame
+from bayes_issa.geo.grid import Grid
+from bayes_issa.report.plots.coefficients import coefficient_figure
+from bayes_issa.report.plots.maps import isopleth_table, map_figure
+from bayes_issa.report.plots.view import View
+from bayes_issa.space_use.maps.dataset import map_dataset
+from bayes_issa.space_use.scene.frame import Frame
 
 UTM, LONLAT = pyproj.CRS("EPSG:32631"), pyproj.CRS("EPSG:4326")
 NORTH_UP = Affine(100, 0, 500_000, 0, -100, 3_000)

@@ -1,10 +1,10 @@
 """The master equation's own entry points, set up for a design on a landscape."""
 
-from bayes_issa.space_use.frame import make_frame
-from bayes_issa.space_use.mapper import distinct_moments
-from bayes_issa.space_use.redistribution import Predictor
-from bayes_issa.space_use.schedule import EQUINOX, make_schedule
-from bayes_issa.space_use.sites import read_sites
+from bayes_issa.space_use.master_equation.redistribution import Predictor
+from bayes_issa.space_use.master_equation.solver import distinct_moments
+from bayes_issa.space_use.scene.frame import make_frame
+from bayes_issa.space_use.scene.schedule import EQUINOX, make_schedule
+from bayes_issa.space_use.scene.sites import read_sites
 
 
 def problem(design, beta, land, **extent):

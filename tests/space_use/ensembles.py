@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 import bayes_issa as bi
-from bayes_issa.design.labels import design_from_labels
+from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use.ensemble import Subject, posterior_ud
-from bayes_issa.space_use.options import MapOptions
-from bayes_issa.space_use.plan import Tracked
+from bayes_issa.space_use.maps.ensemble import Subject, posterior_ud
+from bayes_issa.space_use.maps.options import MapOptions
+from bayes_issa.space_use.maps.plan import Tracked
 
 # Steps cover a small map evenly, so that each UD is just the weights.
 EVEN = Kernel(None, None, fixed_length=bi.Gamma(2, 1e7))

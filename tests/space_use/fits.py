@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 import bayes_issa as bi
-from bayes_issa.inference.fit import finish_fit
-from bayes_issa.inference.hierarchy import user_coefficients, varying_terms
-from bayes_issa.inference.study import describe_study
+from bayes_issa.fit.fit import finish_fit
+from bayes_issa.fit.posterior.study import describe_study
+from bayes_issa.model.hierarchy.link import user_coefficients, varying_terms
 from tests.space_use.scenes import CRS, NORTH, WEST
 
 

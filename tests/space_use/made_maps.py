@@ -5,7 +5,7 @@ import pyproj
 import xarray as xr
 from affine import Affine
 
-from bayes_issa.habitat.grid import Grid
+from bayes_issa.geo.grid import Grid
 
 # Equal in area everywhere, and true to shape near 10 E, 52 N.
 EQUAL_AREA = pyproj.CRS("EPSG:3035")

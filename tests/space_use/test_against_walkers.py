@@ -11,8 +11,8 @@ import pytest
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.space_use.mapper import Mapper
-from bayes_issa.space_use.transient import Points
+from bayes_issa.space_use.master_equation.solver import Mapper
+from bayes_issa.space_use.master_equation.transient import Points
 from tests.reference_walker import batches, releases, visits
 from tests.space_use.engine import problem
 from tests.space_use.scenes import CELL, SMALL_SCENE, distance, hills, landscape

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.space_use import change
+from bayes_issa.space_use.products import change
 from tests.space_use.made_maps import as_map, rough, square, summary
 
 GRID = square(side=12)

@@ -7,8 +7,8 @@ from scipy import optimize, special
 from scipy.spatial.distance import cdist
 
 import bayes_issa as bi
-from bayes_issa.space_use import divergence
-from bayes_issa.space_use.regridding import common_grid, overlaps
+from bayes_issa.space_use.products import divergence
+from bayes_issa.space_use.products.regridding import common_grid, overlaps
 from tests.space_use.made_maps import as_map, degrees, gaussian, rough, square, summary
 
 PARTS = ["mean", "sd", "lower", "upper"]
@@ -144,7 +144,7 @@ def test_refusals():
 
 def test_the_transport_solver_does_not_load_jax():
     code = (
-        "import sys; from bayes_issa.space_use.divergence import _transport; _transport(); "
+        "import sys; from bayes_issa.space_use.products.divergence import _transport; _transport(); "
         "sys.exit('jax' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -9,11 +9,12 @@ import xarray as xr
 import bayes_issa as bi
 from bayes_issa.core import parallel
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use import cost, draw_maps
-from bayes_issa.space_use.options import MapOptions
-from bayes_issa.space_use.plan import Tracked
-from bayes_issa.space_use.planning import make_plan
-from bayes_issa.space_use.process import _with_conditions
+from bayes_issa.space_use.maps import bands as draw_maps
+from bayes_issa.space_use.maps import cost
+from bayes_issa.space_use.maps.options import MapOptions
+from bayes_issa.space_use.maps.plan import Tracked
+from bayes_issa.space_use.maps.planning import make_plan
+from bayes_issa.space_use.maps.process import _with_conditions
 from tests.reference_walker import visits
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.scenes import CELL, CRS, NORTH, SMALL_SCENE, WEST, distance, hills, landscape

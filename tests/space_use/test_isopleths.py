@@ -5,7 +5,7 @@ import shapely
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.habitat.grid import Grid
+from bayes_issa.geo.grid import Grid
 from tests.space_use.made_maps import (
     EAST,
     EQUAL_AREA,

@@ -9,12 +9,12 @@ import pytest
 from scipy import special
 
 import bayes_issa as bi
-from bayes_issa.design.labels import design_from_labels
+from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use import convolution
-from bayes_issa.space_use.cost import Workload
-from bayes_issa.space_use.mapper import Mapper
-from bayes_issa.space_use.transient import Points
+from bayes_issa.space_use.maps.cost import Workload
+from bayes_issa.space_use.master_equation import convolution
+from bayes_issa.space_use.master_equation.solver import Mapper
+from bayes_issa.space_use.master_equation.transient import Points
 from tests.space_use.engine import problem
 from tests.space_use.scenes import CELL, distance, hills, landscape
 from tests.space_use.walks import WALKS, make_land

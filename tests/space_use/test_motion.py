@@ -5,17 +5,17 @@ import pytest
 from scipy import integrate, special
 
 import bayes_issa as bi
-from bayes_issa.design.labels import design_from_labels
+from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.lengths import LogNormal
-from bayes_issa.space_use.cell_kernel import cell_kernel, step_moments
-from bayes_issa.space_use.frame import make_frame
-from bayes_issa.space_use.headings import Headings
-from bayes_issa.space_use.master_equation import Move, Part
-from bayes_issa.space_use.motion import Motion
-from bayes_issa.space_use.sites import read_sites
-from bayes_issa.space_use.steady_state import steady_state
-from bayes_issa.space_use.terms import simulator_reason
+from bayes_issa.space_use.master_equation.cell_kernel import cell_kernel, step_moments
+from bayes_issa.space_use.master_equation.equation import Move, Part
+from bayes_issa.space_use.master_equation.headings import Headings
+from bayes_issa.space_use.master_equation.motion import Motion
+from bayes_issa.space_use.master_equation.steady_state import steady_state
+from bayes_issa.space_use.scene.frame import make_frame
+from bayes_issa.space_use.scene.sites import read_sites
+from bayes_issa.space_use.scene.terms import simulator_reason
 from tests.space_use.engine import problem
 from tests.space_use.scenes import distance, hills, landscape
 

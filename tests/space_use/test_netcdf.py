@@ -9,8 +9,8 @@ import xarray as xr
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.habitat.grid import Grid
-from bayes_issa.space_use import netcdf
+from bayes_issa.geo.grid import Grid
+from bayes_issa.space_use.products import netcdf
 from tests.space_use.made_maps import LONLAT, as_map, rough, square
 
 GRIDS = {

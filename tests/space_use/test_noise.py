@@ -9,8 +9,8 @@ import xarray as xr
 import bayes_issa as bi
 from bayes_issa.core import parallel
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use import accumulation
-from bayes_issa.space_use.noise import remove_noise
+from bayes_issa.space_use.maps import accumulation
+from bayes_issa.space_use.maps.noise import remove_noise
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.scenes import CELL, NORTH, WEST, distance, hills, landscape, write_raster
 

@@ -13,14 +13,14 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import bayes_issa as bi
-from bayes_issa.design.columns import Column, Factor
-from bayes_issa.design.labels import design_from_labels
-from bayes_issa.design.variables import Variable
+from bayes_issa.data.covariates.variables import Variable
+from bayes_issa.model.design.columns import Column, Factor
+from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.lengths import Exponential, HalfNormal, LogNormal
 from bayes_issa.movement.proposals import Empirical, Uniform
-from bayes_issa.space_use.paths import Course
 from bayes_issa.space_use.walkers import layout
+from bayes_issa.space_use.walkers.paths import Course
 from tests.space_use.scenes import CELL, CRS, NORTH, WEST, hills, landscape, write_raster
 
 WALKERS, BINS, HEADING = 20_000, 8, 0.7

@@ -3,7 +3,7 @@ import pytest
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.space_use import single
+from bayes_issa.space_use.maps import single
 from tests.space_use.scenes import CELL, NORTH, WEST, distance, hills, landscape, write_raster
 
 FIELD = hills()

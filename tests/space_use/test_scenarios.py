@@ -6,8 +6,8 @@ import shapely
 import xarray as xr
 
 import bayes_issa as bi
-from bayes_issa.space_use.change import ud_change
-from bayes_issa.space_use.netcdf import write_netcdf
+from bayes_issa.space_use.products.change import ud_change
+from bayes_issa.space_use.products.netcdf import write_netcdf
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import NORTH, SMALL_SCENE, WEST, distance, hills, landscape
 

@@ -6,7 +6,7 @@ from affine import Affine
 from scipy import special
 
 import bayes_issa as bi
-from bayes_issa.habitat.grid import Grid
+from bayes_issa.geo.grid import Grid
 from tests.space_use.made_maps import (
     EAST,
     EQUAL_AREA,

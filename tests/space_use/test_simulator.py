@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.space_use.frame import make_frame
-from bayes_issa.space_use.schedule import EQUINOX, make_schedule
-from bayes_issa.space_use.simulator import Points, Simulator, walker_warnings
-from bayes_issa.space_use.sites import read_sites
+from bayes_issa.space_use.scene.frame import make_frame
+from bayes_issa.space_use.scene.schedule import EQUINOX, make_schedule
+from bayes_issa.space_use.scene.sites import read_sites
+from bayes_issa.space_use.walkers.visits import Points, Simulator, walker_warnings
 from tests.space_use.scenes import CELL, NORTH, WEST, distance, hills, landscape
 from tests.space_use.walks import FIELD, WALKS, make_land, noise, steady_groups, transient_groups
 

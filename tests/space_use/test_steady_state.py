@@ -6,13 +6,13 @@ from scipy import signal, stats
 
 from bayes_issa import BayesIssaError
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use import convolution, krylov
-from bayes_issa.space_use import steady_state as solver
-from bayes_issa.space_use.cell_kernel import cell_kernel
-from bayes_issa.space_use.headings import Headings
-from bayes_issa.space_use.master_equation import Move, Part
-from bayes_issa.space_use.motion import Motion
-from bayes_issa.space_use.steady_state import steady_state
+from bayes_issa.space_use.master_equation import convolution, krylov
+from bayes_issa.space_use.master_equation import steady_state as solver
+from bayes_issa.space_use.master_equation.cell_kernel import cell_kernel
+from bayes_issa.space_use.master_equation.equation import Move, Part
+from bayes_issa.space_use.master_equation.headings import Headings
+from bayes_issa.space_use.master_equation.motion import Motion
+from bayes_issa.space_use.master_equation.steady_state import steady_state
 from tests.space_use.scenes import distance, hills
 
 SQUARE = np.eye(2)

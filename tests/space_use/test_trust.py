@@ -7,9 +7,9 @@ import shapely
 
 import bayes_issa as bi
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use.mapper import Notes
-from bayes_issa.space_use.plan import Tracked
-from bayes_issa.space_use.trust import solver_doubts
+from bayes_issa.space_use.maps.doubts import solver_doubts
+from bayes_issa.space_use.maps.plan import Tracked
+from bayes_issa.space_use.master_equation.solver import Notes
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.scenes import CELL, NORTH, WEST, landscape
 
@@ -61,7 +61,7 @@ def wall(width):
 def test_a_warning_is_quiet_on_a_good_map_and_fires_on_a_bad_one(
     land, good, bad, message, monkeypatch
 ):
-    monkeypatch.setattr("bayes_issa.space_use.cost.BUDGET_SECONDS", 0)
+    monkeypatch.setattr("bayes_issa.space_use.maps.cost.BUDGET_SECONDS", 0)
     mapped(land, **{"resolution": CELL} | good)
     with pytest.warns(bi.BayesIssaWarning, match=message) as caught:
         ud = mapped(land, **{"resolution": CELL} | bad)

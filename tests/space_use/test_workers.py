@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 from bayes_issa.core import executors
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use import accumulation
+from bayes_issa.space_use.maps import accumulation
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.scenes import LOOPBACK, SMALL_SCENE, hills, landscape
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_issa as bi
-from bayes_issa.design.labels import design_from_labels
+from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.lengths import Exponential, HalfNormal, LogNormal
 from bayes_issa.movement.proposals import Empirical, Uniform

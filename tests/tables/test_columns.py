@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from bayes_issa import BayesIssaError
-from bayes_issa.tables.columns import as_flags, as_labels, as_numbers, find_column
+from bayes_issa.data.tables.columns import as_flags, as_labels, as_numbers, find_column
 
 FRAME = pd.DataFrame(columns=["X", "x", "Location.Long", "step_id_"])
 

@@ -10,7 +10,7 @@ import pytest
 import rdata
 
 from bayes_issa import BayesIssaError, read_tracks
-from bayes_issa.tables.reader import read_table
+from bayes_issa.data.tables.reader import read_table
 
 NA_INTEGER = -(2**31)
 NA_REAL = bytes.fromhex("7ff00000000007a2")

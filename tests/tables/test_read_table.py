@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from bayes_issa import BayesIssaError, BayesIssaWarning
-from bayes_issa.tables import delimited, layout
-from bayes_issa.tables.reader import read_table
+from bayes_issa.data.tables.reader import read_table
+from bayes_issa.data.tables.text import delimited, layout
 
 CLEAN = "id,x,n,cover,used\n007,-1.5,3,forêt,TRUE\n010,2.25,,None,FALSE\n7,1e3,5,NA,TRUE\n"
 EXPECTED = pd.DataFrame(

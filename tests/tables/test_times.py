@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bayes_issa import BayesIssaError, BayesIssaWarning
-from bayes_issa.tables.times import parse_times
+from bayes_issa.data.tables.times.reader import parse_times
 
 
 def parse(*values, **options):

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.cli.inputs import load_strata
-from bayes_issa.cli.inspect import inspect_tracks
-from bayes_issa.cli.schema import ModelFile
-from bayes_issa.telemetry import faults
+from bayes_issa.cli.commands.inspect import inspect_tracks
+from bayes_issa.cli.model_file.inputs import load_strata
+from bayes_issa.cli.model_file.schema import ModelFile
+from bayes_issa.data.telemetry import faults
 from tests.telemetry.field_data import clean_fixes, reasons
 
 START = pd.Timestamp("2024-03-20", tz="UTC")

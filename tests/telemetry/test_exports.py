@@ -9,7 +9,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.cli.main import main
-from bayes_issa.telemetry.slips import likely_slip
+from bayes_issa.geo.slips import likely_slip
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, projected, reasons
 
 FIXES = clean_fixes()

@@ -6,7 +6,7 @@ import pyproj
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.telemetry.projection import parse_crs, scale_error, to_lonlat, transform_points
+from bayes_issa.geo.projection import parse_crs, scale_error, to_lonlat, transform_points
 
 GEOD = pyproj.Geod(ellps="WGS84")
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.telemetry.overview import fix_intervals
+from bayes_issa.data.telemetry.overview import fix_intervals
 
 
 def herd(n=20):

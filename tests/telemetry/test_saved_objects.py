@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.tables.reader import read_table
+from bayes_issa.data.tables.reader import read_table
 from tests.tables.test_r_data import ints, pairs, reals, save, texts, tibble, vector
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, reasons
 

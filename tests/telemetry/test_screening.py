@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.cli.inputs import load_strata
-from bayes_issa.cli.schema import ModelFile
-from bayes_issa.telemetry.spikes import plain_spikes
-from bayes_issa.telemetry.stays import odd_stays
+from bayes_issa.cli.model_file.inputs import load_strata
+from bayes_issa.cli.model_file.schema import ModelFile
+from bayes_issa.data.telemetry.spikes import plain_spikes
+from bayes_issa.data.telemetry.stays import odd_stays
 from tests.telemetry.field_data import reasons
 from tests.telemetry.walks import LENGTHS, as_table, walk
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.telemetry.deployments import read_deployments
+from bayes_issa.data.telemetry.deployments import read_deployments
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, reasons
 
 FIXES = clean_fixes()

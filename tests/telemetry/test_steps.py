@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.telemetry.durations import parse_duration
-from bayes_issa.telemetry.resample import resample
+from bayes_issa.data.telemetry.resample import resample
+from bayes_issa.geo.durations import parse_duration
 
 START = pd.Timestamp("2024-01-01", tz="UTC")
 HOUR = pd.Timedelta("1h")

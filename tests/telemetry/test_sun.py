@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bayes_issa import BayesIssaError
-from bayes_issa.telemetry.sun import is_night, sun_elevation
+from bayes_issa.geo.sun import is_night, sun_elevation
 
 
 def test_elevation_agrees_with_astral_all_over_the_globe():

@@ -12,8 +12,8 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.cli.main import main
-from bayes_issa.tables.about import About
-from bayes_issa.telemetry.recognise import Hints, recognise
+from bayes_issa.data.tables.about import About
+from bayes_issa.data.telemetry.recognise.table import Hints, recognise
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, projected, reasons
 
 CASES = Path(__file__).parent / "cases"

@@ -9,11 +9,11 @@ import numpy as np
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.seeds import stream
 from bayes_issa.experiments.estimability.walk import Walk
-from bayes_issa.inference.blocks import Blocks, pack
-from bayes_issa.inference.likelihood_kernel import exact_log_likelihood, information
-from bayes_issa.inference.maximum import Maximum, maximise, newton
-from bayes_issa.movement.fitting import fit_lengths
+from bayes_issa.model.likelihood.blocks import Blocks, pack
+from bayes_issa.model.likelihood.conditional import exact_log_likelihood, information
+from bayes_issa.model.likelihood.maximum import Maximum, maximise, newton
 from bayes_issa.movement.lengths import Gamma, LengthFamily
+from bayes_issa.movement.tentative_fit import fit_lengths
 
 CONTROLS = 10
 # A track is cut into stretches of this many positions, each of which gives a segment of each size.

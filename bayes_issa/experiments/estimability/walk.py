@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.compiling import compiled
+from bayes_issa.core.jit import compiled
 from bayes_issa.experiments.hex_torus import (
     ROW_HEIGHT,
     SHORTEST,

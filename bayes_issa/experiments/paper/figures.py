@@ -13,7 +13,7 @@ from bayes_issa.experiments.paper.findings import Findings
 from bayes_issa.experiments.paper.models import MODELS, RSA
 from bayes_issa.experiments.paper.stepping_stones import OMEGA, free_mean_length
 from bayes_issa.report.style import BLUE, GREY, PALE, SMALL, VERMILION, WIDTH
-from bayes_issa.space_use.divergence import kld
+from bayes_issa.space_use.products.divergence import kld
 
 # The percentiles of Figure 5, and the endings of their maps' names.
 BOUNDS = {"_lower": 0.025, "_upper": 0.975}

@@ -12,9 +12,9 @@ from bayes_issa.experiments import hex_torus
 from bayes_issa.experiments.paper.lines import means_from_every_cell
 from bayes_issa.experiments.paper.pair_kernel import PairKernel, half_offsets
 from bayes_issa.experiments.paper.stepping_stones import MU, OMEGA, THINNING, step_lengths
-from bayes_issa.space_use.master_equation import MasterEquation, Move, Part, Step
-from bayes_issa.space_use.steady_state import steady_state
-from bayes_issa.space_use.transient import follow
+from bayes_issa.space_use.master_equation.equation import MasterEquation, Move, Part, Step
+from bayes_issa.space_use.master_equation.steady_state import steady_state
+from bayes_issa.space_use.master_equation.transient import follow
 
 # The longest step of a fitted model.
 REACH = 30

@@ -3,15 +3,15 @@
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.design.tentative import Proposal
 from bayes_issa.experiments import hex_torus
 from bayes_issa.experiments.paper.lines import mean_along
 from bayes_issa.experiments.paper.stepping_stones import Track, step_lengths
-from bayes_issa.inference.blocks import pack
-from bayes_issa.inference.logistic import used_against_available
-from bayes_issa.inference.maximum import maximise
+from bayes_issa.model.likelihood.blocks import pack
+from bayes_issa.model.likelihood.logistic import used_against_available
+from bayes_issa.model.likelihood.maximum import maximise
 from bayes_issa.movement.lengths import Gamma
-from bayes_issa.movement.von_mises import VonMises
+from bayes_issa.movement.tentative import Proposal
+from bayes_issa.movement.turns import VonMises
 
 CONTROLS = 10
 RSA = "RSA"

@@ -6,7 +6,7 @@ Habitat along a step makes a kernel of this kind, which is no convolution.
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.compiling import compiled
+from bayes_issa.core.jit import compiled
 from bayes_issa.experiments import hex_torus
 
 

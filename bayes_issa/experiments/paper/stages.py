@@ -14,7 +14,7 @@ from bayes_issa.experiments.paper.maps import REACH, TRANSIENT_STEPS, Coefficien
 from bayes_issa.experiments.paper.models import MODELS, RSA, TERMS, draw_controls, fit_all
 from bayes_issa.experiments.runner import Replicate
 from bayes_issa.movement.lengths import Gamma
-from bayes_issa.space_use.divergence import total_variation
+from bayes_issa.space_use.products.divergence import total_variation
 
 FITTED = (RSA, *MODELS)
 ESTIMATED = (*TERMS, "aic")

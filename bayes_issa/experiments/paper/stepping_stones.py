@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.compiling import compiled
+from bayes_issa.core.jit import compiled
 from bayes_issa.experiments import hex_torus
 from bayes_issa.experiments.hex_torus import CELLS, NEIGHBOURHOOD, SHAPE
 

@@ -19,8 +19,8 @@ from bayes_issa.experiments.paper.stepping_stones import step_lengths
 from bayes_issa.experiments.paper.summary import summary
 from bayes_issa.experiments.paper.tables import all_tables
 from bayes_issa.experiments.runner import Run, open_run
-from bayes_issa.movement.fitting import fit_lengths
 from bayes_issa.movement.lengths import Gamma
+from bayes_issa.movement.tentative_fit import fit_lengths
 
 _TRANSFERS = ((0, 50), (50, 0))
 RESULTS = (

@@ -10,7 +10,7 @@ from bayes_issa.experiments.paper import published
 from bayes_issa.experiments.paper.findings import Findings
 from bayes_issa.experiments.paper.models import MODELS, RANKED, RSA
 from bayes_issa.experiments.paper.stepping_stones import free_mean_length
-from bayes_issa.space_use.divergence import g_kld, kld
+from bayes_issa.space_use.products.divergence import g_kld, kld
 
 RSA_RANK = (
     "The RSA is ranked by AIC as in the paper, but this comparison is not valid: its likelihood "

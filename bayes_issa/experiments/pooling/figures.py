@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 
 from bayes_issa.experiments.pooling.averages import LEVELS
 from bayes_issa.experiments.pooling.methods import METHODS
-from bayes_issa.report.canvas import Style, add_legend, new_plot, plain, set_title
+from bayes_issa.report.plots.canvas import Style, add_legend, new_plot, plain, set_title
 from bayes_issa.report.style import BLUE, GREEN, GREY, PALE, VERMILION
 
 _COLOURS = dict(zip(METHODS, (GREY, VERMILION, GREEN, BLUE), strict=True))

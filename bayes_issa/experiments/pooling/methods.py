@@ -15,9 +15,9 @@ from bayes_issa.experiments.pooling.averages import (
     weighted_average,
 )
 from bayes_issa.experiments.pooling.world import TERMS
-from bayes_issa.inference.maximum import Limit, maximise
-from bayes_issa.inference.model import Model
-from bayes_issa.inference.own_estimates import OwnEstimates
+from bayes_issa.fit.model import Model
+from bayes_issa.fit.samplers.own_estimates import OwnEstimates
+from bayes_issa.model.likelihood.maximum import Limit, maximise
 
 METHODS = ("complete", "two-stage", "weighted", "hierarchy")
 

@@ -16,8 +16,8 @@ from bayes_issa.experiments.pooling import methods
 from bayes_issa.experiments.pooling.averages import LEVELS, Estimates
 from bayes_issa.experiments.pooling.world import FORMULA, MEAN, SPREADS, world
 from bayes_issa.experiments.runner import Replicate
-from bayes_issa.inference.model import Model
-from bayes_issa.space_use.divergence import kld
+from bayes_issa.fit.model import Model
+from bayes_issa.space_use.products.divergence import kld
 
 DRAWS = 1000
 MAPPED_ANIMALS = 3

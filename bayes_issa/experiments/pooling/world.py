@@ -15,18 +15,18 @@ from bayes_issa.checks.truth import Protocol
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.seeds import stream
-from bayes_issa.design.strata import Strata
-from bayes_issa.habitat.landscape import Landscape
-from bayes_issa.habitat.layer import Layer
-from bayes_issa.inference.levels import _even_normals
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.fit.posterior.levels import _even_normals
 from bayes_issa.movement.lengths import Gamma
-from bayes_issa.space_use.convolution import Convolution
-from bayes_issa.space_use.frame import make_frame
-from bayes_issa.space_use.headings import Headings
-from bayes_issa.space_use.paths import Course
-from bayes_issa.space_use.process import Process
-from bayes_issa.space_use.redistribution import Predictor, Redistribution
-from bayes_issa.space_use.sites import read_sites
+from bayes_issa.space_use.maps.process import Process
+from bayes_issa.space_use.master_equation.convolution import Convolution
+from bayes_issa.space_use.master_equation.headings import Headings
+from bayes_issa.space_use.master_equation.redistribution import Predictor, Redistribution
+from bayes_issa.space_use.scene.frame import make_frame
+from bayes_issa.space_use.scene.sites import read_sites
+from bayes_issa.space_use.walkers.paths import Course
 
 PARAMETERS = ("food", "marsh", "log_shape", "log_rate")
 TERMS = ("food", "marsh", "log_sl_", "sl_")  # the model's term for each

@@ -7,18 +7,18 @@ import pyproj
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.design.design import Design
-from bayes_issa.design.specs import spec_of
-from bayes_issa.design.variables import Value
-from bayes_issa.habitat.grid import Grid, cell_positions
-from bayes_issa.habitat.landscape import Landscape
+from bayes_issa.data.covariates.specs import spec_of
+from bayes_issa.data.covariates.variables import Value
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.geo.grid import Grid, cell_positions
+from bayes_issa.model.design.design import Design
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use.sites import EXTRAPOLATIONS, Sites
-from bayes_issa.space_use.terms import kernel_of
+from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS, Sites
+from bayes_issa.space_use.scene.terms import kernel_of
 from bayes_issa.space_use.walkers import layout
 from bayes_issa.space_use.walkers.ground import diagonal, make_ground
 from bayes_issa.space_use.walkers.program import Compiled
-from bayes_issa.space_use.walkers.step_kernel import MOST_CANDIDATES, advance, weigh_places
+from bayes_issa.space_use.walkers.step import MOST_CANDIDATES, advance, weigh_places
 from bayes_issa.space_use.walkers.tape import Tape, evaluate_all, point_names
 
 # Compiled code cannot be interrupted, so it is given no more steps than this at once.

@@ -9,19 +9,19 @@ from scipy import ndimage
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.design.bias import bearing_vectors
-from bayes_issa.design.specs import Spec
-from bayes_issa.habitat.around import BRIDGE_REACH
-from bayes_issa.habitat.grid import Grid, cell_positions
-from bayes_issa.habitat.landscape import Landscape
-from bayes_issa.habitat.layer import Layer
-from bayes_issa.habitat.lines import Lines, index_lines
-from bayes_issa.space_use.frame import ground_metres
-from bayes_issa.space_use.sites import Sites
+from bayes_issa.data.covariates.bias import bearing_vectors
+from bayes_issa.data.covariates.specs import Spec
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.habitat.sweeps.around import BRIDGE_REACH
+from bayes_issa.data.habitat.sweeps.lines import Lines, index_lines
+from bayes_issa.geo.grid import Grid, cell_positions
+from bayes_issa.geo.projection import to_lonlat, transform_points
+from bayes_issa.space_use.scene.frame import ground_metres
+from bayes_issa.space_use.scene.sites import Sites
+from bayes_issa.space_use.walkers.bounds import tile_ranges
 from bayes_issa.space_use.walkers.layout import Ground, Sweep, Sweeps
-from bayes_issa.space_use.walkers.ranges_kernel import tile_ranges
 from bayes_issa.space_use.walkers.tape import LONLAT, TRACK_EAST, TRACK_METRES, Tape, evaluate_all
-from bayes_issa.telemetry.projection import to_lonlat, transform_points
 
 _LATTICE = 65
 _MOST_TILES = 2**16

@@ -1,21 +1,17 @@
 """Compile the walkers once for all formulas, with a disk cache that follows every source file."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 
-from bayes_issa.core.compiling import compiled
-from bayes_issa.habitat import along, around
+from bayes_issa.core.jit import compiled, source_digest
 
-_SOURCES = [
-    *sorted(Path(__file__).parent.glob("*_kernel.py")),
-    *(Path(__file__).with_name(name) for name in ("jit.py", "layout.py")),
-    *(Path(str(module.__file__)) for module in (along, around)),
-]
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+_KERNELS = ("jit", "layout", "step", "envelope", "interpreter", "intervals", "bounds", "pointers")
+_DIGEST = source_digest(
+    *(f"space_use/walkers/{name}" for name in _KERNELS),
+    *(f"data/habitat/sweeps/{name}" for name in ("along", "around")),
+)
 # Kernels allocate nothing, and counting references to their many arrays would double the time.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
@@ -23,7 +19,7 @@ _INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    function.__qualname__ += f"_{_DIGEST}"  # the cache is named after it
+    function.__qualname__ += f"_{_DIGEST}"
     return compiled(function, **_OPTIONS)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.space_use.frame import Frame
+from bayes_issa.space_use.scene.frame import Frame
 
 _BLOCKS_A_SIDE = 5
 _STRIDE = 8  # successive positions are alike, so a few stand for all

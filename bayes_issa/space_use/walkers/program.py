@@ -9,12 +9,12 @@ from functools import reduce
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.design.columns import Column
+from bayes_issa.expressions.tree import Expression
+from bayes_issa.model.design.columns import Column
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.proposals import Uniform
 from bayes_issa.space_use.walkers.layout import BASIS, COSINE, Program
 from bayes_issa.space_use.walkers.tape import Tape
-from bayes_issa.telemetry.expression import Expression
 
 _ONE = ("constant", 1.0)
 _SHORTEST = 1e-300

@@ -7,12 +7,12 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.design.columns import Column
-from bayes_issa.habitat.grid import cell_positions
-from bayes_issa.space_use.frame import Frame
+from bayes_issa.geo.grid import cell_positions
+from bayes_issa.geo.projection import crs_label
+from bayes_issa.model.design.columns import Column
+from bayes_issa.space_use.scene.frame import Frame
 from bayes_issa.space_use.walkers.engine import Engine, ImproperKernelError, Walk
 from bayes_issa.space_use.walkers.tape import point_names
-from bayes_issa.telemetry.projection import crs_label
 
 _TRIAL_PLACES = 4096
 _TRIAL_MOMENTS = 4

@@ -10,11 +10,11 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.design.specs import spec_of
-from bayes_issa.design.variables import Classes, Values, Variable
+from bayes_issa.data.covariates.specs import spec_of
+from bayes_issa.data.covariates.variables import Classes, Values, Variable
+from bayes_issa.expressions.tree import Expression, evaluate, variable_names
+from bayes_issa.geo.sun import SUNSET_ELEVATION
 from bayes_issa.space_use.walkers.layout import CLAMP, MASK, Op
-from bayes_issa.telemetry.expression import Expression, evaluate, variable_names
-from bayes_issa.telemetry.sun import SUNSET_ELEVATION
 
 # Given values that no formula can name.
 GREENWICH_HOUR, DECLINATION = "`solar hour at Greenwich`", "`declination`"

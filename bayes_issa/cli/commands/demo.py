@@ -1,0 +1,113 @@
+"""The ``demo`` command: a simulated herd, analysed as a real one would be."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import rasterio
+from affine import Affine
+from scipy import ndimage
+
+from bayes_issa.cli.commands.run import run
+from bayes_issa.cli.messages import say
+from bayes_issa.cli.model_file.layers import load_landscape
+from bayes_issa.cli.model_file.reading import read_model_file
+from bayes_issa.cli.output.results import require_writable
+from bayes_issa.core.folder import Folder, worded
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.geo.projection import parse_crs, to_lonlat
+from bayes_issa.movement.lengths import Gamma
+from bayes_issa.movement.turns import VonMises
+from bayes_issa.space_use.maps.process import Process
+
+_MODEL_FILE = """# The simulated herd of `bayes-issa demo`. To analyse your own data, edit a copy.
+seed = 1
+
+[tracks]
+path = "tracks.csv"
+interval = "2h"
+tolerance = "10min"
+
+[layers]
+elev = { path = "elevation.tif", unit = "m" }
+cover = { path = "cover.tif", classes = { open = [1], forest = [2] } }
+
+[strata]
+controls = 20
+
+[model]
+formula = "elev + cover"
+
+[ud]
+draws = 100
+resolution = 100
+"""
+_INPUT_NAMES = ("model.toml", "tracks.csv", "elevation.tif", "cover.tif")
+
+# The mean and the sd between animals.
+_TRUTH = {"elev": (-0.004, 0.001), "cover[forest]": (0.8, 0.25)}
+_ANIMALS, _STEPS = 8, 400
+_CELLS, _CELL = 100, 100.0
+_WEST, _NORTH, _CRS = 500_000.0, 5_710_000.0, "EPSG:32611"
+
+
+def demo(out: Path, warnings: list[str]) -> None:
+    """Write rasters, tracks and a model file to `out`, and run that file there."""
+    require_writable([out / name for name in _INPUT_NAMES], [])
+    folder = Folder(out, _INPUT_NAMES)
+    say(f"Simulating {_ANIMALS} animals and their landscape")
+    inputs = _inputs()
+    with folder.claimed(_INPUT_NAMES, lambda path: path.read_bytes() == inputs[path.name]):
+        folder.replace({n: partial(Path.write_bytes, data=data) for n, data in inputs.items()})
+        run(out / "model.toml", out, warnings)
+    truth = " and ".join(f"{term} = {mean}" for term, (mean, _) in _TRUTH.items())
+    print(f"The herd was drawn from a population with {truth}. Open {out / 'report.html'}")
+
+
+def _inputs() -> dict[str, bytes]:
+    rng = np.random.default_rng(1)
+    with worded(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as scratch:
+        model, tracks, elevation, cover = paths = [Path(scratch, name) for name in _INPUT_NAMES]
+        model.write_text(_MODEL_FILE, encoding="utf-8")
+        _write_raster(elevation, (1500 + 150 * _hills(rng, 7)).astype(np.float32))
+        _write_raster(cover, (1 + (_hills(rng, 2.5) > 0.2)).astype(np.uint8))
+        _herd(load_landscape(read_model_file(model), model), rng).to_csv(tracks, index=False)
+        return {path.name: path.read_bytes() for path in paths}
+
+
+def _hills(rng: np.random.Generator, cells_wide: float) -> np.ndarray:
+    field = ndimage.gaussian_filter(rng.standard_normal((_CELLS, _CELLS)), cells_wide, mode="wrap")
+    return (field - field.mean()) / field.std()
+
+
+def _write_raster(path: Path, cells: np.ndarray) -> None:
+    placing = {"crs": _CRS, "transform": Affine(_CELL, 0, _WEST, 0, -_CELL, _NORTH)}
+    with rasterio.open(path, "w", "GTiff", _CELLS, _CELLS, 1, dtype=cells.dtype, **placing) as file:
+        file.write(cells, 1)
+
+
+def _herd(land: Landscape, rng: np.random.Generator) -> pd.DataFrame:
+    """Tracks as Movebank exports them, with one fix in twenty failed."""
+    tracks = []
+    for number in range(1, _ANIMALS + 1):
+        walk = Process(
+            {term: rng.normal(mean, sd) for term, (mean, sd) in _TRUTH.items()},
+            step_length=Gamma(1.2 * rng.lognormal(0, 0.1), 220 * rng.lognormal(0, 0.2)),
+            turning=VonMises(rng.normal(0.5, 0.15)),
+            interval="2h",
+        )
+        east, south = rng.uniform(0.2, 0.8, 2) * _CELLS * _CELL
+        start = (_WEST + east, _NORTH - south)
+        path = walk.simulate(land, start=start, steps=_STEPS, time="2024-06-01", seed=number)
+        lon, lat = to_lonlat(path["x_"], path["y_"], parse_crs(_CRS))
+        failed = np.where(rng.random(len(path)) < 0.05, np.nan, 0)
+        columns = {
+            "individual-local-identifier": f"A{number}",
+            "timestamp": path["t_"].dt.strftime("%Y-%m-%d %H:%M:%S"),
+            "location-long": (lon + failed).round(7),
+            "location-lat": (lat + failed).round(7),
+        }
+        tracks.append(pd.DataFrame(columns))
+    return pd.concat(tracks)

@@ -1,0 +1,1 @@
+"""``bayes-issa init``: write a model file from the data."""

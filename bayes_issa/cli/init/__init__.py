@@ -1,1 +1,0 @@
-"""The ``init`` command: look at tracks and rasters, and write a model file that runs."""

@@ -1,0 +1,1 @@
+"""A model file's keys, and the Python arguments that they stand for."""

@@ -1,0 +1,121 @@
+"""From a model file to the strata that it names."""
+
+from pathlib import Path
+from typing import Any
+
+from bayes_issa.cli.messages import say
+from bayes_issa.cli.model_file.layers import layer_files
+from bayes_issa.cli.model_file.reading import is_example, located
+from bayes_issa.cli.model_file.schema import (
+    DRAWING_KEYS,
+    EDITING_KEYS,
+    JOIN_KEYS,
+    STEPPING_KEYS,
+    EditedSection,
+    ModelFile,
+    StrataSection,
+)
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion, warn
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.strata.controls import make_strata
+from bayes_issa.data.strata.imported import read_strata
+from bayes_issa.data.strata.storage import with_rasters
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.data.telemetry.reader import read_tracks
+from bayes_issa.data.telemetry.steps import Steps, make_steps
+from bayes_issa.movement.naming import lengths_from, turns_from
+
+
+def load_strata(file: ModelFile, path: Path, land: Landscape, seed: int) -> Strata:
+    """Make strata from the file's tracks, or read its table."""
+    tracks, strata = file.tracks, file.strata
+    proposal = _proposal(strata)
+    if tracks and strata.path is None:
+        foreign = strata.given(without=(*DRAWING_KEYS, *EDITING_KEYS, *proposal))
+        _refuse_keys(path, foreign, "a ready table, not with [tracks]")
+        sources = [located(path, name) for name in tracks.path]
+        fixes = read_tracks(
+            sources[0] if len(sources) == 1 else sources,
+            **tracks.given(without=("path", "clean", *STEPPING_KEYS, *EDITING_KEYS)),
+        )
+        rules = tracks.clean.given()
+        if "deployments" in rules:
+            rules["deployments"] = located(path, rules["deployments"])
+        fixes = fixes.clean(**rules)
+        say(repr(fixes).strip("<>").replace("in .dropped", "left out"))
+        steps = _edited(make_steps(fixes, **tracks.given(*STEPPING_KEYS)), tracks, path)
+        drawn = make_strata(steps, land, seed=seed, **proposal, **strata.given(*DRAWING_KEYS))
+        return _edited(drawn, strata, path)
+    if strata.path is not None and not tracks:
+        _refuse_keys(path, strata.given(*DRAWING_KEYS), "[tracks], not with a ready table")
+        table = read_strata(
+            located(path, strata.path),
+            **proposal,
+            **strata.given(without=("path", *proposal, *EDITING_KEYS)),
+        )
+        return _edited(_with_layers(table, land, strata.path), strata, path)
+    raise BayesIssaError(
+        f"'{path}' needs one source of data, but has {'two' if tracks else 'none'}. Give either "
+        "[tracks] with a path and an interval, or [strata] with the path of a ready table."
+    )
+
+
+def input_paths(file: ModelFile, path: Path) -> list[Path]:
+    """Every file that the analysis reads."""
+    names = layer_files(file, path)
+    names += file.tracks.path if file.tracks else []
+    if file.tracks and file.tracks.clean.deployments:
+        names.append(file.tracks.clean.deployments)
+    names += [file.strata.path] if file.strata.path else []
+    for section in filter(None, (file.tracks, file.strata)):
+        names += [_joined_path(join, path) for join in section.join]
+    return [path, *(located(path, name) for name in names if not is_example(name))]
+
+
+def _with_layers(strata: Strata, land: Landscape, name: str) -> Strata:
+    """Give saved strata their rasters again. A file may have other layers, to map elsewhere."""
+    if not strata.landscape or not land:
+        return strata
+    try:
+        return with_rasters(strata, land, name)
+    except BayesIssaError as error:
+        warn(f"The layers serve only for maps, and not for terms that read rasters. {error}")
+        return strata
+
+
+def _proposal(strata: StrataSection) -> dict[str, Any]:
+    """The names or distributions that the controls come from."""
+    makers = {"step_length": lengths_from, "turning": turns_from}
+    return {
+        key: value if isinstance(value, str) else makers[key](value.given())
+        for key, value in strata.given(*makers).items()
+    }
+
+
+def _edited[Data: (Steps, Strata)](data: Data, section: EditedSection, path: Path) -> Data:
+    for join in section.join:
+        options = {key: value for key, value in join.items() if key != "path"}
+        data = data.join(located(path, _joined_path(join, path)), **options)
+    data = data.assign(**section.assign)
+    for condition in section.filter:
+        data = data.filter(condition)
+    return data
+
+
+def _joined_path(join: dict[str, str], path: Path) -> str:
+    for key in join:
+        if key not in JOIN_KEYS:
+            raise BayesIssaError(
+                f"In '{path}', a join has the unknown key '{key}'. {suggestion(key, JOIN_KEYS)}"
+            )
+    if "path" not in join:
+        raise BayesIssaError(f"In '{path}', a join needs the key 'path'. Add the table's file.")
+    return join["path"]
+
+
+def _refuse_keys(path: Path, keys: dict[str, object], use: str) -> None:
+    if keys:
+        raise BayesIssaError(
+            f"In '{path}', [strata] has {quoted(sorted(keys))}, for use with {use}. "
+            "Remove it, or move it to the table that it is meant for."
+        )

@@ -1,0 +1,102 @@
+"""From a model file's [ud] and [scenario] to the arguments of `Fit.ud`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayes_issa.cli.model_file.layer_keys import ORIGIN_KEYS, LayerSection
+from bayes_issa.cli.model_file.layers import layer_files, load_landscape
+from bayes_issa.cli.model_file.reading import is_example, located
+from bayes_issa.cli.model_file.schema import ModelFile
+from bayes_issa.cli.model_file.ud_keys import PRODUCT_KEYS
+from bayes_issa.core.errors import BayesIssaError, require_probability, suggestion
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.fit.samplers.settings import fit_settings
+from bayes_issa.space_use.maps.cost import MOST_DRAWS
+
+_BARRIERS = "barriers"
+
+
+@dataclass(frozen=True, eq=False)
+class MapRequest:
+    """A landscape, with the keyword arguments of its map."""
+
+    land: Landscape
+    options: dict[str, Any]
+
+
+def map_requests(file: ModelFile, path: Path, land: Landscape) -> list[MapRequest]:
+    """The file's map, followed by that of its scenario if it has one."""
+    for level in file.ud.isopleths:
+        require_probability("isopleths", level)
+    if file.ud.zones_by and not file.ud.zones:
+        raise BayesIssaError("[ud] has 'zones_by', which needs 'zones'. Add that, or remove it.")
+    requests = [MapRequest(land, _options(file, path, land))]
+    if file.scenario:
+        try:
+            layers = dict(load_landscape(_changed(file), path))
+        except BayesIssaError as error:
+            raise BayesIssaError(f"[scenario]: {error}") from error
+        added = [] if _BARRIERS in land or _BARRIERS not in layers else [layers.pop(_BARRIERS)]
+        options = _options(file, path, Landscape(layers))
+        if added:
+            options[_BARRIERS] = [*options.get(_BARRIERS, ()), *added]
+        requests.append(MapRequest(Landscape(layers), options))
+    return requests
+
+
+def require_draws_to_map(file: ModelFile) -> None:
+    """Refuse, before the fit, to map more draws than it will have."""
+    settings = fit_settings(file.fit.method or "nuts", file.fit.given(without=("method",)), 0)
+    if (file.ud.draws or 0) > (most := settings["draws"] * settings.get("chains", 1)):
+        raise BayesIssaError(
+            f"[ud]: draws={file.ud.draws:,}, but the fit will have only {most:,}. Use "
+            f"draws={min(most, MOST_DRAWS)}, or leave it out."
+        )
+
+
+def map_inputs(file: ModelFile, path: Path) -> list[Path]:
+    """The files that only the map reads."""
+    ud = file.ud
+    names = [ud.start, ud.zones, *(ud.barriers or ()), *(ud.study_area or ())]
+    files = [name for name in names if isinstance(name, str) and name not in file.layers]
+    files += layer_files(file.model_copy(update={"layers": file.scenario}), path)
+    return [located(path, name) for name in files if not is_example(name)]
+
+
+def place_named(name: str, path: Path, land: Landscape) -> Any:
+    """The layer of this name, or else the file."""
+    if name in land:
+        return land[name]
+    if not (found := located(path, name)).exists():
+        raise BayesIssaError(
+            f"[ud] names '{name}', which is no file and no layer. {suggestion(name, land)}"
+        )
+    return found
+
+
+def _options(file: ModelFile, path: Path, land: Landscape) -> dict[str, Any]:
+    options = file.ud.given(without=PRODUCT_KEYS)
+    if isinstance(file.ud.start, str):
+        options["start"] = place_named(file.ud.start, path, land)
+    for key, names in file.ud.given(_BARRIERS, "study_area").items():
+        options[key] = [place_named(name, path, land) for name in names]
+    return options
+
+
+def _changed(file: ModelFile) -> ModelFile:
+    """The file with the scenario's layers, from which those that derive from them follow."""
+    layers = dict(file.layers)
+    for name, keys in file.scenario.items():
+        if name not in layers and name != _BARRIERS:
+            raise BayesIssaError(
+                f"'{name}' replaces no layer of [layers]. {suggestion(name, [*layers, _BARRIERS])}"
+            )
+        layers[name] = _overlaid(layers[name], keys) if name in layers else keys
+    return file.model_copy(update={"layers": layers})
+
+
+def _overlaid(old: LayerSection, new: LayerSection) -> LayerSection:
+    """Keep the keys that are not given again, unless the layer now comes about in another way."""
+    is_anew = new.given(*ORIGIN_KEYS).keys() - old.given(*ORIGIN_KEYS).keys()
+    return new if is_anew else old.model_copy(update=new.given())

@@ -1,0 +1,153 @@
+"""Keep a finished fit, whatever becomes of the rest of a run, and go on from it in the next."""
+
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import BaseModel
+
+from bayes_issa.cli.messages import say
+from bayes_issa.cli.model_file.schema import ModelFile
+from bayes_issa.cli.output.fit_files import draws_mark
+from bayes_issa.core.atomic import atomic_path
+from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.folder import Folder, unused_path, worded
+from bayes_issa.fit.fit import Fit, load_fit
+from bayes_issa.fit.model import Model
+from bayes_issa.fit.samplers.settings import versions_used
+
+
+class _Note(BaseModel):
+    """On a fit whose run has not ended. The note's file is named by all that decided the fit."""
+
+    draws: str
+    drawn_seed: int | None
+    warnings: list[str]
+
+
+def stopped_seed(folder: Folder) -> int | None:
+    """The seed that the last unfinished run drew for itself."""
+    notes = map(_read_note, sorted(folder.hidden.glob("*.resume"), key=os.path.getmtime))
+    seeds = [note.drawn_seed for note in notes if note and note.drawn_seed is not None]
+    return seeds[-1] if seeds else None
+
+
+@contextmanager
+def kept_fit(
+    model: Model, file: ModelFile, settings: dict[str, Any], folder: Folder, warnings: list[str]
+) -> Iterator[tuple[Fit, Path]]:
+    """Yield the fit and a file that holds it. Sample only if no stopped run has done the same."""
+    note_path = folder.hidden / f"{_recipe(model, file, settings)}.resume"
+    if found := _resumed(model, _read_note(note_path), folder.path):
+        fit, spare = found
+    else:
+        earlier, seed = len(warnings), settings["seed"]
+        fit = model.fit(seed=seed, **file.fit.given())
+        drawn = seed if file.seed is None else None
+        note = _Note(draws=draws_mark(fit), drawn_seed=drawn, warnings=warnings[earlier:])
+        try:
+            with atomic_path(note_path) as temporary:
+                temporary.write_text(note.model_dump_json(), encoding="utf-8")
+            fit.save(spare := unused_path(folder.path / "unfinished_fit.nc"))
+        except BayesIssaError as error:
+            spare = _elsewhere(fit, error)
+    try:
+        yield fit, spare
+    except BaseException:
+        if spare.exists():
+            again = " The same command will go on from it." * (spare.parent == folder.path)
+            say(f"The finished fit is kept in '{spare}', for load_fit or 'bayes-issa ud'.{again}")
+        raise
+    with worded(folder.path):
+        _tidy(folder, fit)
+
+
+def place_fit(fit: Fit, spare: Path, target: Path) -> None:
+    """Give the saved fit its name among the results, without needing room for it twice."""
+    try:
+        os.link(spare, target)
+    except OSError:
+        fit.save(target)
+
+
+def discard(spare: Path) -> None:
+    """Once ``fit.nc`` is in place. A run that had no map can be resumed from that file itself."""
+    if spare.name != "fit.nc":
+        with suppress(OSError):
+            spare.unlink()
+
+
+def _recipe(model: Model, file: ModelFile, settings: dict[str, Any]) -> str:
+    """Of the strata and not of their files, since those can draw on others."""
+    strata, keys = model._strata, file.model and file.model.model_dump()
+    frames = strata._shared, strata._steps, strata.dropped
+    facts = keys, file.fit.method or "nuts", settings, versions_used(settings.get("backend"))
+    mark = hashlib.sha256(repr((facts, model.terms, [list(each) for each in frames])).encode())
+    mark.update(str(strata.crs).encode())
+    mark.update(model._problem.blocks.values.data)
+    for frame in filter(lambda frame: frame.size, frames):
+        mark.update(pd.util.hash_pandas_object(frame, index=False).to_numpy().data)
+    return mark.hexdigest()
+
+
+def _resumed(model: Model, note: _Note | None, out: Path) -> tuple[Fit, Path] | None:
+    for path in *_spares(out), out / "fit.nc":
+        if note and (fit := _loaded(path)) and draws_mark(fit) == note.draws and fit._study.strata:
+            say(f"Going on from the fit in '{path}', which is of the same data, model and seed.")
+            for warning in note.warnings:
+                warn(warning)
+            # A saved fit has only some columns of its strata, and no layers.
+            return Fit(fit.idata, replace(fit._study, strata=model._strata)), path
+    return None
+
+
+def _tidy(folder: Folder, fit: Fit) -> None:
+    """Clear away what stopped runs left. What may be the only copy gets a name to be found by."""
+    out = folder.path
+    for path in _spares(out):
+        if (other := _loaded(path)) and draws_mark(other) == draws_mark(fit):
+            path.unlink()
+        elif other:
+            kept = path.rename(unused_path(out / "earlier_fit.nc"))
+            say(f"A stopped run left a different fit. It is in '{kept}', to use or to delete.")
+    for path in filter(Path.is_dir, out.glob(".partial-*")):
+        if {part.name for part in path.iterdir()} <= {"new", "old"}:
+            if any(path.glob("old/*")):
+                kept = (path / "old").rename(unused_path(out / "earlier_results"))
+                say(f"A stopped run had set earlier results aside. They are in '{kept}'.")
+            shutil.rmtree(path)
+    for path in *out.glob(".unfinished_fit*.????????.partial.nc"), *folder.hidden.glob("*.resume"):
+        path.unlink()
+
+
+def _spares(out: Path) -> list[Path]:
+    return sorted(p for p in out.iterdir() if re.fullmatch(r"unfinished_fit(_\d+)?\.nc", p.name))
+
+
+def _loaded(path: Path) -> Fit | None:
+    with suppress(BayesIssaError):
+        return load_fit(path)
+    return None
+
+
+def _read_note(path: Path) -> _Note | None:
+    with suppress(OSError, ValueError):
+        return _Note.model_validate_json(path.read_bytes())
+    return None
+
+
+def _elsewhere(fit: Fit, error: BayesIssaError) -> Path:
+    """The temporary folder is often on another disk."""
+    with suppress(OSError, BayesIssaError):
+        spare = Path(tempfile.mkdtemp(prefix="bayes-issa-"), "unfinished_fit.nc")
+        fit.save(spare)
+        return spare
+    raise error

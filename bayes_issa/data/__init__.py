@@ -1,0 +1,1 @@
+"""From files of fixes and rasters to used steps with their controls."""

@@ -1,0 +1,1 @@
+"""The table of steps, and each kind of a formula's inputs."""

@@ -1,0 +1,1 @@
+"""Layers computed from others: terrain, distances and focal means."""

@@ -1,0 +1,50 @@
+"""Slope and aspect from elevation."""
+
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, require_choice
+from bayes_issa.data.habitat.windows import Reader, Tiled, read_padded
+from bayes_issa.geo.grid import Grid
+
+_MEASURES = ("slope", "northness", "eastness")
+_METRES_IN = {"m": 1.0, "ft": 0.3048}
+
+
+def terrain(read: Reader, grid: Grid, measure: str, height_unit: str | None) -> Tiled:
+    """One measure of the surface that `read` gives."""
+    if measure == "aspect":
+        raise BayesIssaError(
+            "terrain='aspect' is an angle, on which 359 and 1 degrees are neighbours, so it cannot "
+            "be a linear term. Make two layers, 'northness' and 'eastness', and use both."
+        )
+    require_choice("terrain", measure, _MEASURES)
+    axis = grid.crs.axis_info[0]
+    if height_unit is not None:
+        require_choice("height_unit", height_unit, _METRES_IN)
+    elif measure == "slope" and grid.crs.is_projected and axis.unit_conversion_factor != 1:
+        raise BayesIssaError(
+            f"The raster's CRS has the unit '{axis.unit_name}', so its heights may not be metres. "
+            "Give height_unit='m' or height_unit='ft'."
+        )
+    return Tiled(partial(_measure, read, grid, measure, _METRES_IN[height_unit or "m"]), grid)
+
+
+def _measure(
+    read: Reader, grid: Grid, measure: str, unit: float, rows: slice, columns: slice, steps: Floats
+) -> Floats:
+    heights = read_padded(read, grid, rows, columns) * unit
+    # Sobel's weights over 8 are Horn's differences, which most GIS programs use.
+    per_cell = [ndimage.sobel(heights, axis)[1:-1, 1:-1] / 8 for axis in (1, 0)]
+    east, north = np.tensordot(np.linalg.inv(steps).T, per_cell, axes=1)
+    rise = np.hypot(east, north)
+    if measure == "slope":
+        values = np.degrees(np.arctan(rise))
+    else:
+        downhill = -north if measure == "northness" else -east
+        values = np.divide(downhill, rise, out=np.zeros_like(rise), where=rise > 1e-12)
+    gaps = ndimage.maximum_filter(np.isnan(heights), size=3)[1:-1, 1:-1]
+    return np.where(gaps, np.nan, values)

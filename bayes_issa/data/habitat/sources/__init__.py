@@ -1,0 +1,1 @@
+"""The stored cells of rasters and cubes, and what their numbers mean."""

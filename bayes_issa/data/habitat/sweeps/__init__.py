@@ -1,0 +1,1 @@
+"""The cells along and around a step."""

@@ -1,0 +1,1 @@
+"""Layers that differ by time or by animal."""

@@ -1,0 +1,79 @@
+"""What saved strata remember of a layer: its grid and meaning, but no cells and no path."""
+
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import pyproj
+from affine import Affine
+
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.geo.grid import Grid
+
+
+class AbsentLayer(Layer):
+    """Serves wherever the strata's own values do, and says what to do where cells are needed."""
+
+    _choosers: tuple[str, ...]
+    _signs: dict[int, str]
+
+    def __init__(self, name: str, data: Mapping[str, Any]) -> None:
+        height, width = map(int, data["shape"])
+        grid = Grid(Affine(*data["transform"]), (height, width), pyproj.CRS.from_wkt(data["crs"]))
+        vars(self).update(
+            path=name,
+            grid=grid,
+            unit=None if data.get("unit") is None else str(data["unit"]),
+            _cells=_NoCells(name),
+            _levels=data["levels"] and tuple(map(str, data["levels"])),
+            _codes=data["codes"] and tuple((int(code), str(own)) for code, own in data["codes"]),
+            _recipe=data["recipe"] and str(data["recipe"]),
+            _signs={int(code): str(own) for code, own in data["class_signs"]},
+            _choosers=tuple(map(str, data["varies_with"])),
+        )
+
+    def __repr__(self) -> str:
+        return f"<Layer '{self.path}' of saved strata, without its cells>"
+
+    def _class_signs(self) -> dict[int, str]:
+        return self._signs
+
+    @property
+    def _varies_with(self) -> tuple[str, ...]:
+        return self._choosers
+
+
+def layer_to_data(layer: Layer) -> dict[str, Any]:
+    """What `AbsentLayer` takes, as JSON can store it."""
+    return {
+        "transform": [float(getattr(layer.grid.transform, name)) for name in "abcdef"],
+        "shape": list(map(int, layer.grid.shape)),
+        "crs": layer.grid.crs.to_wkt(),
+        "unit": layer.unit,
+        "levels": layer.levels,
+        "codes": layer._codes,
+        "recipe": layer._recipe,
+        "class_signs": list(_signs(layer).items()),
+        "varies_with": layer._varies_with,
+    }
+
+
+def _signs(layer: Layer) -> dict[int, str]:
+    try:
+        return layer._class_signs()
+    except BayesIssaError:  # the raster has gone, which must not keep strata from being saved
+        return {}
+
+
+class _NoCells:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def read(self, *where: object) -> NoReturn:
+        raise BayesIssaError(
+            f"This needs the raster of '{self._name}', but saved strata hold only its values at "
+            "the starts and ends of steps. Give the layers again, as in read_strata(path, "
+            "land=land), or pass the landscape itself to a map or a check."
+        )
+
+    at = read

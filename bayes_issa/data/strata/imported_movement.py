@@ -1,0 +1,260 @@
+"""The tentative distributions and movement columns of an imported table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.data.covariates.variables import length_value, turn_value
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.geo.projection import ELLIPSOID, to_lonlat
+from bayes_issa.movement.kernel import Kernel
+from bayes_issa.movement.lengths import LengthFamily
+from bayes_issa.movement.naming import lengths_from
+from bayes_issa.movement.proposals import Empirical, Uniform
+from bayes_issa.movement.tentative import (
+    EMPIRICAL_COLUMN,
+    FLOOR_COLUMN,
+    GROUP_COLUMN,
+    SHORTEST_COLUMN,
+    TENTATIVE_COLUMNS,
+    Fitter,
+    Proposal,
+    Tentative,
+)
+from bayes_issa.movement.turns import VonMises
+
+type GivenLengths = LengthFamily | Uniform | str | Mapping[str, LengthFamily | Uniform] | None
+type GivenTurns = VonMises | str | Mapping[str, VonMises] | None
+
+_STATED = (*TENTATIVE_COLUMNS, EMPIRICAL_COLUMN)
+_KAPPA = "tentative_kappa_"
+
+
+def with_tentative(
+    strata: Strata, step_length: GivenLengths, turning: GivenTurns, *, filtered: bool
+) -> Strata:
+    """Attach the distributions that were given, or that the table's own columns state."""
+    from_columns = step_length is None and turning is None
+    if from_columns and not set(_STATED) & {*strata._shared, *strata._steps}:
+        return strata
+    shortest = _stated_limit(strata, SHORTEST_COLUMN, "drop_shorter")
+    floor, steps = _stated_limit(strata, FLOOR_COLUMN, "min_length"), strata._steps
+    fitters = (
+        _from_columns(strata, shortest)
+        if from_columns
+        else _from_options(strata, step_length, turning, shortest)
+    )
+    if "sl_" not in steps or not {"ta_", "cos_ta_"} & set(steps):
+        raise BayesIssaError(
+            "With tentative distributions the table needs the columns 'sl_', in metres, and "
+            f"'ta_', in radians. Those that vary within strata are {quoted(steps)}."
+        )
+    if "cos_ta_" not in steps:
+        steps = steps.assign(cos_ta_=np.cos(steps["ta_"]))
+    grouped = from_columns and GROUP_COLUMN in strata._shared
+    spent = [*_STATED, SHORTEST_COLUMN, FLOOR_COLUMN, *([] if grouped else [GROUP_COLUMN])]
+    strata = replace(
+        strata, _steps=steps, _shared=strata._shared.drop(columns=spent, errors="ignore")
+    )
+    strata = strata._without(~(strata._steps["sl_"] > 0).to_numpy(), "zero or missing length")
+    if any(fitter.turning != VonMises(0) for fitter in fitters.values()):
+        strata = strata._without(strata._steps["cos_ta_"].isna().to_numpy(), "no turn")
+    strata = replace(strata, _tentative=replace(_tentative(strata, fitters, grouped), floor=floor))
+    if not filtered:
+        _check_controls(strata, from_columns=from_columns)
+    _check_longest(strata)
+    _check_length_unit(strata)
+    return strata
+
+
+def check_turn_unit(strata: Strata) -> None:
+    """Refuse turns in degrees, whose cosines would look like any others."""
+    largest = strata._steps["ta_"].abs().max() if "ta_" in strata._steps else 0
+    if largest > 2 * np.pi + 0.05:
+        raise BayesIssaError(
+            f"The column 'ta_' reaches {largest:.4g}, so it is not in radians. If it is in "
+            "degrees, multiply it by pi / 180, or rename it."
+        )
+
+
+def check_movement_columns(strata: Strata, formula: str = "") -> None:
+    """Refuse a ``log_sl_`` or ``cos_ta_`` that is not what a kernel or the formula takes it for."""
+    steps = strata._steps
+    for name, source, derive, spelling in (
+        ("log_sl_", "sl_", length_value, "log(sl_)"),
+        ("cos_ta_", "ta_", turn_value, "cos(ta_)"),
+    ):
+        matters = spelling in "".join(formula.split()) if formula else strata._tentative
+        if not (matters and strata._table_roles and name in steps and source in steps):
+            continue
+        given, derived = steps[name].to_numpy(), derive(name, steps[source].to_numpy())
+        known = np.isfinite(derived) & np.isfinite(given)
+        # Rounding a very short length changes its log, so allow a few rows.
+        if known.any() and np.mean(np.abs(given[known] - derived[known]) > 1e-3) > 0.01:
+            raise BayesIssaError(
+                f"The table's column '{name}' is not {spelling}. Remove or rename it, and it will "
+                "be computed."
+            )
+
+
+def _tentative(strata: Strata, fitters: Mapping[str, Fitter], grouped: bool) -> Tentative:
+    """`fitters` has one for each animal, or else for each group."""
+    used = strata._used_steps
+    if "ta_" not in used:
+        if any(fitter.turning == "empirical" for fitter in fitters.values()):
+            raise BayesIssaError("Empirical turns need the column 'ta_', in radians. Add it.")
+        used["ta_"] = np.arccos(used["cos_ta_"].clip(-1, 1))
+    keys = strata._shared[GROUP_COLUMN if grouped else "id"]
+    own = {str(key): fitters[str(key)].fit(some) for key, some in used.groupby(keys)}
+
+    def merged(steps: pd.DataFrame) -> Proposal:
+        """The one proposal of these steps, or a fit of the same kind to them all."""
+        proposals = [own[key] for key in keys[steps.index].unique()]
+        first = proposals[0]
+        if len(set(proposals)) == 1:
+            return first
+        turning = "empirical" if isinstance(first.turns, Empirical) else "vonmises"
+        refitted = Fitter(first.lengths.name, turning, shortest).fit(steps)
+        alike = all(proposal.turns == first.turns for proposal in proposals)
+        return replace(refitted, turns=first.turns) if alike else refitted
+
+    shortest = next(iter(fitters.values())).shortest
+    by_animal = {str(animal): merged(some) for animal, some in used.groupby(strata._shared["id"])}
+    return Tentative(by_animal, merged(used), shortest, own if grouped else {})
+
+
+def _from_columns(strata: Strata, shortest: float) -> dict[str, Fitter]:
+    shared = strata._shared
+    stated = [name for name in _STATED if name in shared or name in strata._steps]
+    turns = [] if EMPIRICAL_COLUMN in stated else [_KAPPA]
+    if unusable := [n for n in (*stated, *turns) if n not in shared or shared[n].isna().any()]:
+        raise BayesIssaError(
+            f"The table states tentative distributions, but {quoted(unusable)} is absent, has "
+            "gaps or varies within strata. Mend it, or give step_length= and turning=."
+        )
+    key = GROUP_COLUMN if GROUP_COLUMN in shared else "id"
+    rows = shared[[key, *stated]].drop_duplicates().set_index(key)
+    if len(repeated := rows.index[rows.index.duplicated()]):
+        raise BayesIssaError(
+            f"The tentative distributions differ between strata of {quoted(repeated)}. Name the "
+            f"parts that share one in a column '{GROUP_COLUMN}'."
+        )
+
+    def fitter(row: dict[str, Any]) -> Fitter:
+        empirical = str(row.pop(EMPIRICAL_COLUMN, ""))
+        numbers = {name.removeprefix("tentative_")[:-1]: value for name, value in row.items()}
+        turning = "empirical" if "turns" in empirical else VonMises(numbers.pop("kappa", np.nan))
+        lengths = "empirical" if "lengths" in empirical else lengths_from(numbers)
+        return Fitter(lengths, turning, shortest)
+
+    return {str(name): fitter(row) for name, row in rows.to_dict("index").items()}
+
+
+def _from_options(
+    strata: Strata, step_length: GivenLengths, turning: GivenTurns, shortest: float
+) -> dict[str, Fitter]:
+    turning = VonMises(0) if isinstance(turning, str) and turning == "uniform" else turning
+    lengths = _by_animal("step_length", step_length, (LengthFamily, Uniform), strata._animals)
+    turns = _by_animal("turning", turning, (VonMises,), strata._animals)
+    if len(kinds := {type(lengths[animal]).__name__ for animal in strata._animals}) > 1:
+        raise BayesIssaError(
+            f"step_length mixes {quoted(sorted(kinds))}, but all animals' controls must come from "
+            "one family. Draw them again, or fit the animals apart."
+        )
+    return {name: Fitter(lengths[name], turns[name], shortest) for name in strata._animals}
+
+
+def _stated_limit(strata: Strata, name: str, option: str) -> float:
+    table = strata._shared if name in strata._shared else strata._steps
+    cuts = table[name].unique() if name in table else [0]
+    if len(cuts) > 1 or not cuts[0] >= 0:
+        raise BayesIssaError(
+            f"'{name}' has the values {quoted(cuts)}, but one model can have only one. "
+            f"Make all strata with the same {option}."
+        )
+    return float(cuts[0])
+
+
+def _by_animal(
+    option: str, given: object, kinds: tuple[type, ...], animals: list[str]
+) -> dict[str, Any]:
+    by_id = given if isinstance(given, Mapping) else dict.fromkeys(animals, given)
+    by_id = {str(animal): value for animal, value in by_id.items()}
+    if absent := [animal for animal in animals if animal not in by_id]:
+        raise BayesIssaError(f"{option} has no distribution for {quoted(absent)}. Add one.")
+    for value in by_id.values():
+        if not isinstance(value, kinds) and not (isinstance(given, str) and given == "empirical"):
+            example = "VonMises" if option == "turning" else "Gamma or another distribution"
+            raise BayesIssaError(
+                f"{option}={value!r} must be a {example}, with its parameters, or 'empirical'. "
+                "Give both step_length and turning, which may be 'uniform', or neither."
+            )
+    return by_id
+
+
+def _check_controls(strata: Strata, *, from_columns: bool) -> None:
+    """Ask if the controls do not look like the stated lengths or turns."""
+    assert strata._tentative is not None
+    proposals, index = strata._tentative.of_strata(strata._shared)
+    controls = strata._steps.loc[~strata._used, ["sl_", "cos_ta_"]]
+    if "ta_" in strata._steps:  # a stratum without a turn has a cos_ta_ of 0 that was not drawn
+        controls["cos_ta_"] = controls["cos_ta_"].where(strata._steps["ta_"].notna())
+    groups = controls.groupby(np.repeat(index, strata._sizes - 1))
+    means, errors = groups.mean(), groups.sem()
+    lengths, cosines = np.array([_means(p, strata._tentative.shortest) for p in proposals]).T
+    # Controls on no data may have been dropped or redrawn, so only a large gap counts.
+    for name, expected, slack in (("sl_", lengths, 0.2 * lengths), ("cos_ta_", cosines, 0.05)):
+        off = np.flatnonzero((means[name] - expected).abs() > slack + 5 * errors[name])
+        if len(off):
+            problem = (
+                f"The controls of '{strata._shared['id'][index == off[0]].iloc[0]}' have a mean "
+                f"{name} of {means[name].iloc[off[0]]:.3g}, but the tentative distribution has "
+                f"{expected[off[0]]:.3g}. If they were not drawn from it, correct it: a gamma "
+                "takes a scale, not a rate. If some were removed afterwards, give filtered=True."
+            )
+            # A table that states its own is most often from `to_frame`, after a filter.
+            if not from_columns:
+                raise BayesIssaError(problem)
+            warn(problem)
+
+
+def _check_longest(strata: Strata) -> None:
+    assert strata._tentative is not None
+    proposals, index = strata._tentative.of_strata(strata._shared)
+    longest = np.array([getattr(p.lengths, "longest", np.inf) for p in proposals])[index]
+    if count := int((strata._steps["sl_"] > 1.001 * np.repeat(longest, strata._sizes)).sum()):
+        raise BayesIssaError(
+            f"{count:,} rows are longer than the uniform distribution that the controls came from "
+            "allows. Give its true limit, or remove the strata of used steps beyond it."
+        )
+
+
+def _means(proposal: Proposal, shortest: float) -> tuple[float, float]:
+    """Of the lengths, and of the cosines of the turns."""
+    kernel = proposal.fill(Kernel(None, None, shortest=shortest))
+    lengths, turns, slopes = kernel.listed_lengths, kernel.listed_turns, kernel.fixed_coefficients
+    length = kernel.law(slopes).mean if lengths is None else lengths.mean()
+    if turns is not None:
+        return float(length), float(np.cos(turns).mean())
+    return float(length), special.i1e(slopes["cos_ta_"]) / special.i0e(slopes["cos_ta_"])
+
+
+def _check_length_unit(strata: Strata) -> None:
+    """Refuse an sl_ that is not the metres between a step's ends, as maps and paths assume."""
+    used = strata._used_steps.join(strata._shared)
+    if strata.crs is None or not {"x1_", "y1_", "x2_", "y2_"} <= set(used):
+        return
+    assert strata._tentative is not None
+    used = used[used["sl_"] > strata._tentative.floor]
+    start, end = (to_lonlat(used[f"x{i}_"], used[f"y{i}_"], strata.crs) for i in (1, 2))
+    ratio = (ELLIPSOID.inv(*start, *end)[2] / used["sl_"]).median()
+    if abs(ratio - 1) > 0.05:
+        raise BayesIssaError(
+            f"In the given crs, steps are {ratio:.3g} times as many metres long as 'sl_' says. "
+            "Correct crs=, or give sl_ and its distribution in metres."
+        )

@@ -1,0 +1,98 @@
+"""Find the fixes that no animal made (Avgar et al. 2016, Appendix S4, section 2).
+
+Each function takes one animal's fixes in order of time, in metres and seconds, and marks the bad.
+"""
+
+import numpy as np
+
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.jit import compiled
+
+# The longest run of fixes that is taken for an error, and not for a real move to another place.
+_LONGEST_RUN = 10
+_SPIKE_RETURN = 0.25
+_SPIKE_GAPS = 3
+_LEAST_STILL_FIXES = 5
+_STILL_SHARE = 0.8
+
+
+def speeds(x: Floats, y: Floats, t: Floats) -> Floats:
+    """From each fix to the next, in metres a second."""
+    return np.hypot(np.diff(x), np.diff(y)) / np.diff(t)
+
+
+def too_fast(x: Floats, y: Floats, t: Floats, limit: float) -> Bools:
+    """The fewest fixes without which no move is over `limit`. Ties go to the shortest path."""
+    if not (speeds(x, y, t) > limit).any():
+        return np.zeros(len(t), bool)
+    return ~_longest_chain(x, y, t, limit, _LONGEST_RUN)
+
+
+@compiled
+def _longest_chain(x: Floats, y: Floats, t: Floats, limit: float, longest_run: int) -> Bools:
+    # Dynamic programming, since a pass forwards would trust a bad first fix. A move over the limit
+    # is allowed at the price of a run of fixes, or a translocation would cost half the track.
+    n = len(t)
+    count, path, before = np.ones(n), np.zeros(n), np.full(n, -1)
+    last = 0
+    for end in range(n):
+        for start in range(max(0, end - 2 * longest_run - 2), end):
+            length = np.hypot(x[end] - x[start], y[end] - y[start])
+            price = longest_run + 0.5 if length > limit * (t[end] - t[start]) else 0.0
+            score = count[start] + 1 - price
+            if (score, -path[start] - length) > (count[end], -path[end]):
+                count[end], path[end], before[end] = score, path[start] + length, start
+        if (count[end], -path[end]) > (count[last], -path[last]):
+            last = end
+    kept = np.zeros(n, np.bool_)
+    while last >= 0:
+        kept[last] = True
+        last = before[last]
+    return kept
+
+
+def spikes(x: Floats, y: Floats, t: Floats, limit: float) -> Bools:
+    """Fixes over `limit` from both neighbours, which are close to each other in place and time."""
+    marked = np.zeros(len(t), bool)
+    if len(t) < 3:
+        return marked
+    legs, gaps = np.hypot(np.diff(x), np.diff(y)), np.diff(t)
+    reach = np.minimum(legs[:-1], legs[1:])
+    returns = np.hypot(x[2:] - x[:-2], y[2:] - y[:-2]) < _SPIKE_RETURN * reach
+    prompt = np.maximum(gaps[:-1], gaps[1:]) <= _SPIKE_GAPS * np.median(gaps)
+    marked[1:-1] = (reach > limit) & returns & prompt
+    # A good fix between two spikes looks like one too.
+    for fix in np.flatnonzero(marked[:-1] & marked[1:]):
+        marked[fix + 1] &= not marked[fix]
+    return marked
+
+
+def stopped(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> Bools:
+    """The fixes before the collar first set off, and after it came to rest for good."""
+    marked, left = np.ones(len(t), bool), np.arange(len(t))
+    # A collar that is picked up often lies somewhere else next, so stays go one after another.
+    while (span := moving_span(x[left], y[left], t[left], duration, radius)) != (0, len(left) - 1):
+        left = left[span[0] : span[1] + 1]
+    marked[left] = False
+    return marked
+
+
+def moving_span(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> tuple[int, int]:
+    """The first and the last fix that are left without a stay at either end of the record."""
+    last = _arrival(x, y, t, duration, radius)
+    return last - _arrival(x[last::-1], y[last::-1], -t[last::-1], duration, radius), last
+
+
+def _arrival(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> int:
+    """The fix at which the collar reached the place where its record ends, or else the last."""
+    last = min(int(np.searchsorted(t, t[-1] - duration)), len(t) - _LEAST_STILL_FIXES)
+    if last < 0:
+        return len(t) - 1
+    inside = np.hypot(x - np.median(x[last:]), y - np.median(y[last:])) <= radius
+    # A collar on the ground still gives stray fixes, so the stay is the ending that most exceeds
+    # the share. Whole numbers keep ties exact.
+    gain = np.where(inside, 100, 0) - round(100 * _STILL_SHARE)
+    surplus = np.cumsum(gain[::-1])
+    arrival = len(t) - 1 - int(surplus.argmax())
+    lasts = t[-1] - t[arrival] >= duration and len(t) - arrival >= _LEAST_STILL_FIXES
+    return arrival if lasts and surplus.max() > 0 else len(t) - 1

@@ -1,0 +1,1 @@
+"""Which of a table's columns hold its animals, times and positions."""

@@ -1,0 +1,69 @@
+"""Choose the pairs of fixes that make steps of a regular duration."""
+
+import numpy as np
+
+from bayes_issa.core.arrays import Ints
+from bayes_issa.core.jit import compiled
+
+
+def resample(times: Ints, interval: int, tolerance: int) -> tuple[Ints, Ints]:
+    """Return the first and the last fix of each step of one animal, in time linear in its fixes.
+
+    A step ends at the fix closest to its start plus `interval` (the earlier of two), if that is
+    within `tolerance`. Steps never overlap. Bursts start and stop where they give the most turns,
+    then the most steps, then the least departure from `interval`, then as early as possible.
+
+    `times` must increase strictly, and `tolerance` must be less than `interval`.
+    """
+    ends = _closest_ends(times, interval, tolerance)
+    starts = _best_starts(times, ends, interval)
+    return starts, ends[starts]
+
+
+@compiled
+def _closest_ends(times: Ints, interval: int, tolerance: int) -> Ints:
+    """Give the end of the step from each fix, or -1 if it has none."""
+    ends = np.full(len(times), -1)
+    end = 0
+    for start in range(len(times)):
+        target = times[start] + interval
+        while end + 1 < len(times) and abs(times[end + 1] - target) < abs(times[end] - target):
+            end += 1
+        if abs(times[end] - target) <= tolerance:
+            ends[start] = end
+    return ends
+
+
+@compiled
+def _best_starts(times: Ints, ends: Ints, interval: int) -> Ints:
+    # Dynamic programming from the last fix back. Taking the first start that works would let
+    # one stray fix put a whole burst out of phase with the collar's schedule.
+    # A score is (turns, steps, -departure), and the best is kept for two cases:
+    n = len(times)
+    stepping = np.zeros((n, 3), np.int64)  # a step starts at this fix;
+    free = np.zeros((n + 1, 3), np.int64)  # no burst is under way before this fix.
+    opens = np.zeros(n, np.bool_)
+    carries_on = np.zeros(n, np.bool_)
+    for start in range(n - 1, -1, -1):
+        best = (free[start + 1, 0], free[start + 1, 1], free[start + 1, 2])
+        end = ends[start]
+        if end >= 0:
+            rest = (free[end + 1, 0], free[end + 1, 1], free[end + 1, 2])
+            onward = (stepping[end, 0] + 1, stepping[end, 1], stepping[end, 2])
+            if ends[end] >= 0 and onward >= rest:
+                carries_on[start], rest = True, onward
+            score = (rest[0], rest[1] + 1, rest[2] - abs(times[end] - times[start] - interval))
+            stepping[start, 0], stepping[start, 1], stepping[start, 2] = score
+            if score >= best:
+                opens[start], best = True, score
+        free[start, 0], free[start, 1], free[start, 2] = best
+
+    chosen = np.zeros(n, np.bool_)
+    fix, in_burst = 0, False
+    while fix < n:
+        if in_burst or opens[fix]:
+            chosen[fix], in_burst = True, carries_on[fix]
+            fix = ends[fix] if in_burst else ends[fix] + 1
+        else:
+            fix += 1
+    return np.flatnonzero(chosen)

@@ -1,1 +1,0 @@
-"""Controls, formulas and the design matrix."""

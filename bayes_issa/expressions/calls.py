@@ -1,0 +1,93 @@
+"""Calls that stand for a variable, such as ``bridge(elev, 100)``, and their arguments."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.geo.durations import parse_duration
+
+type Tree = tuple[Any, ...]
+
+_XY = (
+    "a point, as (x, y) in the steps' CRS or as (lon=..., lat=...)",
+    "(lon=-115.6, lat=51.7)",
+)
+_GAP = ("the largest age of the other animal's fix", "('2h')")
+# For each function: the kinds of its arguments, what they are, and an example.
+_SIGNATURES: dict[str, tuple[tuple[str, ...], str, str]] = {
+    "availability": (("expr",), "one expression of layers", "(cover == 'forest')"),
+    "along": (("expr",), "one expression of a layer", "(cover == 'forest')"),
+    "crossings": (("expr",), "a class, or a layer of distance to lines", "(cover == 'road')"),
+    "ellipse": (
+        ("expr", "ratio"),
+        "an expression of a layer and, if not 0.5, a ratio of width to length from 0.01 to 1",
+        "(elev, 0.3)",
+    ),
+    "bridge": (
+        ("expr", "sd"),
+        "an expression of a layer and the bridge's sd at mid-step, in metres and above 0",
+        "(elev, 100)",
+    ),
+    "cos_bearing": (("degrees",), "a bearing, in degrees clockwise from true north", "(45)"),
+    "cos_towards": (("x", "y"), *_XY),
+    "distance_to": (("x", "y"), *_XY),
+    "start_distance_to": (("x", "y"), *_XY),
+    "dist_neighbour": (("max_gap",), *_GAP),
+    "dist_neighbour_start": (("max_gap",), *_GAP),
+}
+VARIABLE_CALLS = tuple(_SIGNATURES)
+_DEFAULTS = {"ratio": ("constant", 0.5)}
+_RANGES = {"ratio": (0.01, 1), "sd": (1e-9, math.inf), "lon": (-180, 360), "lat": (-90, 90)}
+
+
+class Call(NamedTuple):
+    """A function with its checked arguments. A duration is a number of seconds."""
+
+    function: str
+    inner: Tree | None
+    numbers: tuple[float, ...]
+    lonlat: bool = False
+
+
+def read_arguments(
+    text: str, function: str, positional: Sequence[Tree], named: Mapping[str, Tree]
+) -> Call:
+    """Match the arguments of a call in `text` to what its function takes."""
+    kinds, meaning, example = _SIGNATURES[function]
+    refusal = BayesIssaError(
+        f"In '{text}', {function}() needs {meaning}, as in {function}{example}."
+    )
+    lonlat = kinds == ("x", "y") and "lon" in named
+    kinds = ("lon", "lat") if lonlat else kinds
+    if len(positional) > len(kinds) or not set(named) <= set(kinds[len(positional) :]):
+        raise refusal
+    given = {**_DEFAULTS, **dict(zip(kinds, positional, strict=False)), **named}
+    if not set(kinds) <= set(given):
+        raise refusal
+    numbers = []
+    for kind in (kind for kind in kinds if kind != "expr"):
+        match given[kind]:
+            case ("constant", str(duration)) if kind == "max_gap":
+                number = parse_duration(kind, duration) / pd.Timedelta(seconds=1)
+            case ("constant", float(number)) if kind != "max_gap":
+                pass
+            case ("-", ("constant", 0.0), ("constant", float(size))) if kind != "max_gap":
+                number = 0.0 - size
+            case _:
+                raise refusal
+        least, most = _RANGES.get(kind, (-math.inf, math.inf))
+        if not (least <= number <= most and math.isfinite(number)):
+            raise refusal
+        numbers.append(number)
+    return Call(function, given.get("expr"), tuple(numbers), lonlat)
+
+
+def written_numbers(call: Call) -> list[str]:
+    """The arguments after the expression, as `read_arguments` takes them back."""
+    texts = [repr(number).removesuffix(".0") for number in call.numbers]
+    if call.lonlat:
+        return [f"lon={texts[0]}", f"lat={texts[1]}"]
+    return [f"'{texts[0]}s'"] if _SIGNATURES[call.function][0] == ("max_gap",) else texts

@@ -1,0 +1,202 @@
+"""Read an expression from text or from a file, and spell it. Nothing is ever run as Python."""
+
+import ast
+import re
+import warnings
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from bayes_issa.core.errors import BayesIssaError, suggestion
+from bayes_issa.core.limits import require_within
+from bayes_issa.expressions.calls import VARIABLE_CALLS, Call, read_arguments, written_numbers
+from bayes_issa.expressions.tree import FUNCTIONS, MOST_DEPTH, Expression, require_small
+
+_SYMBOLS = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "^",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
+# R's spelling, with its precedence: Python's own & would bind before a comparison.
+_PYTHON = {"^": "**", "&": " and ", "|": " or ", "!": " not "}
+_FACTOR_CALLS = ("factor", "as.factor", "C")
+_CALLS = (*FUNCTIONS, "I", "scale", *_FACTOR_CALLS)
+
+NAME = r"`[^`]+`|(?<![\w.])[^\W\d][\w.]*"
+QUOTED = r"\"[^\"]*\"|'[^']*'"
+
+_MOST_CHARACTERS = 20_000
+_MOST_BRACKETS = 30
+_OPERAND_COUNTS = dict.fromkeys(FUNCTIONS, 1) | dict.fromkeys([*_SYMBOLS.values(), "&", "|"], 2)
+
+
+def require_short(text: str) -> None:
+    """Refuse a formula or an expression that is too long, or whose brackets nest too deeply."""
+    subject = f"'{text[:40]}...'"
+    require_within(subject, len(text), _MOST_CHARACTERS, "characters", "Shorten it.")
+    marks = re.findall(rf"{QUOTED}|`[^`]*`|[][()]", text)
+    depth = max(accumulate((mark in "([") - (mark in ")]") for mark in marks), default=0)
+    require_within(subject, depth, _MOST_BRACKETS, "levels of brackets", "Write it with fewer.")
+
+
+def stored_expression(data: object, depth: int = 0) -> Expression:
+    """Take an expression from a file, if it holds only what a formula can."""
+    if depth <= MOST_DEPTH:
+        match data:
+            case ["variable", str(name)]:
+                read_call(name)  # which parses a name such as along(elev > 3)
+                return ("variable", name)
+            case ["constant", str() | int() | float() as value]:
+                return ("constant", value)
+            case ["curve", operand, ["constant", [[*breaks], [*pieces], bool(cyclic)]]]:
+                knots, cubics = np.array(breaks, float), np.array(pieces, float)
+                rising = knots.ndim == 1 and (np.diff(knots) > 0).all()
+                if rising and cubics.shape == (len(knots) - 1, 4) and np.isfinite(cubics).all():
+                    curve = tuple(knots.tolist()), tuple(map(tuple, cubics.tolist())), cyclic
+                    return ("curve", stored_expression(operand, depth + 1), ("constant", curve))
+            case [str(kind), *operands] if _OPERAND_COUNTS.get(kind) == len(operands):
+                return (kind, *(stored_expression(part, depth + 1) for part in operands))
+    raise BayesIssaError(f"{str(data)[:60]} is nothing that a formula can hold")
+
+
+def parse_expression(text: str) -> Expression:
+    """Parse one factor of a formula, such as ``elev`` or ``I(log(dist + 1)^2)``."""
+    return _parse(text, {})
+
+
+def _parse(text: str, calls: dict[str, Call]) -> Expression:
+    """Also put the calls that became variables in `calls`, by name."""
+    require_short(text)
+    names: dict[str, str] = {}
+
+    # Dotted names and Python's keywords are ordinary names in R.
+    def disguise(match: re.Match[str]) -> str:
+        if match[0][0] in "\"'":
+            return match[0]
+        if match[0][0] in _PYTHON:
+            return _PYTHON[match[0][0]]
+        alias = f"name{len(names)}"
+        names[alias] = match[0].strip("`")
+        return alias
+
+    refusal = BayesIssaError(
+        f"'{text}' cannot be read as a term. A term may hold names, numbers, + - * / ^, "
+        f"comparisons, & | !, and these functions of one argument: {', '.join(_CALLS)}."
+    )
+
+    def convert(node: ast.AST) -> Expression:
+        match node:
+            case ast.Name(alias) if alias in names:
+                return ("constant", np.pi) if names[alias] == "pi" else ("variable", names[alias])
+            case ast.Constant(str(value)):
+                return ("constant", value)
+            case ast.Constant(int(number) | float(number)):
+                return ("constant", float(number))
+            case ast.UnaryOp(ast.USub(), operand):
+                return ("-", ("constant", 0.0), convert(operand))
+            case ast.UnaryOp(ast.Not(), operand):
+                return ("==", convert(operand), ("constant", 0.0))
+            case ast.BinOp(left, op, right) if type(op) in _SYMBOLS:
+                return (_SYMBOLS[type(op)], convert(left), convert(right))
+            case ast.Compare(left, ops, others) if all(type(op) in _SYMBOLS for op in ops):
+                sides = zip(ops, pairwise(map(convert, [left, *others])), strict=True)
+                return _chained("&", [(_SYMBOLS[type(op)], *pair) for op, pair in sides])
+            case ast.BoolOp(op, parts):
+                return _chained("&" if isinstance(op, ast.And) else "|", list(map(convert, parts)))
+            case ast.Call(ast.Name(alias), _, _) if alias not in names:
+                pass
+            case ast.Call(ast.Name(alias), arguments, keywords) if names[alias] in VARIABLE_CALLS:
+                named = {names.get(str(word.arg), ""): convert(word.value) for word in keywords}
+                call = read_arguments(text, names[alias], list(map(convert, arguments)), named)
+                calls[call_name(call)] = call
+                return ("variable", call_name(call))
+            case ast.Call(ast.Name(alias), _, _) if names[alias] in ("poly", "s", "bs", "ns"):
+                raise BayesIssaError(
+                    f"'{text}' is a polynomial or spline basis, which is not available here. For "
+                    "a curve, write s(x) as a term of its own in a fitted formula, as in "
+                    "'s(elev) + cover', or write its powers, as in 'elev + I(elev^2)'."
+                )
+            case ast.Call(ast.Name(alias), _, _) if names[alias] == "harmonics":
+                raise BayesIssaError(
+                    f"'{text}' needs one value, but harmonics() stands for several terms of a "
+                    "formula. Write one of them, such as sin(2*pi*solar_hour/24)."
+                )
+            case ast.Call(ast.Name(alias), _, _) if names[alias] not in _CALLS:
+                raise BayesIssaError(
+                    f"'{text}' calls '{names[alias]}', which a formula cannot use. "
+                    + suggestion(names[alias], (*_CALLS, *VARIABLE_CALLS))
+                )
+            case ast.Call(ast.Name(alias), [argument], []):
+                name = "factor" if names[alias] in _FACTOR_CALLS else names[alias]
+                return convert(argument) if name == "I" else (name, convert(argument))
+        raise refusal
+
+    try:
+        python = re.sub(rf"{QUOTED}|{NAME}|\^|&&?|\|\|?|!(?!=)", disguise, text)
+        with warnings.catch_warnings(action="ignore"):  # Python's views on "1if" or a backslash
+            tree = ast.parse(python.strip(), mode="eval")
+        return require_small(convert(tree.body))
+    except (SyntaxError, RecursionError, MemoryError, OverflowError, UnicodeError) as error:
+        raise refusal from error
+
+
+def averaged_expression(name: str) -> Expression | None:
+    """For a variable named ``availability(...)``, what is averaged."""
+    call = read_call(name)
+    return call.inner if call and call.function == "availability" else None
+
+
+def read_call(name: str) -> Call | None:
+    """The call that a variable's name stands for. ``NAME_along`` is ``along(NAME)``."""
+    if not (name.endswith(")") and name.partition("(")[0].strip() in VARIABLE_CALLS):
+        layer = name.removesuffix("_along")
+        return Call("along", ("variable", layer), ()) if layer not in (name, "") else None
+    calls: dict[str, Call] = {}
+    return calls.get(_parse(name, calls)[1])
+
+
+def call_name(call: Call) -> str:
+    """The one name of the variable that a call stands for."""
+    match call:
+        case Call("along", ("variable", str(layer))) if not read_call(layer):
+            return f"{layer}_along"
+    inner = [_written(require_small(call.inner))] if call.inner else []
+    return f"{call.function}({', '.join([*inner, *written_numbers(call)])})"
+
+
+def usual_spelling(name: str) -> str:
+    """The name by which a design knows a variable, however a call is spelt."""
+    call = read_call(name)
+    return call_name(call) if call else name
+
+
+def _chained(symbol: str, parts: list[Expression]) -> Expression:
+    """In halves, so that a long list of conditions does not nest deeply."""
+    if not (half := len(parts) // 2):
+        return parts[0]
+    return (symbol, _chained(symbol, parts[:half]), _chained(symbol, parts[half:]))
+
+
+def _written(expression: Expression, *, inner: bool = False) -> str:
+    """One spelling for each expression, which `parse_expression` reads back."""
+    match expression:
+        case ("variable", name):
+            plain = re.fullmatch(NAME, name) or (name.endswith(")") and read_call(name))
+            return str(name) if plain else f"`{name}`"
+        case ("constant", str(text)):
+            return repr(text)
+        case ("constant", number):
+            return repr(number).removesuffix(".0")
+        case (function, argument):
+            return f"{function}({_written(argument)})"
+    symbol, *sides = expression
+    text = f" {symbol} ".join(_written(side, inner=True) for side in sides)
+    return f"({text})" if inner else text

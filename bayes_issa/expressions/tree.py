@@ -1,0 +1,163 @@
+"""Arithmetic inside a formula or a filter as a tree of plain data, and its value."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, suggestion
+from bayes_issa.core.limits import require_within
+from bayes_issa.expressions.curves import curve_value
+from bayes_issa.expressions.values import Classes, Value, Values
+
+# ("variable", name), ("constant", number or text), or (operation, operand, ...). One function of a
+# spline's basis is ("curve", operand, ("constant", the other arguments of `curve_value`)).
+type Expression = tuple[Any, ...]
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "log": np.log,
+    "log10": np.log10,
+    "log2": np.log2,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+}
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+}
+_COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+MOST_DEPTH = 100
+_MOST_PARTS = 10_000
+
+
+def require_small(expression: Expression) -> Expression:
+    """Refuse an expression that shared parts or whole powers would blow up."""
+    waiting, parts = [(expression, 1, 1)], 0
+    advice = "Simplify it, or compute the column beforehand."
+    while waiting:
+        (kind, *operands), depth, copies = waiting.pop()
+        parts += copies
+        require_within("An expression", depth, MOST_DEPTH, "levels of operations", advice)
+        require_within("An expression", parts, _MOST_PARTS, "parts", advice)
+        match kind, operands:
+            case "^", [base, ("constant", 2 | 3 | 4 | 5 | 6 as power)]:
+                waiting.append((base, depth + 1, copies * int(power)))
+            case _ if kind not in ("variable", "constant"):
+                waiting += [(operand, depth + 1, copies) for operand in operands]
+    return expression
+
+
+def variable_names(expression: Expression) -> tuple[str, ...]:
+    """The variables that an expression uses, each once."""
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return tuple(operands) if kind == "variable" else ()
+    return tuple(dict.fromkeys(name for part in operands for name in variable_names(part)))
+
+
+def rewrite(expression: Expression, rule: Callable[[Expression], Expression]) -> Expression:
+    """Apply `rule` to every part of an expression, innermost first."""
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return rule(expression)
+    return rule((kind, *(rewrite(part, rule) for part in operands)))
+
+
+def multiplicands(expression: Expression) -> list[Expression]:
+    """Split products and whole powers of variables into their factors."""
+    match expression:
+        case ("*", left, right) if variable_names(left) and variable_names(right):
+            return multiplicands(left) + multiplicands(right)
+        case ("^", base, ("constant", 1 | 2 | 3 | 4 | 5 | 6 as power)):
+            return multiplicands(base) * int(power)
+    return [expression]
+
+
+def evaluate(expression: Expression, values: Values) -> Value:
+    """Compute an expression. Missing values stay NaN, through comparisons too."""
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return values[operands[0]] if kind == "variable" else operands[0]
+    parts = [evaluate(part, values) for part in operands]
+    if kind == "curve":
+        return curve_value(require_numbers(parts[0], operands[0]), *operands[1][1])
+    if kind in ("==", "!=") and all(isinstance(part, Classes | str) for part in parts):
+        same = _same_class(*parts)
+        return same if kind == "==" else 1 - same
+    numbers = [require_numbers(part, source) for part, source in zip(parts, operands, strict=True)]
+    if kind in ("&", "|"):
+        # One side can settle it, whether or not the other is missing.
+        settles = [~np.isnan(side) & ((side != 0) == (kind == "|")) for side in numbers]
+        otherwise = np.where(np.isnan(numbers[0]) | np.isnan(numbers[1]), np.nan, kind == "&")
+        return np.where(settles[0] | settles[1], kind == "|", otherwise)
+    if kind in _COMPARISONS:
+        missing = np.isnan(numbers[0]) | np.isnan(numbers[1])
+        return np.where(missing, np.nan, _COMPARISONS[kind](*numbers))
+    operation = FUNCTIONS.get(kind) or _ARITHMETIC.get(kind)
+    if operation is None:
+        raise BayesIssaError(f"'{kind}' cannot be used here: it must be a fitted term of its own.")
+    with np.errstate(all="ignore"):  # callers refuse what is not finite
+        return operation(*numbers)
+
+
+def require_numbers(value: Value, source: Expression) -> Floats:
+    """Refuse classes where arithmetic needs numbers."""
+    if isinstance(value, Classes | str):
+        name, *_ = variable_names(source) or (value,)
+        raise BayesIssaError(
+            f"'{name}' holds classes or text, but is used as a number. Use a factor as a term of "
+            "its own, or compare it with a class, as in I(cover == 'forest')."
+        )
+    return np.asarray(value, float)
+
+
+def refuse_unknown_classes(
+    expression: Expression, classes: Mapping[str, Sequence[str] | None]
+) -> None:
+    """Refuse a comparison with a class that no step has, which is usually a misspelling."""
+
+    def check(part: Expression) -> Expression:
+        match part:
+            case (_, ("variable", name), ("constant", str(level))) | (
+                _,
+                ("constant", str(level)),
+                ("variable", name),
+            ):
+                levels = classes.get(name)
+                if levels is not None and level not in levels:
+                    raise BayesIssaError(
+                        f"No step has the class '{level}' of '{name}'. {suggestion(level, levels)}"
+                    )
+        return part
+
+    rewrite(expression, check)
+
+
+def evaluate_checked(expression: Expression, values: Values) -> Value:
+    """Compute an expression on data, whose classes show up a misspelt one."""
+    classes = {name: value.levels for name, value in values.items() if isinstance(value, Classes)}
+    refuse_unknown_classes(expression, classes)
+    return evaluate(expression, values)
+
+
+def _same_class(left: Value, right: Value) -> Floats:
+    if isinstance(left, Classes) and isinstance(right, Classes):
+        return np.sum([left.equals(level) * right.equals(level) for level in left.levels], axis=0)
+    if isinstance(left, Classes):
+        return left.equals(str(right))
+    return right.equals(str(left)) if isinstance(right, Classes) else np.array(float(left == right))

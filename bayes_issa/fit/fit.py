@@ -1,0 +1,467 @@
+"""A posterior, and what can be asked of it."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.display import notebook_html
+from bayes_issa.core.errors import BayesIssaError, require_choice
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.telemetry.tracks import count_animals
+from bayes_issa.fit.posterior import summaries
+from bayes_issa.fit.posterior.conditions import Conditions
+from bayes_issa.fit.posterior.convergence import added_rows, convergence_problems, mixing
+from bayes_issa.fit.posterior.log_rss import log_rss
+from bayes_issa.fit.posterior.movement import has_joint_kernel, movement_at
+from bayes_issa.fit.posterior.storage import read_fit, write_fit
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.posterior.subjects import Levels
+from bayes_issa.fit.posterior.withholding import withhold
+from bayes_issa.fit.samplers.classical import CLASSICAL_METHODS, with_wald_intervals
+from bayes_issa.geo.grid import Bounds
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `Model.fit` or `load_fit`.
+
+    Attributes
+    ----------
+    idata
+        ArviZ's tree. In the user's units, its posterior has ``beta`` by term and animal,
+        ``beta_population`` and ``beta_sd``.
+    """
+
+    idata: xr.DataTree
+    _study: Study
+
+    def __repr__(self) -> str:
+        sizes = self._posterior.sizes
+        return (
+            f"Fit of {' + '.join(self._study.design.labels)}: {count_animals(self._study.steps)}, "
+            f"{len(self._study.steps):,} strata, "
+            f"{sizes['chain'] * sizes['draw']:,} draws, method={self._method!r}"
+        )
+
+    def _repr_html_(self) -> str:
+        table = self.summary()
+        if (pooled := table["level"] == "population").any():
+            table, whose = table[pooled].drop(columns="id"), "The population's"
+        else:
+            whose = "Each animal's"
+        table = table.drop(columns="level").dropna(axis=1, how="all")
+        if "r_hat" in table:
+            table["r_hat"] = table["r_hat"].map("{:.3f}".format)
+        notes = [f"{whose} coefficients, with 95% intervals. summary() has all levels."]
+        notes += [f"Warning: {problem}" for problem in self.diagnose()]
+        return notebook_html(repr(self), table, notes, self.dropped)
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """All that was left out on the way to this fit, counted by animal and reason."""
+        return self._study.dropped.copy()
+
+    def summary(self, *, prob: float = 0.95, form: str = "kernel") -> pd.DataFrame:
+        """Return the coefficients, in the units of the data.
+
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed interval from ``lower`` to ``upper``.
+        form
+            With ``"kernel"``, movement coefficients describe the animal's own kernel. With
+            ``"adjustment"`` they are departures from the added column ``tentative``: an
+            animal's own fit, as in amt, or for the population the fit to all animals' steps.
+
+        Returns
+        -------
+        Columns ``level``, ``id``, ``term``, ``mean``, ``sd``, ``lower``, ``upper``, ``ess_bulk``
+        and ``r_hat``. The levels are ``population``, ``sd`` (the spread between animals),
+        ``correlation`` for pairs of correlated slopes, and ``animal`` for the terms that differ
+        between animals. A second level adds ``group``, ``group_sd`` and ``group_correlation``,
+        and a smooth adds ``smooth``.
+
+        Examples
+        --------
+        >>> table = fit.summary()
+        >>> population = table[table["level"] == "population"]
+        """
+        require_choice("form", form, ["kernel", "adjustment"])
+        rows, draws = summaries.coefficient_draws(self._posterior, self._study)
+        table = summaries.describe(rows, draws, prob)
+        if self._is_classical:
+            estimates = summaries.coefficient_draws(self._estimates, self._study)[1]
+            table = with_wald_intervals(table.assign(mean=estimates.ravel()), prob, self._averaged)
+            table = table.assign(ess_bulk=np.nan, r_hat=np.nan)
+        else:
+            table = table.assign(**self._mixing)
+        return table if form == "kernel" else summaries.as_adjustments(table, self._study)
+
+    def log_rss(
+        self,
+        x1: Conditions,
+        x2: Conditions | None = None,
+        *,
+        level: Levels = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the log of how much likelier a step `x1` is than a step `x2` from the same start.
+
+        That is ``(x(x1) - x(x2)) . beta``, as in ``fit.log_rss({"elev": 1600}, {"elev": 1500})``.
+        What is left out and does not cancel is held at a typical value, which the result shows.
+
+        Parameters
+        ----------
+        x1, x2
+            Values by name, each one value or a sequence, or a DataFrame. What the two steps
+            share, such as ``night``, need be in only one. `x2` is by default the typical step.
+        level
+            One or several of ``"population"`` (the default: the coefficients of that level in
+            `summary`), ``"new"`` (an untracked animal), ``"group"``, ``"animal"`` and ids.
+        prob
+            The probability of the equal-tailed interval from ``lower`` to ``upper``.
+
+        Returns
+        -------
+        ``level``, ``id``, ``NAME_x1`` and ``NAME_x2`` for what is compared, ``NAME`` for what is
+        held, ``mean``, ``sd``, ``lower``, ``upper`` and ``extrapolated``.
+
+        Examples
+        --------
+        >>> forest_over_open = fit.log_rss({"cover": "forest"}, {"cover": "open"})
+        """
+        return log_rss(self, x1, x2, level, prob)
+
+    def movement(
+        self, *, at: Conditions | None = None, level: Levels = None, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the selection-free kernel's natural parameters, kappa and mean length (m).
+
+        Parameters
+        ----------
+        at
+            Conditions, as in `log_rss`, such as ``{"night": [0, 1]}``. Without them the kernel is
+            that at mean covariates, in the reference class, and by day.
+        level
+            As in `log_rss`. It needs `at`. The default is every level but ``"new"``.
+        prob
+            The probability of the equal-tailed interval from ``lower`` to ``upper``.
+
+        Returns
+        -------
+        Columns ``level``, ``id``, ``parameter``, ``mean``, ``sd``, ``lower`` and ``upper``. `at`
+        adds the conditions, the parameter ``speed`` (m/h), ``extrapolated``, and ``improper``:
+        the number of draws that are left out because they have no distribution of lengths.
+
+        Examples
+        --------
+        >>> kernels = fit.movement()
+        >>> by_day_and_night = fit.movement(at={"night": [0, 1]})
+        """
+        if at is not None:
+            return movement_at(self, at, level, prob)
+        if level is not None:
+            raise BayesIssaError(f"level={level!r} needs conditions. For typical ones, at={{}}.")
+        if has_joint_kernel(self._study.design):  # whose mean length is over all turns
+            table = movement_at(self, {}, None, prob).query("parameter != 'speed'")
+            return table[list(summaries.MOVEMENT_COLUMNS)].reset_index(drop=True)
+        table = summaries.describe(*summaries.movement_draws(self._posterior, self._study), prob)
+        if self._is_classical:
+            table["mean"] = summaries.movement_draws(self._estimates, self._study)[1].ravel()
+        return table
+
+    def aic(self) -> pd.DataFrame:
+        """Return ``id``, ``strata``, ``log_likelihood``, ``parameters`` and ``aic``.
+
+        There is a row for each maximum-likelihood fit: one with no ``id`` if animals are pooled.
+        Compare only fits to the same strata.
+        """
+        if not self._is_classical:
+            raise BayesIssaError(
+                f"AIC is for maximum likelihood, but this fit is by method='{self._method}'. Fit "
+                "a model with pooling='complete' or 'none' by method='ml'."
+            )
+        table, count = self._stats.to_dataframe().reset_index(drop=True), self._posterior.sizes
+        ids = [None] if self._study.pooling == "complete" else self._posterior["id"].to_numpy()
+        table.insert(0, "id", pd.array(ids, dtype="str"))
+        terms = table.pop("parameters") if "parameters" in table else count["term"]
+        return table.assign(parameters=terms, aic=2 * (terms - table["log_likelihood"]))
+
+    def diagnose(self) -> list[str]:
+        """Return a sentence for each reason not to trust the fit, with what to do about it.
+
+        The list is empty if the sampler converged and no term is left to its prior. It says
+        nothing of whether the model suits the data: for that, see `habitat_calibration`.
+        """
+        if self._is_classical:
+            return list(self._study.cautions)
+        added = added_rows(self._posterior, self._stats)
+        rows = pd.concat([self.summary(), *added], ignore_index=True)
+        return [*convergence_problems(rows, self._stats), *self._study.cautions]
+
+    def ud(
+        self,
+        land: Landscape,
+        *,
+        level: str = "new",
+        draws: int | None = None,
+        resolution: float | None = None,
+        bounds: Bounds | None = None,
+        extrapolate: str = "clamp",
+        at: Mapping[str, Any] | str | pd.Timestamp | None = None,
+        day: str | pd.Timestamp | None = None,
+        steps: int | None = None,
+        start: Any = None,
+        time: str | pd.Timestamp | None = None,
+        heading: float | None = None,
+        cumulative: bool = False,
+        barriers: Any = None,
+        study_area: Any = None,
+        like: xr.Dataset | str | os.PathLike[str] | None = None,
+        engine: str | None = None,
+        walker_steps: int | None = None,
+        herd: int | None = None,
+        prob: float = 0.95,
+        seed: int | None = None,
+        executor: Any = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Return the utilisation distribution, with its uncertainty.
+
+        One map is computed for each posterior draw: the steady state (Avgar et al. 2016, Eq. 1.2)
+        or, with `steps`, a transient one (Eq. 1.1). Bounds, resolution and draws that are not
+        given are chosen to take about a minute; ``attrs["description"]`` says what was chosen.
+
+        Parameters
+        ----------
+        land
+            Layers with the names that the formula uses. They may cover another area.
+        level
+            ``"new"``: an untracked animal of the population. ``"population"``: the average of
+            many. ``"typical"``: one with the population's coefficients. Or an animal's id.
+        draws
+            How many posterior draws to map.
+        resolution
+            The side of a cell, in metres.
+        bounds
+            West, south, east and north, in the CRS of the finest layer.
+        extrapolate
+            For covariates beyond their range in the strata: ``"clamp"`` holds them to it,
+            ``"extend"`` follows the slope, and ``"mask"`` closes those cells.
+        at
+            A time at which the clock stands still, or values to hold, such as ``{"night": 1}``
+            or ``{"sex": "f"}``. The default is the daily average. A bare date is a `day`.
+        day
+            The date of the daily cycle, and of layers that change. By default, the tracked day of
+            median length.
+        steps, start
+            Map where the animal is after this many steps from `start`: x and y in the finest
+            layer's CRS, a list of such pairs, points or polygons (a file or a GeoDataFrame), or
+            weights (a raster, a DataArray or an earlier map).
+        time, heading
+            The time at the start, by default local noon, and the direction of the step before it,
+            in radians from east, by default any.
+        cumulative
+            Map the use over all the steps, and not the position after the last.
+        barriers
+            Ground on which steps cannot end, which changes the walk: polygons, a raster that is
+            not 0 there, or a list of these.
+        study_area
+            Likewise, the ground to keep. The walk is unchanged, and use there is scaled to 1.
+        like
+            An earlier map of this fit, or its NetCDF file, whose draws, animals, cells and options
+            are reused, for `ud_change`. Only `barriers`, the start and the time can be changed.
+            An option at its default value counts as not given.
+        engine
+            ``"master-equation"`` or ``"simulator"``. By default, the first if the terms allow.
+        walker_steps
+            The steps that the simulator takes for each animal of a draw. More give less noise.
+        herd
+            With ``dist_neighbour_``, the animals on the map. By default, as many as were tracked.
+        prob
+            The probability of the band from ``lower`` to ``upper``.
+        seed
+            Makes the new animals and the walkers repeatable.
+        executor
+            A `concurrent.futures` executor or a Dask client. By default, the local cores.
+        progress
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        ``mean`` (which sums to 1), ``sd``, ``lower``, ``upper``, ``extrapolated`` and the
+        simulator's ``noise``, on (y, x), and each draw's map as ``use``.
+
+        Examples
+        --------
+        >>> ud = fit.ud(land, level="population", seed=1)
+        """
+        from bayes_issa.fit.posterior.space_use import map_level  # the engines are slow to import
+        from bayes_issa.space_use.maps.options import MapOptions
+
+        self._study.require_whereabouts(land, locals())
+        return map_level(
+            self._posterior,
+            self._study,
+            land,
+            MapOptions.among(locals()),
+            level=level,
+            seed=seed,
+            like=like,
+            executor=executor,
+            progress=progress,
+        )
+
+    def simulate(
+        self,
+        land: Landscape,
+        *,
+        steps: int,
+        paths: int | None = None,
+        level: str = "new",
+        start: ArrayLike | None = None,
+        time: str | pd.Timestamp | None = None,
+        heading: float | None = None,
+        at: Mapping[str, Any] | None = None,
+        extrapolate: str = "clamp",
+        bounds: Bounds | None = None,
+        barriers: Any = None,
+        seed: int | None = None,
+        geometry: bool = False,
+    ) -> pd.DataFrame:
+        """Return posterior predictive paths, each walked with its own posterior draw.
+
+        Each path is like one tracked animal: it has that animal's traits, centre and layers, and
+        by default begins where and when its first step did.
+
+        Parameters
+        ----------
+        land
+            Layers with the names that the formula uses. They may cover another area.
+        steps, paths
+            The steps in each path, and the number of paths: by default one for each tracked
+            animal of the level, or for each start.
+        level
+            ``"new"``: a fresh animal of the population for each path. ``"typical"``: the
+            population's coefficients. Or an animal's id.
+        start
+            x and y in the CRS of the finest layer, or such a pair for each path.
+        time
+            The time at the start, in UTC unless it has a zone.
+        heading
+            That of the step before the start, in radians: 0 is east and pi / 2 north. By
+            default each path draws its own.
+        at
+            Values to hold, such as ``{"night": 1}`` or ``{"sex": "F"}``.
+        extrapolate, barriers
+            As for `ud`.
+        bounds
+            West, south, east and north of the area that paths stay in. By default, all of the
+            finest layer.
+        seed
+            The same seed gives the same paths.
+        geometry
+            Whether to return a GeoDataFrame of points.
+
+        Returns
+        -------
+        Columns ``id``, ``t_``, ``x_``, ``y_``, ``lon``, ``lat``, ``draw``, ``like``, and the traits
+        and held values. `read_tracks` takes the table as it is.
+
+        Examples
+        --------
+        >>> paths = fit.simulate(land, steps=100, paths=5, seed=1)
+        """
+        from bayes_issa.fit.posterior.paths import simulate_level  # slow to import
+
+        self._study.require_whereabouts(land, locals())
+        return simulate_level(
+            self._posterior,
+            self._study,
+            land,
+            steps=steps,
+            paths=paths,
+            level=level,
+            start=start,
+            time=time,
+            heading=heading,
+            at=at,
+            extrapolate=extrapolate,
+            bounds=bounds,
+            barriers=barriers,
+            seed=seed,
+            geometry=geometry,
+        )
+
+    def save(self, path: str | os.PathLike[str], *, strata: bool = True) -> None:
+        """Write a netCDF file, which `load_fit` and ArviZ read.
+
+        Parameters
+        ----------
+        path
+            The file, such as ``fit.nc``. An old one is replaced once the new one is complete.
+        strata
+            Whether to keep the steps, which checks and refits need. Without them the file holds
+            no fix's place or time, so a map of it needs `bounds`, and paths need `start`.
+        """
+        require_choice("strata", strata, (True, False))
+        whole = self.idata, self._study
+        write_fit(path, *(whole if strata else withhold(*whole)))
+
+    @property
+    def _posterior(self) -> xr.Dataset:
+        return self.idata["posterior"].to_dataset().transpose("chain", "draw", "id", ...)
+
+    @property
+    def _estimates(self) -> xr.Dataset:
+        return self.idata["estimates"].to_dataset().transpose("chain", "draw", "id", ...)
+
+    @property
+    def _stats(self) -> xr.Dataset:
+        return self.idata["sample_stats"].to_dataset()
+
+    @property
+    def _method(self) -> str:
+        return self._study.method
+
+    @property
+    def _is_classical(self) -> bool:
+        return self._method in CLASSICAL_METHODS
+
+    @property
+    def _averaged(self) -> int | None:
+        """How many animals' fits a two-stage average is of."""
+        return int(self._stats["log_likelihood"].count()) if self._method == "two-stage" else None
+
+    @cached_property
+    def _mixing(self) -> dict[str, Floats]:
+        return mixing(summaries.coefficient_draws(self._posterior, self._study)[1], self._stats)
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` or ``bayes-issa run`` wrote. It has no rasters: give them again.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> fit = load_fit("fit.nc")
+    """
+    return Fit(*read_fit(path))
+
+
+def finish_fit(idata: xr.DataTree, study: Study, choices: Ints | None = None) -> Fit:
+    """Add to a sampler's draws the population's coefficients, and the choices if not the used."""
+    tree = idata.copy()
+    tree["posterior"] = summaries.with_population(idata["posterior"].to_dataset(), study)
+    strata = np.arange(len(study.steps))
+    choices = np.zeros_like(strata) if choices is None else choices
+    tree["observed_data"] = xr.Dataset({"choice": ("stratum", choices)}, {"stratum": strata})
+    return Fit(tree, study)

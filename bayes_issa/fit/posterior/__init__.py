@@ -1,0 +1,1 @@
+"""Draws, and their summaries, effects, paths and maps."""

@@ -1,0 +1,130 @@
+"""Relative selection strength: how much likelier one step is than another from the same start."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, quoted, require_probability
+from bayes_issa.data.covariates.variables import STRATUM_TAGS
+from bayes_issa.fit.posterior.conditions import Conditions, Inputs, column_name, evaluate_columns
+from bayes_issa.fit.posterior.subjects import Levels, Subject, joined, subjects
+from bayes_issa.fit.posterior.summaries import describe
+from bayes_issa.fit.samplers.classical import with_wald_intervals
+
+if TYPE_CHECKING:
+    from bayes_issa.fit.fit import Fit
+
+_ROWS_AT_ONCE = 200  # so that a whole table of steps times all draws is never held
+
+
+def log_rss(
+    fit: "Fit",
+    x1: Conditions,
+    x2: Conditions | None,
+    level: Levels,
+    prob: float,
+    inputs: Inputs | None = None,
+) -> pd.DataFrame:
+    """``(x(x1) - x(x2)) . beta``, summarised over the draws. See `Fit.log_rss`."""
+    require_probability("prob", prob)
+    inputs, columns = inputs or Inputs(fit._study), fit._study.design.columns
+    first, second, shared = _sides(inputs, x1, x2)
+    differing = {name for name in first if (first[name] != second[name]).any()}
+    _refuse_half_given(inputs, first, differing)
+    # A column without any of those is the same on both sides, whatever its variables are.
+    active = [i for i, column in enumerate(columns) if differing & set(inputs.used_by([column]))]
+    needed = inputs.used_by(columns[index] for index in active)
+    left_out = [name for name in needed if name not in first and name not in shared]
+    traits = [name for name in left_out if inputs.variable(name).tag == "animal"]
+    shared = shared.assign(**{n: inputs.typical(n) for n in left_out if n not in traits})
+
+    sides = [pd.concat([side, shared], axis=1) for side in (first, second)]
+    one, other = (
+        evaluate_columns([columns[i] for i in active], inputs.values(side, traits), len(side))
+        for side in sides
+    )
+    difference = np.zeros((*one.shape[:2], len(columns)))
+    difference[..., active] = one - other
+    compared = pd.concat([first.add_suffix("_x1"), second.add_suffix("_x2")], axis=1)
+    extrapolated = inputs.beyond([side.filter(needed) for side in sides])
+
+    tables = []
+    for subject in subjects(fit, level):
+        held, fits = subject.with_traits(inputs, shared, traits)
+        rows = pd.concat([compared, held.rename(columns=column_name)], axis=1)
+        rows.insert(0, "level", subject.level)
+        rows.insert(1, "id", subject.id)
+        table = _summarised(fit, subject, rows, difference, prob)
+        tables.append(table.assign(extrapolated=extrapolated)[fits])
+    return joined(tables)
+
+
+def _sides(
+    inputs: Inputs, x1: Conditions, x2: Conditions | None
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """What belongs to each of the two steps, and what they share."""
+    first = inputs.read("x1", x1)
+    of_step = [name for name in first if inputs.variable(name).tag not in STRATUM_TAGS]
+    if not of_step:
+        raise BayesIssaError(
+            f"x1 gives {quoted(first) or 'nothing'}, but log-RSS compares two steps from one start "
+            "at one time. Give something in which they can differ, such as a layer at the end."
+        )
+    second = inputs.read("x2", {n: inputs.typical(n) for n in of_step} if x2 is None else x2)
+    rows = max(len(first), len(second))
+    if {len(first), len(second)} - {1, rows}:
+        raise BayesIssaError(
+            f"x1 has {len(first)} conditions and x2 has {len(second)}. Give one of them a single "
+            "condition, or both as many."
+        )
+    first, second = (
+        side.iloc[np.arange(rows) % len(side)].reset_index(drop=True) for side in (first, second)
+    )
+    shared = pd.DataFrame(index=first.index)
+    for name in dict.fromkeys([*first, *second]):
+        given = [side[name] for side in (first, second) if name in side]
+        if inputs.variable(name).tag not in STRATUM_TAGS:
+            if len(given) == 1:
+                raise BayesIssaError(
+                    f"'{name}' is only in {'x1' if name in first else 'x2'}. Give it in both, "
+                    "with the same value if the two steps do not differ in it."
+                )
+        elif (given[0] != given[-1]).any():
+            raise BayesIssaError(
+                f"'{name}' differs between x1 and x2, but all the steps that an animal chooses "
+                "among share it, so that has no log-RSS. Give it only in x1, with a row for each "
+                "value, to see how it changes the selection of something else."
+            )
+        else:
+            shared[name] = given[0]
+    return first[of_step], second[of_step], shared
+
+
+def _refuse_half_given(inputs: Inputs, given: pd.DataFrame, differing: set[str]) -> None:
+    """A table's own ``log_sl_`` may not be the log of its ``sl_``, and yet it cannot stay put."""
+    for name in inputs.used_by(inputs.study.design.columns):
+        tag = inputs.variable(name).tag
+        moved = [other for other in differing if inputs.variable(other).tag == tag]
+        if tag in ("length", "turn") and moved and name not in given:
+            raise BayesIssaError(
+                f"'{name}' must change with '{moved[0]}', but the table has its own column of it, "
+                "made in a way that is not known. Give both."
+            )
+
+
+def _summarised(
+    fit: "Fit", subject: Subject, rows: pd.DataFrame, difference: Floats, prob: float
+) -> pd.DataFrame:
+    parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(rows), _ROWS_AT_ONCE))
+    table = pd.concat(describe(rows[p], subject.times(difference[:, p]), prob) for p in parts)
+    if subject.estimate is None:
+        return table
+    table["mean"] = subject.times(difference, estimate=True)[0]
+    if fit._averaged is None:
+        return with_wald_intervals(table, prob, None)
+    # A sum is of as few animals as its rarest term.
+    counts = fit._estimates["beta"].count("id").to_numpy().ravel()
+    fewest = np.where(difference.any(axis=0), counts, counts.max()).min(axis=1)
+    return with_wald_intervals(table, prob, fewest)

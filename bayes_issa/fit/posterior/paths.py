@@ -1,0 +1,219 @@
+"""Posterior predictive paths: each is walked with its own posterior draw."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, require_count, warn
+from bayes_issa.core.seeds import resolve_seed, stream
+from bayes_issa.data.habitat.landscape import Landscape, require_landscape
+from bayes_issa.expressions.parse import averaged_expression
+from bayes_issa.fit.posterior.levels import SUBJECTS, level_draws, require_estimate, require_level
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.posterior.summaries import require_kernel
+from bayes_issa.geo.grid import Bounds
+from bayes_issa.geo.projection import to_lonlat, transform_points
+from bayes_issa.space_use.maps.cost import require_room_for_paths
+from bayes_issa.space_use.products.zones import load_geopandas
+from bayes_issa.space_use.scene.schedule import require_time
+from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS, regrouping_doubts
+from bayes_issa.space_use.walkers import layout
+from bayes_issa.space_use.walkers.journey import Journey, Party
+from bayes_issa.space_use.walkers.paths import Course, require_starts
+
+_MOST_ROUNDS = 50
+
+
+@dataclass(frozen=True)
+class _Outset:
+    """The tracked animal that a path is like, what it takes from it, and where it begins."""
+
+    like: str
+    traits: dict[str, Any]
+    xy: Floats
+    time: object
+
+
+def simulate_level(
+    posterior: xr.Dataset,
+    study: Study,
+    land: Landscape,
+    *,
+    steps: int,
+    paths: int | None,
+    level: str,
+    start: object,
+    time: object,
+    heading: float | None,
+    at: Mapping[str, Any] | None,
+    extrapolate: str,
+    bounds: Bounds | None,
+    barriers: Any,
+    seed: int | None,
+    geometry: bool,
+) -> pd.DataFrame:
+    """Simulate the paths of one level. See `Fit.simulate`."""
+    kernel, land = require_kernel(study, "paths"), require_landscape(land)
+    animals, seed = posterior["id"].to_numpy().tolist(), resolve_seed(seed)
+    level = require_level(level, animals, study.pooling)
+    level = "new" if level == "population" else level  # whose members are new animals
+    require_estimate(posterior, study, level)
+    steps = require_count("steps", steps)
+    if paths is None:
+        starts = np.array(start, dtype=object)
+        paths = len(starts) if starts.ndim == 2 else len(animals) if level in SUBJECTS else 1
+    paths = require_count("paths", paths)
+    require_room_for_paths(steps, paths, bytes_a_path=30_000)
+    require_choice("extrapolate", extrapolate, EXTRAPOLATIONS)
+    require_choice("geometry", geometry, (True, False))
+    geopandas = load_geopandas("leave out geometry=True") if geometry else None
+    options: dict[str, Any] = {"bounds": bounds, "barriers": barriers, "track_crs": study.crs}
+    course = Course(study.design, land, at, extrapolate=extrapolate, **options)
+    for message in regrouping_doubts(study.design, land):
+        warn(message)
+    if level not in SUBJECTS and study.tentative:
+        kernel = study.tentative.by_animal[level].fill(kernel)
+    outsets = _outsets(study, course, animals, level, paths, start, time, stream(seed, "outsets"))
+
+    def party(k: int, beta: Floats, attempt: int) -> Party:
+        outset, rng = outsets[k], stream(seed, "path", k, attempt)
+        own: dict[str, Any] = {"kernel": kernel, "traits": outset.traits}
+        return course.party(beta, outset.xy[None], steps, outset.time, heading, rng, **own)
+
+    fresh = partial(_fresh_draws, posterior, study, level, paths, seed)
+    journeys, draws, improper = _walk_until_proper(course, party, fresh)
+    table = course.table(journeys, seed)
+    beyond = sum(int(journey.counts[layout.BEYOND]) for journey in journeys)
+    attrs = {
+        "level": level,
+        "improper_draws": improper,
+        "extrapolated_share": beyond / (paths * steps),
+    }
+    attrs |= table.attrs
+    table["lon"], table["lat"] = to_lonlat(table["x_"], table["y_"], course.grid.crs)
+    given = pd.DataFrame([outset.traits | course.held for outset in outsets])
+    notes = {"draw": draws, "like": [outset.like for outset in outsets]}
+    for name, values in (*notes.items(), *given.items()):
+        if name not in table and not averaged_expression(str(name)):
+            table[name] = np.repeat(np.asarray(values), steps + 1)
+    if geopandas:
+        points = geopandas.points_from_xy(table["x_"], table["y_"])
+        table = geopandas.GeoDataFrame(table, geometry=points, crs=course.grid.crs)
+    table.attrs = attrs
+    return table
+
+
+def _fresh_draws(
+    posterior: xr.Dataset, study: Study, level: str, paths: int, seed: int, attempt: int
+) -> tuple[Ints, Floats]:
+    """A posterior draw for each path, all different if there are enough, and its coefficients."""
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    picks = np.resize(stream(seed, "draws of paths", attempt).permutation(total), paths)
+    betas = level_draws(posterior, study, level, picks, seed * _MOST_ROUNDS + attempt)[0][:, 0]
+    return picks, betas
+
+
+def _walk_until_proper(
+    course: Course,
+    party: Callable[[int, Floats, int], Party],
+    fresh: Callable[[int], tuple[Ints, Floats]],
+) -> tuple[list[Journey], Ints, int]:
+    """The journeys, their draws, and how many draws were replaced for an improper kernel."""
+    draws, betas = fresh(0)
+    journeys: dict[int, Journey] = {}
+    waiting, improper = list(range(len(draws))), 0
+    for attempt in range(_MOST_ROUNDS):
+        if attempt:
+            draws[waiting], betas[waiting] = (part[waiting] for part in fresh(attempt))
+        # The paths of a herd depend on each other, so all are walked again.
+        walking = list(range(len(draws))) if course.neighbours else waiting
+        parties = [party(k, betas[k], attempt) for k in walking]
+        journeys |= zip(walking, course.walk(parties), strict=True)
+        if not (waiting := [k for k in walking if journeys[k].failure]):
+            break
+        improper += len(waiting)
+    else:
+        raise BayesIssaError(
+            f"{_MOST_ROUNDS} draws in turn gave no proper movement kernel along a path. "
+            f"The last said: {journeys[waiting[0]].failure}"
+        )
+    if improper:
+        warn(
+            f"{improper} of {len(draws) + improper} draws were replaced by others, because their "
+            "movement kernel is improper somewhere along the path. If they are many, simplify "
+            "the interactions with sl_ and log_sl_."
+        )
+    return list(journeys.values()), draws, improper
+
+
+def _outsets(
+    study: Study,
+    course: Course,
+    animals: list[str],
+    level: str,
+    paths: int,
+    start: object,
+    time: object,
+    rng: np.random.Generator,
+) -> list[_Outset]:
+    """Deal the tracked animals out to the paths, evenly and in random order."""
+    named = str(course.held.get("id")) if level in SUBJECTS else level
+    likes = np.resize([named] if named in animals else rng.permutation(animals), paths).tolist()
+    traits = {
+        animal: {"id": animal} | {name: values[k] for name, values in study.traits.items()}
+        for k, animal in enumerate(animals)
+    }
+    fixes = _tracked_fixes(study, course, traits)
+    time = None if time is None else require_time("time", time)
+    is_timed = study.design.interval is not None and fixes["t_"].notna().any()
+    if time is None and course.neighbours and is_timed:
+        time = _busiest_time(fixes)
+    if time is not None:
+        # Each animal is where it was nearest to that time.
+        order = np.argsort((fixes["t_"] - time).abs().to_numpy(), kind="stable")
+        fixes = fixes.iloc[order].assign(t_=time)
+    if start is None:
+        fixes = fixes[course.is_open(fixes.assign(**course.held).reset_index(drop=True))]
+        if fixes.empty:
+            raise BayesIssaError(
+                "No tracked step is known to start on this map's data, so the paths have no "
+                "default start. Give start=(x, y), in the CRS of the finest layer."
+            )
+    firsts = fixes.drop_duplicates("like").set_index("like")
+    if absent := [like for like in likes if like not in firsts.index]:
+        warn(
+            f"No step of {quoted(absent)} starts on this map's data, so their paths begin where "
+            "other animals did. Give start= to choose."
+        )
+    rows = [
+        firsts.loc[a] if a in firsts.index else fixes.iloc[rng.integers(len(fixes))] for a in likes
+    ]
+    points = [[row["x_"], row["y_"]] for row in rows] if start is None else start
+    return [
+        _Outset(like, traits[like], xy, row["t_"] if is_timed and pd.notna(row["t_"]) else time)
+        for like, xy, row in zip(likes, require_starts(points, paths), rows, strict=True)
+    ]
+
+
+def _tracked_fixes(study: Study, course: Course, traits: Mapping[str, Mapping]) -> pd.DataFrame:
+    """The starts of the used steps in the map's CRS, earliest first, with their animals' traits."""
+    steps = study.steps.reindex(columns=["id", "x1_", "y1_", "t1_"]).reset_index(drop=True)
+    x, y = steps["x1_"].to_numpy(float), steps["y1_"].to_numpy(float)
+    x, y = transform_points(x, y, study.crs or course.grid.crs, course.grid.crs)
+    likes = steps["id"].astype("str")
+    fixes = pd.DataFrame(traits.values(), index=list(traits)).loc[likes].reset_index(drop=True)
+    fixes = fixes.assign(like=likes, x_=x, y_=y, t_=pd.to_datetime(steps["t1_"], utc=True))
+    return fixes.sort_values("t_", kind="stable")
+
+
+def _busiest_time(fixes: pd.DataFrame) -> pd.Timestamp:
+    """The first time at which the most animals were being tracked."""
+    spans = fixes.groupby("like")["t_"].agg(["min", "max"]).dropna().sort_values("min")
+    present = [((spans["min"] <= first) & (first <= spans["max"])).sum() for first in spans["min"]]
+    return spans["min"].iloc[int(np.argmax(present))]

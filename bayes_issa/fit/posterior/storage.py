@@ -1,0 +1,117 @@
+"""``fit.nc``: ArviZ's groups, the steps and strata, and a JSON attribute. Nothing is pickled."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import pyproj
+import xarray as xr
+
+from bayes_issa.core.dropped import join_dropped
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.strata.storage import ROWS_GROUP, STRATA_GROUP, strata_frames, strata_groups
+from bayes_issa.data.strata.strata import Strata
+from bayes_issa.data.tables.netcdf_record import Format, require_sound
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.model.design.design import Design, design_from_data, design_to_data
+from bayes_issa.model.design.grouping import LABEL_COLUMN
+from bayes_issa.movement.tentative import GROUP_COLUMN, Tentative
+
+# A reader of format 1 would take a fit that is withheld for one of a table without places.
+FORMAT_VERSION = 2
+
+_FORMAT = Format(
+    "fit",
+    FORMAT_VERSION,
+    "a fit that bayes_issa saved",
+    "Use a fit.nc from Fit.save or 'bayes-issa run'.",
+)
+_STEPS_GROUP = "used_steps"
+_OWN_GROUPS = _STEPS_GROUP, STRATA_GROUP, ROWS_GROUP
+_ALWAYS_KEPT = ("id", "step_id_", "burst_", "x1_", "y1_", "t1_", "t2_", "sl_prev_")
+
+
+def write_fit(path: str | os.PathLike[str], idata: xr.DataTree, study: Study) -> None:
+    """Write a fit, replacing any earlier file only once the new one is whole."""
+    record = {
+        "design": design_to_data(study.design),
+        "pooling": study.pooling,
+        "tentative": study.tentative and study.tentative.to_data(),
+        "crs": study.crs and study.crs.to_wkt(),
+        "traits": study.traits,
+        "dropped": study.dropped.to_dict("list"),
+        "settings": study.settings,
+        "cautions": study.cautions,
+        "withheld": study.withheld,
+        "zone_assumed": study.strata is not None and study.strata._zone_assumed,
+    }
+    steps = {name: column.to_numpy() for name, column in study.steps.items()}
+    steps["id"] = pd.factorize(study.steps["id"])[0]
+    if "t1_" in steps:
+        steps["t1_"] = study.steps["t1_"].dt.tz_localize(None).to_numpy()
+    steps["animal"] = steps.pop("id")
+    tree = idata.copy()
+    tree[_STEPS_GROUP] = xr.Dataset({name: ("stratum", column) for name, column in steps.items()})
+    if study.strata is not None:
+        groups = strata_groups(*_needed(study.strata, study.design), study.strata._sizes)
+        for name, group in groups.items():
+            tree[name] = group
+    contents = {name: list(group.data_vars) for name, group in tree.children.items()}
+    _FORMAT.write(path, tree, record | {"contents": contents})
+
+
+def read_fit(path: str | os.PathLike[str]) -> tuple[xr.DataTree, Study]:
+    """Read all of a fit into memory."""
+    with _FORMAT.read(path) as (tree, record):
+        for group, names in record["contents"].items():
+            require_sound(group in tree.children, f"the group '{group}' is missing")
+            for name in names:
+                require_sound(name in tree[group].data_vars, f"'{group}/{name}' is missing")
+        study = _study(record, tree)
+        terms = tree["posterior"]["term"].to_numpy().tolist()
+        require_sound(terms == study.design.labels, "its draws are not of its formula's terms")
+        require_sound(study.pooling in ("partial", "complete", "none"), "its pooling is unknown")
+        if STRATA_GROUP in tree.children:
+            study = replace(study, strata=_strata(study, tree, record))
+        return tree.drop_nodes(_OWN_GROUPS, errors="ignore"), study
+
+
+def _study(record: dict[str, Any], tree: xr.DataTree) -> Study:
+    steps = pd.DataFrame({name: v.to_numpy() for name, v in tree[_STEPS_GROUP].data_vars.items()})
+    ids = tree["posterior"]["id"].to_numpy()[steps.pop("animal")]
+    steps.insert(0, "id", pd.array(ids, dtype="str"))
+    if "t1_" in steps:
+        steps["t1_"] = steps["t1_"].dt.tz_localize("UTC").dt.as_unit("us")
+    return Study(
+        design_from_data(record["design"]),
+        record["pooling"],
+        record["tentative"] and Tentative.from_data(record["tentative"]),
+        steps,
+        record["crs"] and pyproj.CRS.from_wkt(record["crs"]),
+        dict(record["traits"]),
+        join_dropped(pd.DataFrame(record["dropped"])),
+        dict(record["settings"]),
+        tuple(record["cautions"]),
+        withheld=bool(record.get("withheld")),
+    )
+
+
+def _needed(strata: Strata, design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns that the likelihood and the checks use."""
+    names = {v.name for v in design.variables if v.tag != "length" or strata._table_roles}
+    names |= {*_ALWAYS_KEPT, "sl_", "ta_", "cos_ta_", GROUP_COLUMN, LABEL_COLUMN}
+    names |= {f"{name}{place}" for name in strata.landscape for place in ("", "_start")}
+    shared, rows = (
+        frame.loc[:, frame.columns.isin(names)] for frame in (strata._shared, strata._steps)
+    )
+    return shared, rows
+
+
+def _strata(study: Study, tree: xr.DataTree, record: dict[str, Any]) -> Strata:
+    known = (study.tentative, study.design.interval, study.dropped, Landscape({}), study.crs)
+    shared, rows, sizes = strata_frames(tree)
+    strata = Strata(shared, rows, sizes, *known, _zone_assumed=bool(record.get("zone_assumed")))
+    same = strata._shared["id"].tolist() == study.steps["id"].tolist()
+    require_sound(same, "its strata are not those of its steps")
+    return strata

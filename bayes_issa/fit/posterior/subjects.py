@@ -1,0 +1,146 @@
+"""Whose effect it is: the coefficients and traits behind each row of a table of effects."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.errors import BayesIssaError, suggestion, warn
+from bayes_issa.fit.posterior.conditions import Inputs
+from bayes_issa.fit.posterior.levels import level_draws
+from bayes_issa.model.design.grouping import LABEL_COLUMN
+from bayes_issa.model.hierarchy.link import user_coefficients, weighted_sums
+
+if TYPE_CHECKING:
+    from bayes_issa.fit.fit import Fit
+
+type Levels = str | Sequence[str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """The population, a new animal, a group or a tracked animal.
+
+    Attributes
+    ----------
+    draws, estimate
+        Coefficients in the user's units, ``[draw, term]``, and a classical fit's own ``[1, term]``.
+    animals
+        The tracked animals whose traits are averaged or, for a new animal, that of each draw.
+    """
+
+    level: str
+    id: str | None
+    draws: Floats
+    estimate: Floats | None
+    animals: Ints
+
+    def times(self, matrix: Floats, *, estimate: bool = False) -> Floats:
+        """``[draw, row]``, from a design matrix ``[animal or 1, row, term]``."""
+        beta = self.estimate if estimate else self.draws
+        assert beta is not None
+        if len(matrix) == 1:
+            return weighted_sums(beta, matrix[0].T)
+        if self.level == "new":
+            return weighted_sums(beta[:, None], matrix[self.animals].mT)[:, 0]
+        return weighted_sums(beta, matrix[self.animals].mean(axis=0).T)
+
+    def with_traits(
+        self, inputs: Inputs, table: pd.DataFrame, left_out: Sequence[str]
+    ) -> tuple[pd.DataFrame, Bools]:
+        """Add the traits that its animals share, and mark the rows that do not contradict them."""
+        fits, table = np.ones(len(table), bool), table.copy()
+        for name, values in inputs.study.traits.items():
+            own = np.unique(np.array(values)[self.animals])
+            if name in left_out:
+                table[name] = own[0].item() if len(own) == 1 else np.nan
+            elif name in table and self.id is not None and len(own) == 1:
+                given = table[name].to_numpy()
+                fits &= given == own[0] if isinstance(own[0], str) else np.isclose(given, own[0])
+        return table, fits
+
+
+def levels_of(fit: "Fit") -> list[str]:
+    """The levels that differ from each other in a fit."""
+    study = fit._study
+    if study.pooling == "partial":
+        return ["population", "new", *["group"] * bool(study.design.grouping), "animal"]
+    return ["population"] if study.pooling == "complete" else ["animal"]
+
+
+def subjects(fit: "Fit", level: Levels, *, of_kernel: bool = False) -> Iterator[Subject]:
+    """Those of some levels or ids. `of_kernel` takes a classical fit's draws on the log scale."""
+    posterior, study = fit._posterior, fit._study
+    ids = posterior["id"].to_numpy().tolist()
+    known = ["population", "new"] * (study.pooling != "none")
+    known += [*["group"] * bool(study.design.grouping), "animal", *ids]
+    asked = levels_of(fit)[0] if level is None else level
+    names = [str(name) for name in np.atleast_1d(np.array(asked, object))]
+    for name in [name for name in names if name not in known] if names else [""]:
+        cause = "With pooling='none' there is no population. " * (study.pooling == "none")
+        raise BayesIssaError(
+            f"level='{name}' is no level and no animal of the fit. {cause}{suggestion(name, known)}"
+        )
+
+    def coefficients(tree: xr.Dataset, name: str) -> Floats:
+        logged = {"beta": "theta", "beta_population": "mu"}.get(name)
+        if of_kernel and fit._is_classical and logged in tree:
+            draws = user_coefficients(study.design, tree[logged].to_numpy())
+        else:
+            draws = tree[name].transpose(..., "term").to_numpy()
+        return draws.reshape(-1, *draws.shape[2:])
+
+    def both(name: str) -> tuple[Floats, Floats | None]:
+        estimate = coefficients(fit._estimates, name) if fit._is_classical else None
+        return coefficients(posterior, name), estimate
+
+    for name in dict.fromkeys(names):
+        if name == "population":
+            yield Subject(name, None, *both("beta_population"), np.arange(len(ids)))
+        elif name == "new":
+            yield _new_animal(fit)
+        elif name == "group":
+            shared, draws = study.require_strata("level='group'")._shared, both("beta_group")[0]
+            for index, group in enumerate(posterior["group"].to_numpy().tolist()):
+                members = shared.loc[shared[LABEL_COLUMN] == group, "id"].unique()
+                yield Subject(
+                    name, group, draws[:, index], None, pd.Index(ids).get_indexer(members)
+                )
+        else:
+            draws, estimate = both("beta")
+            for index in range(len(ids)) if name == "animal" else [ids.index(name)]:
+                own = None if estimate is None else estimate[:, index]
+                yield Subject("animal", ids[index], draws[:, index], own, np.array([index]))
+
+
+def _new_animal(fit: "Fit") -> Subject:
+    posterior, study = fit._posterior, fit._study
+    picks = np.arange(posterior.sizes["chain"] * posterior.sizes["draw"])
+    seed = study.settings.get("seed", 0)
+    betas, like = level_draws(posterior, study, "new", picks, seed)
+    assert like is not None
+    return Subject("new", None, betas[:, 0], None, like[:, 0])
+
+
+def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The rows of all subjects."""
+    if not (tables := [table for table in tables if len(table)]):
+        raise BayesIssaError(
+            "No animal or group of this level has the traits that were given. Leave them out, so "
+            "that each has its own, or ask for level='population'."
+        )
+    table = pd.concat(tables, ignore_index=True).astype({"level": "str", "id": "str"})
+    # Rows that improper draws leave empty have a warning of their own.
+    if (empty := table["mean"].isna() & (table.get("improper", 0) == 0)).any():
+        cause = (
+            "need a coefficient that maximum likelihood could not estimate: see fit.diagnose(). "
+            "Merge classes or remove the term, or use method='nuts'."
+        )
+        if empty.all():
+            raise BayesIssaError(f"These conditions {cause}")
+        warn(f"Some rows are empty, because they {cause}")
+    return table

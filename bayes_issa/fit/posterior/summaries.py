@@ -1,0 +1,209 @@
+"""Tables of coefficients and of movement parameters, from draws."""
+
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.errors import BayesIssaError, require_probability
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.samplers.own_estimates import scatter
+from bayes_issa.model.hierarchy.correlation import Correlation
+from bayes_issa.model.hierarchy.link import (
+    GROUP,
+    Link,
+    baseline_lengths,
+    user_coefficients,
+    user_covariance,
+    varying_terms,
+)
+from bayes_issa.movement.kernel import Kernel
+from bayes_issa.movement.length_law import Numbers
+
+MOVEMENT_COLUMNS = ("level", "id", "parameter", "mean", "sd", "lower", "upper")
+# The levels of a summary that are of no one animal or group, with their variables.
+_SHARED_LEVELS = {
+    "population": "beta_population",
+    "smooth": "smooth_sd",
+    "sd": "beta_sd",
+    "correlation": "beta_correlation",
+    "group_sd": "beta_group_sd",
+    "group_correlation": "beta_group_correlation",
+}
+SUMMARISED = tuple(_SHARED_LEVELS.values())
+
+
+def with_population(posterior: xr.Dataset, study: Study) -> xr.Dataset:
+    """Add ``beta_population``, and each level's sds and correlations, where they exist."""
+    draw, design = ("chain", "draw"), study.design
+    if study.pooling == "none" or "beta_population" in posterior:
+        return posterior
+    mu = posterior["mu"].to_numpy()
+    posterior = posterior.assign(beta_population=((*draw, "term"), user_coefficients(design, mu)))
+    for suffix in tier_suffixes(study):
+        covariance = user_covariance(design, mu, spread_factor(posterior, study, suffix))
+        spread = np.sqrt(np.diagonal(covariance, axis1=2, axis2=3))
+        differing, dim = differing_terms(study, suffix), f"{_prefix(suffix)}sd_term"
+        posterior = posterior.assign_coords({dim: np.array(design.labels)[differing].tolist()})
+        posterior[f"beta{suffix}_sd"] = (*draw, dim), spread[..., differing]
+        if f"dependence{suffix}" in posterior:
+            varying = np.flatnonzero(varying_terms(design, study.pooling, suffix))
+            first, second = varying[Correlation.of(design, suffix).pairs.T]
+            shared = covariance[..., first, second] / (spread[..., first] * spread[..., second])
+            posterior[f"beta{suffix}_correlation"] = (*draw, f"{_prefix(suffix)}pair"), shared
+    return posterior
+
+
+def tier_suffixes(study: Study) -> list[str]:
+    """Of the levels that have a spread: the animals', and then the groups'."""
+    return ["", GROUP][: (study.pooling == "partial") + bool(study.design.grouping)]
+
+
+def spread_factor(posterior: xr.Dataset, study: Study, suffix: str = "") -> Floats:
+    """The matrix ``[chain, draw, term, term]`` from standard normals to a member's deviations."""
+    sigma = posterior[f"sigma{suffix}"].to_numpy()
+    if study.method == "two-stage":
+        # Animals' own estimates are correlated, above all a shape with its rate and a main term
+        # with its interaction. The mean of an animal's draws is its estimate.
+        own = posterior["theta"].mean(["chain", "draw"]).transpose("id", ...).to_numpy()
+        _, sizes, axes = np.linalg.svd(scatter(own)[1], full_matrices=False)
+        return np.broadcast_to(axes.T * sizes @ axes, (*sigma.shape, sigma.shape[-1]))
+    lower = np.eye(sigma.shape[-1])
+    if (name := f"dependence{suffix}") in posterior:
+        cholesky = Correlation.of(study.design, suffix).cholesky
+        lower = np.array([list(map(cholesky, chain)) for chain in posterior[name].values])
+    select = np.eye(posterior.sizes["term"])[varying_terms(study.design, study.pooling, suffix)]
+    return select.T @ (sigma[..., None] * lower) @ select
+
+
+def differing_terms(study: Study, suffix: str = "", *, inherited: bool = False) -> Bools:
+    """Which of the user's coefficients differ within a level or, if `inherited`, above it too."""
+    design = study.design
+    varying = varying_terms(design, study.pooling, suffix)
+    if inherited and design.grouping and design.grouping.within == bool(suffix):
+        varying = varying | varying_terms(design, study.pooling, "" if suffix else GROUP)
+    return np.array(design.uncentre)[:, varying].any(axis=1)
+
+
+def coefficient_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, Floats]:
+    """The rows of the summary, and their ``draws[chain, draw, row]``."""
+    parts = []
+    for level, name in _SHARED_LEVELS.items():
+        if name in posterior:
+            labels = posterior[posterior[name].dims[-1]].to_numpy()
+            parts.append(_rows(level, [None], labels, posterior[name].to_numpy()))
+    for level, suffix, dim in ("group", GROUP, "group"), ("animal", "", "id"):
+        if dim in posterior.dims and (own := differing_terms(study, suffix, inherited=True)).any():
+            beta = posterior[f"beta{suffix}"].transpose(..., dim, "term").to_numpy()[..., own]
+            labels = np.array(study.design.labels)[own]
+            parts.append(_rows(level, posterior[dim].to_numpy(), labels, beta))
+    return _joined(parts)
+
+
+def group_parameters(posterior: xr.Dataset, study: Study) -> Floats:
+    """``theta[chain, draw, group, term]``, with the terms that groups only inherit."""
+    beta = posterior["beta_group"].transpose(..., "group", "term").to_numpy()
+    return Link.of(study.design).inverse(beta @ np.linalg.inv(study.design.uncentre).T)
+
+
+def _prefix(suffix: str) -> str:
+    return "group_" if suffix else ""
+
+
+def movement_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, Floats]:
+    """The rows of the movement table, and their draws, at centred covariates."""
+    design, kernel = study.design, require_kernel(study, "movement parameters")
+    if not kernel.main_terms:
+        raise BayesIssaError(
+            f"With step_length=None and turning={kernel.turning!r} the model estimates no movement "
+            "parameters: its kernel is the tentative one. Fit it with step_length='gamma'."
+        )
+    link, varying = Link.of(design), varying_terms(design, study.pooling)
+
+    def natural(
+        level: str, ids: Iterable[str | None], theta: Floats
+    ) -> tuple[pd.DataFrame, Floats]:
+        parameters: dict[str, Numbers] = {}
+        if kernel.family:
+            law = baseline_lengths(design, theta)
+            parameters |= kernel.family._natural(law.shape, law.rate)
+        if kernel.turning == "vonmises":
+            parameters["kappa"] = link(theta)[..., design.main_term("cos_ta_")]
+        if kernel.family:
+            parameters["mean_length"] = law.mean
+        return _rows(level, ids, list(parameters), np.stack(list(parameters.values()), axis=-1))
+
+    parts = []
+    if "mu" in posterior:
+        parts.append(natural("population", [None], posterior["mu"].to_numpy()))
+    if any(design.columns[design.main_term(name)].in_group for name in kernel.main_terms):
+        groups = posterior["group"].to_numpy()
+        parts.append(natural("group", groups, group_parameters(posterior, study)))
+    if "theta" in posterior:
+        theta = np.zeros(posterior["beta"].shape)  # the main terms always vary
+        theta[..., varying] = posterior["theta"]
+        parts.append(natural("animal", posterior["id"].to_numpy(), theta))
+    rows, draws = _joined(parts)
+    return rows.rename(columns={"term": "parameter"}), draws
+
+
+def describe(rows: pd.DataFrame, draws: Floats, prob: float) -> pd.DataFrame:
+    """Add the mean, sd and equal-tailed interval of each row's draws."""
+    require_probability("prob", prob)
+    flat = draws.reshape(-1, draws.shape[-1])
+    lower, upper = np.quantile(flat, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    return rows.assign(
+        mean=flat.mean(axis=0), sd=flat.std(axis=0, ddof=1), lower=lower, upper=upper
+    )
+
+
+def as_adjustments(summary: pd.DataFrame, study: Study) -> pd.DataFrame:
+    """Restate movement coefficients as departures from the tentative distributions."""
+    kernel, tentative = require_kernel(study, "tentative values"), study.tentative
+    assert tentative is not None
+    if summary.loc[summary["level"] == "group", "term"].isin(kernel.main_terms).any():
+        raise BayesIssaError(
+            "form='adjustment' has no meaning for groups, which have no tentative distributions "
+            "of their own. Use the default form."
+        )
+    drawn_from = tentative.pooled.lengths
+    if tentative.by_group or (
+        kernel.step_length and not set(getattr(drawn_from, "terms", ())) <= set(kernel.main_terms)
+    ):
+        raise BayesIssaError(
+            "form='adjustment' needs one tentative distribution for each animal, whose terms are "
+            f"the model's. These controls are {drawn_from.name}"
+            f"{', by group' * bool(tentative.by_group)}. Use the default form."
+        )
+    values = np.zeros(len(summary))
+    for row, (level, animal, term) in enumerate(summary[["level", "id", "term"]].to_numpy()):
+        if level in ("population", "animal") and term in kernel.main_terms:
+            proposal = tentative.by_animal[animal] if level == "animal" else tentative.pooled
+            values[row] = proposal.coefficients.get(term, 0.0)
+    shifted = {name: summary[name] - values for name in ("mean", "lower", "upper")}
+    return summary.assign(**shifted, tentative=values)
+
+
+def require_kernel(study: Study, wanted: str) -> Kernel:
+    """Refuse a fit that does not know how its animals move."""
+    if study.design.kernel is None:
+        raise BayesIssaError(
+            f"This fit has no {wanted}: its table came without the distributions that the "
+            "controls were drawn from. Give them to read_strata as step_length= and turning=."
+        )
+    return study.design.kernel
+
+
+def _rows(
+    level: str, ids: Iterable[str | None], terms: Collection[str], draws: Floats
+) -> tuple[pd.DataFrame, Floats]:
+    rows = [(level, animal, term) for animal in ids for term in terms]
+    table = pd.DataFrame(rows, columns=["level", "id", "term"], dtype="str")
+    return table, draws.reshape(*draws.shape[:2], -1)
+
+
+def _joined(parts: Sequence[tuple[pd.DataFrame, Floats]]) -> tuple[pd.DataFrame, Floats]:
+    tables, draws = zip(*parts, strict=True)
+    return pd.concat(tables, ignore_index=True), np.concatenate(draws, axis=-1)

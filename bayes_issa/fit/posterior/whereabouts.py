@@ -1,0 +1,121 @@
+"""What tells where a study's animals were, and how to take it out of text."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.data.covariates.specs import CENTRE_TERMS
+from bayes_issa.expressions.parse import usual_spelling
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.geo.projection import crs_label, to_lonlat
+
+WITHHELD = "[withheld]"
+
+type Span = tuple[float, float]
+
+_AXIS = re.compile(r"[xy][12]_|centre_[xy]|(centre_)?(lon|lat)|easting|northing")
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_BRACKETS = r"\((?:[^()]|\([^()]*\))*\)"
+_ANY_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3}\b)*(?:\.\d+)?(?:e[-+]?\d+)?(?!\w)")
+# Counts have commas and estimates have few digits, so this is how coordinates are written.
+_PRECISE = re.compile(r"-?(?:\d{5,}|\d+\.\d{4,})")
+_ROW = rf"{_NUMBER}(?:, {_NUMBER})+"
+_POINT_OR_BOUNDS = re.compile(rf"(?<!\w)(?:\({_ROW}\)|\[{_ROW}\])")
+_POINT_CALL = re.compile(rf"(cos_towards|distance_to)\s*{_BRACKETS}")
+_STATED = re.compile(
+    rf"\b(?:EPSG|ESRI|IGNF|OGC):\w+(?: {_BRACKETS})?"
+    r"|\+proj=\w+(?: \+\S*\w)*"
+    r"|(?i:UTM[ _]zone[ _])\d+(?: ?(?:north|south|[A-Z]\b))?"
+    rf"|\b(?:{_AXIS.pattern}|longitude|latitude)[ =<>]+{_NUMBER}(?: to {_NUMBER})?"
+    r"|\d\d:\d\d UTC(?=, which is local noon)"  # it gives the longitude
+)
+
+
+@dataclass(frozen=True)
+class Whereabouts:
+    """The signs of a study's place.
+
+    Attributes
+    ----------
+    spans
+        The ranges of x, y, longitude and latitude in and around the tracks.
+    systems
+        The names of their CRS.
+    points
+        A number for each point that the formula names, by its arguments.
+    coordinates
+        The formula's variables that are themselves coordinates, with their ranges.
+    """
+
+    spans: list[Span]
+    systems: list[str]
+    points: dict[str, int]
+    coordinates: dict[str, Span]
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        """Find them in a study."""
+        spans, variables = _spans(study), study.design.variables
+        systems = (crs_label(study.crs), study.crs.name) if study.crs else ()
+        named = (v.name for v in variables if v.places and v.name not in CENTRE_TERMS)
+        points = dict.fromkeys(name.partition("(")[2] for name in named)
+        columns = {v.name: v.limits for v in variables if v.source == "column" and v.limits}
+        return cls(
+            spans,
+            [name for name in systems if name != "unknown"],
+            {point: number for number, point in enumerate(points, 1)},
+            {
+                name: (2 * least - most, 2 * most - least)  # wide enough for rounded values
+                for name, (least, most) in columns.items()
+                if _AXIS.fullmatch(name) or _within(spans, least, most)
+            },
+        )
+
+    def without_points(self, text: str) -> str:
+        """Write ``distance_to(lon=..., lat=...)`` as ``distance_to_point_1``, and so on."""
+
+        def renamed(call: re.Match[str]) -> str:
+            try:
+                number = self.points.get(usual_spelling(call[0]).partition("(")[2])
+            except BayesIssaError:  # as of a layer's own distance_to
+                return call[0]
+            return f"{call[1]}_point_{number}" if number else call[0]
+
+        return _POINT_CALL.sub(renamed, text)
+
+    def without_places(self, text: str) -> str:
+        """Take out points, bounds, names of a CRS, and numbers that read as coordinates."""
+
+        def row(found: re.Match[str]) -> str:
+            numbers = re.findall(_NUMBER, found[0])
+            is_place = any(len(n) > 4 or _within(self.spans, float(n)) for n in numbers)
+            return WITHHELD if is_place else found[0]
+
+        def number(found: re.Match[str]) -> str:
+            spans = [*self.coordinates.values(), *(self.spans if _PRECISE.match(found[0]) else ())]
+            return WITHHELD if _within(spans, float(found[0].replace(",", ""))) else found[0]
+
+        text = self.without_points(text)
+        for name in self.systems:
+            text = text.replace(name, WITHHELD)
+        return _ANY_NUMBER.sub(number, _POINT_OR_BOUNDS.sub(row, _STATED.sub(WITHHELD, text)))
+
+
+def _spans(study: Study) -> list[Span]:
+    places = study.steps.reindex(columns=["x1_", "y1_"]).dropna().to_numpy(float).T
+    if not places.size:
+        return []
+    spans, (x, y) = [], places
+    for pair in [places, *([np.array(to_lonlat(x, y, study.crs))] if study.crs else [])]:
+        margin = np.ptp(pair, axis=1).max() / 4
+        spans += [(float(axis.min() - margin), float(axis.max() + margin)) for axis in pair]
+    return spans
+
+
+def _within(spans: Iterable[Span], *values: float) -> bool:
+    """Numbers around 0, as in a local CRS, tell nothing and are like any others."""
+    return any(low * high > 0 and low <= min(values) <= max(values) <= high for low, high in spans)

@@ -1,0 +1,82 @@
+"""A fit without the places and times of its fixes, which can be shared."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.data.covariates.variables import Variable
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.posterior.whereabouts import WITHHELD, Whereabouts
+from bayes_issa.model.design.design import design_from_data, design_to_data
+
+_DATE = re.compile(r"\b\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::[\d.]+)?)?|day_of_year[ =<>]+\d+")
+# The exact ranges of these would give the first and last day, the latitude and the longitude.
+_ROUNDED_TO = {"day_of_year": 30.5, "sun_elevation": 15, "hour": 2, "solar_hour": 2}
+
+
+def withhold(idata: xr.DataTree, study: Study) -> tuple[xr.DataTree, Study]:
+    """Keep the draws, the design, and whose each step was."""
+    if study.withheld:
+        return idata, study
+    places = Whereabouts.of(study)
+    if places.coordinates:
+        raise BayesIssaError(
+            f"strata=False leaves out where the animals were, but the formula has the coordinates "
+            f"{quoted(places.coordinates)}, so the coefficients themselves would tell. Fit it "
+            "without them (dist_centre_ gives a home range), or save with strata=True and guard "
+            "the file as you do the tracks."
+        )
+
+    def screened(sentence: str) -> str:
+        return _DATE.sub(WITHHELD, places.without_places(sentence))
+
+    def relabelled(group: xr.Dataset) -> xr.Dataset:
+        labels = {
+            name: own.tolist() for name, own in group.indexes.items() if own.dtype.kind == "O"
+        }
+        return group.assign_coords(_with_texts(labels, places.without_points))
+
+    design = replace(study.design, variables=tuple(map(_unplaced, study.design.variables)))
+    return idata.map_over_datasets(relabelled), Study(
+        design_from_data(_with_texts(design_to_data(design), places.without_points)),
+        study.pooling,
+        study.tentative,
+        study.steps[["id"]],
+        None,
+        _with_texts(dict(study.traits), places.without_points),
+        study.dropped.assign(reason=study.dropped["reason"].map(screened)),
+        _with_texts({**study.settings, "fix_phase_seconds": _phase(study)}, places.without_points),
+        tuple(map(screened, study.cautions)),
+        withheld=True,
+    )
+
+
+def _unplaced(variable: Variable) -> Variable:
+    limits = variable.limits
+    if limits and (unit := _ROUNDED_TO.get(variable.name)):
+        limits = math.floor(limits[0] / unit) * unit, math.ceil(limits[1] / unit) * unit
+    return replace(variable, limits=limits, places=None, crs=None)
+
+
+def _phase(study: Study) -> float:
+    """How long after a round time fixes were usually due, which a map's daily cycle follows."""
+    if study.design.interval is None or "t1_" not in study.steps:
+        return 0.0
+    times = study.steps["t1_"].dropna().dt.floor("min")
+    usual = ((times - times.dt.normalize()) % study.design.interval).mode()
+    return 0.0 if usual.empty else usual[0] / pd.Timedelta(seconds=1)
+
+
+def _with_texts(data: Any, change: Callable[[str], str]) -> Any:
+    """Plain data, with each key and text changed."""
+    if isinstance(data, dict):
+        return dict(_with_texts(list(data.items()), change))
+    if isinstance(data, list | tuple):
+        return [_with_texts(part, change) for part in data]
+    return change(data) if isinstance(data, str) else data

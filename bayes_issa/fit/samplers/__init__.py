@@ -1,0 +1,1 @@
+"""NUTS, Laplace's method and maximum likelihood."""

@@ -1,0 +1,100 @@
+"""The choice among a stratum's steps, as an observed variable of a PyMC model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_issa.fit.samplers.pymc.compat import (
+    DisconnectedType,
+    grad_not_implemented,
+    normalize_size_param,
+)
+from bayes_issa.fit.samplers.pymc.ops import KernelOp, as_input
+from bayes_issa.model.likelihood import conditional as likelihood_kernel
+from bayes_issa.model.likelihood.blocks import Blocks
+
+
+class LogLikelihood(KernelOp):
+    """(beta[animal, term], choices, values, table) to each stratum's log-likelihood.
+
+    The same pass gives the second output, the gradient of their sum.
+    """
+
+    kernel = likelihood_kernel.log_likelihood
+    output_ranks = (1, 2)
+
+    def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
+        return [shapes[1], shapes[0]]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True, True], *[[False, False]] * 3]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Any) -> list[Any]:
+        if isinstance(cotangents[1].type, DisconnectedType):
+            slope = WeightedGradient()(cotangents[0], outputs[1], *inputs)
+        else:
+            slope = grad_not_implemented(self, 0, inputs[0], "It has no second derivative.")
+        return [slope, *(DisconnectedType()() for _ in inputs[1:])]
+
+
+class WeightedGradient(KernelOp):
+    """See `likelihood_kernel.weighted_gradient`."""
+
+    kernel = likelihood_kernel.weighted_gradient
+    output_ranks = (2,)
+
+    def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
+        return [shapes[2]]
+
+
+class _DrawChoices(KernelOp):
+    kernel = likelihood_kernel.draw_choices
+    output_ranks = (1,)
+    output_dtype = "int64"
+
+    def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
+        return [shapes[1]]
+
+
+class _StepChoiceRV(pm.SymbolicRandomVariable):
+    name = "step_choice"
+    _print_name = ("StepChoice", "\\operatorname{StepChoice}")
+    extended_signature = "[rng],[size],(a,k),(n),(b,c)->[rng],()"
+
+    @classmethod
+    def rv_op(cls, beta: Any, values: Any, table: Any, *, size: Any = None, rng: Any = None) -> Any:
+        size = normalize_size_param(size)
+        rng = pt.random.shared_rng(seed=None) if rng is None else rng
+        inner = [variable.type() for variable in (rng, size, beta, values, table)]
+        next_rng, uniforms = pt.random.uniform(
+            size=inner[4][:, 5].sum(), rng=inner[0], return_next_rng=True
+        )
+        choices = _DrawChoices()(inner[2], uniforms, *inner[3:])
+        return cls(inputs=inner, outputs=[next_rng, choices])(rng, size, beta, values, table)
+
+
+class StepChoice(pm.Discrete):
+    """Which step of each stratum is taken: 0 for the used one, j for the j-th control."""
+
+    rv_type = _StepChoiceRV
+    rv_op = _StepChoiceRV.rv_op
+
+    @classmethod
+    def dist(cls, beta: Any, values: Any, table: Any, **kwargs: Any) -> Any:
+        return super().dist([pt.as_tensor_variable(beta), values, table], **kwargs)
+
+    def support_point(rv: Any, size: Any, beta: Any, values: Any, table: Any) -> Any:
+        return pt.zeros(table[:, 5].sum(), "int64")
+
+    def logp(value: Any, beta: Any, values: Any, table: Any) -> Any:
+        return LogLikelihood()(beta, value, values, table)[0]
+
+
+def observe_choices(name: str, beta: Any, blocks: Blocks) -> Any:
+    """Add the likelihood of ``beta[animal, term]`` to the model in context."""
+    values, table = as_input(blocks.values, "packed_steps"), as_input(blocks.table, "block_table")
+    observed = pm.Data(f"{name}_observed", np.zeros(blocks.strata, np.int64), dims="stratum")
+    return StepChoice(name, beta, values, table, observed=observed, dims="stratum")

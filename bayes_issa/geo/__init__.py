@@ -1,0 +1,1 @@
+"""Places and times on the Earth."""

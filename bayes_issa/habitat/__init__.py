@@ -1,1 +1,0 @@
-"""Raster and vector covariates, and their values at points and on grids."""

@@ -1,1 +1,0 @@
-"""The likelihood, the PyMC model, sampling and the fit."""

@@ -1,0 +1,1 @@
+"""The design, its likelihood, and the hierarchy on its coefficients."""

@@ -1,0 +1,131 @@
+"""A column of the design matrix, as a product of tagged factors."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.data.covariates.variables import Tag, Values
+from bayes_issa.expressions.tree import Expression, evaluate, require_numbers, variable_names
+
+MOVEMENT_TAGS = ("length", "turn")
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One numeric function of a step, tagged with what it depends on."""
+
+    expression: Expression
+    depends: frozenset[Tag]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names that `evaluate` needs."""
+        return variable_names(self.expression)
+
+    @property
+    def name(self) -> str | None:
+        """The variable's name, if the factor is just that variable."""
+        return self.expression[1] if self.expression[0] == "variable" else None
+
+    def evaluate(self, values: Values) -> Floats:
+        """Compute the factor, in the user's units."""
+        return require_numbers(evaluate(self.expression, values), self.expression)
+
+
+class Movement(NamedTuple):
+    """The names of a column's length and turn attributes, and its factors that are neither."""
+
+    length: str | None
+    turn: str | None
+    others: tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Column:
+    """The product of `factors`, which one coefficient multiplies.
+
+    Attributes
+    ----------
+    label
+        As written, with classes as ``cover[forest]``.
+    centres, scale
+        The basis of the priors: the product of (factor - centre), divided by `scale`.
+    shifts
+        For the length and the turn, what is taken off the product of all the other factors, so
+        that the column adds nothing to the kernel at mean covariates.
+    varies
+        Whether the formula gives the column a slope for each animal.
+    block
+        Columns with the same number have correlated slopes.
+    in_group, group_block
+        The same two, for the groups of a second level.
+    smooth
+        For a penalised function of a spline's basis, the label of the whole smooth.
+    left_out
+        The places of the reference classes that the basis leaves out. ``sex[f]:elev`` is then
+        ``elev`` there, and a slope that varies on it is shared by all the classes.
+    """
+
+    label: str
+    factors: tuple[Factor, ...]
+    centres: tuple[float, ...]
+    scale: float = 1.0
+    varies: bool = True
+    block: int | None = None
+    in_group: bool = False
+    group_block: int | None = None
+    smooth: str | None = None
+    shifts: tuple[float, float] = (0.0, 0.0)
+    left_out: tuple[int, ...] = ()
+
+    @property
+    def basis(self) -> "Column":
+        """The column without the classes that are `left_out`."""
+        kept = [place for place in range(len(self.factors)) if place not in self.left_out]
+        factors = tuple(self.factors[place] for place in kept)
+        centres = tuple(self.centres[place] for place in kept)
+        return replace(self, factors=factors, centres=centres, left_out=())
+
+    @property
+    def depends(self) -> frozenset[Tag]:
+        """All that the factors depend on."""
+        return frozenset().union(*(factor.depends for factor in self.factors))
+
+    @property
+    def name(self) -> str | None:
+        """The variable's name, if the column is just that variable."""
+        if [factor.name for factor in self.factors] == ["log_sl_"] * 2:
+            return "log_sl_sq_"
+        return self.factors[0].name if len(self.factors) == 1 else None
+
+    @property
+    def movement(self) -> Movement | None:
+        """The column as attributes of the step times the rest. None if it has no such form."""
+        lengths, turns = (
+            [factor.name for factor in self.factors if tag in factor.depends]
+            for tag in MOVEMENT_TAGS
+        )
+        # A log-normal's square is held as two factors, so that it is centred like any power.
+        lengths = ["log_sl_sq_"] if lengths == ["log_sl_"] * 2 else lengths
+        if max(len(lengths), len(turns)) > 1 or None in (*lengths, *turns):
+            return None
+        others = tuple(f for f in self.factors if not f.depends & {"length", "turn"})
+        return Movement(next(iter(lengths), None), next(iter(turns), None), others)
+
+    def evaluate(self, values: Values, *, centred: bool = False) -> Floats:
+        """Compute the column in the user's units, from raw or from centred factors."""
+        if centred and self.left_out:
+            return self.basis.evaluate(values, centred=True)
+        centres = self.centres if centred else (0.0,) * len(self.factors)
+        parts = [f.evaluate(values) - c for f, c in zip(self.factors, centres, strict=True)]
+        product: Floats = math.prod(parts, start=np.ones(()))
+        for tag, shift in zip(MOVEMENT_TAGS, self.shifts, strict=True):
+            if centred and shift:
+                own = (
+                    part for f, part in zip(self.factors, parts, strict=True) if tag in f.depends
+                )
+                product = product - shift * math.prod(own)
+        return product

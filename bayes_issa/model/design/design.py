@@ -1,0 +1,194 @@
+"""The one description of a model's linear predictor, shared by fits, paths and maps."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import TypeAdapter
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.data.covariates.variables import Values, Variable
+from bayes_issa.data.tables.netcdf_record import require_sound
+from bayes_issa.expressions.parse import read_call, stored_expression
+from bayes_issa.expressions.tree import Expression, require_small
+from bayes_issa.model.design.columns import Column, Factor
+from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
+from bayes_issa.movement.naming import lengths_from, turns_from
+
+_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The `columns` whose values name a group, and whether groups lie `within` animals."""
+
+    columns: tuple[str, ...]
+    within: bool
+
+    @property
+    def name(self) -> str:
+        """As a formula writes it."""
+        return ":".join(self.columns)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula with all that was learnt from the data to evaluate it, as plain data.
+
+    Attributes
+    ----------
+    columns
+        One for each coefficient, the families' main terms included.
+    variables
+        Every input that the columns use.
+    kernel
+        None for a table whose tentative distributions are unknown.
+    interval
+        The duration of a step, if it is known.
+    uncentre
+        The matrix that takes coefficients of the centred columns to the user's. Empty unless
+        the design was fitted.
+    grouping
+        The second level of random slopes, if there is one.
+    """
+
+    formula: str
+    columns: tuple[Column, ...]
+    variables: tuple[Variable, ...]
+    kernel: Kernel | None
+    interval: pd.Timedelta | None = None
+    uncentre: tuple[tuple[float, ...], ...] = ()
+    grouping: Grouping | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns' labels."""
+        return [column.label for column in self.columns]
+
+    @property
+    def smooths(self) -> list[str]:
+        """The labels of the penalised splines."""
+        return list(dict.fromkeys(column.smooth for column in self.columns if column.smooth))
+
+    @property
+    def scales(self) -> Floats:
+        """What each centred column is divided by."""
+        return np.array([column.scale for column in self.columns])
+
+    @property
+    def to_user(self) -> Floats:
+        """The matrix that takes coefficients of the centred and scaled columns to the user's."""
+        return np.array(self.uncentre) / self.scales
+
+    def main_term(self, name: str) -> int:
+        """The index of the column that is just the variable `name`."""
+        return [column.name for column in self.columns].index(name)
+
+    def matrix(self, values: Values) -> Floats:
+        """Evaluate all columns in the user's units, stacked on a new last axis."""
+        columns = np.broadcast_arrays(*(column.evaluate(values) for column in self.columns))
+        return np.stack(columns, axis=-1)
+
+    def multipliers(self, name: str, values: Values) -> Floats:
+        """What each coefficient adds to the slope of the variable `name`, at `values`.
+
+        With ``name="log_sl_"``, the gamma's shape is 1 plus this times the coefficients.
+        """
+        parts = []
+        for column in self.columns:
+            part: Floats = np.zeros(())
+            if (movement := column.movement) and name in movement[:2]:
+                tag = "length" if name == movement.length else "turn"
+                part = np.ones(())
+                for factor in (f for f in column.factors if tag not in f.depends):
+                    part = part * factor.evaluate(values)
+            parts.append(part)
+        return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+
+def design_to_data(design: Design) -> dict[str, Any]:
+    """Turn a design into what JSON can store."""
+    columns = [
+        asdict(column)
+        | {"factors": [[factor.expression, sorted(factor.depends)] for factor in column.factors]}
+        for column in design.columns
+    ]
+    return {
+        "version": _FORMAT_VERSION,
+        "formula": design.formula,
+        "columns": columns,
+        "variables": [asdict(variable) for variable in design.variables],
+        "kernel": design.kernel and asdict(design.kernel),
+        "interval_seconds": None if design.interval is None else design.interval.total_seconds(),
+        "uncentre": design.uncentre,
+        "grouping": design.grouping and asdict(design.grouping),
+    }
+
+
+def design_from_data(data: dict[str, Any]) -> Design:
+    """Rebuild a design from `design_to_data`'s result."""
+    if data["version"] != _FORMAT_VERSION:
+        raise BayesIssaError(
+            f"The stored design has format {data['version']}, but this release reads only "
+            f"{_FORMAT_VERSION}. Upgrade bayes_issa."
+        )
+    columns = []
+    for column in map(_frozen, data["columns"]):
+        column["factors"] = tuple(
+            Factor(require_small(stored_expression(tree)), frozenset(tags))
+            for tree, tags in column["factors"]
+        )
+        columns.append(Column(**column))
+    seconds = data["interval_seconds"]
+    design = Design(
+        data["formula"],
+        tuple(columns),
+        tuple(Variable(**_frozen(variable)) for variable in data["variables"]),
+        data["kernel"] and _kernel_from_data(data["kernel"]),
+        None if seconds is None else pd.Timedelta(seconds=seconds),
+        tuple(map(tuple, data["uncentre"])),
+        data["grouping"] and Grouping(**_frozen(data["grouping"])),
+    )
+    _require_coherent(design)
+    return design
+
+
+def _require_coherent(design: Design) -> None:
+    """Refuse what no fit gives, before compiled code relies on it."""
+    TypeAdapter(tuple[Variable, ...]).validate_python(list(map(asdict, design.variables)))
+    tags = {variable.name: variable.tag for variable in design.variables}
+    for variable in design.variables:
+        read_call(variable.name)
+    for column in design.columns:
+        numbers = np.array([*column.centres, column.scale])
+        sound = numbers.dtype.kind in "if" and np.isfinite(numbers).all() and column.scale > 0
+        require_sound(sound and len(column.centres) == len(column.factors), "a column has no scale")
+        for factor in column.factors:
+            known = {tags.get(name) for name in factor.variables} == factor.depends
+            require_sound(known, f"'{column.label}' does not match its variables")
+    square = np.array(design.uncentre, float).shape in ((0,), (len(design.columns),) * 2)
+    require_sound(square and isinstance(design.formula, str), "its design is incomplete")
+    if kernel := design.kernel:
+        known = kernel.step_length in (None, *LENGTH_TERMS) and kernel.turning in (
+            None,
+            *TURN_TERMS,
+        )
+        require_sound(known and kernel.shortest >= 0, "its movement family is unknown")
+
+
+def _kernel_from_data(data: dict[str, Any]) -> Kernel:
+    length, turning = data["fixed_length"], data["fixed_turning"]
+    fixed: dict[str, Any] = {
+        "fixed_length": length and lengths_from(length),
+        "fixed_turning": turning and turns_from(turning),
+    }
+    return Kernel(**data | fixed)
+
+
+def _frozen(fields: dict[str, Any]) -> dict[str, Any]:
+    def as_tuples(value: Any) -> Expression:
+        return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
+
+    return {name: as_tuples(value) for name, value in fields.items()}

@@ -1,0 +1,64 @@
+"""A design from coefficient labels alone, for a walk that was not fitted."""
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.data.covariates.specs import CENTRE_TERMS, computed_variable, share_name
+from bayes_issa.data.covariates.variables import Variable, builtin_variable, layer_variable
+from bayes_issa.expressions.tree import multiplicands, variable_names
+from bayes_issa.model.design.columns import Column, Factor
+from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.formula import read_factor, split_outside_brackets
+from bayes_issa.movement.kernel import Kernel
+
+
+def design_from_labels(
+    labels: Iterable[str], kernel: Kernel, interval: pd.Timedelta | None = None
+) -> Design:
+    """Make one column for each label, such as ``"elev"`` or ``"cover[forest]:night"``.
+
+    Names that are neither step attributes nor times are taken to be layers. The columns are in
+    the order given, followed by those main terms of the kernel's families that were not given.
+    """
+    variables: dict[str, Variable] = {}
+    columns = [_column(label, variables) for label in labels]
+    given = [column.name for column in columns]
+    columns += [_column(term, variables) for term in kernel.main_terms if term not in given]
+    formula = " + ".join(column.label for column in columns)
+    return Design(formula, tuple(columns), tuple(variables.values()), kernel, interval)
+
+
+def _column(label: str, variables: dict[str, Variable]) -> Column:
+    factors = []
+    for text in split_outside_brackets(str(label), ":"):
+        with_level = re.fullmatch(r"(.+?)\[(.+)\]", text.strip())
+        expression = read_factor(with_level[1] if with_level else text).expression
+        if "scale(" in text:
+            raise BayesIssaError(
+                f"'{label}' needs the mean and sd of fitted data. Write them out, as in "
+                "'I((elev - 1500) / 200)'."
+            )
+        if with_level and expression[0] == "factor":
+            expression = ("==", expression[1], read_factor(f"I({with_level[2]})").expression)
+        elif with_level and expression[0] == "variable" and expression[1].endswith("_along"):
+            expression = ("variable", share_name(expression[1], with_level[2]))
+        elif with_level:
+            expression = ("==", expression, ("constant", with_level[2]))
+        for part in multiplicands(expression):
+            names = variable_names(part)
+            for name in names:
+                variables.setdefault(name, _variable(name))
+            factors.append(Factor(part, frozenset(variables[name].tag for name in names)))
+    return Column(label, tuple(factors), (0.0,) * len(factors))
+
+
+def _variable(name: str) -> Variable:
+    if name in CENTRE_TERMS:
+        raise BayesIssaError(
+            f"'{name}' needs the centre of a tracked animal, and a walk that was not fitted has "
+            f"none. Give the point, as in '{CENTRE_TERMS[name]}(lon=-115.6, lat=51.7)'."
+        )
+    return builtin_variable(name) or computed_variable(name) or layer_variable(name)

@@ -1,0 +1,58 @@
+"""Correlations between slopes, with an LKJ prior on each block of terms.
+
+The parameter `dependence` is the inverse tanh of each pair's partial correlation, given the
+block's earlier terms. Under an LKJ prior those are independent (Lewandowski et al. 2009).
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.model.design.design import Design
+
+LKJ_ETA = 2.0
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """Which of the varying terms are correlated.
+
+    Attributes
+    ----------
+    pairs
+        The earlier and the later term of each pair, as indices among the varying terms.
+    shapes
+        Each partial correlation is Beta(shape, shape), stretched to run from -1 to 1.
+    """
+
+    size: int
+    pairs: Ints
+    shapes: Floats
+    labels: list[str]
+
+    @classmethod
+    def of(cls, design: Design, suffix: str = "") -> Self:
+        """Those that a formula asks for, of animals or (with a `suffix`) groups. Maybe none."""
+        varying = [c for c in design.columns if (c.in_group if suffix else c.varies)]
+        blocks = [column.group_block if suffix else column.block for column in varying]
+        pairs, shapes = [], []
+        for block in sorted({block for block in blocks if block is not None}):
+            members = [index for index, own in enumerate(blocks) if own == block]
+            for pair in combinations(members, 2):
+                pairs.append(pair)
+                shapes.append(LKJ_ETA + (len(members) - 2 - members.index(pair[0])) / 2)
+        labels = [f"{varying[first].label}, {varying[second].label}" for first, second in pairs]
+        return cls(len(varying), np.array(pairs, int).reshape(-1, 2), np.array(shapes), labels)
+
+    def cholesky(self, dependence: Any, library: Any = np) -> Any:
+        """The correlation matrix's lower factor, from ``dependence[..., pair]``."""
+        first, second = self.pairs.T
+        rows, columns = np.indices((self.size, self.size))[..., None]
+        own = ((rows == second) & (columns == first)).astype(float)
+        so_far = ((rows == second) & (columns >= first) & (columns <= rows)).astype(float)
+        dependence = dependence[..., None, None, :]
+        numerator = (own * library.sinh(dependence)).sum(axis=-1) + np.eye(self.size)
+        return numerator * library.exp(-(so_far * library.log(library.cosh(dependence))).sum(-1))

@@ -1,0 +1,161 @@
+"""Plots of how animals differ: shrinkage, and correlations between slopes."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from scipy import stats
+
+from bayes_issa.core.errors import BayesIssaError, require_probability
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.variation import (
+    centred_slopes,
+    own_terms,
+    slope_correlations,
+    unpooled_estimates,
+)
+from bayes_issa.report.plots.canvas import (
+    Names,
+    Style,
+    add_legend,
+    chosen,
+    new_plot,
+    panel_plot,
+    plain,
+    require_fit,
+    set_rows,
+    set_title,
+)
+from bayes_issa.report.plots.coefficients import coefficient_unit
+from bayes_issa.report.style import BLUE, GREY, MOST_NAMED, SMALL, VERMILION, WIDTH, literal
+
+_MOST_CORRELATED = 7
+_FEWEST_ANIMALS = 4
+
+
+def shrinkage(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure:
+    """Plot each animal's coefficients in the hierarchy against its own maximum-likelihood fit.
+
+    Parameters
+    ----------
+    terms
+        Their labels. The default is all that vary by animal, but for the basis of splines.
+    prob
+        The probability of the intervals.
+    """
+    study = require_fit(fit)._study
+    if study.pooling != "partial" or fit._is_classical:
+        raise BayesIssaError(
+            "Only a hierarchy shrinks, and this fit has none. Fit several animals with "
+            "pooling='partial', by method='nuts' or 'laplace'."
+        )
+    terms = chosen("terms", terms, np.array(study.design.labels)[own_terms(fit)].tolist())
+    summary, own = fit.summary(prob=prob), unpooled_estimates(fit)
+    reach = stats.norm.ppf((1 + prob) / 2) * own.pop("se")
+    own = own.rename(columns={"estimate": "unpooled"})
+    own = own.assign(unpooled_lower=own["unpooled"] - reach, unpooled_upper=own["unpooled"] + reach)
+    animals, population = (summary[summary["level"] == n] for n in ("animal", "population"))
+    table = own[own["term"].isin(terms)].merge(animals[["id", "term", "mean", "lower", "upper"]])
+    table["population"] = table["term"].map(population.set_index("term")["mean"])
+    table = table.sort_values("strata", kind="stable")
+
+    count = table["id"].nunique()
+    named = count <= MOST_NAMED
+    figure, panels = panel_plot(table, len(terms), 1.0 + 0.15 * count if named else 4.0)
+    for axes, term in zip(panels, terms, strict=True):
+        rows = table[table["term"] == term]
+        _draw_shrinkage(axes, rows, size=4 if named else 1.5)
+        set_title(axes, term, 34)
+        column = study.design.columns[study.design.labels.index(term)]
+        axes.set_xlabel(coefficient_unit(column, study.design), loc="left", fontsize=SMALL)
+        labels = [f"{literal(name)} ({n:,})" for name, n in rows[["id", "strata"]].to_numpy()]
+        is_first = axes.get_subplotspec().is_first_col()  # type: ignore[union-attr]
+        set_rows(axes, labels, shown=named and is_first)
+        axes.set_ylabel(("animal (steps)" if named else "animals, by steps") * is_first)
+        axes.tick_params(left=False)
+    add_legend(figure, f"{100 * prob:g}% intervals. Animals with the fewest steps are at the top.")
+    return figure
+
+
+def _draw_shrinkage(axes: Axes, rows: pd.DataFrame, size: float) -> None:
+    places, width, edge = np.arange(len(rows)), size / 4, axes.get_yaxis_transform()
+    axes.axvline(rows["population"].iloc[0], color=VERMILION, linewidth=1.2, label="population")
+    above, below = places - 0.17, places + 0.17
+    axes.hlines(above, rows["unpooled_lower"], rows["unpooled_upper"], GREY, linewidth=0.7 * width)
+    axes.plot(rows["unpooled"], above, "o", color=GREY, mfc="white", ms=size, label="on its own")
+    axes.hlines(below, rows["lower"], rows["upper"], BLUE, linewidth=1.2 * width)
+    axes.plot(rows["mean"], below, "o", color=BLUE, ms=size, label="in the hierarchy")
+    if (absent := rows["unpooled"].isna().to_numpy()).any():
+        label = "no estimate on its own"
+        across = np.full(absent.sum(), 0.02)
+        axes.plot(across, above[absent], "x", color="black", ms=size, transform=edge, label=label)
+    # One animal's wild estimate should not squeeze all the others.
+    low, high = rows["lower"].min(), rows["upper"].max()
+    own = rows["unpooled"].to_numpy()
+    near = np.r_[low, high, own[(own > 2 * low - high) & (own < 2 * high - low)]]
+    low, high = near.min(), near.max()
+    for beyond, x, marker in (own < low, 0.02, "<"), (own > high, 0.98, ">"):
+        style: Style = {"color": GREY, "ms": size, "transform": edge, "label": "off the scale"}
+        if beyond.any():
+            axes.plot(np.full(beyond.sum(), x), above[beyond], marker, **style)
+    axes.set(xlim=(low - 0.12 * (high - low), high + 0.12 * (high - low)), ylim=(len(rows), -1))
+    axes.spines["left"].set_visible(False)
+
+
+def correlations(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure:
+    """Plot animals' slopes against each other, with the correlation of each pair.
+
+    Where the formula has no correlation, it is estimated from the animals' slopes in each draw.
+
+    Parameters
+    ----------
+    terms
+        Their labels. The default is the first 7 that vary by animal.
+    prob
+        The probability of the intervals.
+    """
+    labels, prob = require_fit(fit)._study.design.labels, require_probability("prob", prob)
+    varying, slopes = np.array(labels)[own_terms(fit)].tolist(), centred_slopes(fit).mean(axis=0)
+    names = chosen("terms", terms, varying) if varying else []
+    names = names[:_MOST_CORRELATED] if terms is None else names
+    if len(names) < 2 or len(slopes) < _FEWEST_ANIMALS:
+        raise BayesIssaError(
+            f"Correlations need 2 terms that vary by animal and {_FEWEST_ANIMALS} animals, but "
+            f"there are {len(names)} and {len(slopes)}. Let more slopes vary, or add animals."
+        )
+    table, side = slope_correlations(fit, names, prob), len(names) - 1
+    width = min(WIDTH, 3.5 + 1.6 * side)
+    figure = new_plot(table, 0.85 * width + 0.6, width)
+    for pair in table.to_dict("records"):
+        column, row = names.index(pair["first"]), names.index(pair["second"]) - 1
+        axes = plain(figure.add_subplot(side, side, row * side + column + 1))
+        x, y = (slopes[:, labels.index(pair[place])] for place in ("first", "second"))
+        label, marker = ("modelled", "s") if pair["modelled"] else ("not modelled", "o")
+        colour = VERMILION if pair["modelled"] else BLUE
+        axes.plot(
+            x, y, marker, color=colour, ms=3.5, alpha=0.7, label=f"animal (correlation {label})"
+        )
+        weight = "bold" if pair["lower"] * pair["upper"] > 0 else "normal"
+        text = "{mean:z.2f} ({lower:z.2f}, {upper:z.2f})".format(**pair).replace(
+            "-", "\N{MINUS SIGN}"
+        )
+        axes.set_title(text, fontsize=SMALL, weight=weight, loc="right")
+        for axis in axes.xaxis, axes.yaxis:
+            axis.set_major_locator(MaxNLocator(3, steps=(1, 2, 5, 10)))
+            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        # A slope per metre has too many digits to lie across a narrow panel.
+        axes.tick_params("x", labelrotation=90 * (side > 2))
+        axes.set_xlabel(literal(pair["first"], 20), fontsize=SMALL)
+        axes.set_ylabel(literal(pair["second"], 20), fontsize=SMALL)
+        axes.label_outer()
+    figure.align_labels()
+    note = f"Slopes at mean covariates, with their correlation and its {100 * prob:g}% interval."
+    if fit._is_classical:
+        note += " Errors of the estimates can make one up, or hide it."
+    elif not table["modelled"].all():
+        note += " One that is not modelled tends to be too weak."
+    if len(names) < len(varying):
+        note += f" Of {len(varying)} terms, {len(names)} are shown."
+    add_legend(figure, note)
+    return figure

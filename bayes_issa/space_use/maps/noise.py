@@ -1,0 +1,91 @@
+"""Tell the simulator's noise from the spread between draws, and take it out of their maps.
+
+Each draw is simulated by two independent halves of its walkers. Their mean X is signal plus noise,
+and half their difference H is noise alone, of the same size. So ``X X' - H H'``, over the cells, is
+unbiased for the draws' true products. Maps depend on a few coefficients, so its signal lies in a
+few leading eigenvectors, while noise spreads over all. Shrinking cell by cell would give the right
+sd too, but too narrow an interval for any sum of cells.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.space_use.maps.bands import cell_blocks
+
+# Signal must pass, by this factor, the largest eigenvalue that noise alone gives in some trials.
+_MARGIN = 1.25
+_TRIALS = 8
+# Shares of the variance. With more noise than the first, a 95% band covered under 93% in trials.
+NOTABLE_NOISE, SWAMPING_NOISE = 0.1, 1 / 3
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Shares of variance between draws, summed over the cells with weights 1 / mean.
+
+    Attributes
+    ----------
+    raw
+        Noise, as a share of all the variance that was simulated.
+    left
+        What is still noise, or was lost with it, as a share of the variance of the cleaned maps.
+    """
+
+    raw: float
+    left: float
+
+    @property
+    def swamps(self) -> bool:
+        """Whether the cleaned maps tell little of the spread."""
+        return self.left >= SWAMPING_NOISE
+
+
+def remove_noise(maps: Floats, differences: Floats) -> Noise:
+    """Clean `maps`, the draws' X, in place, unless noise swamps them. `differences` are H."""
+    count = len(maps)
+    total, noise = np.zeros((2, count, count))
+    for _, mean, spread, halves in _departures(maps, differences):
+        total += (spread / mean) @ spread.T
+        noise += (halves / mean) @ halves.T
+    if not np.trace(noise) > 0:
+        return Noise(0.0, 0.0)
+    values, vectors = np.linalg.eigh(total - noise)
+    # Noise gives both signs alike, and H with its draws moved round is an X without signal.
+    shifts = range(1, min(_TRIALS + 1, count))
+    chance = max(np.linalg.eigvalsh(np.roll(noise, k, (0, 1)) - noise)[-1] for k in shifts)
+    clear = values > _MARGIN * max(-values[0], chance, 1e-9 * values[-1])
+    signal, vectors = values[clear], vectors[:, clear]
+    raw = min(float(np.trace(noise) / np.trace(total)), 1.0)
+    if not clear.any():
+        return Noise(raw, 1.0)
+    # Each component is scaled to its own variance without noise.
+    shares = signal / (vectors * (total @ vectors)).sum(axis=0)
+    lost = max(values[~clear].sum(), 0.0)
+    found = Noise(raw, min(float((signal @ (1 - shares) + lost) / signal.sum()), 1.0))
+    if not found.swamps:
+        _project(maps, differences, (vectors * np.sqrt(shares)) @ vectors.T)
+    return found
+
+
+def _project(maps: Floats, differences: Floats, cleaner: Floats) -> None:
+    flat, sums = maps.reshape(len(maps), -1), np.zeros(len(maps))
+    for cells, mean, spread, _ in _departures(maps, differences):
+        cleaned = np.maximum(mean + cleaner @ spread, 0)
+        flat[:, cells] = cleaned = cleaned * mean / cleaned.mean(axis=0)
+        sums += cleaned.sum(axis=1)
+    for cells, block in cell_blocks(maps):
+        flat[:, cells] = block / sums[:, None]
+
+
+def _departures(maps: Floats, differences: Floats) -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
+    """Yield visited cells with their mean, and X and H less their means."""
+    for (cells, block), (_, halves) in zip(
+        cell_blocks(maps), cell_blocks(differences), strict=True
+    ):
+        seen = block.any(axis=0)
+        block, halves = block[:, seen], halves[:, seen]
+        mean = block.mean(axis=0)
+        yield cells[seen], mean, block - mean, halves - halves.mean(axis=0)

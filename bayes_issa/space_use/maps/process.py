@@ -1,0 +1,225 @@
+"""A step-selection walk with known coefficients: its steady state and its paths."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError, require_number
+from bayes_issa.data.habitat.landscape import Landscape, require_landscape
+from bayes_issa.expressions.parse import averaged_expression
+from bayes_issa.geo.durations import format_duration, parse_duration
+from bayes_issa.geo.grid import Bounds
+from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.from_labels import design_from_labels
+from bayes_issa.movement.kernel import Kernel
+from bayes_issa.movement.lengths import LengthFamily
+from bayes_issa.movement.turns import VonMises
+from bayes_issa.space_use.maps.options import MapOptions, Time
+from bayes_issa.space_use.maps.walk_map import walk_ud
+from bayes_issa.space_use.walkers.paths import simulate_paths
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Process:
+    """A walk whose steps have density ``length x turn x exp(sum of coefficient x term)``.
+
+    This is Eq. 1 of Avgar et al. (2016), normalised over the ends that lie on the map's data.
+
+    Parameters
+    ----------
+    coefficients
+        By term, in the units of the layers: ``"elev"``, ``"cover[forest]"``, ``"log_sl_:night"``.
+        Those of ``sl_``, ``log_sl_`` and ``cos_ta_`` adjust the two distributions below.
+    step_length
+        The lengths on a flat map, in metres: `Gamma`, `Exponential`, `HalfNormal` or `LogNormal`.
+    turning
+        The turns on a flat map. Uniform if not given.
+    interval
+        The duration of a step, such as ``"2h"``. Needed for terms of the time, like ``night``.
+
+    Examples
+    --------
+    >>> land = Landscape({"elev": example_data("elk/elevation.tif")})
+    >>> walk = Process({"elev": -0.002}, step_length=Gamma(0.9, 300), turning=VonMises(0.5))
+    >>> ud = walk.ud(land)["mean"]
+    >>> paths = walk.simulate(land, start=(600_000, 5_730_000), steps=100, paths=3, seed=1)
+    """
+
+    _design: Design
+    _beta: Floats
+
+    def __init__(
+        self,
+        coefficients: Mapping[str, float],
+        *,
+        step_length: LengthFamily,
+        turning: VonMises | None = None,
+        interval: str | datetime.timedelta | None = None,
+    ) -> None:
+        if not isinstance(coefficients, Mapping):
+            raise BayesIssaError(
+                f"Give coefficients by term, such as {{'elev': 0.002}}, not {coefficients!r}."
+            )
+        if not isinstance(step_length, LengthFamily):
+            raise BayesIssaError(
+                f"step_length={step_length!r} must be a distribution, such as Gamma(0.9, 300)."
+            )
+        if not isinstance(turning, VonMises | None):
+            raise BayesIssaError(
+                f"turning={turning!r} must be a distribution, such as VonMises(kappa=0.5)."
+            )
+        kernel = Kernel(None, None, fixed_length=step_length, fixed_turning=turning)
+        duration = None if interval is None else parse_duration("interval", interval)
+        if duration == pd.Timedelta(0):
+            raise BayesIssaError(f"interval={interval!r} must be longer than 0, such as '2h'.")
+        design = design_from_labels(coefficients, kernel, duration)
+        values = [require_number(str(label), value) for label, value in coefficients.items()]
+        self._hold(design, np.array(values))
+
+    def _hold(self, design: Design, beta: Floats) -> None:
+        beta.setflags(write=False)
+        object.__setattr__(self, "_design", design)
+        object.__setattr__(self, "_beta", beta)
+
+    def __repr__(self) -> str:
+        terms = dict(zip(self._design.labels, self._beta.tolist(), strict=True))
+        kernel = self._design.kernel or Kernel()
+        options = {
+            "step_length": kernel.fixed_length,
+            "turning": kernel.fixed_turning,
+            "interval": self._design.interval and format_duration(self._design.interval),
+        }
+        given = "".join(f", {name}={value!r}" for name, value in options.items() if value)
+        return f"Process({terms}{given})"
+
+    def ud(
+        self,
+        land: Landscape,
+        *,
+        bounds: Bounds | None = None,
+        resolution: float | None = None,
+        at: Time | Mapping[str, float | str] | None = None,
+        day: Time | None = None,
+        steps: int | None = None,
+        start: Any = None,
+        time: Time | None = None,
+        heading: float | None = None,
+        cumulative: bool = False,
+        barriers: Any = None,
+        study_area: Any = None,
+        engine: str | None = None,
+        walker_steps: int | None = None,
+        herd: int | None = None,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Compute the utilisation distribution: steady (Eq. 1.2), or after some steps (Eq. 1.1).
+
+        Parameters
+        ----------
+        land
+            The layers. Steps cannot end where any of them has no data.
+        bounds
+            West, south, east and north, in the finest layer's CRS. By default, all of that layer.
+        resolution
+            The side of a cell, in metres. By default, the finest layer's own cells.
+        day
+            The date of the daily cycle, and of layers that change. By default, the March equinox.
+        at, steps, start, time, heading, cumulative, barriers, study_area
+            As for `Fit.ud`.
+        engine, walker_steps, herd
+            As for `Fit.ud`.
+        seed
+            Makes the simulator's walkers repeatable.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` on (y, x): each cell's share of use, which sums to 1. NaN on no data. With
+            the simulator, ``noise`` is its standard error.
+        """
+        options = MapOptions.among(locals() | {"extrapolate": "extend"})
+        land = require_landscape(land)
+        return walk_ud(_with_conditions(self._design, land, at), self._beta, land, options, seed)
+
+    def simulate(
+        self,
+        land: Landscape,
+        *,
+        start: ArrayLike,
+        steps: int,
+        paths: int = 1,
+        heading: float | None = None,
+        time: Time | None = None,
+        at: Mapping[str, float | str] | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Simulate paths that stay on the map's data.
+
+        Steps are exact draws, by rejection. Where that fails, one of 2,048 candidates is picked
+        by weight, and ``attrs["approximate_steps"]`` counts the step. With ``dist_neighbour_``,
+        the paths are walked together and are each other's neighbours.
+
+        Parameters
+        ----------
+        land
+            The layers, which are read at the centres of the finest one's cells.
+        start
+            x and y in the finest layer's CRS, or such a pair for each path.
+        steps, paths
+            The steps in each path, and the number of paths.
+        heading
+            That of the step before the start, in radians: 0 is east and pi / 2 north. By
+            default each path draws its own.
+        time
+            The time at the start, in UTC unless it has a zone. By default, 2000-03-20 00:00.
+        at
+            Values to hold, such as ``{"night": 1}``.
+        seed
+            The same seed gives the same paths.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``id``, ``t_``, ``x_`` and ``y_``, with ``steps + 1`` rows a path. Without an interval,
+            ``t_`` counts steps. ``attrs`` holds the CRS and the seed.
+        """
+        land = require_landscape(land)
+        return simulate_paths(
+            _with_conditions(self._design, land, at),
+            self._beta,
+            land,
+            start=start,
+            steps=steps,
+            paths=paths,
+            heading=heading,
+            time=time,
+            at=at,
+            seed=seed,
+        )
+
+
+def _with_conditions(design: Design, land: Landscape, at: object) -> Design:
+    """Make a trait of an availability, and of each name that `at` gives and the landscape lacks."""
+    given = at if isinstance(at, Mapping) else {}
+    variables = {
+        v.name: replace(v, source="column", tag="animal", layer=None)
+        if averaged_expression(v.name)
+        or (v.source == "layer" and v.name in given and v.layer not in land)
+        else v
+        for v in design.variables
+    }
+    columns = []
+    for column in design.columns:
+        factors = (
+            replace(factor, depends=frozenset(variables[name].tag for name in factor.variables))
+            for factor in column.factors
+        )
+        columns.append(replace(column, factors=tuple(factors)))
+    return replace(design, columns=tuple(columns), variables=tuple(variables.values()))

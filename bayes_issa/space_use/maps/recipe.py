@@ -1,0 +1,139 @@
+"""What a map remembers of how it was made, so that a scenario can be made alike."""
+
+import base64
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import numpy as np
+import pyproj
+import xarray as xr
+from affine import Affine
+
+from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.geo.grid import Grid
+from bayes_issa.space_use.maps.options import MapOptions
+from bayes_issa.space_use.maps.plan import Plan
+from bayes_issa.space_use.maps.solutions import Size
+from bayes_issa.space_use.maps.starts import start_weights
+from bayes_issa.space_use.products.surface import require_map_format
+from bayes_issa.space_use.scene.frame import Frame
+from bayes_issa.space_use.scene.regions import Picture
+
+_PLACES = ("start", "barriers", "study_area")
+_DATES = ("day", "time")
+# The rest decide which draws and cells there are, or what they mean.
+_CHANGEABLE = ("barriers", "start", "heading", "at", *_DATES)
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """The choices behind a fit's map, with every default settled."""
+
+    options: MapOptions
+    size: Size
+    level: str
+    seed: int
+    draws_id: str
+
+    def changed(self, given: MapOptions, level: str, seed: int | None) -> MapOptions:
+        """The first map's options, with those that a scenario may change taken from `given`."""
+        own = vars(self.options) | {"level": self.level, "seed": self.seed}
+        defaults = vars(MapOptions()) | {"level": "new", "seed": None}
+        changes: dict[str, Any] = {}
+        for name, value in (vars(given) | {"level": level, "seed": seed}).items():
+            if value is None or (defaults[name] is not None and value == defaults[name]):
+                continue
+            if name in _CHANGEABLE:
+                changes[name] = value
+            elif name in ("study_area", "bounds") or value != own[name]:
+                raise BayesIssaError(
+                    f"like= takes {name}= from the first map, so that the two can be compared. "
+                    "Leave it out here, and give it to the first."
+                )
+        old, new = self.options.at, changes.get("at")
+        if isinstance(old, Mapping) and isinstance(new, Mapping):
+            changes["at"] = {**old, **new}
+        elif old and new is not None and isinstance(old, Mapping) != isinstance(new, Mapping):
+            warn(
+                f"at={new!r} replaces the first map's at={old!r}, since a time and values cannot "
+                "be held together. The change holds that too. Give both maps the same kind."
+            )
+        if changes.keys() & _DATES or not isinstance(changes.get("at"), Mapping | None):
+            held = self.options.at if isinstance(self.options.at, Mapping) else None
+            changes = {"at": held, **dict.fromkeys(_DATES), **changes}
+        return replace(self.options, **changes)
+
+
+def with_recipe(ud: xr.Dataset, plan: Plan, size: Size) -> xr.Dataset:
+    """Keep the recipe in a coordinate, where it survives slicing and NetCDF."""
+    plain = {f.name: getattr(plan.options, f.name) for f in fields(MapOptions)}
+    plain = {name: value for name, value in plain.items() if name not in (*_PLACES, "bounds")}
+    plain |= {"draws": size.draws, "engine": ud.attrs["engine"]}
+    arrays: dict[str, np.ndarray | None] = {"barriers": plan.closed, "study_area": plan.inside}
+    frame, origin = size.frame, plan.origin
+    if isinstance(origin, np.ndarray):
+        plain["start"] = origin.tolist()
+    elif origin is not None:
+        arrays["start"] = start_weights(origin, frame)[0]
+    recipe = {
+        "options": plain,
+        "places": {name: _packed(array) for name, array in arrays.items() if array is not None},
+        "transform": frame.points.transform[:6],
+        "shape": frame.points.shape,
+        "block": frame.block,
+        "effort": size.effort,
+    }
+    about = {
+        "long_name": "how the map was made, for like=",
+        "json": json.dumps(recipe, default=_plain),
+    }
+    return ud.assign_coords(recipe=((), 0, about))
+
+
+def read_recipe(like: object) -> Recipe:
+    """Read that of a map, or of the NetCDF file of one."""
+    if isinstance(like, str | os.PathLike):
+        try:
+            # By path, xarray may hand back an open file that has since been replaced.
+            file = h5netcdf.File(Path(like).expanduser(), "r", decode_vlen_strings=True)
+            with xr.open_dataset(xr.backends.H5NetCDFStore(file)) as opened:
+                return read_recipe(opened)
+        except OSError as error:
+            raise BayesIssaError(
+                f"like='{like}' is no NetCDF file that can be read. Save the first map with "
+                "write_netcdf: a GeoTIFF lacks the draws."
+            ) from error
+    require_map_format(like)
+    if not (isinstance(like, xr.Dataset) and "recipe" in like.variables and "seed" in like.attrs):
+        raise BayesIssaError(
+            "like= takes the whole result of this fit's ud(), with its coordinates and "
+            f"attributes, which this {type(like).__name__} is not."
+        )
+    recipe = json.loads(like["recipe"].attrs["json"])
+    crs = pyproj.CRS.from_wkt(like["spatial_ref"].attrs["crs_wkt"])
+    points = Grid(Affine(*recipe["transform"]), tuple(recipe["shape"]), crs)
+    frame, options = Frame(points, tuple(recipe["block"])), recipe["options"]
+    for name, text in recipe["places"].items():
+        grid, kind = (frame.grid, "<f8") if name == "start" else (points, "?")
+        values = np.frombuffer(zlib.decompress(base64.b64decode(text)), kind)
+        options[name] = Picture(values.reshape(grid.shape), grid)
+    size, attrs = Size(frame, options["draws"], recipe["effort"]), like.attrs
+    return Recipe(
+        MapOptions(**options), size, attrs["level"], int(attrs["seed"]), attrs["draws_id"]
+    )
+
+
+def _packed(array: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(array.tobytes())).decode()
+
+
+def _plain(value: Any) -> object:
+    if isinstance(value, np.generic) and not isinstance(value, np.datetime64):
+        return value.item()
+    return dict(value) if isinstance(value, Mapping) else str(value)

@@ -1,0 +1,205 @@
+"""From a design and its coefficients to the redistribution kernel (Eq. 1) on a map's cells."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.model.design.columns import Factor
+from bayes_issa.model.design.design import Design
+from bayes_issa.space_use.master_equation.cell_kernel import SPACING, CellKernel, cell_kernel
+from bayes_issa.space_use.master_equation.equation import Move, Part, Step
+from bayes_issa.space_use.master_equation.headings import Headings
+from bayes_issa.space_use.master_equation.motion import Motion
+from bayes_issa.space_use.scene.frame import Frame, ground_metres
+from bayes_issa.space_use.scene.nodes import MOST_KERNELS, Node
+from bayes_issa.space_use.scene.schedule import Moment
+from bayes_issa.space_use.scene.sites import Sites
+from bayes_issa.space_use.scene.terms import (
+    Slope,
+    check_mappable,
+    kernel_of,
+    mapped_terms,
+    nodes_at,
+)
+
+# Keeps every cell with data above 0, also after weights are squared.
+_LEAST_LOG_WEIGHT = -200.0
+
+
+class Predictor:
+    """A design's linear predictor on a map's sites, split into movement and selection."""
+
+    def __init__(self, design: Design, sites: Sites) -> None:
+        check_mappable(design, sites.factors)
+        self.sites, self.kernel, self.terms = sites, kernel_of(design), mapped_terms(design)
+        self.starts = nodes_at("start", self.terms, sites.factors)
+        self.ends = nodes_at("end", self.terms, sites.factors)
+        self._fixed: dict[Slope, float] = {t.slope: 0.0 for t in self.terms if t.slope}
+        self._fixed.update(self.kernel.fixed_coefficients.items())
+        self._of_time: dict[tuple[Factor, tuple[object, ...]], Floats] = {}
+
+    def motions(self, beta: Floats, moments: Sequence[Moment]) -> Motion | None:
+        """The kernel at each (moment, start node, end node), or None if any is improper."""
+        found = []
+        for moment in moments:
+            for start in self.starts:
+                found += [self.motion(beta, moment, start.factors | e.factors) for e in self.ends]
+            # A curved response can dip between nodes, so look at the sites themselves too.
+            for node in (*self.starts, *self.ends):
+                if not self.motion(beta, moment, node.factors).is_proper:
+                    return None
+        shape = (len(moments), len(self.starts), len(self.ends))
+        slopes = {name: np.reshape([m.slopes[name] for m in found], shape) for name in self._fixed}
+        motions = Motion(self.kernel, slopes, shape)
+        return motions if motions.is_proper else None
+
+    def motion(self, beta: Floats, moment: Moment, held: Mapping[Factor, float]) -> Motion:
+        """The kernel at each site, with some factors held."""
+        slopes = {n: fixed + self._slope(n, beta, moment, held) for n, fixed in self._fixed.items()}
+        return Motion(self.kernel, slopes)
+
+    def weights(
+        self, beta: Floats, moment: Moment, start: Node, unclosed: Sequence[Floats | float]
+    ) -> Floats:
+        """The selection weight of each site, relative to the best.
+
+        `unclosed` is the part of each end node's log mass that has no closed form.
+        """
+        logs = self._slope(None, beta, moment, start.factors)
+        if self.ends[0].factors:
+            # The kernels that the end selects among are normalised, so their constants go here.
+            logs = logs + self.motion(beta, moment, start.factors).closed_log_mass
+            for end, rest in zip(self.ends, unclosed, strict=True):
+                logs = logs + end.share * np.float64(rest - unclosed[0])
+        logs = np.broadcast_to(logs, len(self.sites))
+        return np.exp(np.maximum(logs - logs.max(), _LEAST_LOG_WEIGHT))
+
+    def _slope(
+        self, name: Slope | None, beta: Floats, moment: Moment, held: Mapping[Factor, float]
+    ) -> Floats:
+        total: Floats = np.zeros(())
+        for term in self.terms:
+            if term.slope == name:
+                product = beta[term.index]
+                for factor in term.factors:
+                    value = held.get(factor, self.sites.factors.get(factor))
+                    if value is None:
+                        value = self._at_moment(factor, moment, term.label)
+                    product = product * value
+                total = total + product
+        return total
+
+    def _at_moment(self, factor: Factor, moment: Moment, label: str) -> Floats:
+        """A factor of the time alone is kept, since each node of each draw asks for it again."""
+        key = factor, tuple(moment.items())
+        if (value := self._of_time.get(key)) is not None:
+            return value
+        value = factor.evaluate({**self.sites.values, **moment})
+        if not np.isfinite(value).all():
+            raise BayesIssaError(
+                f"The term '{label}' is not finite at {moment}. Give other values with at=."
+            )
+        if not np.ndim(value):
+            self._of_time[key] = value
+        return value
+
+
+class Redistribution:
+    """Builds the steps of the master equation on a frame, for any coefficients.
+
+    The steps are on a grid that cuts each side of the frame's cells into `split`.
+
+    Attributes
+    ----------
+    open_area
+        The share of each of those cells that lies on the frame's points, or 0 on no data.
+    """
+
+    def __init__(self, predictor: Predictor, frame: Frame, split: int = 1) -> None:
+        self._predictor, self._cells, self._split = predictor, frame.grid.shape, split
+        self._areas = predictor.sites.areas(frame)
+        self._metres = ground_metres(frame.points) * frame.block[::-1] / split
+        self.on_data = self._cell_means(np.ones(len(predictor.sites))) > 0
+        down, across = (
+            np.clip(split * points / block - np.arange(cells), 0, 1)
+            for points, block, cells in zip(
+                frame.points.shape, frame.block, self.on_data.shape, strict=True
+            )
+        )
+        self.open_area = np.outer(down, across) * self.on_data
+
+    def step(
+        self,
+        beta: Floats,
+        moment: Moment,
+        motions: Motion,
+        kernel_for: Callable[[Motion], CellKernel],
+        *,
+        paced: bool = True,
+        area: Floats | float = 1.0,
+    ) -> tuple[Step, Floats | float]:
+        """Give a moment's step, and the share of each cell's weight that is extrapolated.
+
+        `motions` are the moment's own. `area` multiplies the weights. Without `paced`, the animal
+        moves in every step.
+        """
+        predictor, moves = self._predictor, []
+        for here, start in enumerate(predictor.starts):
+            ends = list(motions[here].each())
+            kernels = [kernel_for(motion) for motion in ends]
+            unclosed = [k.log_mass - m.closed_log_mass for k, m in zip(kernels, ends, strict=True)]
+            weights = predictor.weights(beta, moment, start, unclosed)
+            mean = self._cell_means(weights)
+            if here == 0:
+                # Within a cell, the animal is where the weight is.
+                shares = self._shares(weights, mean, predictor.starts)
+                beyond = predictor.sites.beyond
+                extrapolated = self._share(weights, mean, beyond) if beyond.any() else 0.0
+            pairs = list(zip(self._shares(weights, mean, predictor.ends), kernels, strict=True))
+            power = np.average(
+                [k.power for k in kernels], weights=[(s * mean).sum() for s, _ in pairs]
+            )
+            bent = (mean / mean.max()) ** power * area
+            parts = (
+                Part(bent * (split * k.pace * band), cells, turns)
+                for split, k in pairs
+                for cells, turns, band in zip(k.cells, k.turns, k.shares, strict=True)
+            )
+            pace = sum(split * kernel.pace for split, kernel in pairs) if paced else 1.0
+            moves.append(Move(tuple(parts), shares[here] * pace))
+        return tuple(moves), extrapolated
+
+    def kernels(self, headings: Headings) -> Callable[[Motion], CellKernel]:
+        """Give a function that puts a single kernel on the grid, and remembers the last few."""
+        sides = np.hypot(*self._metres)
+        across = float(np.hypot(*(sides * self.on_data.shape[::-1])))
+        known: dict[tuple[float, ...], CellKernel] = {}
+
+        def kernel_for(motion: Motion) -> CellKernel:
+            if motion.key not in known:
+                if len(known) > 2 * MOST_KERNELS:
+                    known.clear()
+                table = motion.table(across, SPACING * sides.min())
+                known[motion.key] = cell_kernel(table, self._metres, headings)
+            return known[motion.key]
+
+        return kernel_for
+
+    def _cell_means(self, values: Floats) -> Floats:
+        means = (self._areas @ values).reshape(self._cells)
+        if self._split == 1:
+            return means
+        return means.repeat(self._split, axis=0).repeat(self._split, axis=1)
+
+    def _share(self, weights: Floats, mean: Floats, share: Floats | Bools | float) -> Floats:
+        """Average the sites' share within cells, by weight."""
+        return self._cell_means(weights * share) / np.where(self.on_data, mean, 1.0)
+
+    def _shares(self, weights: Floats, mean: Floats, nodes: list[Node]) -> list[Floats | float]:
+        if len(nodes) == 1:
+            return [1.0]
+        shares = [self._share(weights, mean, node.share) for node in nodes]
+        total = np.maximum(sum(shares), 0.5)
+        return [share / total for share in shares]

@@ -1,0 +1,149 @@
+"""The steady-state UD (Avgar et al. 2016, Eq. 1.2), on bare arrays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.space_use.master_equation.diffusion_limit import DiffusionLimit
+from bayes_issa.space_use.master_equation.equation import MasterEquation, Step
+from bayes_issa.space_use.master_equation.krylov import gmres
+
+# The chance in each step of starting again from the reversible closed form. It decides the shares
+# of places that no steps join, where Eq. 1.2 has many solutions, and is too small to do more.
+RESTART = 1e-9
+# A walk that remembers its heading for long, or that walls hold, is little like a diffusion over
+# one cycle. So each round that fails is followed by one that takes several cycles as one.
+_REPEATS = (1, 3, 9, 27, 27, 81, 81)
+_MOST_LEAK = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """A UD that sums to 1, with its estimated error in total variation and its cost in cycles.
+
+    `relaxation` is the number of steps in which the slowest departure from it falls by a factor e.
+    """
+
+    use: Floats
+    error: float
+    cycles: int
+    in_pieces: bool
+    relaxation: float
+
+
+def steady_state(
+    cycle: Sequence[Step], *, torus: bool = False, tolerance: float = 1e-3, relaxation: bool = False
+) -> SteadyState:
+    """Solve for the long-run use of a walk that repeats a cycle of steps.
+
+    Parameters
+    ----------
+    cycle
+        One step, or those of one day in order. A step that recurs should be the same object.
+    torus
+        Whether steps wrap around the edges. Otherwise they cannot end off the map.
+    tolerance
+        The error to reach, in total variation.
+    relaxation
+        Whether to find the relaxation time, which doubles the work. Otherwise it is NaN.
+
+    Returns
+    -------
+    SteadyState
+        Use averaged over the cycle.
+    """
+    distinct = {id(step): step for step in cycle}
+    equations = {key: MasterEquation(step, torus=torus) for key, step in distinct.items()}
+    restart = RESTART * len(cycle)
+
+    def advance(state: Floats) -> Floats:
+        for step in cycle:
+            state = equations[id(step)](state)
+        return state
+
+    limit = DiffusionLimit(cycle, torus=torus, restart=restart)
+    headings = len(cycle[0][0].parts[0].turns)
+    guess = partial(np.tile, limit.use / headings, (headings, 1, 1))
+    origin = advance(guess())
+    if abs(origin.sum() - 1) > _MOST_LEAK:
+        # Use is lost where weights are below a transform's round-off, so sum directly.
+        for equation in equations.values():
+            equation.sum_directly()
+        origin = advance(guess())
+    origin = _positive(origin)
+    origin /= origin.sum()
+
+    def repeat(state: Floats, times: int, source: Floats | None = None) -> Floats:
+        for _ in range(times):
+            state = advance(state)
+            state *= 1 - restart
+            if source is not None:
+                state += source
+        return state
+
+    state, guide, cycles, error = origin, origin, 1, np.inf
+    for times in _REPEATS:
+        if times > 1:
+            state = repeat(state, times, restart * origin)
+            guide = np.where(state.sum(axis=0) > 0.1 * guide.sum(axis=0), state, 0.1 * guide)
+        limit.factorise(guide.sum(axis=0), times)
+        residual = repeat(state, times, restart * origin)
+        residual -= state
+        change, error, products = gmres(
+            partial(repeat, times=times), residual, limit, guide, tolerance
+        )
+        state = np.add(change, state, out=change)
+        cycles += times * (products + 1 + (times > 1))
+        # Use that is negative or lost is error, whatever the estimate says.
+        use = state.sum(axis=0)
+        error = max(error, -float(use[use < 0].sum()), abs(float(use.sum()) - 1) / 10)
+        if error <= tolerance:
+            break
+    if not error <= tolerance:
+        raise BayesIssaError(
+            f"The steady state did not converge: its error is about {error:.2g} in total "
+            f"variation, and should be under {tolerance:g}. The walk hardly moves between parts "
+            "of this map. Map a smaller area with bounds=, or use larger cells with resolution=."
+        )
+
+    state, use = _positive(state), np.zeros(limit.use.shape)
+    time = np.nan
+    if relaxation:
+        time = times * len(cycle) * _relaxation(partial(repeat, times=times), limit, state, guide)
+    for step in cycle:
+        state = equations[id(step)](state)
+        use += state.sum(axis=0)
+    use = np.maximum(use, 0)  # round-off
+    return SteadyState(use / use.sum(), error, cycles + 1, limit.memory() > 0.01, time)
+
+
+def _positive(state: Floats) -> Floats:
+    """Empty the cells whose use is negative. A single heading's may be, among harmonics."""
+    state[:, state.sum(axis=0) < 0] = 0
+    return state
+
+
+def _relaxation(
+    advance: Callable[[Floats], Floats], limit: DiffusionLimit, state: Floats, guide: Floats
+) -> float:
+    """Give -1 / log of the slowest mode's eigenvalue, in calls of `advance`.
+
+    The diffusion gives the mode's shape, and the walk itself its rate. A step of inverse iteration
+    and a Rayleigh quotient leave an error of second order in that shape's. The result is too long
+    by about the time that a heading lasts, which matters only on a map that is soon crossed.
+    """
+    mode, guess = limit.slowest_mode()
+    use = state.sum(axis=0)
+    mode = mode - np.vdot(use, mode) / use.sum()
+    size = float(np.vdot(use, mode**2))
+    if not size > 0:
+        return 0.0
+    mode /= np.sqrt(size)
+    built_up = gmres(advance, state * mode, limit, guide, 0.02 * guess)[0].sum(axis=0)
+    # The sum over all later steps of the mode's autocorrelation is 1 / (1 - eigenvalue).
+    total = float(np.vdot(built_up, mode))
+    return float(-1 / np.log1p(-1 / total)) if total > 1 else 0.0

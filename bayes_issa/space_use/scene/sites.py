@@ -1,0 +1,255 @@
+"""The covariates under a map, with each combination of values held once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
+from bayes_issa.data.covariates.specs import Spec, spec_of
+from bayes_issa.data.covariates.variables import Classes, Variable, layer_values
+from bayes_issa.data.habitat.derived.recipes import recipe_change
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.habitat.units import require_fitted_unit
+from bayes_issa.expressions.tree import Expression
+from bayes_issa.geo.grid import Grid
+from bayes_issa.model.design.columns import Factor
+from bayes_issa.model.design.design import Design
+from bayes_issa.space_use.scene.frame import Frame
+from bayes_issa.space_use.scene.terms import PLACE_TAGS
+
+EXTRAPOLATIONS = ("clamp", "extend", "mask")
+
+_STRIP_POINTS = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """A site is one combination of the layers' values.
+
+    Attributes
+    ----------
+    index
+        The site at each point, or -1 where a step cannot end.
+    values, factors
+        Each layer variable, and each factor of one place alone, at every site.
+    beyond
+        The sites that lie beyond the fitted data.
+    beyond_points
+        The points that do, masked ones included.
+    causes
+        The variables and classes that put them there.
+    animal
+        Whose centre the distances are from, if it matters.
+    """
+
+    index: Ints
+    values: dict[str, Floats | Classes]
+    factors: dict[Factor, Floats]
+    beyond: Bools
+    beyond_points: Bools
+    causes: tuple[str, ...]
+    animal: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.beyond)
+
+    def areas(self, frame: Frame) -> sparse.csr_array:
+        """The share of each cell (a row) that each site (a column) takes."""
+        (rows, columns), width = frame.block, frame.grid.shape[1]
+        per_point = 1 / (rows * columns * frame.covered.ravel())
+        stride = rows * max(_STRIP_POINTS // (rows * self.index.shape[1]), 1)
+        strips = []
+        for top in range(0, len(self.index), stride):
+            strip = self.index[top : top + stride]
+            down, across = np.nonzero(strip >= 0)
+            cells = down // rows * width + across // columns
+            strips.append(
+                sparse.csr_array(
+                    (per_point[cells + top // rows * width], (cells, strip[down, across])),
+                    shape=(-(-len(strip) // rows) * width, len(self)),
+                )
+            )
+        return sparse.vstack(strips, format="csr")
+
+
+def place_variables(design: Design) -> Iterator[tuple[Variable, str]]:
+    """Yield each variable that is a layer at a step's start or end, with the layer's name."""
+    return ((v, name) for v, name in _layer_variables(design) if v.tag in PLACE_TAGS)
+
+
+def _layer_variables(design: Design) -> Iterator[tuple[Variable, str]]:
+    return ((variable, variable.layer) for variable in design.variables if variable.layer)
+
+
+def check_layers(design: Design, land: Landscape) -> None:
+    """Refuse a landscape that lacks a layer or a class of the design."""
+    for _, name in _layer_variables(design):
+        if name not in land:
+            raise BayesIssaError(f"The landscape has no layer '{name}'. {suggestion(name, land)}")
+    for variable, name in place_variables(design):
+        levels = land[name].levels
+        if levels and variable.limits:
+            raise BayesIssaError(
+                f"'{name}' was fitted as a number, but this layer has classes. Leave out classes=."
+            )
+        named = [
+            level
+            for column in design.columns
+            for factor in column.factors
+            for level in _named_classes(factor.expression, variable.name)
+        ]
+        for level in [*(variable.levels or ()), *named]:
+            if levels is None:
+                raise BayesIssaError(
+                    f"The model uses the class '{level}' of '{name}', but that layer has no "
+                    "classes. Give it classes=."
+                )
+            if level not in levels:
+                raise BayesIssaError(
+                    f"The layer '{name}' has no class '{level}'. {suggestion(level, levels)}"
+                )
+
+
+def regrouping_doubts(design: Design, land: Landscape) -> list[str]:
+    """Refuse a layer that measures something else. Other codes and targets may be a scenario."""
+    messages = []
+    for codes, name in {(v.codes, name): None for v, name in _layer_variables(design) if v.codes}:
+        if moved := sorted({code for code, _ in set(codes) ^ set(land[name]._codes or ())}):
+            messages.append(
+                f"The codes {quoted(moved)} of '{name}' are in other classes than in the fit. "
+                "Unless this raster is coded differently, give it the fit's classes=."
+            )
+    for recipe, unit, name in {(v.recipe, v.unit, n): None for v, n in _layer_variables(design)}:
+        layer = land[name]
+        if recipe:
+            lacks_unit = unit if layer.unit != unit else None
+            messages += filter(None, [recipe_change(name, recipe, layer._recipe, lacks_unit)])
+        require_fitted_unit(name, unit or None, layer.unit)
+    return messages
+
+
+def read_sites(
+    design: Design,
+    land: Landscape,
+    points: Grid,
+    extrapolate: str,
+    *,
+    closed: Bools | None = None,
+    animal: str | None = None,
+) -> Sites:
+    """Read the layers at the points. Those that are `closed`, or lack any layer, are barriers."""
+    check_layers(design, land)
+    specs = [spec for v in design.variables if v.tag in PLACE_TAGS and (spec := spec_of(v))]
+    names = {name for _, name in place_variables(design)}
+    index, table = _distinct_values(land, names, points, closed, specs, animal)
+    # Distances to a point are never held to their range: its pull would end with the data.
+    values = {spec.name: table[spec.name] for spec in specs}
+    beyond, causes = np.zeros(index.max() + 1, dtype=bool), []
+    for variable, name in place_variables(design):
+        values[variable.name], outside, found = _held(
+            variable, land[name], table[name], extrapolate
+        )
+        beyond |= outside
+        causes += found
+    beyond_points = np.append(beyond, False)[index]
+    if extrapolate == "mask":
+        index = np.append(np.where(beyond, -1, np.cumsum(~beyond) - 1), -1).astype(np.int32)[index]
+        values, beyond = {name: cells[~beyond] for name, cells in values.items()}, beyond[~beyond]
+    if not len(beyond):
+        wanted = "within the range of the fitted data" if causes else "on all layers"
+        raise BayesIssaError(
+            f"No cell of the map has data {wanted} ({quoted(causes or land)}). Check that the "
+            "layers overlap each other and the bounds"
+            + ("." if closed is None else ", and that the barriers leave some ground open.")
+        )
+    labelled = values | {
+        variable.name: layer_values(land[name], values[variable.name])
+        for variable, name in place_variables(design)
+    }
+    factors = {}
+    for column in design.columns:
+        for factor in column.factors:
+            known = labelled.keys() >= set(factor.variables)
+            if known and factor.depends in ({"start"}, {"end"}) and factor not in factors:
+                factors[factor] = factor.evaluate(labelled)
+                if not np.isfinite(factors[factor]).all():
+                    raise BayesIssaError(
+                        f"The term '{column.label}' is not finite on some cells of the map, as "
+                        "the log of 0 would not be. Change the term, or make those cells no data."
+                    )
+    distinct = tuple(dict.fromkeys(causes))
+    return Sites(index, labelled, factors, beyond, beyond_points, distinct, animal)
+
+
+def _held(
+    variable: Variable, layer: Layer, cells: Floats, extrapolate: str
+) -> tuple[Floats, Bools, list[str]]:
+    """Give the values to use, which of them lie beyond the fitted data, and why."""
+    if layer.levels and variable.levels:
+        outside = ~np.isin(cells, [layer.levels.index(level) for level in variable.levels])
+        unseen = [f"{variable.name}[{layer.levels[int(c)]}]" for c in np.unique(cells[outside])]
+        return np.where(outside, layer.levels.index(variable.levels[0]), cells), outside, unseen
+    held = np.clip(cells, *variable.limits) if variable.limits else cells
+    outside = held != cells
+    return held if extrapolate == "clamp" else cells, outside, [variable.name] * int(outside.any())
+
+
+def _distinct_values(
+    land: Landscape,
+    names: set[str],
+    points: Grid,
+    closed: Bools | None,
+    specs: list[Spec],
+    animal: str | None,
+) -> tuple[Ints, dict[str, Floats]]:
+    names = names | {spec.name for spec in specs}
+    height, width = points.shape
+    index = np.full(points.shape, -1, dtype=np.int32)
+    found: dict[str, list[Floats]] = {name: [] for name in names}
+    count, stride = 0, max(_STRIP_POINTS // width, 1)
+    for top in range(0, height, stride):
+        rows = slice(top, min(top + stride, height))
+        strip = points.window(rows, slice(0, width))
+        cells = {name: _read(layer, strip) for name, layer in land.items()}
+        cells |= {s.name: s.distances(*strip.centres(), strip.crs, animal) for s in specs}
+        on_data = ~np.any([np.isnan(values) for values in cells.values()], axis=0)
+        if closed is not None:
+            on_data &= ~closed[rows]
+        codes = np.zeros(on_data.sum(), dtype=np.int64)
+        for name in sorted(names):
+            own, distinct = pd.factorize(cells[name][on_data])
+            codes = pd.factorize(codes * len(distinct) + own)[0]
+        size = int(codes.max(initial=-1)) + 1
+        for name in names:
+            found[name].append(np.empty(size))
+            found[name][-1][codes] = cells[name][on_data]
+        index[rows][on_data] = codes + count
+        count += size
+    return index, {name: np.concatenate(parts) for name, parts in found.items()}
+
+
+def _read(layer: Layer, points: Grid) -> Floats:
+    relative = ~layer.grid.transform @ points.transform
+    top, left = round(relative.f), round(relative.c)
+    rows, columns = slice(top, top + points.shape[0]), slice(left, left + points.shape[1])
+    aligned = np.allclose(relative[:6], (1, 0, left, 0, 1, top), rtol=0, atol=1e-7)
+    inside = (
+        min(top, left, layer.grid.shape[0] - rows.stop, layer.grid.shape[1] - columns.stop) >= 0
+    )
+    if aligned and inside and layer.grid.crs == points.crs:
+        return layer.read(rows, columns)
+    return layer.sample(*points.centres(), points.crs)
+
+
+def _named_classes(expression: Expression, name: str) -> list[str]:
+    kind, *operands = expression
+    if kind in ("variable", "constant"):
+        return []
+    if ("variable", name) in operands:
+        return [part[1] for part in operands if part[0] == "constant" and isinstance(part[1], str)]
+    return [level for part in operands for level in _named_classes(part, name)]

@@ -1,0 +1,339 @@
+"""Draw steps from the redistribution kernel (Avgar et al. 2016, Eq. 1), by rejection.
+
+Where rejection fails, one of `CANDIDATES` is picked by weight, and the step is counted.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.space_use.walkers.bounds import choose_anchor, selection, site_at
+from bayes_issa.space_use.walkers.envelope import build_envelope, is_proper, locate_mode
+from bayes_issa.space_use.walkers.interpreter import evaluate_features, evaluate_moment
+from bayes_issa.space_use.walkers.jit import inlined, inner_kernel, kernel
+from bayes_issa.space_use.walkers.layout import (
+    APPROXIMATE,
+    BASIS,
+    BEYOND,
+    COSINE,
+    DONE,
+    DOUBTFUL,
+    FIRST,
+    IMPROPER,
+    KAPPA,
+    LAST,
+    LEAST,
+    MASS,
+    MOST,
+    NOT_FINITE,
+    OVERSHOTS,
+    PEAK,
+    RINGS,
+    SLOPE,
+    STUCK,
+    TRIES,
+    Ground,
+    Program,
+    Work,
+)
+from bayes_issa.space_use.walkers.pointers import by_address
+
+CANDIDATES = 2048
+MOST_CANDIDATES = 2**20
+_QUICK_TRIES, _TRIAL, _MOST_TRIES = 40, 500, 10_000
+_FEW_EFFECTIVE = 20
+
+
+@kernel
+def advance(
+    ground: Ground,
+    program: Program,
+    work: Work,
+    given: Floats,
+    phases: Ints,
+    walkers: Floats,
+    seeds: Ints,
+    trail: Floats,
+) -> int:
+    """Move `walkers` [herd, member, state], and write `trail` [herd, member, step, 2].
+
+    A step takes row ``phases[step]`` of `given`. Each herd has its own generator in `seeds`, and
+    its members step at once. Anything but `DONE` says why the walk broke off.
+    """
+    ground, program, work = by_address(ground), by_address(program), by_address(work)
+    for herd in range(walkers.shape[0]):
+        work.random[0] = seeds[herd]
+        for step in range(len(phases)):
+            _give(program, work, given, phases[step])
+            for member in range(walkers.shape[1]):
+                work.others[member, 0] = walkers[herd, member, 0]
+                work.others[member, 1] = walkers[herd, member, 1]
+            for member in range(walkers.shape[1]):
+                work.member[0] = member
+                for k in range(walkers.shape[2]):
+                    work.here[k] = walkers[herd, member, k]
+                status = _step(ground, program, work)
+                if status != DONE:
+                    return status
+                site = site_at(ground, work.there[0], work.there[1])
+                work.metres[0] += work.there[4]
+                work.counts[BEYOND] += ground.beyond[site] | work.is_beyond[0] | work.is_beyond[1]
+                for k in range(len(work.there)):
+                    walkers[herd, member, k] = work.there[k]
+                trail[herd, member, step, 0] = work.there[0]
+                trail[herd, member, step, 1] = work.there[1]
+        seeds[herd] = work.random[0]
+    return DONE
+
+
+@kernel
+def weigh_places(
+    ground: Ground, program: Program, work: Work, given: Floats, places: Floats, logs: Floats
+) -> None:
+    """Add to `logs` the mean over `given` of what features give to a very short step."""
+    ground, program, work = by_address(ground), by_address(program), by_address(work)
+    for phase in range(len(given)):
+        _give(program, work, given, phase)
+        for place in range(len(places)):
+            for k, value in enumerate((places[place, 0], places[place, 1], 1.0, 0.0, 1.0)):
+                work.here[k] = work.there[k] = value
+            site = site_at(ground, work.here[0], work.here[1])
+            total = 0.0 if _set_slopes(ground, program, work, site) else np.nan
+            evaluate_features(ground, program, work, site, 1.0, 0.0)
+            total += selection(ground, work.selection, site)
+            for feature in range(1, len(program.features)):
+                if work.slopes[feature, 0]:
+                    total += work.slopes[feature, 0] * work.low[program.features[feature]]
+            logs[place] += total / len(given)
+
+
+@inlined
+def _give(program: Program, work: Work, given: Floats, phase: int) -> None:
+    for k in range(len(program.givens)):
+        work.low[program.givens[k]] = work.high[program.givens[k]] = given[phase, k]
+
+
+@inner_kernel
+def _step(ground: Ground, program: Program, work: Work) -> int:
+    """Draw the state `work.there` from the state `work.here`."""
+    row, column = int(work.here[1]), int(work.here[0])
+    site = max(ground.sites[row, column], 0)  # a new raster may have no data under the walker
+    if not _set_slopes(ground, program, work, ground.start_sites[row, column]):
+        return NOT_FINITE
+    _guess_features(ground, program, work, site)
+    if not _total_slopes(program, work):
+        return IMPROPER
+    totals = work.totals
+    mode, width = locate_mode(program, totals[1], totals[2], totals[3], totals[4])
+    _centre_on_usual_length(program, work, mode)
+    anchor, count, attempt, hope = choose_anchor(ground, work), np.int64(0), 0, 0.0
+    # Each try is exact under its own envelope, so a finer one may take over after failures.
+    while attempt < _MOST_TRIES:
+        if attempt in (0, _QUICK_TRIES):
+            count = build_envelope(ground, program, work, anchor, mode, width, 4 if attempt else 1)
+            work.counts[RINGS] += count
+            if not count:
+                attempt = _MOST_TRIES if attempt else _QUICK_TRIES
+                continue
+        mark = _uniform(work)
+        status, excess, turning = _offer(ground, program, work, count, mark)
+        if status != DONE:
+            return status
+        chance = math.exp(excess) * turning
+        work.counts[OVERSHOTS] += chance > 1 + 1e-6
+        if mark < chance:
+            return DONE
+        attempt, hope = attempt + 1, hope + chance
+        if attempt == _TRIAL and 0 < hope * _MOST_TRIES < 0.05 * _TRIAL:
+            break
+    _guess_features(ground, program, work, site)
+    return _resample(ground, program, work, mode, width)
+
+
+@inner_kernel
+def _set_slopes(ground: Ground, program: Program, work: Work, site: int) -> bool:
+    """Sum each feature's slopes, from what is known before the step. False if not finite."""
+    if len(program.before):
+        evaluate_moment(ground, program, work, site)
+    for slot in range(len(work.slots)):
+        work.slots[slot] = 0.0
+    for term in range(len(program.terms)):
+        value = work.coefficients[term] * work.low[program.terms[term, 1]]
+        if not math.isfinite(value):
+            return False
+        work.slots[program.terms[term, 0]] += value
+    return True
+
+
+@inlined
+def _guess_features(ground: Ground, program: Program, work: Work, site: int) -> None:
+    """Give the features that shape movement the values of a very short step ahead."""
+    if program.moving > 1:
+        for k in range(4):
+            work.there[k] = work.here[k]
+        work.there[4] = max(program.shortest, 1e-3)
+        evaluate_features(ground, program, work, site, 1.0, 0.0)
+    for feature in range(1, len(program.features)):
+        register = program.features[feature]
+        if feature >= program.moving or not math.isfinite(work.low[register]):
+            work.low[register] = work.high[register] = 0.0
+
+
+@inner_kernel
+def _total_slopes(program: Program, work: Work) -> bool:
+    """Sum the slopes of length and turn at the features' values. False if they are improper."""
+    totals = work.totals
+    for k in range(BASIS):
+        totals[k] = work.slopes[0, k]
+    for feature in range(1, program.moving):
+        for k in range(BASIS):
+            totals[k] += work.slopes[feature, k] * work.low[program.features[feature]]
+    for cosine in (-1.0, 1.0):
+        if not is_proper(
+            program,
+            totals[1] + cosine * totals[COSINE + 1],
+            totals[2] + cosine * totals[COSINE + 2],
+            totals[3] + cosine * totals[COSINE + 3],
+            totals[4] + cosine * totals[COSINE + 4],
+        ):
+            return False
+    return True
+
+
+@inlined
+def _centre_on_usual_length(program: Program, work: Work, mode: float) -> None:
+    """Move a site feature's effect at a usual length into selection, which is bounded jointly."""
+    if np.isnan(work.usual[0]):
+        work.usual[0], work.usual[1] = mode, math.exp(mode)
+    u, length = work.usual[0], work.usual[1]
+    for feature in range(1, program.moving):
+        column = program.site_columns[feature]
+        if column >= 0:
+            for k, value in enumerate((u, length, length * length, u * u)):
+                work.selection[column] += work.slopes[feature, k + 1] * value
+                work.slopes[feature, 0] -= work.slopes[feature, k + 1] * value
+
+
+@inner_kernel
+def _offer(
+    ground: Ground, program: Program, work: Work, count: int, mark: float
+) -> tuple[int, float, float]:
+    """Draw `work.there` from the envelope. Target over envelope is exp(second) times third.
+
+    That is exact if `mark` is NaN. Otherwise it is only sure to lie on the right side of `mark`.
+    """
+    work.counts[TRIES] += 1
+    rings, ring = work.rings, 0
+    share = _uniform(work) * rings[count - 1, MASS]
+    while ring < count - 1 and rings[ring, MASS] <= share:
+        ring += 1
+    first, last, slope = rings[ring, FIRST], rings[ring, LAST], rings[ring, SLOPE]
+    bound, share = rings[ring, PEAK], _uniform(work)
+    if len(program.lengths):
+        length = program.lengths[int(first + share * (last - first))]
+        u = math.log(length)
+    else:
+        fall = math.log1p(share * math.expm1(-abs(slope) * (last - first)))
+        u = (last if slope > 0 else first) + (fall / slope if slope else share * (last - first))
+        length, bound = math.exp(u), bound + fall
+
+    kappa = rings[ring, KAPPA]
+    cosine, sine = _draw_turn(program, work, kappa)
+    drop = abs(kappa) - kappa * cosine
+    east = work.here[2] * cosine - work.here[3] * sine
+    north = work.here[2] * sine + work.here[3] * cosine
+    there, to_cells = work.there, ground.to_cells
+    there[0] = work.here[0] + length * (to_cells[0] * east + to_cells[1] * north)
+    there[1] = work.here[1] + length * (to_cells[2] * east + to_cells[3] * north)
+    site = site_at(ground, there[0], there[1])
+    if site < 0:
+        return DONE, -np.inf, 1.0
+    # One Newton step keeps the heading a unit vector, over any number of turns.
+    norm = 1.5 - 0.5 * (east * east + north * north)
+    there[2], there[3], there[4] = east * norm, north * norm, length
+
+    excess, turning = selection(ground, work.selection, site) - bound, 1 + drop
+    if program.moving == 1:
+        excess += _movement(work, u, length, cosine)
+        # A sweep is costly, and its range alone often settles whether the step is taken.
+        if len(ground.sweeps.layout):
+            if mark >= math.exp(excess + rings[ring, MOST]) * turning:
+                return DONE, excess + rings[ring, MOST], turning
+            if mark < math.exp(excess + rings[ring, LEAST]) * turning:
+                work.is_beyond[1] = False
+                return DONE, excess + rings[ring, LEAST], turning
+    if len(program.after) and not evaluate_features(ground, program, work, site, cosine, sine):
+        return DONE, -np.inf, 1.0
+    for feature in range(1, len(program.features)):
+        value = work.low[program.features[feature]]
+        if not math.isfinite(value):
+            return NOT_FINITE, 0.0, 0.0
+        if feature >= program.moving:
+            excess += work.slopes[feature, 0] * value
+    if program.moving > 1:
+        if not _total_slopes(program, work):
+            return IMPROPER, 0.0, 0.0
+        excess += _movement(work, u, length, cosine)
+    return DONE, excess, turning
+
+
+@inlined
+def _movement(work: Work, u: float, length: float, cosine: float) -> float:
+    total = 0.0
+    for k, value in enumerate((1.0, u, length, length * length, u * u)):
+        total += value * (work.totals[k] + cosine * work.totals[COSINE + k])
+    return total
+
+
+@inlined
+def _draw_turn(program: Program, work: Work, kappa: float) -> tuple[float, float]:
+    """The cosine and sine of a listed turn, or of one with density 1 / (1 + |k| - k cos)."""
+    if len(program.turns):
+        pick = int(_uniform(work) * len(program.turns))
+        return program.turns[pick, 0], program.turns[pick, 1]
+    x = y = 1.0
+    while not 0 < x * x + y * y < 1:
+        x, y = _uniform(work), 2 * _uniform(work) - 1
+    x *= math.sqrt(1 + 2 * abs(kappa))
+    scale = (1.0 if kappa >= 0 else -1.0) / (x * x + y * y)
+    return (x * x - y * y) * scale, 2 * x * y * scale
+
+
+@inner_kernel
+def _resample(ground: Ground, program: Program, work: Work, mode: float, width: float) -> int:
+    """Pick one of many candidates by weight, which is exact only in the limit."""
+    count = build_envelope(ground, program, work, np.int64(-1), mode, width, np.int64(1))
+    level, total, squares, is_beyond = -np.inf, 0.0, 0.0, False
+    for attempt in range(MOST_CANDIDATES if count else 0):
+        status, excess, turning = _offer(ground, program, work, count, math.nan)
+        if status != DONE:
+            return status
+        if excess > level:
+            shrink, level = math.exp(level - excess), excess
+            total, squares = total * shrink, squares * shrink * shrink
+        if excess > -np.inf:
+            weight = math.exp(excess - level) * turning
+            total, squares = total + weight, squares + weight * weight
+            if _uniform(work) * total <= weight:
+                is_beyond = work.is_beyond[1]
+                for k in range(len(work.there)):
+                    work.picked[k] = work.there[k]
+        if attempt >= CANDIDATES - 1 and total > 0:
+            for k in range(len(work.there)):
+                work.there[k] = work.picked[k]
+            work.is_beyond[1] = is_beyond
+            work.counts[APPROXIMATE] += 1
+            work.counts[DOUBTFUL] += total * total < _FEW_EFFECTIVE * squares
+            return DONE
+    return STUCK
+
+
+@inlined
+def _uniform(work: Work) -> float:
+    """SplitMix64 (Steele, Lea and Flood 2014), whose whole state is one number."""
+    work.random[0] += np.uint64(0x9E3779B97F4A7C15)
+    bits = work.random[0]
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53

@@ -1,0 +1,290 @@
+"""One UD from one coefficient vector, by walkers: the engine for any model.
+
+Walkers come in groups that share no random numbers, so the groups' spread measures the noise.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyproj
+
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.model.design.design import Design
+from bayes_issa.space_use.scene.frame import Frame
+from bayes_issa.space_use.scene.schedule import Moment
+from bayes_issa.space_use.scene.sites import Sites
+from bayes_issa.space_use.scene.terms import has_neighbours
+from bayes_issa.space_use.walkers import layout
+from bayes_issa.space_use.walkers.engine import (
+    CHUNK_STEPS,
+    Engine,
+    ImproperKernelError,
+    Walk,
+    new_seeds,
+)
+from bayes_issa.space_use.walkers.mixing import Mixing
+from bayes_issa.space_use.walkers.starts import Points as Points
+from bayes_issa.space_use.walkers.starts import Starts
+
+GROUPS = 8
+
+_BURN_IN = 0.25
+_PILOT_WALKERS = 256
+_MUCH_MEMORY, _MUCH_DRIFT, _MANY_STEPS = 0.3, 0.02, 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """A map by walkers.
+
+    Attributes
+    ----------
+    groups
+        [group, y, x]: independent estimates, each of which sums to 1.
+    steps, approximate, doubtful
+        The steps taken, those that were not drawn exactly, and those of them in which a few
+        candidates held nearly all the weight.
+    extrapolated, mean_length
+        The share of steps beyond the fitted data, and the mean step in metres.
+    memory, drift
+        Of a steady state: the correlation of the counted positions with the walkers' starts, and
+        the use that moved between the two halves of the run, beyond what noise explains.
+    """
+
+    groups: Floats
+    steps: int
+    approximate: int
+    doubtful: int
+    extrapolated: float
+    mean_length: float
+    memory: float = 0.0
+    drift: float = 0.0
+
+    @property
+    def use(self) -> Floats:
+        """Each cell's share of use."""
+        return self.groups.mean(axis=0)
+
+    @property
+    def variance(self) -> Floats:
+        """An unbiased estimate of the variance that the walkers' noise gives to `use`."""
+        return self.groups.var(axis=0, ddof=1) / len(self.groups)
+
+
+class Simulator:
+    """Simulates UDs on one frame. It holds no layer, and threads can share it.
+
+    A `cycle` gives the variables of time and the traits for successive steps, and repeats.
+    `herd` animals walk together, if the design has a distance to the nearest of them.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        land: Landscape,
+        frame: Frame,
+        sites: Sites,
+        extrapolate: str,
+        track_crs: pyproj.CRS | None = None,
+    ) -> None:
+        near = [variable.name for variable in design.variables if variable.source == "neighbour"]
+        self._near = near if has_neighbours(design) else []
+        self._engine = Engine(design, land, frame.points, sites, extrapolate, self._near, track_crs)
+        self._points, self._frame = self._engine.points(sites.animal), frame
+        self._starts = Starts(self._engine, frame, self._points)
+        self.on_data = self._starts.area > 0
+
+    def solve(
+        self,
+        beta: Floats,
+        cycle: Sequence[Moment],
+        rng: np.random.Generator,
+        steps: int,
+        *,
+        guess: Floats | None = None,
+        held: Collection[int] = (),
+        herd: int | None = None,
+    ) -> Simulated | None:
+        """The steady state from about `steps` steps, or None if the kernel proves improper.
+
+        Walkers start from `guess`, a map that accounts for the columns `held`, times a rough
+        steady state of the other columns.
+        """
+        herd, given = self._herd(herd), self._given(cycle)
+        herds = max(round(math.sqrt(steps) / 2 / GROUPS / herd), 1)
+        cycles = steps / (GROUPS * herds * herd * len(cycle))
+        burn_in = math.ceil(_BURN_IN * cycles) * len(cycle)
+        half = math.ceil((1 - _BURN_IN) * cycles / 2) * len(cycle)
+        walk, mixing = Walk(self._engine, beta, steps, herd), Mixing(self._frame)
+        visits, metres, beyond = np.zeros((GROUPS, 2, self.on_data.size)), 0.0, 0
+        try:
+            near_steady = self._starts.near_steady(beta, given, guess, held, rng, self._length)
+            for group in range(GROUPS):
+                origins = near_steady(herds * herd).reshape(herds, herd, 2)
+                seeds = new_seeds(rng, herds)
+                states = walk.start(
+                    origins, rng.uniform(-np.pi, np.pi, (herds, herd)), given, seeds
+                )
+                self._run(walk, given, states, seeds, burn_in)
+                beyond -= walk.counts[layout.BEYOND]
+                for part in visits[group]:
+                    metres += self._run(walk, given, states, seeds, half, part, mixing, origins)
+                beyond += walk.counts[layout.BEYOND]
+        except ImproperKernelError:
+            return None
+        walkers = GROUPS * herds * herd
+        return Simulated(
+            self._shares(visits.sum(axis=1)),
+            walkers * (burn_in + 2 * half),
+            int(walk.counts[layout.APPROXIMATE]),
+            int(walk.counts[layout.DOUBTFUL]),
+            float(beyond / (walkers * 2 * half)),
+            metres / (walkers * 2 * half),
+            mixing.memory,
+            mixing.drift(self._shares(visits[:, 0]) - self._shares(visits[:, 1])),
+        )
+
+    def transient(
+        self,
+        beta: Floats,
+        cycle: Sequence[Moment],
+        rng: np.random.Generator,
+        steps: int,
+        start: Points | Floats,
+        n: int,
+        *,
+        heading: float | None = None,
+        herd: int | None = None,
+    ) -> tuple[Simulated, Simulated] | None:
+        """Where walkers are after `n` steps, and their use over those, from about `steps` steps.
+
+        `start` is points, or a map on the frame's cells. None if the kernel proves improper.
+        """
+        herd, given = self._herd(herd), self._given(cycle)
+        herds = math.ceil(steps / (GROUPS * herd * n))
+        batch = max(CHUNK_STEPS // herd, 1)
+        walk, metres = Walk(self._engine, beta, steps, herd), 0.0
+        last, visits = np.zeros((2, GROUPS, self.on_data.size))
+        try:
+            for group, first in np.ndindex(GROUPS, math.ceil(herds / batch)):
+                shape = (min(batch, herds - first * batch), herd)
+                origins = self._starts.draw(start, math.prod(shape), rng).reshape(*shape, 2)
+                headings = rng.uniform(-np.pi, np.pi, shape)
+                if heading is not None:
+                    headings[:] = heading
+                seeds = new_seeds(rng, shape[0])
+                states = walk.start(origins, headings, given, seeds)
+                metres += self._run(walk, given, states, seeds, n, visits[group])
+                last[group] += self._tally(states)
+        except ImproperKernelError:
+            return None
+        taken, counts = GROUPS * herds * herd * n, walk.counts.tolist()
+        inexact = counts[layout.APPROXIMATE], counts[layout.DOUBTFUL]
+        notes = (taken, *inexact, counts[layout.BEYOND] / taken, metres / taken)
+        return Simulated(self._shares(last), *notes), Simulated(self._shares(visits), *notes)
+
+    def is_proper(self, beta: Floats, cycle: Sequence[Moment]) -> bool:
+        """Whether a short trial all over the map meets only proper kernels. A long run may not."""
+        return self._pilot(beta, self._given(cycle)) is not None
+
+    def seconds(
+        self, steps: int, beta: Floats | None = None, cycle: Sequence[Moment] | None = None
+    ) -> float:
+        """Roughly what a solution takes on one core. Coefficients let a trial count the work."""
+        pilot = None if beta is None or not cycle else self._pilot(beta, self._given(cycle))
+        tries, rings, length = pilot or (4.0, 4.0, 5 * self._frame.points.cell_size)
+        per_step = self._engine.step_seconds(tries, rings, length)
+        return 0.02 + steps * per_step + 1e-7 * GROUPS * self.on_data.size
+
+    def _herd(self, herd: int | None) -> int:
+        if self._near and (herd or 0) < 2:
+            raise BayesIssaError(
+                f"{quoted(self._near)} needs other animals to walk at the same time, but the herd "
+                f"is of {herd or 1}. Simulate two or more."
+            )
+        return int(herd or 1) if self._near else 1
+
+    def _given(self, cycle: Sequence[Moment]) -> Floats:
+        return np.vstack([self._engine.given(self._points | moment, 1) for moment in cycle])
+
+    def _length(self, beta: Floats, given: Floats) -> float:
+        return (self._pilot(beta, given) or (math.nan,))[-1]
+
+    def _pilot(self, beta: Floats, given: Floats) -> tuple[float, float, float] | None:
+        """The tries, rings and metres of a step, from the same few walkers for any coefficients."""
+        rng, herd = np.random.default_rng(0), 2 if self._near else 1
+        shape, steps = (_PILOT_WALKERS // herd, herd), max(len(given), 8)
+        origins = self._starts.draw(self._starts.area, _PILOT_WALKERS, rng).reshape(*shape, 2)
+        walk, seeds = Walk(self._engine, beta, 10**5, herd), new_seeds(rng, shape[0])
+        try:
+            states = walk.start(origins, rng.uniform(-np.pi, np.pi, shape), given, seeds)
+            metres = self._run(walk, given, states, seeds, steps, np.zeros(self.on_data.size))
+        except ImproperKernelError:
+            return None
+        tries, rings = walk.counts[[layout.TRIES, layout.RINGS]] / (_PILOT_WALKERS * steps)
+        return tries, rings, metres / (_PILOT_WALKERS * steps)
+
+    def _run(
+        self,
+        walk: Walk,
+        given: Floats,
+        states: Floats,
+        seeds: Ints,
+        steps: int,
+        visits: Floats | None = None,
+        mixing: Mixing | None = None,
+        origins: Floats | None = None,
+    ) -> float:
+        """Walk from the cycle's start, add to `visits`, and give the metres that were counted."""
+        metres, stride = 0.0, max(CHUNK_STEPS // math.prod(states.shape[:2]), 1)
+        for first in range(0, steps, stride):
+            phases = np.arange(first, min(first + stride, steps)) % len(given)
+            before = walk.metres
+            trail = walk.advance(given, phases, states, seeds)
+            if visits is not None:
+                visits += self._tally(trail)
+                metres += walk.metres - before
+            if mixing and origins is not None:
+                mixing.add(origins, trail)
+        return metres
+
+    def _tally(self, positions: Floats) -> Ints:
+        columns, rows = (positions[..., axis].astype(np.int32).ravel() for axis in (0, 1))
+        height, width = self._frame.block
+        cells = rows // height * self.on_data.shape[1] + columns // width
+        return np.bincount(cells, minlength=self.on_data.size)
+
+    def _shares(self, visits: Floats) -> Floats:
+        return (visits / visits.sum(axis=1, keepdims=True)).reshape(-1, *self.on_data.shape)
+
+
+def walker_warnings(solutions: Sequence[Simulated]) -> list[str]:
+    """A message for each reason to doubt maps by walkers, other than their noise."""
+    messages = []
+    if (memory := float(np.median([one.memory for one in solutions]))) > _MUCH_MEMORY:
+        messages.append(
+            f"The walkers have not forgotten where they began (a correlation of {memory:.2f}). "
+            "Use within their reach is right, but the shares of distant parts of the map come "
+            "from the approximation that placed them. Raise walker_steps=, or narrow bounds=."
+        )
+    if (drift := float(np.median([one.drift for one in solutions]))) > _MUCH_DRIFT:
+        messages.append(
+            f"The walkers have not settled: {drift:.0%} of their use moved between the two halves "
+            "of the run. Raise walker_steps=, or narrow bounds=."
+        )
+    steps = sum(one.steps for one in solutions)
+    return messages + doubt_of_steps(sum(one.doubtful for one in solutions), steps)
+
+
+def doubt_of_steps(doubtful: int, steps: int) -> list[str]:
+    """A message, if many steps were picked from too few candidates that mattered."""
+    message = (
+        f"{doubtful:,} of {steps:,} steps could not be drawn exactly, and a few candidates held "
+        "nearly all their weight, so selection is understated. Check that the coefficients are "
+        "in the layers' units."
+    )
+    return [message] if doubtful > _MANY_STEPS * steps else []

@@ -1,1 +1,0 @@
-"""From GPS fixes to steps."""
