@@ -11,7 +11,7 @@ from bayes_issa.checks.leave_one_out import loo
 from bayes_issa.checks.posed import clustered_se, fitted_strata
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.data.strata.strata import Strata
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.fit import Fit
 
 _GEOMETRY = ("sl_", "ta_")
@@ -56,7 +56,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     results = {name: loo(fit) for name, fit in fits.items()}
     names = sorted(results, key=lambda name: -results[name].elpd)
     pointwise = {name: results[name].elpd_i.to_numpy()[orders[name]] for name in names}
-    animal = strata[names[0]]._animal[orders[names[0]]]
+    animal = strata[names[0]].animal[orders[names[0]]]
     rows = []
     for name in names:
         result, difference = results[name], pointwise[name] - pointwise[names[0]]
@@ -100,10 +100,10 @@ def _verdict(table: pd.DataFrame, animals: int) -> str:
     return " ".join([f"'{best}' predicts best.", *said])
 
 
-def _matching_orders(strata: Mapping[str, Strata]) -> tuple[dict[str, Ints], str]:
+def _matching_orders(strata: Mapping[str, StepTable]) -> tuple[dict[str, Ints], str]:
     """Orders that put each fit's strata side by side, and what they were recognised by."""
     every = list(strata.values())
-    common = [name for name in every[0]._steps if all(name in s._steps for s in every)]
+    common = [name for name in every[0].steps if all(name in s.steps for s in every)]
     # A saved fit keeps no coordinates of its controls, but always their lengths and turns.
     has_geometry = set(_GEOMETRY) <= set(common)
     columns = list(_GEOMETRY) if has_geometry else common
@@ -120,16 +120,16 @@ def _matching_orders(strata: Mapping[str, Strata]) -> tuple[dict[str, Ints], str
     return orders, "their names and sizes alone, since the fits have no column in common"
 
 
-def _fingerprints(strata: Strata, labels: list[str], columns: list[str]) -> Ints:
+def _fingerprints(strata: StepTable, labels: list[str], columns: list[str]) -> Ints:
     """A hash of each stratum's used step, and one of all its steps in any order."""
-    rows = pd.DataFrame({"stratum": _hashes(strata._shared[labels]).repeat(strata._sizes)})
+    rows = pd.DataFrame({"stratum": _hashes(strata.shared[labels]).repeat(strata.sizes)})
     for number, name in enumerate(columns):
-        column = strata._steps[name]
+        column = strata.steps[name]
         numeric = pd.api.types.is_numeric_dtype(column)
         # Single precision, so that a trip through a text file changes nothing.
         rows[number] = column.to_numpy(np.float32, na_value=np.nan) + 0 if numeric else column
     hashes = _hashes(rows)
-    return np.array([hashes[strata._first_rows], np.add.reduceat(hashes, strata._first_rows)])
+    return np.array([hashes[strata.first_rows], np.add.reduceat(hashes, strata.first_rows)])
 
 
 def _hashes(frame: pd.DataFrame) -> Ints:

@@ -13,7 +13,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.executors import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.data.strata.strata import Strata
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.study import Study
 
@@ -54,7 +54,7 @@ def control_sensitivity(
     """
     require_executor(executor)
     study, seed = portable_study(fit, _PURPOSE), resolve_seed(seed)
-    controls = float(np.median(study.require_strata(_PURPOSE)._sizes - 1))
+    controls = float(np.median(study.require_strata(_PURPOSE).sizes - 1))
     if controls < 2:
         raise BayesIssaError(
             f"{_PURPOSE} needs at least 2 controls in most strata, but they have 1. That is too "
@@ -77,7 +77,7 @@ def control_sensitivity(
     table = pd.concat(tables, ignore_index=True)
     errors, drift = _by_term(tables[0], "error"), _by_term(tables[1], "shift")
     fewer = " and ".join(f"{controls / split:g}" for split in list(found)[1:])
-    unit = "standard errors" if fit._is_classical else "posterior sds"
+    unit = "standard errors" if fit.posterior.is_classical else "posterior sds"
     description = (
         f"The model was refitted with {fewer} of its {controls:g} controls a step. Drawing all "
         f"{controls:g} afresh would typically move an estimate by {errors.median():.2f} {unit}."
@@ -100,34 +100,34 @@ class _Subset:
         return _estimates(fit, f"{part}, {_PURPOSE}"), doubts
 
 
-def _deal(strata: Strata, split: int, part: int, seed: int) -> Strata:
+def _deal(strata: StepTable, split: int, part: int, seed: int) -> StepTable:
     """One of `split` random parts of the controls. Strata with too few use theirs again."""
-    stratum, used = strata._stratum, strata._used
+    stratum, used = strata.stratum, strata.used
     shuffled = np.argsort(stratum + stream(seed, "deal").uniform(0.1, 0.9, len(used)) * ~used)
-    hands = np.minimum(strata._sizes - 1, split)[stratum]
-    place = np.arange(len(used)) - strata._first_rows[stratum]
+    hands = np.minimum(strata.sizes - 1, split)[stratum]
+    place = np.arange(len(used)) - strata.first_rows[stratum]
     kept = np.sort(shuffled[used | ((place + stratum - part) % hands == 0)])
-    steps = strata._steps.iloc[kept].reset_index(drop=True)
-    return replace(strata, _steps=steps, _sizes=np.bincount(stratum[kept]))
+    steps = strata.steps.iloc[kept].reset_index(drop=True)
+    return replace(strata, steps=steps, sizes=np.bincount(stratum[kept]))
 
 
 def _estimates(fit: Fit, purpose: str = _PURPOSE) -> pd.DataFrame:
     """Mean, sd and Monte Carlo error of the population's and the animals' coefficients."""
-    posed, terms = Posed.of(fit, purpose), fit._study.design.labels
+    posed, terms = Posed.of(fit, purpose), fit.posterior.study.design.labels
     noise = _score_covariance(posed)
     responses, variance = animal_responses(fit, posed)
     by_unit = np.einsum("ugk,ukm,ugm->ug", responses, noise, responses)
     by_animal = pd.DataFrame(by_unit).groupby(posed.animal_of_unit).sum().to_numpy()
-    beta = fit._posterior["beta"].mean(["chain", "draw"]).to_numpy()
-    ids = np.repeat(posed.strata._animals, len(terms))
+    beta = fit.posterior.draws["beta"].mean(["chain", "draw"]).to_numpy()
+    ids = np.repeat(posed.strata.animals, len(terms))
     figures = {"mean": beta.ravel(), "sd": variance.ravel(), "error": by_animal.ravel()}
     table = pd.DataFrame({"level": "animal", "id": ids, "term": terms * len(beta), **figures})
-    if fit._study.pooling != "none":
+    if fit.posterior.study.pooling != "none":
         first, second, variance = population_responses(fit, posed)
         error = np.einsum("ugk,ukm,ugm->g", first, noise, second)
-        if fit._method == "two-stage":  # a plain average, whose draws are not the animals'
+        if fit.posterior.method == "two-stage":  # a plain average, whose draws are not the animals'
             error = by_animal.mean(axis=0) / len(by_animal)
-        mean = fit._posterior["beta_population"].mean(["chain", "draw"]).to_numpy()
+        mean = fit.posterior.draws["beta_population"].mean(["chain", "draw"]).to_numpy()
         figures = {"mean": mean, "sd": variance, "error": error}
         table = pd.concat([pd.DataFrame({"level": "population", "term": terms, **figures}), table])
     table = table.dropna(subset="sd").reset_index(drop=True)
@@ -139,7 +139,7 @@ def _score_covariance(posed: Posed) -> Floats:
     blocks = posed.problem.blocks
     total = np.zeros((blocks.animals, blocks.terms, blocks.terms))
     for own, unit, p, x in choices_by_block(posed):
-        count = posed.strata._sizes[own] - 1
+        count = posed.strata.sizes[own] - 1
         present = (np.arange(1, len(p))[:, None] <= count)[..., None]
         # A jackknife over the controls, scaled to be exact where there is no selection.
         pulls = (p[1:] / (1 - p[1:]).clip(1e-12))[..., None] * x[1:]

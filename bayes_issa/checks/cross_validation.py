@@ -12,7 +12,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, requi
 from bayes_issa.core.executors import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.data.strata.strata import Strata
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.study import Study
 
@@ -82,27 +82,27 @@ def cross_validate(
     each = pd.DataFrame(
         {
             "log_score": log_score,
-            "over_null": log_score + np.log(strata._sizes),
+            "over_null": log_score + np.log(strata.sizes),
             "over_movement": log_score - movement,
-            "rank": strata._sizes - beaten,
-            "auc": beaten / (strata._sizes - 1),
+            "rank": strata.sizes - beaten,
+            "auc": beaten / (strata.sizes - 1),
         }
     )
-    cluster = strata._animal if len(strata._animals) > 1 else fold
+    cluster = strata.animal if len(strata.animals) > 1 else fold
     result = xr.Dataset(
         {
             "estimate": ("measure", each.mean().to_numpy()),
             "se": ("measure", [clustered_se(c, cluster) / len(each) for c in each.to_numpy().T]),
-            "by_animal": (("id", "measure"), each.groupby(strata._animal).mean().to_numpy()),
+            "by_animal": (("id", "measure"), each.groupby(strata.animal).mean().to_numpy()),
             "by_stratum": (("stratum", "measure"), each.to_numpy()),
         },
         {
             "measure": list(each),
-            "id": strata._animals,
+            "id": strata.animals,
             "stratum": np.arange(len(strata)),
-            "animal": ("stratum", strata._shared["id"].to_numpy(object)),
+            "animal": ("stratum", strata.shared["id"].to_numpy(object)),
             "fold": ("stratum", fold),
-            "controls": ("stratum", strata._sizes - 1),
+            "controls": ("stratum", strata.sizes - 1),
         },
     )
     description += (
@@ -115,9 +115,9 @@ def cross_validate(
 
 
 def _animal_folds(
-    study: Study, strata: Strata, folds: int | None, seed: int
+    study: Study, strata: StepTable, folds: int | None, seed: int
 ) -> tuple[Ints, list[str], str]:
-    animals = np.array(strata._animals)
+    animals = np.array(strata.animals)
     if study.pooling == "none":
         raise BayesIssaError(
             "by='animal' predicts from the population, but pooling='none' has none. Use by='time'."
@@ -140,12 +140,12 @@ def _animal_folds(
         f"The {len(animals)} animals were left out in {folds} folds, and each of their steps was "
         "predicted on its own, as a step of a new animal."
     )
-    return fold[strata._animal], parts, description
+    return fold[strata.animal], parts, description
 
 
-def _time_folds(strata: Strata, folds: int) -> tuple[Ints, list[str], str]:
+def _time_folds(strata: StepTable, folds: int) -> tuple[Ints, list[str], str]:
     order, guess = time_order(strata, "by='time'")
-    animal, counts = strata._animal, np.bincount(strata._animal)
+    animal, counts = strata.animal, np.bincount(strata.animal)
     if folds > counts.max():
         raise BayesIssaError(
             f"folds={folds} is more than the {counts.max()} steps of the longest track. Use fewer."

@@ -223,7 +223,7 @@ class _Analysis:
             given = study.priors.items()
             priors = {term: {k: v for k, v in own.items() if k != "spread"} for term, own in given}
             study = replace(study, pooling="complete", settings={"priors": priors})
-        strata = without_missing(self.protocol.strata(walked.fixes, seed), design.variables)
+        strata = without_missing(self.protocol.strata(walked.fixes, seed).table, design.variables)
         model = Model._of(study, settle(design, strata))
         quick = quick_posterior(model, _DRAWS, seed) if self.method == "auto" else None
         tree = nuts_posterior(model, _DRAWS, seed) if quick is None else quick

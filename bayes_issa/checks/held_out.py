@@ -57,12 +57,12 @@ class HeldOut:
                     each = log_likelihoods(draws, blocks.values, block)
                     scores[row, own] = special.logsumexp(each, axis=1) - np.log(len(draws))
                 chances = summed_probabilities(betas, blocks.values, block)
-                scores[2, own] = _beaten(chances, strata._sizes[own])
+                scores[2, own] = _beaten(chances, strata.sizes[own])
         return scores[:, held], doubts
 
     def _draws(self, fit: Fit, unit: int, seed: int, part: str) -> Floats:
         """A unit's packed ``beta[draw, term]``: its own if the refit knows it, or else new."""
-        posterior, study = fit._posterior, fit._study
+        posterior, study = fit.posterior.draws, fit.posterior.study
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
         picks = np.arange(_DRAWS) * count // _DRAWS
         lineage = self._lineage(unit, grouped=bool(study.design.grouping))

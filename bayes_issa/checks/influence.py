@@ -48,8 +48,8 @@ def choices_by_block(posed: Posed) -> Iterator[tuple[slice, int, Floats, Floats]
 
 def population_responses(fit: Fit, posed: Posed) -> Responses:
     """Of the population's coefficients, in the user's units."""
-    target = fit._posterior["beta_population"].to_numpy().reshape(-1, posed.betas.shape[-1])
-    if fit._study.pooling == "complete":
+    target = fit.posterior.draws["beta_population"].to_numpy().reshape(-1, posed.betas.shape[-1])
+    if fit.posterior.study.pooling == "complete":
         whole = _covariance(target, posed.betas)
         return Responses(whole, whole, target.var(axis=0))
     # Neighbours in a chain stay together, and so do the repeats of a resampled draw.
@@ -63,8 +63,8 @@ def animal_responses(fit: Fit, posed: Posed) -> tuple[Floats, Floats]:
 
     The variance is NaN for the terms that all animals share.
     """
-    targets, animal = member_draws(fit._posterior), posed.animal_of_unit
-    own = differing_terms(fit._study, inherited=True)
+    targets, animal = member_draws(fit.posterior.draws), posed.animal_of_unit
+    own = differing_terms(fit.posterior.study, inherited=True)
     return _covariance(targets[animal], posed.betas), np.where(own, targets.var(axis=1), np.nan)
 
 

@@ -58,7 +58,7 @@ def loo(fit: Fit) -> Loo:
         return leave_one_out(log_likelihoods(betas[block[0]], blocks.values, block), efficiency)
 
     elpd, in_sample, shape, spread = np.hstack(list(parallel_map(of_block, blocks.table)))
-    ids = posed.strata._shared["id"].to_numpy(object)
+    ids = posed.strata.shared["id"].to_numpy(object)
     coords = {"stratum": np.arange(len(ids)), "id": ("stratum", ids)}
     good_k = min(1 - 1 / np.log10(draws), MOST_PARETO_K)
     findings = []
@@ -73,8 +73,12 @@ def loo(fit: Fit) -> Loo:
         f"Each of {len(ids):,} used steps was predicted among its controls from all other steps, "
         f"by Pareto-smoothed importance sampling of {draws:,} draws."
     )
-    if fit._is_classical:
-        own = "each animal's own estimates" if fit._study.pooling != "complete" else "the estimates"
+    if fit.posterior.is_classical:
+        own = (
+            "each animal's own estimates"
+            if fit.posterior.study.pooling != "complete"
+            else "the estimates"
+        )
         description += f" The draws are from the normal sampling distribution of {own}."
     return Loo(
         elpd=float(elpd.sum()),
@@ -94,10 +98,10 @@ def loo(fit: Fit) -> Loo:
 
 def _efficiency(fit: Fit, betas: Floats) -> float:
     """The coefficients' mean effective sample size over the draws: ArviZ's ``reff``."""
-    chains, draws = fit._posterior.sizes["chain"], betas.shape[1]
-    if "pareto_k" in fit._stats:
-        return fit._stats["ess"].item() / draws
-    if fit._is_classical:
+    chains, draws = fit.posterior.draws.sizes["chain"], betas.shape[1]
+    if "pareto_k" in fit.posterior.stats:
+        return fit.posterior.stats["ess"].item() / draws
+    if fit.posterior.is_classical:
         return 1.0
     series = betas.swapaxes(1, 2).reshape(-1, chains, draws // chains)
     some = np.random.default_rng(0).permutation(len(series))[:_MOST_FOR_EFFICIENCY]

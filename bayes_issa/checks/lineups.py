@@ -55,7 +55,7 @@ def lineup(
     --------
     >>> figure = plot.lineup(lineup(fit, land, seed=1))
     """
-    strata, study, seed = fitted_strata(fit, "lineup"), fit._study, resolve_seed(seed)
+    strata, study, seed = fitted_strata(fit, "lineup"), fit.posterior.study, resolve_seed(seed)
     panels, fixes = require_count("panels", panels, 2), require_count("fixes", fixes, _FEWEST_FIXES)
     if reason := retracing_obstacle(fit):
         raise BayesIssaError(
@@ -67,9 +67,9 @@ def lineup(
             "A lineup needs a map to walk on, and this fit holds none. Give land=."
         )
     animal = str(study.steps["id"].value_counts().idxmax() if animal is None else animal)
-    if animal not in strata._animals:
+    if animal not in strata.animals:
         raise BayesIssaError(
-            f"animal='{animal}' is no animal of the fit. {suggestion(animal, strata._animals)}"
+            f"animal='{animal}' is no animal of the fit. {suggestion(animal, strata.animals)}"
         )
 
     retracer = Retracer(fit, land, fixes, animal)

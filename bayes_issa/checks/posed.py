@@ -9,8 +9,8 @@ import xarray as xr
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.samplers.assembly import pose_problem
@@ -29,17 +29,17 @@ class Posed:
         ``[unit, draw, term]``, of the packed columns.
     """
 
-    strata: Strata
+    strata: StepTable
     problem: Problem
     betas: Floats
 
     @classmethod
     def of(cls, fit: Fit, purpose: str) -> Self:
         """Refuse, in the name of `purpose`, a fit that lacks strata or estimates."""
-        strata, study = fitted_strata(fit, purpose), fit._study
+        strata, study = fitted_strata(fit, purpose), fit.posterior.study
         design, problem = study.design, fitted_problem(study, strata)
         last = problem.tiers[-1]
-        betas = packed(design, member_draws(fit._posterior, last.suffix))
+        betas = packed(design, member_draws(fit.posterior.draws, last.suffix))
         if (lacking := np.isnan(betas).any(axis=(1, 2))).any():
             raise BayesIssaError(
                 f"{purpose} needs every animal's coefficients, but maximum likelihood found none "
@@ -57,14 +57,14 @@ class Posed:
     @property
     def animal_of_unit(self) -> Ints:
         """The index of each unit's animal."""
-        return self.strata._animal[np.unique(self.unit, return_index=True)[1]]
+        return self.strata.animal[np.unique(self.unit, return_index=True)[1]]
 
 
-def time_order(strata: Strata, purpose: str) -> tuple[Ints, str]:
+def time_order(strata: StepTable, purpose: str) -> tuple[Ints, str]:
     """The strata, animal by animal and in the order of time, and a sentence if that is a guess."""
-    shared = strata._shared
+    shared = strata.shared
     if "t1_" in shared and shared["t1_"].notna().all():
-        return np.lexsort([shared["t1_"].rank(), strata._animal]), ""
+        return np.lexsort([shared["t1_"].rank(), strata.animal]), ""
     numbers = pd.to_numeric(shared["step_id_"], errors="coerce")
     if numbers.isna().any():
         raise BayesIssaError(
@@ -73,25 +73,25 @@ def time_order(strata: Strata, purpose: str) -> tuple[Ints, str]:
             "column t1_, with the start of every step."
         )
     guess = " Not all steps have times, so their order was taken from the numbers of the strata."
-    return np.lexsort([numbers, strata._animal]), guess
+    return np.lexsort([numbers, strata.animal]), guess
 
 
-def fitted_strata(fit: Fit, purpose: str) -> Strata:
+def fitted_strata(fit: Fit, purpose: str) -> StepTable:
     """The strata with the choice that was fitted first, even if `pm.set_data` changed it."""
     if not isinstance(fit, Fit):
         raise BayesIssaError(
             f"{purpose} needs the result of Model.fit or load_fit, not a {type(fit).__name__}."
         )
-    strata = fit._study.require_strata(purpose)
+    strata = fit.posterior.study.require_strata(purpose)
     choices = fit.idata["observed_data"]["choice"].to_numpy()
     if not choices.any():
         return strata
-    rows, first = np.arange(len(strata._steps)), strata._first_rows
+    rows, first = np.arange(len(strata.steps)), strata.first_rows
     rows[first], rows[first + choices] = first + choices, first
-    return replace(strata, _steps=strata._steps.iloc[rows].reset_index(drop=True))
+    return replace(strata, steps=strata.steps.iloc[rows].reset_index(drop=True))
 
 
-def fitted_problem(study: Study, strata: Strata) -> Problem:
+def fitted_problem(study: Study, strata: StepTable) -> Problem:
     """A fit's model on its settled strata, packed for the likelihood's kernels."""
     values = settled_values(study.design, strata)
     return pose_problem(study.design, strata, values, study.pooling, study.slopes, study.priors)
@@ -99,7 +99,7 @@ def fitted_problem(study: Study, strata: Strata) -> Problem:
 
 def layer_units(fit: Fit, land: Landscape | None) -> dict[str, str | None]:
     """The layers' units. A loaded fit knows only those of its formula."""
-    study = fit._study
+    study = fit.posterior.study
     fitted = {
         variable.layer: variable.unit for variable in study.design.variables if variable.layer
     }

@@ -24,10 +24,10 @@ from bayes_issa.core.errors import BayesIssaError, require_count, require_probab
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.covariates.specs import CENTRE_TERMS
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import Tag, layer_values
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.units import with_unit
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.fit.fit import Fit
 from bayes_issa.model.design.design import Design
 
@@ -76,7 +76,7 @@ def predictive_check(
     --------
     >>> findings = predictive_check(fit, land, seed=1).attrs["findings"]
     """
-    strata, study = fitted_strata(fit, "predictive_check"), fit._study
+    strata, study = fitted_strata(fit, "predictive_check"), fit.posterior.study
     design = study.design
     draws, seed = require_count("draws", draws, FEWEST_DRAWS), resolve_seed(seed)
     stretches, steps = require_count("stretches", stretches), require_count("steps", steps, 2)
@@ -86,7 +86,7 @@ def predictive_check(
     layers = strata.landscape if land is None else require_landscape(land)
 
     problem = fitted_problem(study, strata)
-    redrawn = Redrawn.of(problem, strata._first_rows, fit._posterior, design, draws, seed)
+    redrawn = Redrawn.of(problem, strata.first_rows, fit.posterior.draws, design, draws, seed)
     comparisons = list(_one_step(strata, redrawn))
     done = " and ".join(f"{comparison.rows['check'].iloc[0]}s" for comparison in comparisons)
     description = (
@@ -133,10 +133,10 @@ def predictive_check(
     return with_verdict(table, description, findings)
 
 
-def _one_step(strata: Strata, redrawn: Redrawn) -> Iterator[Comparison]:
+def _one_step(strata: StepTable, redrawn: Redrawn) -> Iterator[Comparison]:
     for check, name in ("length", "sl_"), ("turn", "ta_"):
-        if name in strata._steps and strata._steps[name].notna().any():
-            values = strata._steps[name].to_numpy(float)
+        if name in strata.steps and strata.steps[name].notna().any():
+            values = strata.steps[name].to_numpy(float)
             bins = Bins.of(values[redrawn.used])
             if check == "turn":
                 values = np.angle(np.exp(1j * values))  # a table's may run from 0 to 2 pi

@@ -48,10 +48,10 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     --------
     >>> findings = prior_sensitivity(fit).attrs["findings"]
     """
-    if isinstance(fit, Fit) and fit._is_classical:
+    if isinstance(fit, Fit) and fit.posterior.is_classical:
         raise BayesIssaError(
-            f"prior_sensitivity needs priors, but method='{fit._method}' uses none. Fit the model "
-            "with method='nuts' or 'laplace'."
+            f"prior_sensitivity needs priors, but method='{fit.posterior.method}' uses none. Fit "
+            "the model with method='nuts' or 'laplace'."
         )
     posed = Posed.of(fit, "prior_sensitivity")
     if (count := posed.betas.shape[1]) < _LEAST_DRAWS:
@@ -59,8 +59,8 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
             f"prior_sensitivity needs at least {_LEAST_DRAWS} draws, but the fit has {count}. Fit "
             "it with more."
         )
-    posterior, problem = fit._posterior, posed.problem
-    rows, draws = coefficient_draws(posterior, fit._study)
+    posterior, problem = fit.posterior.draws, posed.problem
+    rows, draws = coefficient_draws(posterior, fit.posterior.study)
     likelihood = _log_likelihood(posed).reshape(-1, *draws.shape[:2])
     if problem.pooling == "none":
         priors = np.moveaxis(_log_normal(problem, posterior["theta"].to_numpy()), -1, 0)
@@ -83,7 +83,7 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
         "The priors and the likelihood were each given slightly more and less weight, to see "
         "how far the estimates follow (power scaling)."
     )
-    if added := fit._study.added:
+    if added := fit.posterior.study.added:
         description += f" Your own {quoted(added)} kept their weight."
     table.attrs = {"findings": _findings(table), "description": description}
     return table

@@ -10,7 +10,7 @@ from bayes_issa.checks.posed import packed
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.parallel import parallel_map
 from bayes_issa.core.seeds import stream
-from bayes_issa.data.strata.strata import Strata
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.likelihood.conditional import draw_choices
@@ -66,7 +66,7 @@ class Redrawn:
         shares = np.array(counts) / len(self.used)
         return shares[0], shares[1:]
 
-    def left_out(self, strata: Strata, reasons: str = "has no estimate") -> str:
+    def left_out(self, strata: StepTable, reasons: str = "has no estimate") -> str:
         """A sentence on the strata that have no replicates, or nothing."""
         lost = len(strata) - len(self.used)
         return f" {lost:,} steps are left out, because their animal {reasons}." if lost else ""

@@ -6,8 +6,8 @@ from typing import Any
 
 from bayes_issa.checks.posed import fitted_strata
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.fit.fit import Fit, finish_fit
 from bayes_issa.fit.model import Model
 from bayes_issa.fit.posterior.study import Study, describe_study
@@ -23,16 +23,16 @@ _one_sampler = threading.Lock()
 def portable_study(fit: Fit, purpose: str) -> Study:
     """All that a worker needs to refit, which is no raster."""
     strata = fitted_strata(fit, purpose)
-    if added := fit._study.added:
+    if added := fit.posterior.study.added:
         raise BayesIssaError(
             f"{purpose} fits the model again, but cannot rebuild {quoted(added)}, which you added "
             "to model.pymc. Check a fit without your additions, or use loo, which needs no refit."
         )
-    light = replace(strata, landscape=Landscape({}), _fixes=None, _used_before=None)
-    return replace(fit._study, strata=light)
+    light = replace(strata, landscape=Landscape({}), fixes=None, used_before=None)
+    return replace(fit.posterior.study, strata=light)
 
 
-def refit(study: Study, strata: Strata, seed: int, part: str) -> tuple[Fit, list[str]]:
+def refit(study: Study, strata: StepTable, seed: int, part: str) -> tuple[Fit, list[str]]:
     """Return the fit, and why not to trust it. `part` starts a sentence, as "Without 'a'".
 
     A posterior is drawn by the corrected Gaussian approximation where that passes its own

@@ -11,10 +11,10 @@ from bayes_issa.checks.redrawn import unit_coefficients
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.core.seeds import stream
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import Classes, Value
 from bayes_issa.data.habitat.landscape import Landscape, finest_layer
-from bayes_issa.data.strata.strata import Strata
-from bayes_issa.expressions.values import column_values
+from bayes_issa.data.tables.values import column_values
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.geo.grid import cell_positions
@@ -49,7 +49,7 @@ def retracing_obstacle(fit: Fit) -> str | None:
     """Why a fit's tracks cannot be walked again, or None if they can."""
     if fit.idata["observed_data"]["choice"].any():
         return "the steps that pm.set_data chose do not form tracks"
-    return walking_obstacle(fit._study)
+    return walking_obstacle(fit.posterior.study)
 
 
 def data_columns(study: Study, land: Landscape) -> list[str]:
@@ -59,10 +59,10 @@ def data_columns(study: Study, land: Landscape) -> list[str]:
     return list(dict.fromkeys(["id", *names, *ground_keys(study.design, land)]))
 
 
-def data_column(study: Study, strata: Strata, name: str) -> pd.Series:
+def data_column(study: Study, strata: StepTable, name: str) -> pd.Series:
     """One of `data_columns` for each stratum. A loaded fit may hold it only as a trait."""
-    by_animal = dict(zip(strata._animals, study.traits.get(name, ()), strict=False))
-    return strata._shared.get(name, strata._shared["id"].map(by_animal))
+    by_animal = dict(zip(strata.animals, study.traits.get(name, ()), strict=False))
+    return strata.shared.get(name, strata.shared["id"].map(by_animal))
 
 
 def as_value(column: pd.Series) -> Value:
@@ -107,8 +107,8 @@ class Retracer:
     """
 
     def __init__(self, fit: Fit, land: Landscape, steps: int, animal: str | None = None) -> None:
-        self._study, self._land, self.replaced = (study := fit._study), land, 0
-        self._beta, self._units = unit_coefficients(fit._posterior, study.design)
+        self._study, self._land, self.replaced = (study := fit.posterior.study), land, 0
+        self._beta, self._units = unit_coefficients(fit.posterior.draws, study.design)
         self._columns = data_columns(study, land)
         used = self._used_steps(animal)
         for doubt in regrouping_doubts(study.design, land):
@@ -167,17 +167,17 @@ class Retracer:
         strata, grouping = study.require_strata("Walking the tracks again"), study.design.grouping
         used = study.steps.reset_index(drop=True)
         for name in self._columns:
-            if name not in strata._shared and name not in study.traits:
+            if name not in strata.shared and name not in study.traits:
                 raise BayesIssaError(
                     f"The layers differ by '{name}', which this fit does not hold. Use the fit "
                     "before it is saved, and the layers that its strata were made with."
                 )
             used[name] = data_column(study, strata, name)
-        used["unit"] = strata._shared[LABEL_COLUMN if grouping and grouping.within else "id"]
-        used["t2_"] = strata._shared.get("t2_", used["t1_"] + study.design.interval)
+        used["unit"] = strata.shared[LABEL_COLUMN if grouping and grouping.within else "id"]
+        used["t2_"] = strata.shared.get("t2_", used["t1_"] + study.design.interval)
         for x, y in _PLACES[:2], _PLACES[2:]:
             used[x], used[y] = transform_points(used[x], used[y], study.crs or crs, crs)
-        used["sl_"] = strata._used_steps["sl_"]
+        used["sl_"] = strata.used_steps["sl_"]
         estimated = np.array(self._units)[np.isfinite(self._beta).all(axis=(0, 2))]
         kept = used["unit"].isin(estimated) & used[[*_PLACES, "t1_", "t2_"]].notna().all(axis=1)
         used = used[kept & (used["id"] == animal if animal else True)]

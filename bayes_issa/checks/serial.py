@@ -15,7 +15,7 @@ from bayes_issa.checks.influence import animal_responses, choices_by_block, popu
 from bayes_issa.checks.posed import Posed, time_order
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, require_count
-from bayes_issa.data.strata.strata import Strata
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.summaries import differing_terms
 from bayes_issa.model.hierarchy.link import GROUP
@@ -72,9 +72,9 @@ def serial_dependence(fit: Fit, *, lags: int = 24, block: int | None = None) -> 
     lags = require_count("lags", lags)
     block = None if block is None else require_count("block", block, least=2)
     posed = Posed.of(fit, "serial_dependence")
-    strata, study, blocks = posed.strata, fit._study, posed.problem.blocks
+    strata, study, blocks = posed.strata, fit.posterior.study, posed.problem.blocks
     order, guess = time_order(strata, "serial_dependence")
-    counts = np.bincount(strata._animal)
+    counts = np.bincount(strata.animal)
     if block and block > counts.max() / 2:
         raise BayesIssaError(
             f"block={block} is over half of the longest track, of {counts.max()} steps, which "
@@ -102,7 +102,7 @@ def serial_dependence(fit: Fit, *, lags: int = 24, block: int | None = None) -> 
             parts.append((independent.sum(axis=0), excess, noise))
         return _Variance(*np.swapaxes(parts, 0, 1))
 
-    terms, animals = np.array(study.design.labels), np.array(strata._animals)
+    terms, animals = np.array(study.design.labels), np.array(strata.animals)
     responses, variance = animal_responses(fit, posed)
     own = by_animal(responses, responses)
     with np.errstate(divide="ignore", invalid="ignore"):  # an animal that says nothing of a term
@@ -159,13 +159,13 @@ def _mean_weight(sizes: Ints, width: int) -> Floats:
     return 2 * (sizes[:, None] - lags).clip(0) @ (1 - lags / width) / sizes**2
 
 
-def _autocorrelation(strata: Strata, order: Ints, scores: Floats, lags: int) -> xr.Dataset:
-    shared, scores = strata._shared.iloc[order], scores[order]
+def _autocorrelation(strata: StepTable, order: Ints, scores: Floats, lags: int) -> xr.Dataset:
+    shared, scores = strata.shared.iloc[order], scores[order]
     keys = [name for name in ("id", "burst_") if name in shared]
     burst = shared.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
     advance = np.ones(len(order))
-    if strata._interval is not None and "t1_" in shared and shared["t1_"].notna().all():
-        advance = (shared["t1_"].diff() / strata._interval).fillna(1).round().to_numpy()
+    if strata.interval is not None and "t1_" in shared and shared["t1_"].notna().all():
+        advance = (shared["t1_"].diff() / strata.interval).fillna(1).round().to_numpy()
     # On this clock a dropped step leaves a gap, and a new burst is out of every lag's reach.
     advance = np.where(np.diff(burst, prepend=-1) == 0, advance.clip(1), lags + 1)
     clock = pd.Index(advance.astype(int).cumsum())

@@ -14,6 +14,7 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.seeds import stream
 from bayes_issa.data.covariates.specs import CENTRE_TERMS, share_name, spec_of
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.controls import make_strata
 from bayes_issa.data.strata.strata import Strata
@@ -82,9 +83,9 @@ class Truth:
     @classmethod
     def of_fit(cls, fit: Fit, land: Landscape, bounds: Bounds | None, controls: int | None) -> Self:
         """At the posterior medians, with animals that begin like the tracked ones."""
-        study, strata = fit._study, fit._study.require_strata("estimability")
+        study, strata = fit.posterior.study, fit.posterior.study.require_strata("estimability")
         _require_population(study, land)
-        posterior = fit._estimates if fit._is_classical else fit._posterior
+        posterior = fit.posterior.estimates if fit.posterior.is_classical else fit.posterior.draws
         kept = [name for name in ("mu", "sigma", "dependence", "theta") if name in posterior]
         point = posterior[kept].median(["chain", "draw"]).expand_dims(["chain", "draw"])
         mu = point["mu"].to_numpy().ravel()
@@ -111,7 +112,7 @@ class Truth:
         drawn = study.tentative.pooled
         is_uniform = not getattr(drawn.turns, "kappa", True)
         options = {
-            "controls": controls or int(strata._sizes.max()) - 1,
+            "controls": controls or int(strata.sizes.max()) - 1,
             "step_length": drawn.lengths.name,
             "turning": "uniform" if is_uniform else getattr(drawn.turns, "name", "vonmises"),
             "drop_shorter": study.tentative.shortest or None,
@@ -230,15 +231,15 @@ def _require_population(study: Study, land: Landscape) -> None:
                 raise _unable(f"a new animal has no raster of '{name}', which differs by {key}")
 
 
-def _columns_of(study: Study, strata: Strata, land: Landscape) -> pd.DataFrame:
+def _columns_of(study: Study, strata: StepTable, land: Landscape) -> pd.DataFrame:
     """For each stratum, the columns that tracks need in order to be fitted with the design."""
     columns: dict[str, Any] = {
         name: data_column(study, strata, name) for name in data_columns(study, land)
     }
     for variable in study.design.variables:
         if variable.name in CENTRE_TERMS and (spec := spec_of(variable)) and study.crs:
-            centres = pd.DataFrame([spec.point(study.crs, id) for id in strata._animals])
-            x, y = centres.to_numpy()[strata._animal].T
+            centres = pd.DataFrame([spec.point(study.crs, id) for id in strata.animals])
+            x, y = centres.to_numpy()[strata.animal].T
             columns["centre_lon"], columns["centre_lat"] = to_lonlat(x, y, study.crs)
     return pd.DataFrame(columns)
 

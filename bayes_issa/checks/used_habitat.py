@@ -28,12 +28,12 @@ from bayes_issa.core.errors import (
 )
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import STEP_TAGS, Classes, layer_values
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.units import with_unit
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.strata.usable import GEOMETRY
-from bayes_issa.expressions.values import column_values
+from bayes_issa.data.tables.values import column_values
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.model import Model
 from bayes_issa.fit.samplers.classical import fit_classical
@@ -87,7 +87,7 @@ def habitat_calibration(
     require_choice("holdout", holdout, (None, True, False))
     draws, seed = require_count("draws", draws, FEWEST_DRAWS), resolve_seed(seed)
     require_room(lambda draws: (draws * (8 * len(strata) + 2000), 0), draws=(draws, FEWEST_DRAWS))
-    prob, design = require_probability("prob", prob), fit._study.design
+    prob, design = require_probability("prob", prob), fit.posterior.study.design
     covariates = _covariates(strata, land, variables)
 
     halves: list[Redrawn] = []
@@ -109,10 +109,10 @@ def habitat_calibration(
             np.hstack([h.used for h in halves]), np.hstack([h.chosen for h in halves])
         )
     else:
-        problem = fitted_problem(fit._study, strata)
-        redrawn = Redrawn.of(problem, strata._first_rows, fit._posterior, design, draws, seed)
+        problem = fitted_problem(fit.posterior.study, strata)
+        redrawn = Redrawn.of(problem, strata.first_rows, fit.posterior.draws, design, draws, seed)
 
-    is_control = ~strata._used & np.isin(strata._first_rows, redrawn.used)[strata._stratum]
+    is_control = ~strata.used & np.isin(strata.first_rows, redrawn.used)[strata.stratum]
     comparisons = []
     for name, values in covariates.items():
         index = (bins := Bins.of(values)).index(values)
@@ -145,28 +145,30 @@ class _SlowError(BayesIssaError):
 
 
 def _held_out(
-    fit: Fit, strata: Strata, draws: int, seed: int, *, may_be_slow: bool
+    fit: Fit, strata: StepTable, draws: int, seed: int, *, may_be_slow: bool
 ) -> list[Redrawn]:
     """Every animal, and every group within one, has steps in both halves."""
-    study, shared = fit._study, strata._shared
+    study, shared = fit.posterior.study, strata.shared
     units = shared.groupby(["id", *[LABEL_COLUMN] * bool(study.design.grouping)], sort=False)
     sizes = units["id"].transform("size").to_numpy()
     blocks = units.cumcount().to_numpy() * np.minimum(sizes, _BLOCKS) // sizes
     halves = [(blocks % 2 == half) & (sizes > 1) for half in (0, 1)]
-    parts = (strata._without(~half[strata._stratum], "held out", intended=True) for half in halves)
+    parts = (strata.without(~half[strata.stratum], "held out", intended=True) for half in halves)
     models = [Model._of(study, part) for part in parts]
     found = []
     for number, (half, test, train) in enumerate(zip(halves, models, models[::-1], strict=True)):
         posterior = _refit(fit, train, max(draws, _REFIT_DRAWS), seed, may_be_slow)
-        rows, own_seed = strata._first_rows[half], 2 * seed + number
+        rows, own_seed = strata.first_rows[half], 2 * seed + number
         found.append(Redrawn.of(test._problem, rows, posterior, study.design, draws, own_seed))
     return found
 
 
 def _refit(fit: Fit, model: Model, draws: int, seed: int, may_be_slow: bool) -> xr.Dataset:
     tree: xr.DataTree | None
-    if fit._is_classical:
-        tree, _ = fit_classical(fit._method, model._problem, model._design, draws=draws, seed=seed)
+    if fit.posterior.is_classical:
+        tree, _ = fit_classical(
+            fit.posterior.method, model._problem, model._design, draws=draws, seed=seed
+        )
     elif (tree := quick_posterior(model, draws, seed)) is None:
         if not may_be_slow:
             raise _SlowError
@@ -175,10 +177,10 @@ def _refit(fit: Fit, model: Model, draws: int, seed: int, may_be_slow: bool) -> 
 
 
 def _covariates(
-    strata: Strata, land: Landscape | None, wanted: Sequence[str] | None
+    strata: StepTable, land: Landscape | None, wanted: Sequence[str] | None
 ) -> dict[str, Floats | Classes]:
     """What differs among a stratum's steps, other than their geometry."""
-    steps = strata._steps
+    steps = strata.steps
     names = [
         name
         for name in steps
@@ -212,16 +214,16 @@ def _is_covariate(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf" or is_factor or column.nunique() <= BINS
 
 
-def _sampled(strata: Strata, land: Landscape, name: str) -> Floats | Classes:
-    if strata.crs is None or not {"x2_", "y2_"} <= set(strata._steps):
+def _sampled(strata: StepTable, land: Landscape, name: str) -> Floats | Classes:
+    if strata.crs is None or not {"x2_", "y2_"} <= set(strata.steps):
         raise BayesIssaError(
             f"The layer '{name}' is not in the strata, and this fit does not know where its "
             "controls end, as a loaded one never does. Give the layer to make_strata, which "
             "keeps it even if the formula does not use it."
         )
-    x, y = (strata._steps[axis].to_numpy(float) for axis in ("x2_", "y2_"))
+    x, y = (strata.steps[axis].to_numpy(float) for axis in ("x2_", "y2_"))
     layer = land[name]
-    cells = layer._sample_steps(x, y, strata.crs, strata._shared, strata._stratum, "t2_")
+    cells = layer._sample_steps(x, y, strata.crs, strata.shared, strata.stratum, "t2_")
     if np.isnan(cells).all():
         raise BayesIssaError(
             f"No step ends on data of the layer '{name}'. Check its CRS and extent."

@@ -6,8 +6,8 @@ import xarray as xr
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import quoted
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import STRATUM_TAGS, Classes, Values
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.grouping import LABEL_COLUMN
 from bayes_issa.model.design.refusals import collinear_labels
@@ -20,12 +20,12 @@ _MOST_PULL = 0.5
 
 
 def unidentified_cautions(
-    design: Design, strata: Strata, values: Values, pooling: str, information: Floats
+    design: Design, strata: StepTable, values: Values, pooling: str, information: Floats
 ) -> list[str]:
     """Terms whose size only the prior can set. `information` has a matrix for each animal."""
     cautions = _separation(design, strata, values)
     if pooling == "none":
-        for animal, own in zip(strata._animals, information, strict=True):
+        for animal, own in zip(strata.animals, information, strict=True):
             if labels := unpenalised_collinear(design, own):
                 cautions.append(
                     f"The strata of '{animal}' cannot identify {quoted(labels)}, so without "
@@ -40,12 +40,12 @@ def unpenalised_collinear(design: Design, information: Floats) -> list[str]:
     return collinear_labels(information[np.ix_(free, free)], np.array(design.labels)[free].tolist())
 
 
-def pooling_cautions(design: Design, strata: Strata, pooling: str) -> list[str]:
+def pooling_cautions(design: Design, strata: StepTable, pooling: str) -> list[str]:
     """Movement terms that should not be pooled, by whatever method they are fitted."""
     if pooling == "none":
         return []
     cautions = []
-    if len(strata._animals) > 1 and (labels := _movement_adjustments(design, strata)):
+    if len(strata.animals) > 1 and (labels := _movement_adjustments(design, strata)):
         cautions.append(
             f"{quoted(labels)} are adjustments to the distributions that the controls came from. "
             "If those differ between animals, pooling the adjustments has no meaning. Model the "
@@ -60,10 +60,10 @@ def pooling_cautions(design: Design, strata: Strata, pooling: str) -> list[str]:
     return cautions
 
 
-def _move_differently(design: Design, strata: Strata) -> bool:
-    if design.kernel is None or strata._tentative is None:
+def _move_differently(design: Design, strata: StepTable) -> bool:
+    if design.kernel is None or strata.tentative is None:
         return False
-    used = strata._used_steps.groupby(strata._animal)
+    used = strata.used_steps.groupby(strata.animal)
     enough = used.size() >= FEWEST_STEPS_FOR_OWN_FIT
     lengths, cosines = (used[name].mean()[enough] for name in ("sl_", "cos_ta_"))
     kappas = pd.Series([fit_von_mises(np.array([cosine])).kappa for cosine in cosines.dropna()])
@@ -71,7 +71,7 @@ def _move_differently(design: Design, strata: Strata) -> bool:
     return bool((design.kernel.step_length and apart[0]) or (design.kernel.turning and apart[1]))
 
 
-def few_strata_cautions(design: Design, strata: Strata) -> list[str]:
+def few_strata_cautions(design: Design, strata: StepTable) -> list[str]:
     """Say so if the priors carry much of the weight."""
     if len(strata) >= _STRATA_PER_TERM * len(design.columns):
         return []
@@ -99,22 +99,22 @@ def prior_cautions(design: Design, priors: Priors, idata: xr.DataTree) -> list[s
 
 
 def improper_kernel_cautions(
-    design: Design, strata: Strata, values: Values, idata: xr.DataTree
+    design: Design, strata: StepTable, values: Values, idata: xr.DataTree
 ) -> list[str]:
     """Count the draws in which an interaction takes the shape or the rate to 0 or below."""
     kernel = design.kernel
     if kernel is None or kernel.rate_term is None:
         return []
-    variable, unit = "beta", strata._animal
+    variable, unit = "beta", strata.animal
     if design.grouping and design.grouping.within:
         variable, unit = (
             "beta_group",
-            pd.factorize(strata._shared[LABEL_COLUMN])[0],
+            pd.factorize(strata.shared[LABEL_COLUMN])[0],
         )
-    owners = strata._shared["id"].groupby(unit).first().to_numpy()
+    owners = strata.shared["id"].groupby(unit).first().to_numpy()
     beta = idata["posterior"][variable].transpose(..., "term").to_numpy()
     beta = beta.reshape(-1, *beta.shape[2:])
-    rows = strata._first_rows
+    rows = strata.first_rows
     at_used = {
         name: Classes(value.codes[rows], value.levels)
         if isinstance(value, Classes)
@@ -132,8 +132,8 @@ def improper_kernel_cautions(
         multipliers = np.broadcast_to(multipliers, (2, len(rows), beta.shape[2]))
         for animal, name_of_animal in enumerate(owners):
             own = np.unique(np.concatenate(multipliers[:, unit == animal]), axis=0)
-            assert strata._tentative is not None
-            fixed = strata._tentative.by_animal[name_of_animal].fill(kernel).fixed_coefficients
+            assert strata.tentative is not None
+            fixed = strata.tentative.by_animal[name_of_animal].fill(kernel).fixed_coefficients
             base = sign * fixed[name] + (name == "log_sl_")
             improper[:, animal] |= _reaches(-base, own, beta[:, animal])
     if not improper.any():
@@ -157,9 +157,9 @@ def _reaches(limit: float, multipliers: Floats, beta: Floats) -> Bools:
     return reached
 
 
-def _separation(design: Design, strata: Strata, values: Values) -> list[str]:
+def _separation(design: Design, strata: StepTable, values: Values) -> list[str]:
     """Find classes that are never used, and terms whose likelihood rises without end."""
-    first, cautions, unused_variables = strata._first_rows, [], set()
+    first, cautions, unused_variables = strata.first_rows, [], set()
     for variable in design.variables:
         classes = values[variable.name]
         if isinstance(classes, Classes) and variable.tag not in STRATUM_TAGS:
@@ -184,10 +184,10 @@ def _separation(design: Design, strata: Strata, values: Values) -> list[str]:
     return cautions
 
 
-def _movement_adjustments(design: Design, strata: Strata) -> list[str]:
+def _movement_adjustments(design: Design, strata: StepTable) -> list[str]:
     """Labels of movement terms that are relative to proposals which may differ by animal."""
-    kernel, tentative = design.kernel, strata._tentative
-    if tentative and len(set(tentative.of_strata(strata._shared)[0])) == 1:
+    kernel, tentative = design.kernel, strata.tentative
+    if tentative and len(set(tentative.of_strata(strata.shared)[0])) == 1:
         return []
     families = {"length": kernel and kernel.step_length, "turn": kernel and kernel.turning}
     relative = {tag for tag, family in families.items() if not family}

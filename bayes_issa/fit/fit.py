@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,44 +10,46 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.arrays import Ints
 from bayes_issa.core.display import notebook_html
 from bayes_issa.core.errors import BayesIssaError, require_choice
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.telemetry.tracks import count_animals
 from bayes_issa.fit.posterior import summaries
 from bayes_issa.fit.posterior.conditions import Conditions
-from bayes_issa.fit.posterior.convergence import added_rows, convergence_problems, mixing
+from bayes_issa.fit.posterior.convergence import added_rows, convergence_problems
 from bayes_issa.fit.posterior.log_rss import log_rss
 from bayes_issa.fit.posterior.movement import has_joint_kernel, movement_at
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.storage import read_fit, write_fit
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.subjects import Levels
 from bayes_issa.fit.posterior.withholding import withhold
-from bayes_issa.fit.samplers.classical import CLASSICAL_METHODS, with_wald_intervals
+from bayes_issa.fit.samplers.classical import with_wald_intervals
 from bayes_issa.geo.grid import Bounds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The result of `Model.fit` or `load_fit`.
+    """The result of `Model.fit` or `load_fit`."""
 
-    Attributes
-    ----------
-    idata
-        ArviZ's tree. In the user's units, its posterior has ``beta`` by term and animal,
-        ``beta_population`` and ``beta_sd``.
-    """
+    posterior: Posterior
 
-    idata: xr.DataTree
-    _study: Study
+    @property
+    def idata(self) -> xr.DataTree:
+        """ArviZ's tree.
+
+        In the user's units, its posterior has ``beta`` by term and animal, ``beta_population``
+        and ``beta_sd``.
+        """
+        return self.posterior.idata
 
     def __repr__(self) -> str:
-        sizes = self._posterior.sizes
+        study, sizes = self.posterior.study, self.posterior.draws.sizes
         return (
-            f"Fit of {' + '.join(self._study.design.labels)}: {count_animals(self._study.steps)}, "
-            f"{len(self._study.steps):,} strata, "
-            f"{sizes['chain'] * sizes['draw']:,} draws, method={self._method!r}"
+            f"Fit of {' + '.join(study.design.labels)}: {count_animals(study.steps)}, "
+            f"{len(study.steps):,} strata, "
+            f"{sizes['chain'] * sizes['draw']:,} draws, method={self.posterior.method!r}"
         )
 
     def _repr_html_(self) -> str:
@@ -67,7 +68,7 @@ class Fit:
     @property
     def dropped(self) -> pd.DataFrame:
         """All that was left out on the way to this fit, counted by animal and reason."""
-        return self._study.dropped.copy()
+        return self.posterior.study.dropped.copy()
 
     def summary(self, *, prob: float = 0.95, form: str = "kernel") -> pd.DataFrame:
         """Return the coefficients, in the units of the data.
@@ -95,15 +96,19 @@ class Fit:
         >>> population = table[table["level"] == "population"]
         """
         require_choice("form", form, ["kernel", "adjustment"])
-        rows, draws = summaries.coefficient_draws(self._posterior, self._study)
+        rows, draws = summaries.coefficient_draws(self.posterior.draws, self.posterior.study)
         table = summaries.describe(rows, draws, prob)
-        if self._is_classical:
-            estimates = summaries.coefficient_draws(self._estimates, self._study)[1]
-            table = with_wald_intervals(table.assign(mean=estimates.ravel()), prob, self._averaged)
+        if self.posterior.is_classical:
+            estimates = summaries.coefficient_draws(self.posterior.estimates, self.posterior.study)[
+                1
+            ]
+            table = with_wald_intervals(
+                table.assign(mean=estimates.ravel()), prob, self.posterior.averaged
+            )
             table = table.assign(ess_bulk=np.nan, r_hat=np.nan)
         else:
-            table = table.assign(**self._mixing)
-        return table if form == "kernel" else summaries.as_adjustments(table, self._study)
+            table = table.assign(**self.posterior.mixing)
+        return table if form == "kernel" else summaries.as_adjustments(table, self.posterior.study)
 
     def log_rss(
         self,
@@ -170,12 +175,16 @@ class Fit:
             return movement_at(self, at, level, prob)
         if level is not None:
             raise BayesIssaError(f"level={level!r} needs conditions. For typical ones, at={{}}.")
-        if has_joint_kernel(self._study.design):  # whose mean length is over all turns
+        if has_joint_kernel(self.posterior.study.design):  # whose mean length is over all turns
             table = movement_at(self, {}, None, prob).query("parameter != 'speed'")
             return table[list(summaries.MOVEMENT_COLUMNS)].reset_index(drop=True)
-        table = summaries.describe(*summaries.movement_draws(self._posterior, self._study), prob)
-        if self._is_classical:
-            table["mean"] = summaries.movement_draws(self._estimates, self._study)[1].ravel()
+        table = summaries.describe(
+            *summaries.movement_draws(self.posterior.draws, self.posterior.study), prob
+        )
+        if self.posterior.is_classical:
+            table["mean"] = summaries.movement_draws(
+                self.posterior.estimates, self.posterior.study
+            )[1].ravel()
         return table
 
     def aic(self) -> pd.DataFrame:
@@ -184,13 +193,21 @@ class Fit:
         There is a row for each maximum-likelihood fit: one with no ``id`` if animals are pooled.
         Compare only fits to the same strata.
         """
-        if not self._is_classical:
+        if not self.posterior.is_classical:
             raise BayesIssaError(
-                f"AIC is for maximum likelihood, but this fit is by method='{self._method}'. Fit "
-                "a model with pooling='complete' or 'none' by method='ml'."
+                "AIC is for maximum likelihood, but this fit is by "
+                f"method='{self.posterior.method}'. Fit a model with pooling='complete' or 'none' "
+                "by method='ml'."
             )
-        table, count = self._stats.to_dataframe().reset_index(drop=True), self._posterior.sizes
-        ids = [None] if self._study.pooling == "complete" else self._posterior["id"].to_numpy()
+        table, count = (
+            self.posterior.stats.to_dataframe().reset_index(drop=True),
+            self.posterior.draws.sizes,
+        )
+        ids = (
+            [None]
+            if self.posterior.study.pooling == "complete"
+            else self.posterior.draws["id"].to_numpy()
+        )
         table.insert(0, "id", pd.array(ids, dtype="str"))
         terms = table.pop("parameters") if "parameters" in table else count["term"]
         return table.assign(parameters=terms, aic=2 * (terms - table["log_likelihood"]))
@@ -201,11 +218,11 @@ class Fit:
         The list is empty if the sampler converged and no term is left to its prior. It says
         nothing of whether the model suits the data: for that, see `habitat_calibration`.
         """
-        if self._is_classical:
-            return list(self._study.cautions)
-        added = added_rows(self._posterior, self._stats)
+        if self.posterior.is_classical:
+            return list(self.posterior.study.cautions)
+        added = added_rows(self.posterior.draws, self.posterior.stats)
         rows = pd.concat([self.summary(), *added], ignore_index=True)
-        return [*convergence_problems(rows, self._stats), *self._study.cautions]
+        return [*convergence_problems(rows, self.posterior.stats), *self.posterior.study.cautions]
 
     def ud(
         self,
@@ -307,10 +324,10 @@ class Fit:
         from bayes_issa.fit.posterior.space_use import map_level  # the engines are slow to import
         from bayes_issa.space_use.maps.options import MapOptions
 
-        self._study.require_whereabouts(land, locals())
+        self.posterior.study.require_whereabouts(land, locals())
         return map_level(
-            self._posterior,
-            self._study,
+            self.posterior.draws,
+            self.posterior.study,
             land,
             MapOptions.among(locals()),
             level=level,
@@ -382,10 +399,10 @@ class Fit:
         """
         from bayes_issa.fit.posterior.paths import simulate_level  # slow to import
 
-        self._study.require_whereabouts(land, locals())
+        self.posterior.study.require_whereabouts(land, locals())
         return simulate_level(
-            self._posterior,
-            self._study,
+            self.posterior.draws,
+            self.posterior.study,
             land,
             steps=steps,
             paths=paths,
@@ -413,37 +430,8 @@ class Fit:
             no fix's place or time, so a map of it needs `bounds`, and paths need `start`.
         """
         require_choice("strata", strata, (True, False))
-        whole = self.idata, self._study
+        whole = self.idata, self.posterior.study
         write_fit(path, *(whole if strata else withhold(*whole)))
-
-    @property
-    def _posterior(self) -> xr.Dataset:
-        return self.idata["posterior"].to_dataset().transpose("chain", "draw", "id", ...)
-
-    @property
-    def _estimates(self) -> xr.Dataset:
-        return self.idata["estimates"].to_dataset().transpose("chain", "draw", "id", ...)
-
-    @property
-    def _stats(self) -> xr.Dataset:
-        return self.idata["sample_stats"].to_dataset()
-
-    @property
-    def _method(self) -> str:
-        return self._study.method
-
-    @property
-    def _is_classical(self) -> bool:
-        return self._method in CLASSICAL_METHODS
-
-    @property
-    def _averaged(self) -> int | None:
-        """How many animals' fits a two-stage average is of."""
-        return int(self._stats["log_likelihood"].count()) if self._method == "two-stage" else None
-
-    @cached_property
-    def _mixing(self) -> dict[str, Floats]:
-        return mixing(summaries.coefficient_draws(self._posterior, self._study)[1], self._stats)
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
@@ -454,7 +442,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     >>> fit.save("fit.nc")
     >>> fit = load_fit("fit.nc")
     """
-    return Fit(*read_fit(path))
+    return Fit(Posterior(*read_fit(path)))
 
 
 def finish_fit(idata: xr.DataTree, study: Study, choices: Ints | None = None) -> Fit:
@@ -464,4 +452,4 @@ def finish_fit(idata: xr.DataTree, study: Study, choices: Ints | None = None) ->
     strata = np.arange(len(study.steps))
     choices = np.zeros_like(strata) if choices is None else choices
     tree["observed_data"] = xr.Dataset({"choice": ("stratum", choices)}, {"stratum": strata})
-    return Fit(tree, study)
+    return Fit(Posterior(tree, study))

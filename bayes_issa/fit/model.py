@@ -19,6 +19,7 @@ from bayes_issa.core.errors import (
     warn,
 )
 from bayes_issa.core.parallel import core_count
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import Values
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.telemetry.tracks import count_animals
@@ -116,22 +117,23 @@ class Model:
         require_choice("turning", turning, ["auto", *TURN_TERMS, None])
         require_choice("pooling", pooling, POOLINGS)
         require_choice("slopes", slopes, SLOPES)
-        design, strata = build_design(formula, strata, choose_kernel(strata, step_length, turning))
-        if pooling == "partial" and len(strata._animals) == 1:
+        kernel = choose_kernel(strata.table, step_length, turning)
+        design, table = build_design(formula, strata.table, kernel)
+        if pooling == "partial" and len(table.animals) == 1:
             pooling = "complete"
-        self._pose(design, settle(design, strata), pooling, slopes, priors or {})
+        self._pose(design, settle(design, table), pooling, slopes, priors or {})
         for caution in self._cautions:
             warn(caution)
 
     @classmethod
-    def _of(cls, study: Study, strata: Strata) -> Self:
+    def _of(cls, study: Study, strata: StepTable) -> Self:
         """A fit's model, with its design as it is, on its settled strata or a part of them."""
         model = cls.__new__(cls)
         model._pose(study.design, strata, study.pooling, study.slopes, study.priors)
         return model
 
     def _pose(
-        self, design: Design, strata: Strata, pooling: str, slopes: str, priors: GivenPriors
+        self, design: Design, strata: StepTable, pooling: str, slopes: str, priors: GivenPriors
     ) -> None:
         self._design, self._strata = design, strata
         self._pymc: pm.Model | None = None
@@ -150,7 +152,7 @@ class Model:
 
     def __repr__(self) -> str:
         return (
-            f"Model of {len(self._strata):,} strata and {count_animals(self._strata._shared)}, "
+            f"Model of {len(self._strata):,} strata and {count_animals(self._strata.shared)}, "
             f"{self._problem.pooling} pooling: {' + '.join(self.terms)}"
         )
 
@@ -180,7 +182,7 @@ class Model:
     @property
     def animals(self) -> list[str]:
         """The ids of the animals, in the order of the posterior's."""
-        return list(self._strata._animals)
+        return list(self._strata.animals)
 
     def add_likelihood(self, beta: Any, name: str = "choice") -> Any:
         """Add the strata, as an observed variable, to a PyMC model of your own.

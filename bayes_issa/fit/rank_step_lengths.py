@@ -40,7 +40,7 @@ def rank_step_lengths(
     >>> steps = make_steps(read_tracks(example_data("fisher/fishers.csv.gz")), "10min", "2min")
     >>> ranks = rank_step_lengths(make_strata(steps, step_length="uniform", controls=100, seed=1))
     """
-    if isinstance(strata, Strata) and strata._tentative is None:
+    if isinstance(strata, Strata) and strata.table.tentative is None:
         raise BayesIssaError(
             "Families can be ranked only if it is known what the controls were drawn from. Give "
             "that to read_strata as step_length= and turning=."
@@ -73,6 +73,8 @@ def _fits(strata: Strata, formula: str, family: str, turning: str | None) -> pd.
     with warnings.catch_warnings(action="ignore", category=BayesIssaWarning):  # the table says it
         fit = model.fit(method="ml", draws=100, seed=0)
     kernel = [model._design.main_term(name) for name in FAMILIES[family].terms]
-    theta, beta = (fit._estimates[name].to_numpy()[0, 0][:, kernel] for name in ("theta", "beta"))
+    theta, beta = (
+        fit.posterior.estimates[name].to_numpy()[0, 0][:, kernel] for name in ("theta", "beta")
+    )
     table = fit.aic().assign(step_length=family, proper=np.isfinite(theta).all(axis=1))
     return table.assign(aic=table["aic"].where(np.isfinite(beta).all(axis=1)))

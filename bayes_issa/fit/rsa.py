@@ -16,11 +16,13 @@ from bayes_issa.core.errors import (
     warn,
 )
 from bayes_issa.data.covariates.lookup import variable_values
+from bayes_issa.data.covariates.step_table import StepTable, report_losses
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.strata.controls import labelled
-from bayes_issa.data.strata.strata import Strata, report_losses
+from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.telemetry.steps import Steps
 from bayes_issa.data.telemetry.tracks import Tracks
+from bayes_issa.expressions.operands import Roles
 from bayes_issa.expressions.tree import variable_names
 from bayes_issa.fit.samplers.classical import with_wald_intervals
 from bayes_issa.fit.samplers.own_estimates import OwnEstimates
@@ -28,7 +30,7 @@ from bayes_issa.geo.grid import Bounds
 from bayes_issa.geo.projection import transform_points
 from bayes_issa.model.design.builder import build_design
 from bayes_issa.model.design.design import Design
-from bayes_issa.model.design.formula import Roles, parse_formula
+from bayes_issa.model.design.formula import parse_formula
 from bayes_issa.model.likelihood.logistic import used_against_available
 from bayes_issa.space_use.scene.frame import make_frame
 
@@ -119,9 +121,9 @@ def fit_rsa(
 
 def _positions(used: object) -> pd.DataFrame:
     """``id``, ``x`` and ``y``."""
-    if isinstance(used, Strata) and used.crs and {"x2_", "y2_"} <= set(used._steps):
-        ends = used._used_steps
-        return pd.DataFrame({"id": used._shared["id"], "x": ends["x2_"], "y": ends["y2_"]})
+    if isinstance(used, Strata) and used.crs and {"x2_", "y2_"} <= set(used.table.steps):
+        ends = used.table.used_steps
+        return pd.DataFrame({"id": used.table.shared["id"], "x": ends["x2_"], "y": ends["y2_"]})
     if not isinstance(used, Tracks | Steps):
         raise BayesIssaError(
             f"fit_rsa needs positions, which this {type(used).__name__} does not give. Use Tracks, "
@@ -135,7 +137,7 @@ def _design(formula: str, rows: pd.DataFrame, land: Landscape) -> tuple[Design, 
     """The design of one stratum that holds all rows, and its centred and scaled columns."""
     steps = pd.DataFrame({name: labelled(land[name], rows[name].to_numpy()) for name in land})
     shared = pd.DataFrame({"id": ["all"], "step_id_": [1]})
-    strata = Strata(shared, steps, np.array([len(rows)]), None, None, join_dropped(), land, None)
+    strata = StepTable(shared, steps, np.array([len(rows)]), None, None, join_dropped(), land, None)
     design, strata = build_design(formula, strata, None)
     values = {variable.name: variable_values(strata, variable) for variable in design.variables}
     columns = [column.evaluate(values, centred=True) / column.scale for column in design.columns]

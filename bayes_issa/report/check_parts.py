@@ -47,7 +47,7 @@ def _own_study(fit: Fit, land: Landscape | None, **options: Any) -> Any:
     """By default, a study of the size of the fit's."""
     if not land:
         raise BayesIssaError("Simulated studies need the layers. Give the model file, or land=.")
-    counts = fit._study.steps.groupby("id").size()
+    counts = fit.posterior.study.steps.groupby("id").size()
     size: dict[str, Any] = {"animals": len(counts), "steps": int(counts.median())}
     return estimability(fit, land, **size | options)
 

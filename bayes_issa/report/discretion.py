@@ -14,7 +14,7 @@ _HIDDEN: ContextVar[Whereabouts | None] = ContextVar("hidden", default=None)
 @contextmanager
 def discretion(fit: Fit, *, coordinates: bool) -> Iterator[None]:
     """Within this, parts and pages do not tell where the animals were, unless `coordinates`."""
-    token = _HIDDEN.set(None if coordinates else Whereabouts.of(fit._study))
+    token = _HIDDEN.set(None if coordinates else Whereabouts.of(fit.posterior.study))
     try:
         yield
     finally:

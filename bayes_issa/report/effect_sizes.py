@@ -32,7 +32,7 @@ _LIMITS = ["mean", "lower", "upper"]
 
 def selection_part(fit: Fit) -> Part:
     """A sentence for each comparison of two steps, the clearest variable first."""
-    inputs, ranked, notes = Inputs(fit._study), [], []
+    inputs, ranked, notes = Inputs(fit.posterior.study), [], []
     names = selection_inputs(inputs)
     if not names:
         raise BayesIssaError("The model has no habitat terms.")
@@ -69,10 +69,10 @@ def selection_part(fit: Fit) -> Part:
 
 def movement_part(fit: Fit) -> Part:
     """The mean step, and the kernel's parameters, under the conditions that change them."""
-    terms = KernelTerms.of(Inputs(fit._study))
-    rows, interval = fit.movement(at=usual_conditions(terms)), fit._study.design.interval
+    terms = KernelTerms.of(Inputs(fit.posterior.study))
+    rows, interval = fit.movement(at=usual_conditions(terms)), fit.posterior.study.design.interval
     held = [name for name in terms.inputs.input_of.values() if column_name(name) in rows]
-    units = units_of(fit._study.design.variables)
+    units = units_of(fit.posterior.study.design.variables)
     rows["conditions"] = [
         stated({n: row[column_name(n)] for n in held if pd.notna(row[column_name(n)])}, units)
         for _, row in rows.iterrows()

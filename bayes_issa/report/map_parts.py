@@ -34,7 +34,7 @@ def map_parts(fit: Fit, maps: Sequence[xr.Dataset]) -> list[Part]:
 def _use(fit: Fit, ud: xr.Dataset) -> Part:
     return Part(
         sentences=(str(ud.attrs.get("description", "")),),
-        picture=encoded(map_figure(ud, fit._study)),
+        picture=encoded(map_figure(ud, fit.posterior.study)),
         caption=f"Use is each cell's share times the {int(ud['mean'].count()):,} cells with data, "
         "so 1 is an average cell. Grey is no data, and tracks are white. An isopleth is the "
         "smallest area that holds a share of use. It depends on the map's extent, and is a home "

@@ -51,11 +51,11 @@ def methods(
     fit: Fit, checks: Iterable[str], fired: Iterable[str], converged: bool, maps: Iterable[str] = ()
 ) -> list[str]:
     """Give paragraphs on the model, its fitting and its `maps`. Of the `checks`, some `fired`."""
-    checked, seed = _listed(checks), fit._study.settings.get("seed")
+    checked, seed = _listed(checks), fit.posterior.study.settings.get("seed")
     amiss = _listed(re.sub(r" \(.*\)", "", check) for check in fired)
     model = [*_data(fit), *_controls(fit), *_model(fit)]
     fitting = [
-        *([] if fit._is_classical else _priors(fit)),
+        *([] if fit.posterior.is_classical else _priors(fit)),
         _fitting(fit),
         "" if converged else "The fit failed its diagnostics.",
         f"We checked the model by {checked}." if checked else "",
@@ -103,7 +103,7 @@ def _terms(columns: Iterable[Column]) -> str:
 
 
 def _data(fit: Fit) -> Iterable[str]:
-    study, design = fit._study, fit._study.design
+    study, design = fit.posterior.study, fit.posterior.study.design
     kernel = design.kernel
     kind = "an integrated step-selection" if kernel and kernel.main_terms else "a step-selection"
     each = "" if design.interval is None else f" of {format_duration(design.interval)}"
@@ -118,10 +118,10 @@ def _data(fit: Fit) -> Iterable[str]:
 
 
 def _controls(fit: Fit) -> Iterable[str]:
-    study, kernel, count = fit._study, fit._study.design.kernel, "its"
+    study, kernel, count = fit.posterior.study, fit.posterior.study.design.kernel, "its"
     fewer = 0
     if study.strata is not None:
-        sizes = study.strata._sizes - 1
+        sizes = study.strata.sizes - 1
         count, fewer = str(sizes.max()), int((sizes < sizes.max()).sum())
         if fewer > len(sizes) / 10:
             count, fewer = f"{sizes.min()} to {count}", 0
@@ -162,12 +162,12 @@ def _whose(tentative: Tentative, animals: list[str]) -> str:
 
 
 def _model(fit: Fit) -> Iterable[str]:
-    study, design = fit._study, fit._study.design
+    study, design = fit.posterior.study, fit.posterior.study.design
     kernel, several = design.kernel, study.steps["id"].nunique() > 1
     families = {"lengths": kernel and kernel.step_length, "turns": kernel and kernel.turning}
     if laws := _listed(f"{_FAMILIES.get(f, f)} {what}" for what, f in families.items() if f):
         yield f"Movement, with {laws}, was estimated jointly with selection."
-    if study.pooling == "partial" and not fit._is_classical:
+    if study.pooling == "partial" and not fit.posterior.is_classical:
         heavy = study.slopes == "student"
         law = f"Student's t ({FREEDOM} df)" if heavy else "normal"
         logged = _KERNEL_PRIORS[kernel.step_length].logged if kernel and kernel.step_length else ""
@@ -181,7 +181,7 @@ def _model(fit: Fit) -> Iterable[str]:
         differing = zip(design.columns, differing_terms(study, inherited=True), strict=True)
         if shared := _terms(c for c, differs in differing if not (differs or c.in_group)):
             yield f"All animals shared the effect of {shared}."
-    elif several and fit._method != "two-stage":
+    elif several and fit.posterior.method != "two-stage":
         alike = study.pooling == "complete"
         yield "All animals shared their coefficients." if alike else "Animals were not pooled."
     if added := study.added:
@@ -189,7 +189,7 @@ def _model(fit: Fit) -> Iterable[str]:
 
 
 def _software(fit: Fit) -> str:
-    versions = fit._study.settings.get("versions")
+    versions = fit.posterior.study.settings.get("versions")
     if not isinstance(versions, dict) or "bayes_issa" not in versions:
         return "We used bayes_issa. The fit does not record the version that made it."
     names = [
@@ -201,7 +201,7 @@ def _software(fit: Fit) -> str:
 
 
 def _priors(fit: Fit) -> Iterable[str]:
-    study, kernel = fit._study, fit._study.design.kernel
+    study, kernel = fit.posterior.study, fit.posterior.study.design.kernel
     partial, own = study.pooling == "partial", study.priors
     yield (
         "With continuous terms centred, and scaled by their sd within strata, the default prior "
@@ -226,10 +226,10 @@ def _priors(fit: Fit) -> Iterable[str]:
 
 
 def _fitting(fit: Fit) -> str:
-    sizes, settings = fit._posterior.sizes, fit._study.settings
-    if fit._method == "ml":
+    sizes, settings = fit.posterior.draws.sizes, fit.posterior.study.settings
+    if fit.posterior.method == "ml":
         return "We maximised the likelihood, and give 95% Wald intervals."
-    if fit._method == "two-stage":
+    if fit.posterior.method == "two-stage":
         return (
             "We fitted each animal by maximum likelihood and averaged the estimates, with 95% "
             "Wald intervals for the animals and Student intervals for the population."
@@ -237,12 +237,12 @@ def _fitting(fit: Fit) -> str:
     given = (
         "We give posterior means and equal-tailed 95% intervals; a ratio is exp of the mean log."
     )
-    if fit._method == "laplace":
+    if fit.posterior.method == "laplace":
         return (
             f"We took {sizes['chain'] * sizes['draw']:,} draws from a Laplace approximation, "
             f"corrected by Pareto-smoothed importance sampling (Vehtari et al. 2024). {given}"
         )
-    tune = fit._stats.attrs.get("tune", settings.get("tune"))
+    tune = fit.posterior.stats.attrs.get("tune", settings.get("tune"))
     chains = "one chain" if sizes["chain"] == 1 else f"{sizes['chain']} chains"
     sampler = " in NumPyro" if settings.get("backend") == "jax" else ""
     return (

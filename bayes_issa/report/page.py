@@ -85,7 +85,7 @@ def write_report(
     """
     require_choice("coordinates", coordinates, (False, True))
     asked, path = chosen_checks(checks), Path(path).expanduser()
-    settings = require_fit(fit)._study.settings
+    settings = require_fit(fit).posterior.study.settings
     seed = settings.get("seed") if seed is None else seed
     if path.is_dir() or not path.parent.is_dir():
         raise BayesIssaError(f"'{path}' must name a file in a folder that exists.")
@@ -121,7 +121,7 @@ def render(
     warnings: Sequence[str],
 ) -> str:
     """Give the page's HTML. Each of the run's `warnings` is shown once, under the verdict."""
-    study, summary = fit._study, fit.summary()
+    study, summary = fit.posterior.study, fit.summary()
     verdict = judge(fit, warnings, checks.values())
     kernel, animals = study.design.kernel, list(study.steps["id"].unique())
     moves = bool(kernel and kernel.main_terms)
@@ -141,8 +141,8 @@ def render(
         facts=_facts(fit, len(animals)),
         pooling=study.pooling if animals[1:] else "one",
         pooled=pooled_label(fit),
-        method=fit._method,
-        classical=fit._is_classical,
+        method=fit.posterior.method,
+        classical=fit.posterior.is_classical,
         animals=tables.animal_table(study.steps),
         dropped=tables.dropped_tables(fit.dropped) if len(fit.dropped) else None,
         tracks=tracked,
@@ -163,9 +163,9 @@ def render(
 
 
 def _plots(fit: Fit, moves: bool) -> dict[str, Part]:
-    varies = fit._study.pooling == "partial"
+    varies = fit.posterior.study.pooling == "partial"
     doubt = "Unless the formula correlates a pair, its figure is pulled towards 0"
-    if fit._is_classical:
+    if fit.posterior.is_classical:
         doubt = "Each figure includes that between the errors of an animal's estimates"
     plots: dict[str, tuple[bool, str, Callable[[Fit], Figure], str]] = {
         "used": (
@@ -194,7 +194,7 @@ def _plots(fit: Fit, moves: bool) -> dict[str, Part]:
             "Estimates and 95% intervals, in the units of the data.",
         ),
         "shrinkage": (
-            varies and not fit._is_classical,
+            varies and not fit.posterior.is_classical,
             "Shrinkage",
             shrinkage,
             "An animal with few steps is pulled from its own estimate towards the population's.",
@@ -238,7 +238,7 @@ def _template() -> jinja2.Template:
 
 
 def _facts(fit: Fit, animals: int) -> dict[str, str]:
-    study = fit._study
+    study = fit.posterior.study
     interval = study.design.interval
     references = dict.fromkeys(
         f"{variable.layer or variable.name}: {variable.levels[0]}"
@@ -255,7 +255,9 @@ def _facts(fit: Fit, animals: int) -> dict[str, str]:
         "Groups": _groups(fit),
         "Steps": f"{len(study.steps):,}",
         "Interval": None if interval is None else format_duration(interval),
-        "Pooling": _POOLINGS[study.pooling] if animals > 1 and fit._method != "two-stage" else None,
+        "Pooling": _POOLINGS[study.pooling]
+        if animals > 1 and fit.posterior.method != "two-stage"
+        else None,
         "Coordinates": _coordinates(study),
         "Seed": study.settings.get("seed"),
     }
@@ -270,10 +272,13 @@ def _coordinates(study: Study) -> str | None:
 
 
 def _groups(fit: Fit) -> str | None:
-    if not (grouping := fit._study.design.grouping) or "group" not in fit._posterior.sizes:
+    if (
+        not (grouping := fit.posterior.study.design.grouping)
+        or "group" not in fit.posterior.draws.sizes
+    ):
         return None
     nesting = "within animals" if grouping.within else "of animals"
-    return f"{fit._posterior.sizes['group']:,} {nesting}, by {grouping.name}"
+    return f"{fit.posterior.draws.sizes['group']:,} {nesting}, by {grouping.name}"
 
 
 def _by_level(table: pd.DataFrame) -> dict[str, tables.Table]:

@@ -54,7 +54,7 @@ def estimate_table(rows: pd.DataFrame) -> Table:
 
 def diagnostic_table(fit: Fit, summary: pd.DataFrame) -> Table:
     """Set the worst value of each diagnostic beside its limit."""
-    if fit._is_classical:
+    if fit.posterior.is_classical:
         return _likelihood_table(fit.aic())
     figures = sampler_figures(fit.idata["sample_stats"].to_dataset())
     r_hat, ess = telling_r_hats(summary).max(), summary["ess_bulk"].min(skipna=False)

@@ -22,11 +22,11 @@ class Verdict:
 def judge(fit: Fit, warnings: Sequence[str], checks: Collection[Part]) -> Verdict:
     """Weigh the fit's diagnosis, the warnings of the run and what the checks found."""
     diagnosis = fit.diagnose()
-    problems = [sentence for sentence in diagnosis if sentence not in fit._study.cautions]
+    problems = [sentence for sentence in diagnosis if sentence not in fit.posterior.study.cautions]
     caveats = [part.caveat for part in checks if part.caveat]
     cautions = [s for s in dict.fromkeys([*diagnosis, *warnings, *caveats]) if s not in problems]
-    method = "approximation" if fit._method == "laplace" else "sampler"
-    fine = _FINE.get(fit._method, "The likelihood was maximised")
+    method = "approximation" if fit.posterior.method == "laplace" else "sampler"
+    fine = _FINE.get(fit.posterior.method, "The likelihood was maximised")
     # Only the reader can pass or fail a lineup.
     made = [part for part in checks if not part.missing and (part.findings or not part.answer)]
     fired, broken = sum(bool(part.findings) for part in made), any(p.broken for p in checks)

@@ -151,7 +151,7 @@ class PriorStudies:
         every = np.arange(len(order))
         order[every, 0], order[every, chosen] = order[every, chosen], order[every, 0].copy()
         settled, model = self.model._strata, bi.Model.__new__(bi.Model)
-        redrawn = replace(settled, _steps=settled._steps.iloc[order.ravel()].reset_index(drop=True))
+        redrawn = replace(settled, steps=settled.steps.iloc[order.ravel()].reset_index(drop=True))
         model._pose(self.model._design, redrawn, "partial", "normal", {})
         # The prior of the rate depends on the used steps, so it is held as it was drawn from.
         model._problem = replace(model._problem, priors=self.model._problem.priors)

@@ -87,7 +87,7 @@ def against_walkers(name, side, folder):
         (design, land), beta, extent = smooth_scene(folder, 100), SMOOTH, {}
     else:
         fit = bi.load_fit(folder / f"{name}.nc")
-        design, land, extent = fit._study.design, real_land(name), square(name, 100, side)
+        design, land, extent = fit.posterior.study.design, real_land(name), square(name, 100, side)
         beta = fit.summary().query("level == 'population'")["mean"].to_numpy()
     predictor, frame, *walk = problem(design, beta, land, **extent)
     # The truth is solved on the raster's own cells, or on ninths of them if those are the map's.

@@ -29,8 +29,8 @@ FORMS = {
 
 def with_groups(strata):
     """Give the animals 2 sexes, 8 herds and 3 years each, none of which has an effect."""
-    animal = strata._animal[strata._stratum]
-    return strata.assign(male=animal % 2, herd=animal % 8, year=strata._stratum % 3)
+    animal = strata.table.animal[strata.table.stratum]
+    return strata.assign(male=animal % 2, herd=animal % 8, year=strata.table.stratum % 3)
 
 
 def elk_strata():
@@ -74,7 +74,7 @@ def main(source, method, form="default"):
         "r_hat": population["r_hat"].max(),
         "divergences": int(stats["diverging"].sum()) if method == "nuts" else None,
         "pareto_k": stats["pareto_k"].item() if method == "laplace" else None,
-        "size": len(strata._steps) * len(model.terms),
+        "size": len(strata.table.steps) * len(model.terms),
         "summary": summary[["level", "term", "mean", "sd"]].to_dict("list"),
     }
     print(json.dumps(result))

@@ -80,7 +80,9 @@ def measure(land, steps):
     def fitted(terms):
         model = bi.Model(strata, f"x + cover {terms and '+'} {terms}", pooling="complete")
         fit = model.fit(method="ml", seed=1, progress=False)
-        return fit._study.design, fit._estimates["beta"].isel(id=0).to_numpy().ravel()
+        return fit.posterior.study.design, fit.posterior.estimates["beta"].isel(
+            id=0
+        ).to_numpy().ravel()
 
     sites = read_sites(fitted(TERMS["length x start"])[0], land, frame.points, "clamp")
     sites = replace(sites, animal=table["id"].mode()[0])

@@ -114,7 +114,7 @@ def test_a_further_layer_is_read_and_its_no_data_is_shown(right, tmp_path):
     cells = np.where(np.indices(FOOD.shape)[1] < SIDE // 2, np.nan, FOOD)
     more = {"east": write_raster(tmp_path / "east.tif", cells, size=CELL)}
     table = habitat_calibration(right, more, variables=["east"], holdout=False, **QUICK)
-    west = (right._study.steps["x2_"] < WEST + CELL * SIDE / 2).mean()
+    west = (right.posterior.study.steps["x2_"] < WEST + CELL * SIDE / 2).mean()
     assert table.set_index("label").loc["missing", "observed"] == pytest.approx(west)
 
 
@@ -123,7 +123,7 @@ def test_a_right_model_passes_the_predictive_checks(right):
     assert table.attrs["findings"] == []
     assert list(table["check"].unique()) == ["length", "turn", "displacement", "habitat"]
     one_step = table.set_index("lag").loc[1]
-    lengths = right._study.strata.to_frame().query("case_")["sl_"]
+    lengths = right.posterior.study.strata.to_frame().query("case_")["sl_"]
     assert one_step["observed"] == pytest.approx(lengths.median(), rel=0.02)
     assert one_step["predicted"] == pytest.approx(lengths.median(), rel=0.05)
 

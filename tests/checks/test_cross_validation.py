@@ -78,7 +78,7 @@ def test_ranks_and_the_baseline_allow_for_the_offset(tmp_path):
     result = validate(bi.load_fit(tmp_path / "fit.nc"))["by_stratum"]
     result = result[result["animal"] == "b"]
     frame = strata.to_frame().assign(log_sl_=lambda f: np.log(f["sl_"]))
-    rows, proposal = frame[frame["id"] == "b"], strata._tentative.by_animal["b"].lengths
+    rows, proposal = frame[frame["id"] == "b"], strata.table.tentative.by_animal["b"].lengths
     log_q = stats.gamma.logpdf(rows["sl_"], proposal.shape, scale=proposal.scale)
 
     def chances(formula, offset):

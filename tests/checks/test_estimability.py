@@ -10,6 +10,7 @@ from scipy import stats
 import bayes_issa as bi
 from bayes_issa.checks.estimable import estimability
 from bayes_issa.checks.truth import Truth
+from bayes_issa.fit.posterior.posterior import Posterior
 from tests.checks import walked
 from tests.fit.choices import choices, model_of, quietly
 from tests.habitat.rasters import write_raster
@@ -71,7 +72,7 @@ def test_a_prior_that_overrules_the_data_shows_as_bias_and_poor_coverage(land):
 
 @pytest.mark.parametrize("priors", [{}, {"food": {"spread": 0.03}}])
 def test_a_prior_that_makes_animals_alike_spoils_the_coverage_of_their_slopes(fit, land, priors):
-    fit = bi.Fit(fit.idata, replace(fit._study, settings={"priors": priors}))
+    fit = bi.Fit(Posterior(fit.idata, replace(fit.posterior.study, settings={"priors": priors})))
     table = estimability(fit, land, animals=6, steps=60, studies=5, **QUIET)
     findings = " ".join(table.attrs["findings"])
     for whose in "the sd between animals of", "an animal's own":
@@ -101,5 +102,5 @@ def test_what_cannot_be_simulated_is_refused(fit, land):
     refused(bi.Process({"elev": 0.01}, **KERNEL), "Did you mean 'elev'", spread={"elv": 1})
     table = model_of(choices([100]), pooling="complete").fit(method="ml")
     refused(table, "without the distributions")
-    apart = bi.Model(fit._study.strata, "elev", pooling="none").fit(method="ml")
+    apart = bi.Model(fit.posterior.study.strata, "elev", pooling="none").fit(method="ml")
     refused(apart, "no population")

@@ -52,7 +52,7 @@ def test_a_new_animal_is_predicted_from_its_herd():
     fit = sampled(table, "forage + s(road) + (forage || herd) + (forage + road | id)")
     assert gain(cross_validate(fit, folds=3, **QUIET)) > 0.5
 
-    posterior, problem = fit._posterior, Posed.of(fit, "").problem
+    posterior, problem = fit.posterior.draws, Posed.of(fit, "").problem
     plain = problem.smooths < 0
     expected = stats.norm.logpdf(posterior["mu"][..., plain], 0, 2.5).sum(-1)
     for name in ("sigma", "sigma_group", "smooth_sd"):

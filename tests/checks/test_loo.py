@@ -11,6 +11,7 @@ import bayes_issa as bi
 from bayes_issa.checks.comparison import compare
 from bayes_issa.checks.leave_one_out import loo
 from bayes_issa.checks.psis import leave_one_out
+from bayes_issa.fit.posterior.posterior import Posterior
 from tests.checks.quick import brute_log_likelihood, quick
 from tests.design.herd import landscape, steps_of, walk
 from tests.fit.choices import FORMULA, TERMS, choices
@@ -81,7 +82,7 @@ def test_memory_is_set_by_the_block_and_not_by_the_strata(monkeypatch):
 
 
 def test_changed_choices_are_the_ones_scored(table, fit):
-    changed = bi.Fit(fit.idata.copy(), fit._study)
+    changed = bi.Fit(Posterior(fit.idata.copy(), fit.posterior.study))
     changed.idata["observed_data"] = xr.Dataset({"choice": ("stratum", np.ones(260, int))})
     second = table.groupby(["id", "step_id_"]).cumcount() == 1
     expected = brute_log_likelihood(fit, table.assign(case_=second))

@@ -137,7 +137,7 @@ def test_the_fishers_from_the_untouched_export(example, command, tmp_path):
     assert population(tmp_path).loc["cover[forest]", "lower"] > 0
 
     # The fishers were on better ground than lay 1 km from them.
-    study, rng = bi.load_fit(tmp_path / "fit.nc")._study, np.random.default_rng(1)
+    study, rng = bi.load_fit(tmp_path / "fit.nc").posterior.study, np.random.default_rng(1)
     used = study.steps["x2_"].to_numpy() + 1j * study.steps["y2_"].to_numpy()
     nearby = used + 1000 * np.exp(2j * np.pi * rng.random(len(used)))
     with rasterio.open(tmp_path / "ud.tif") as raster:

@@ -139,7 +139,7 @@ def test_a_run_with_no_seed_goes_on_with_the_one_it_drew(
     seed = re.search(r"seed = \d+", stop(model, out))[0]
     change(model, "#", seed * follows_advice)
     assert "Going on" in command("run", model, "--out", out)[2]
-    assert seed == f"seed = {bi.load_fit(out / 'fit.nc')._study.settings['seed']}"
+    assert seed == f"seed = {bi.load_fit(out / 'fit.nc').posterior.study.settings['seed']}"
     assert "Going on" not in command("run", model, "--out", out)[2]
 
 

@@ -137,12 +137,12 @@ def test_centring_leaves_the_linear_predictor_unchanged(strata, formula):
 
 @pytest.mark.parametrize("formula", [RICH[0], RICH[1], RICH[2], RICH[5], RICH[6]])
 def test_units_and_origins_do_not_change_the_basis_of_the_priors(strata, formula):
-    shared = strata._shared.assign(temp=strata._shared["temp"] - 273)
+    shared = strata.table.shared.assign(temp=strata.table.shared["temp"] - 273)
     shared["elev_start"] = shared["elev_start"] / 1000 + 7
-    steps = strata._steps.assign(elev=strata._steps["elev"] / 1000 + 7)
+    steps = strata.table.steps.assign(elev=strata.table.steps["elev"] / 1000 + 7)
     steps["sl_"] *= 10_000
     steps["log_sl_"] += np.log(10_000)
-    changed = replace(strata, _shared=shared, _steps=steps)
+    changed = bi.Strata(replace(strata.table, shared=shared, steps=steps))
     bases = [prior_basis(*built(formula, some)) for some in (strata, changed)]
     np.testing.assert_allclose(*bases, atol=1e-8)
 
@@ -179,17 +179,17 @@ def test_labels_alone_make_a_design(night, log_rss):
 
 
 def test_a_missing_value_drops_rows_only_if_the_formula_uses_it(strata):
-    gaps = replace(strata, _shared=strata._shared.copy())
-    gaps._shared.loc[:2, "temp"] = np.nan
+    gaps = bi.Strata(replace(strata.table, shared=strata.table.shared.copy()))
+    gaps.table.shared.loc[:2, "temp"] = np.nan
     assert len(build_design("elev", gaps, GAMMA)[1]) == len(strata)
     kept = build_design("elev:I(temp > 280)", gaps, GAMMA)[1]
     assert (len(kept), reasons(kept)["'temp' is missing or infinite"]) == (len(strata) - 3, 3)
 
 
 def test_a_class_that_no_step_has_is_named(strata):
-    steps = strata._steps.assign(cover=strata._steps["cover"].replace("wood", "bog"))
+    steps = strata.table.steps.assign(cover=strata.table.steps["cover"].replace("wood", "bog"))
     with pytest.warns(bi.BayesIssaWarning, match="class 'wood'.*reference class is 'open'"):
-        assert own_labels("cover", replace(strata, _steps=steps)) == ["cover[bog]"]
+        assert own_labels("cover", bi.Strata(replace(strata.table, steps=steps))) == ["cover[bog]"]
 
 
 @pytest.mark.parametrize(

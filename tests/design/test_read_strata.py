@@ -30,7 +30,7 @@ def matrix_of(formula, strata, kernel=None):
 
 def test_amts_deer_table_has_clogits_likelihood(example):
     strata = bi.read_strata(example("deer/amt_strata.csv.gz"))
-    assert (len(strata), strata._interval, len(strata.dropped)) == (756, pd.Timedelta("6h"), 0)
+    assert (len(strata), strata.table.interval, len(strata.dropped)) == (756, pd.Timedelta("6h"), 0)
     x = matrix_of("case_ ~ forest + sl_ + log(sl_) + cos(ta_) + strata(step_id_)", strata)
     predictor = x @ [0.5506540356, -5.673243963e-05, 0.01725851644, -0.3745284525]
     assert log_likelihood(predictor, strata.to_frame()) == pytest.approx(-2058.21268012, abs=1e-7)
@@ -73,9 +73,9 @@ def test_strata_come_back_from_a_csv_file(tmp_path, land, options):
     ours = bi.make_strata(steps, land, controls=4, seed=1, **options)
     ours.to_frame().to_csv(tmp_path / "s.csv")
     back = bi.read_strata(tmp_path / "s.csv", crs=UTM)
-    assert back._interval == ours._interval
-    assert back._tentative.by_animal == ours._tentative.by_animal
-    assert back._tentative.shortest == options.get("drop_shorter", 0)
+    assert back.table.interval == ours.table.interval
+    assert back.table.tentative.by_animal == ours.table.tentative.by_animal
+    assert back.table.tentative.shortest == options.get("drop_shorter", 0)
     np.testing.assert_allclose(log_proposal(back, Kernel()), log_proposal(ours, Kernel()))
     formula = "elev_end + I(cover == 'bog') + log_sl_:night + sl_:elev_start + cos_ta_:hour"
     pd.testing.assert_frame_equal(*(matrix_of(formula, s, Kernel()) for s in (ours, back)))
@@ -94,7 +94,7 @@ def test_strata_without_a_turn_come_back_without_a_false_alarm():
 
 def test_given_distributions_keep_the_tables_truncation():
     strata = bi.read_strata(TABLE.assign(tentative_shortest_=5), **PROPOSAL)
-    assert strata._tentative.shortest == 5
+    assert strata.table.tentative.shortest == 5
 
 
 @pytest.mark.parametrize("names", [[11, 11, 1, 1], [3, 3, 3, 3]])
@@ -110,11 +110,11 @@ def test_animals_may_reuse_a_stratums_name_and_rows_come_in_any_order(names):
 
 def test_a_table_without_ids_names_its_animal_as_tracks_do():
     tracks = bi.read_tracks(walk(steps=3).drop(columns="id"), crs=UTM)
-    assert bi.read_strata(TABLE.drop(columns="id"))._animals == [tracks.to_frame()["id"][0]]
+    assert bi.read_strata(TABLE.drop(columns="id")).table.animals == [tracks.to_frame()["id"][0]]
     named = TABLE.rename(columns={"id": "deer_name"})
     with pytest.raises(bi.BayesIssaError, match="If one of 'deer_name' names the animals"):
         bi.read_strata(named)
-    assert bi.read_strata(named, id=False)._animals == ["animal"]
+    assert bi.read_strata(named, id=False).table.animals == ["animal"]
 
 
 def test_times_take_a_zone_and_an_order_and_names_any_case():

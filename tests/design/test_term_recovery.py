@@ -104,7 +104,7 @@ def check(fit, term, truth, folder):
     estimate = fit.summary().set_index("term").loc[term]
     assert abs(estimate["mean"] - truth) < 3 * estimate["sd"] < 0.3 * abs(truth)
     fit.save(folder / "fit.nc")
-    assert bi.load_fit(folder / "fit.nc")._study.design == fit._study.design
+    assert bi.load_fit(folder / "fit.nc").posterior.study.design == fit.posterior.study.design
 
 
 @pytest.mark.parametrize("term", CASES)

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 import bayes_issa as bi
 from bayes_issa.cli.model_file.reading import located, read_model_file
+from bayes_issa.expressions.operands import Roles
 from bayes_issa.model.design.builder import build_design
-from bayes_issa.model.design.formula import Roles, parse_formula
+from bayes_issa.model.design.formula import parse_formula
 from tests.design.herd import steps_of, walk
 from tests.files.make import FOLDER
 

@@ -43,16 +43,18 @@ def edit_record(path, change):
 def test_saved_strata_are_whole_and_give_the_same_fit_and_map(strata, land, tmp_path):
     strata.save(tmp_path / "a.nc")
     back = bi.read_strata(tmp_path / "a.nc")
-    for name in "_shared", "_steps", "dropped", "_fixes", "_used_before":
-        pd.testing.assert_frame_equal(getattr(back, name), getattr(strata, name), check_exact=True)
-    for name in "crs", "_tentative", "_interval", "_definitions":
-        assert getattr(back, name) == getattr(strata, name)
+    for name in "shared", "steps", "dropped", "fixes", "used_before":
+        pd.testing.assert_frame_equal(
+            getattr(back.table, name), getattr(strata.table, name), check_exact=True
+        )
+    for name in "crs", "tentative", "interval", "definitions":
+        assert getattr(back.table, name) == getattr(strata.table, name)
     first, second = simulated_fit(strata), simulated_fit(back)
-    assert first._study.design == second._study.design
+    assert first.posterior.study.design == second.posterior.study.design
     pd.testing.assert_frame_equal(first.movement(), second.movement())
     second.save(tmp_path / "fit.nc", strata=False)
     bare = bi.load_fit(tmp_path / "fit.nc")
-    assert bare._study.strata is None
+    assert bare.posterior.study.strata is None
     around = CENTRE.real - 500, CENTRE.imag - 500, CENTRE.real + 500, CENTRE.imag + 500
     maps = [fit.ud(land, draws=2, bounds=around, seed=1, progress=False) for fit in (first, bare)]
     np.testing.assert_array_equal(maps[0]["mean"], maps[1]["mean"])
@@ -142,7 +144,7 @@ def test_a_replaced_file_is_read_afresh(strata, tmp_path):
     strata.save(path := tmp_path / "a.nc")
     with az.from_netcdf(path):
         strata.filter("sex == 'f'").save(path)
-        assert bi.read_strata(path)._animals == ["007"]
+        assert bi.read_strata(path).table.animals == ["007"]
     with pytest.raises(bi.BayesIssaError, match="Use read_strata"):
         bi.load_fit(path)
 

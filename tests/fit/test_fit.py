@@ -10,6 +10,7 @@ import xarray as xr
 
 import bayes_issa as bi
 from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.posterior import Posterior
 from tests.fit.choices import choices, model_of, quietly, rows
 from tests.space_use.scenes import SMALL_SCENE
 
@@ -106,7 +107,7 @@ def test_each_fault_of_the_sampler_is_put_in_words(herd_fit, spoil, message):
     assert herd_fit.diagnose() == []
     tree = herd_fit.idata.copy(deep=True)
     spoil(tree)
-    assert message in " ".join(Fit(tree, herd_fit._study).diagnose())
+    assert message in " ".join(Fit(Posterior(tree, herd_fit.posterior.study)).diagnose())
 
 
 def test_draws_with_an_improper_kernel_are_counted(walkers):
@@ -128,7 +129,12 @@ def test_a_saved_fit_is_whole(walkers, tmp_path, method):
     fit = quietly(model.fit, method=method, draws=200, **QUIET)
     fit.save(tmp_path / "fit.nc")
     again = bi.load_fit(tmp_path / "fit.nc")
-    for table in (Fit.summary, Fit.movement, lambda f: f.dropped, lambda f: f._study.steps):
+    for table in (
+        Fit.summary,
+        Fit.movement,
+        lambda f: f.dropped,
+        lambda f: f.posterior.study.steps,
+    ):
         pd.testing.assert_frame_equal(table(again), table(fit))
     assert again.diagnose() == fit.diagnose()
     maps = [

@@ -78,7 +78,9 @@ def test_known_correlations_are_recovered_and_survive_saving(tmp_path):
 def test_the_summary_describes_the_new_animals_of_a_map(walkers):
     model = bi.Model(walkers, "(elev + sl_ + log_sl_ + log_sl_:elev | id)")
     fit = quietly(model.fit, draws=20, chains=2, target_accept=0.8, **QUIET)
-    betas = level_draws(fit._posterior, fit._study, "new", np.zeros(200_000, int), 1)[0][:, 0]
+    betas = level_draws(fit.posterior.draws, fit.posterior.study, "new", np.zeros(200_000, int), 1)[
+        0
+    ][:, 0]
     draw = fit.idata["posterior"].isel(chain=0, draw=0)
     assert draw["beta_sd"].to_numpy() == pytest.approx(betas.std(axis=0), rel=0.02)
     expected = np.corrcoef(betas.T)
@@ -107,7 +109,9 @@ def test_student_slopes_have_scipys_density_in_the_prior_and_on_the_map(walkers)
     assert stats.kstest(z[..., ~heavy].ravel(), "norm").pvalue > 0.001
 
     fit = quietly(model.fit, draws=20, chains=2, target_accept=0.8, **QUIET)
-    betas = level_draws(fit._posterior, fit._study, "new", np.zeros(10_000, int), 1)[0][:, 0, 0]
+    betas = level_draws(fit.posterior.draws, fit.posterior.study, "new", np.zeros(10_000, int), 1)[
+        0
+    ][:, 0, 0]
     draw = fit.idata["posterior"].isel(chain=0, draw=0, term=0, sd_term=0)
     z = (betas - float(draw["beta_population"])) / float(draw["beta_sd"])
     assert stats.kstest(z, t.cdf).statistic < 0.001

@@ -150,7 +150,7 @@ def test_uniform_turns_keep_the_first_step_and_take_out_the_proposals_persistenc
     assert bi.Model(anywhere, "food").dropped["count"].tolist() == [1]
     assert len(bi.read_strata(anywhere.to_frame())) == 1500
     two = bi.make_strata(steps_of(walk("a"), walk("b")), turning="uniform", controls=2, seed=1)
-    assert bi.read_strata(two.to_frame())._tentative.pooled.turns == bi.VonMises(0)
+    assert bi.read_strata(two.to_frame()).table.tentative.pooled.turns == bi.VonMises(0)
     for strata in (anywhere, bi.make_strata(steps, land, turning=bi.VonMises(1), seed=1)):
         fit = bi.Model(strata, "food", turning="uniform").fit(method="ml")
         assert_recovers(fit, {"food": SLOPE, "shape": 2, "scale": 30})
@@ -175,7 +175,7 @@ def test_a_classic_analysis_resamples_the_observed_steps(land, tmp_path):
         ((term, mean, sd),) = fit.summary()[["term", "mean", "sd"]].to_numpy()
         assert (term, abs(mean - SLOPE) < 3 * sd) == ("food", True)
     fit.save(tmp_path / "fit.nc")
-    assert bi.load_fit(tmp_path / "fit.nc")._study.design == fit._study.design
+    assert bi.load_fit(tmp_path / "fit.nc").posterior.study.design == fit.posterior.study.design
 
 
 @pytest.fixture(scope="module")
@@ -213,7 +213,7 @@ def test_a_table_and_a_fit_keep_their_tentative_distributions(mixed, drawn, tmp_
     ]
     pd.testing.assert_frame_equal(*(fit.movement() for fit in fits), rtol=1e-5)
     fits[0].save(tmp_path / "fit.nc")
-    assert bi.load_fit(tmp_path / "fit.nc")._study.tentative == strata._tentative
+    assert bi.load_fit(tmp_path / "fit.nc").posterior.study.tentative == strata.table.tentative
 
 
 @pytest.mark.parametrize("family", ["halfnormal", "lognormal"])
@@ -286,7 +286,9 @@ def test_steps_beyond_uniform_controls_are_counted_and_a_false_limit_is_refused(
     assert counts["longer than 200 m"] == (tracked["gamma"].to_frame()["sl_"] > 200).sum() > 0
     with pytest.raises(bi.BayesIssaError, match="longer than the uniform"):
         bi.read_strata(
-            strata.to_frame(), step_length=bi.Uniform(190), turning=strata._tentative.pooled.turns
+            strata.to_frame(),
+            step_length=bi.Uniform(190),
+            turning=strata.table.tentative.pooled.turns,
         )
     with pytest.raises(bi.BayesIssaError, match="terms of the length"):
         bi.rank_step_lengths(strata, "sl_:night")
@@ -316,7 +318,7 @@ def test_the_kernel_is_at_mean_covariates_where_a_factor_cannot_be_centred(formu
     assert (found["shape"], found["scale"]) == pytest.approx(
         (1 + slopes["log_sl_"], -1 / slopes["sl_"])
     )
-    predictor = fit._study.design.matrix(
+    predictor = fit.posterior.study.design.matrix(
         {n: frame[n].to_numpy() for n in ("sl_", "log_sl_", *means.index)}
     )
     log_q = stats.gamma.logpdf(

@@ -112,8 +112,10 @@ def test_a_term_that_no_animal_can_estimate_is_refused(formula):
 @pytest.fixture(scope="module")
 def shy(walkers):
     """Strata in which the animal 'b' never uses the bog."""
-    kept = ~(walkers._used & (walkers.to_frame().eval("id == 'b' and cover == 'bog'")).to_numpy())
-    return quietly(walkers._without, ~kept, "in the bog", intended=True)
+    kept = ~(
+        walkers.table.used & (walkers.to_frame().eval("id == 'b' and cover == 'bog'")).to_numpy()
+    )
+    return bi.Strata(quietly(walkers.table.without, ~kept, "in the bog", intended=True))
 
 
 def test_a_saved_fit_that_lacks_a_term_gives_the_rest_and_refuses_walks(shy, tmp_path):
@@ -151,13 +153,15 @@ def test_a_two_stage_new_animal_is_students_t_in_every_sum_of_terms(walkers):
 
     own = log_length(rows(fit, "animal")["mean"].unstack())
     expected = stats.t(4, own.mean(), own.std() * np.sqrt(1 + 1 / 5)).interval(0.95)
-    betas, _ = level_draws(fit._posterior, fit._study, "new", np.arange(20_000), seed=1)
-    of_maps = log_length(pd.DataFrame(betas[:, 0], columns=fit._study.design.labels))
+    betas, _ = level_draws(
+        fit.posterior.draws, fit.posterior.study, "new", np.arange(20_000), seed=1
+    )
+    of_maps = log_length(pd.DataFrame(betas[:, 0], columns=fit.posterior.study.design.labels))
     table = fit.movement(at={}, level="new").set_index("parameter")
     of_effects = np.log(table.loc["mean_length", ["lower", "upper"]].astype(float))
     truth = Truth.of_fit(fit, walkers.landscape, None, None)  # at the estimates, so not Student's
     _, simulated = truth.walk(200, 1, np.random.default_rng(1))
-    of_studies = log_length(pd.DataFrame(simulated, columns=fit._study.design.labels))
+    of_studies = log_length(pd.DataFrame(simulated, columns=fit.posterior.study.design.labels))
     assert of_studies.std() == pytest.approx(own.std(), rel=0.15)  # 3 Monte Carlo errors
     # The Monte Carlo error of such a quantile is 0.05 sds.
     for found in of_maps.quantile([0.025, 0.975]), of_effects:

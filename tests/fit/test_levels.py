@@ -106,8 +106,8 @@ def test_draws_are_taken_from_all_chains(strata, land):
 
 def test_new_animals_have_log_normal_shapes_and_rates(strata):
     fit = made_up_fit(strata, "elev", spread={"sl_": 1.5, "log_sl_": 2.0})
-    betas, _ = level_draws(fit._posterior, fit._study, "new", np.arange(800), seed=1)
-    beta = dict(zip(fit._study.design.labels, betas[:, 0].T, strict=True))
+    betas, _ = level_draws(fit.posterior.draws, fit.posterior.study, "new", np.arange(800), seed=1)
+    beta = dict(zip(fit.posterior.study.design.labels, betas[:, 0].T, strict=True))
     assert stats.kstest(1 + beta["log_sl_"], stats.lognorm(2.0, scale=2).cdf).statistic < 0.01
     assert stats.kstest(-beta["sl_"], stats.lognorm(1.5, scale=0.01).cdf).statistic < 0.01
     assert abs(stats.spearmanr(beta["sl_"], beta["log_sl_"]).statistic) < 0.12
@@ -163,7 +163,7 @@ def test_traits_follow_the_animal_or_the_tracked_proportions(strata, land, walk)
 
 def test_a_classic_analysis_walks_with_the_tentative_kernel(strata, land, walk):
     fit = made_up_fit(strata, "elev", mean=MEAN, step_length=None, turning=None)
-    own, pooled = strata._tentative.by_animal["a"], strata._tentative.pooled
+    own, pooled = strata.table.tentative.by_animal["a"], strata.table.tentative.pooled
     maps = [walk(SLOPE, proposal.lengths, proposal.turns) for proposal in (own, pooled)]
     assert distance(mapped(fit, land, level="a")["mean"], maps[0]) < SOLVERS < distance(*maps)
     assert distance(mapped(fit, land)["mean"], maps[1]) < SOLVERS

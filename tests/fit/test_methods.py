@@ -46,7 +46,7 @@ def test_laplace_gives_way_to_nuts_when_the_likelihood_is_far_from_gaussian(monk
     with pytest.warns(bi.BayesIssaWarning) as caught:
         fit = model.fit(method="laplace", **QUIET)
     assert any("so NUTS fits it instead" in str(each.message) for each in caught)
-    assert fit._method == "nuts"
+    assert fit.posterior.method == "nuts"
     assert fit.idata["posterior"].equals(quietly(model.fit, **QUIET).idata["posterior"])
 
 

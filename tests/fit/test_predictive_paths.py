@@ -39,7 +39,7 @@ def test_paths_begin_where_and_when_the_tracked_animals_did(fit, land):
     paths = fit.simulate(land, steps=10, seed=1)
     assert list(paths) == ["id", "t_", "x_", "y_", "lon", "lat", "draw", "like", "sex"]
     begun = paths.groupby("like").first()
-    tracked = fit._study.steps.groupby("id").first()
+    tracked = fit.posterior.study.steps.groupby("id").first()
     assert list(begun.index) == IDS
     assert list(begun["sex"]) == list("FMFM")
     assert list(begun["t_"]) == list(tracked["t1_"])
@@ -77,7 +77,7 @@ def test_each_level_has_its_own_spread(fit, land):
 def test_each_path_follows_the_draw_that_it_names(strata, land):
     fit = made_up_fit(strata, "elev", noise=0.2, pooling="complete")
     paths = fit.simulate(land, steps=400, paths=30, start=MIDDLE, seed=1)
-    beta = fit._posterior["beta"].isel(id=0).stack(sample=["chain", "draw"])
+    beta = fit.posterior.draws["beta"].isel(id=0).stack(sample=["chain", "draw"])
     means = ((1 + beta.sel(term="log_sl_")) / -beta.sel(term="sl_")).to_numpy()
     draws = paths.groupby("id")["draw"].first()
     assert draws.is_unique
@@ -93,7 +93,7 @@ def test_a_refit_recovers_the_coefficients(strata, land):
     steps = bi.make_steps(bi.read_tracks(paths), "6h", "1min")
     model = bi.Model(bi.make_strata(steps, land, controls=15, seed=1), formula, pooling="complete")
     found = model.fit(method="ml", seed=1).summary().set_index("term")
-    truth = fit._posterior["beta"].mean(["chain", "draw", "id"]).to_series()
+    truth = fit.posterior.draws["beta"].mean(["chain", "draw", "id"]).to_series()
     assert (np.abs(found["mean"] - truth) < 3 * found["sd"]).all()
     assert (np.abs(truth) > 3 * found["sd"]).all()
 
@@ -141,7 +141,7 @@ def test_neighbours_walk_together(strata, land):
 
 def test_extrapolation_barriers_and_bounds(strata, land):
     fit = made_up_fit(strata, "elev", mean={"elev": 1.5})
-    (limits,) = [v.limits for v in fit._study.design.variables if v.name == "elev"]
+    (limits,) = [v.limits for v in fit.posterior.study.design.variables if v.name == "elev"]
 
     def beyond(paths):
         rows, columns = (NORTH - paths["y_"]) // CELL, (paths["x_"] - WEST) // CELL

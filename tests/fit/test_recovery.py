@@ -164,6 +164,6 @@ def test_raising_short_steps_does_not_bias_the_kernel():
     lengths = steps.to_frame()["sl_"]
     censored = stats.CensoredData.left_censored(lengths.clip(15), lengths < 15)
     shape, _, scale = stats.gamma.fit(censored, floc=0)
-    assert astuple(strata._tentative.pooled.lengths) == pytest.approx((shape, scale), rel=1e-3)
+    assert astuple(strata.table.tentative.pooled.lengths) == pytest.approx((shape, scale), rel=1e-3)
     found = bi.Model(strata, "sl_").fit(method="laplace", **QUIET).movement()
     assert (np.abs(found["mean"] - [0.6, 150, 0.8, 90]) < 3 * found["sd"]).all()

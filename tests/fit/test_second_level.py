@@ -61,7 +61,7 @@ def test_both_levels_are_recovered(case):
 
 def test_a_new_animal_differs_by_both_levels(case):
     _, fit, *_ = case
-    betas, _ = level_draws(fit._posterior, fit._study, "new", np.arange(4000), 1)
+    betas, _ = level_draws(fit.posterior.draws, fit.posterior.study, "new", np.arange(4000), 1)
     forage = fit.idata["posterior"].to_dataset().sel(term="forage", sd_term="forage")
     squares = forage["beta_sd"] ** 2 + forage["beta_group_sd"].sel(group_sd_term="forage") ** 2
     expected = float(squares.mean() + forage["beta_population"].var())
@@ -73,7 +73,9 @@ def test_it_survives_saving_and_arviz_labels_it_rightly(case, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = bi.load_fit(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
-    before, after = (bi.Model._of(f._study, f._study.strata)._problem for f in (fit, loaded))
+    before, after = (
+        bi.Model._of(f.posterior.study, f.posterior.study.strata)._problem for f in (fit, loaded)
+    )
     assert np.array_equal(before.blocks.values, after.blocks.values)
     assert before.tiers[-1].members == after.tiers[-1].members
     posterior = fit.idata["posterior"].to_dataset().isel(draw=slice(20))
@@ -126,8 +128,10 @@ def test_the_density_is_that_of_the_stated_model(within):
 
 
 def test_a_slash_gives_both_levels_and_year_comes_from_the_time(walkers):
-    later = walkers._shared["t1_"] + pd.to_timedelta(366 * (walkers._shared.index % 2), "D")
-    table = walkers.to_frame().assign(t1_=later.repeat(walkers._sizes).to_numpy())
+    later = walkers.table.shared["t1_"] + pd.to_timedelta(
+        366 * (walkers.table.shared.index % 2), "D"
+    )
+    table = walkers.to_frame().assign(t1_=later.repeat(walkers.table.sizes).to_numpy())
     model = model_of(table, "elev + (elev + sl_ || id/year)", step_length="gamma")
     fit = quietly(model.fit, chains=2, draws=50, tune=50, target_accept=0.8, seed=1, progress=False)
     assert list(rows(fit, "group_sd").index) == ["elev", "sl_"]

@@ -38,7 +38,7 @@ def fit(table):
 
 def curve(fit, **values):
     """Draws of the population's linear predictor, less that where x, z and flat are 0."""
-    design, zero = fit._study.design, {"x": 0.0, "z": 0.0, "flat": 0.0, "hour": 0.0}
+    design, zero = fit.posterior.study.design, {"x": 0.0, "z": 0.0, "flat": 0.0, "hour": 0.0}
     beta = fit.idata["posterior"]["beta_population"].to_numpy().reshape(-1, len(design.labels))
     return beta @ (design.matrix(zero | values) - design.matrix(zero)).T
 
@@ -56,7 +56,9 @@ def test_a_curve_and_a_cycle_are_recovered(fit):
 def test_smoothness_is_estimated(fit):
     wiggle = rows(fit, "smooth")
     assert wiggle.loc["s(flat)", "mean"] < 0.2 * wiggle.loc["s(x)", "mean"]
-    sds = rows(fit, "sd")["mean"] * pd.Series(fit._study.design.scales, fit._study.design.labels)
+    sds = rows(fit, "sd")["mean"] * pd.Series(
+        fit.posterior.study.design.scales, fit.posterior.study.design.labels
+    )
     assert sds.filter(like="s(x)").to_numpy() == pytest.approx(sds["s(x)[1]"])
 
 
@@ -77,10 +79,12 @@ def test_a_smooths_sd_has_the_posterior_that_the_unpenalised_estimates_imply(tab
 def test_a_saved_smooth_gives_a_training_row_alone_the_predictor_that_it_had(fit, table, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded, values = bi.load_fit(tmp_path / "fit.nc"), table[["x", "z", "flat", "hour"]]
-    everything = fit._study.design.matrix(
+    everything = fit.posterior.study.design.matrix(
         {name: column.to_numpy() for name, column in values.items()}
     )
-    assert loaded._study.design.matrix(values.iloc[77].to_dict()) == pytest.approx(everything[77])
+    assert loaded.posterior.study.design.matrix(values.iloc[77].to_dict()) == pytest.approx(
+        everything[77]
+    )
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
 
 

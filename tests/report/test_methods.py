@@ -9,6 +9,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.checks.posed import Posed
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.report.check_parts import CHECKS
 from bayes_issa.report.methods import methods
 from bayes_issa.report.references import references
@@ -43,7 +44,11 @@ def text_of(fit, checks=()):
 )
 def test_the_priors_are_those_of_the_model(strata, family, logged):
     fit = made_up_fit(strata, "elev", step_length=family, draws=10)
-    text, priors, design = text_of(fit), Posed.of(fit, "").problem.priors, fit._study.design
+    text, priors, design = (
+        text_of(fit),
+        Posed.of(fit, "").problem.priors,
+        fit.posterior.study.design,
+    )
     step = strata.to_frame().query("case_")["sl_"].mean()
     means = {
         "0": 0,
@@ -65,7 +70,9 @@ def test_the_prior_of_a_spline_and_the_users_own(strata):
     model = bi.Model(strata, "s(elev, k=4)", pooling="complete", priors=own)
     fit = made_up_fit(strata, "s(elev, k=4)", pooling="complete", draws=10)
     fit.idata["posterior"]["smooth_sd"] = (("chain", "draw", "smooth"), np.ones((4, 10, 1)))
-    text = text_of(bi.Fit(fit.idata, replace(fit._study, settings={"priors": own})))
+    text = text_of(
+        bi.Fit(Posterior(fit.idata, replace(fit.posterior.study, settings={"priors": own})))
+    )
     (scale,) = set(model._problem.priors.sd[model._problem.smooths >= 0])
     assert f"half-Normal({scale:g}) prior on the sd of their coefficients" in text
     assert "elev: mean 0.5, sd 0.25." in text
@@ -93,16 +100,16 @@ def test_the_versions_are_those_that_made_the_fit(strata, tmp_path):
     assert f"bayes_issa {bi.__version__}" in text_of(fit)
     assert f"NumPy {version('numpy')}" in text_of(fit)
     assert "PyMC" not in text_of(fit)
-    fit._study.settings["versions"]["NumPy"] = "0.9.8"
+    fit.posterior.study.settings["versions"]["NumPy"] = "0.9.8"
     fit.save(tmp_path / "fit.nc")
     assert "NumPy 0.9.8" in text_of(bi.load_fit(tmp_path / "fit.nc"))
-    del fit._study.settings["versions"]
+    del fit.posterior.study.settings["versions"]
     assert "does not record the version" in text_of(fit)
 
 
 def test_each_citation_has_its_reference_and_no_other_is_listed(strata):
     fit = made_up_fit(strata, "elev", draws=10)
-    fit._study.settings["versions"] = {"bayes_issa": "1", "PyMC": "6"}
+    fit.posterior.study.settings["versions"] = {"bayes_issa": "1", "PyMC": "6"}
     for checks in [], [check.cited for check in CHECKS.values()]:
         text = text_of(fit, checks)
         cited = set(re.findall(r"[(;] ?([A-Z][\w-]+)(?: et al\.| & \w+)? (\d{4})\b", text))

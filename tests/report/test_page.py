@@ -10,6 +10,7 @@ import pytest
 from matplotlib.image import imread
 
 import bayes_issa as bi
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.report import page
 from bayes_issa.report.check_parts import CHECKS
 from bayes_issa.report.effect_sizes import movement_part, selection_part
@@ -195,7 +196,7 @@ def test_a_curve_is_not_given_as_one_ratio(strata, formula):
 def test_a_failed_fit_says_so_and_each_warning_appears_once(written, fit):
     tree = fit.idata.copy(deep=True)
     tree["sample_stats"]["diverging"][0, :3] = True
-    failed = bi.Fit(tree, replace(fit._study, cautions=("Mind the gap.",)))
+    failed = bi.Fit(Posterior(tree, replace(fit.posterior.study, cautions=("Mind the gap.",))))
     warnings = [*failed.diagnose(), "Few draws.", "Another thing.", "Another thing."]
     report = written(failed, warnings=warnings, maps=[Part(sentences=("A map. Few draws.",))])
     assert "not yet reliable" in report.text["found"]

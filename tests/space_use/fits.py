@@ -39,7 +39,7 @@ def made_up_fit(strata, formula, *, mean=None, spread=None, noise=0.0, draws=200
     """
     with warnings.catch_warnings(action="ignore", category=bi.BayesIssaWarning):
         model = bi.Model(strata, formula, **options)
-    design, pooling, ids = model._design, model._problem.pooling, list(model._strata._animals)
+    design, pooling, ids = model._design, model._problem.pooling, list(model._strata.animals)
     logged = ("sl_", "log_sl_") if design.kernel else ()
     scales = [1 if column.label in logged else column.scale for column in design.columns]
 

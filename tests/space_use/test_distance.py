@@ -144,7 +144,7 @@ def test_refusals():
 
 def test_the_transport_solver_does_not_load_jax():
     code = (
-        "import sys; from bayes_issa.space_use.products.divergence import _transport; _transport(); "
-        "sys.exit('jax' in sys.modules)"
+        "import sys; from bayes_issa.space_use.products.divergence import _transport; "
+        "_transport(); sys.exit('jax' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -179,7 +179,7 @@ def test_fresh_animals_borrow_the_rasters_of_tracked_ones(strata, tmp_path):
 def test_an_animal_is_drawn_to_its_own_centre(strata, land):
     mean = {"dist_centre_": -0.004, "sl_": -np.log(1e7)}
     fit = made_up_fit(strata, "dist_centre_", mean=mean, pooling="complete")
-    [variable] = (v for v in fit._study.design.variables if v.name == "dist_centre_")
+    [variable] = (v for v in fit.posterior.study.design.variables if v.name == "dist_centre_")
     ud = mapped(fit, land, level="population")
     own = {
         name: shares(np.exp(-0.004 * np.hypot(ud["y"] - y, ud["x"] - x)))

@@ -6,7 +6,7 @@ import pyproj
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.expressions.values import column_values
+from bayes_issa.data.tables.values import column_values
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, projected, reasons
 
 FIXES = clean_fixes()

@@ -92,7 +92,7 @@ def report_saved_fit(
     require_writable([out], [fit_path, *([path] if path else [])])
     folder, fit = Folder(out.parent, [out.name]), load_fit(fit_path)
     if file and path:
-        require_same_formula(file, path, fit._study.design.formula)
+        require_same_formula(file, path, fit.posterior.study.design.formula)
     found = _read(fit_path.with_name(_KEPT_NAME), fit)
     kept, land = found or _Kept(draws_mark(fit), (path or fit_path).stem), None
     shown = file.report.coordinates if file else bool(kept.coordinates)
@@ -127,7 +127,7 @@ def _checked(
     land: Landscape | None,
     executor: Executor,
 ) -> _Kept:
-    checks, seed = {}, fit._study.settings.get("seed")
+    checks, seed = {}, fit.posterior.study.settings.get("seed")
     for name, options in asked.items():
         part = kept.checks.get(name)
         if part is None or part.broken or kept.options.get(name) != options:
@@ -155,7 +155,7 @@ def _mapped(
         return kept
     requests = map_requests(file, path, land)
     try:
-        maps = draw_maps(fit, requests, fit._study.settings.get("seed"), executor)
+        maps = draw_maps(fit, requests, fit.posterior.study.settings.get("seed"), executor)
     except BayesIssaError as error:
         warn(f"There is no map. {error}")
         return kept

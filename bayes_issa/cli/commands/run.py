@@ -110,7 +110,7 @@ def _write(
 
 
 def _holds_positions(name: str, fit: Fit, file: ModelFile) -> bool:
-    study, terms = fit._study, " ".join(fit._study.design.labels)
+    study, terms = fit.posterior.study, " ".join(fit.posterior.study.design.labels)
     names_a_point = Whereabouts.of(study).without_places(terms) != terms
     if name == "summary.csv":
         return names_a_point

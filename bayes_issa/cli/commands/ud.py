@@ -54,7 +54,7 @@ def map_saved_fit(fit_path: Path, model_path: Path, out: Path, scheduler: str | 
     if not land:
         raise BayesIssaError(f"'{model_path}' has no [layers] to map on. Add the fit's rasters.")
     requests, fit = map_requests(file, model_path, land), load_fit(fit_path)
-    require_same_formula(file, model_path, fit._study.design.formula)
+    require_same_formula(file, model_path, fit.posterior.study.design.formula)
     with folder.claimed(names, is_our_map), connected(scheduler) as executor:
         maps = draw_maps(fit, requests, file.seed, executor)
         results = [*map(with_core, maps), *([described_change(*maps)] if maps[1:] else [])]
@@ -105,7 +105,7 @@ def checked_requests(
 def _check(model: Model, request: MapRequest) -> None:
     design, pooling = model._design, model._problem.pooling
     study = describe_study(design, model._strata, model._values(), pooling)
-    level = require_level(request.options.get("level", "new"), model._strata._animals, pooling)
+    level = require_level(request.options.get("level", "new"), model._strata.animals, pooling)
     options = MapOptions.among(request.options)
     # The default bounds depend on the fit, and lie within these.
     options = replace(options, bounds=options.bounds or finest_layer(request.land).grid.bounds)

@@ -77,7 +77,7 @@ def _with_layers(strata: Strata, land: Landscape, name: str) -> Strata:
     if not strata.landscape or not land:
         return strata
     try:
-        return with_rasters(strata, land, name)
+        return Strata(with_rasters(strata.table, land, name))
     except BayesIssaError as error:
         warn(f"The layers serve only for maps, and not for terms that read rasters. {error}")
         return strata

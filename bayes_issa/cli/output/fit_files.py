@@ -11,7 +11,7 @@ from bayes_issa.fit.posterior.summaries import MOVEMENT_COLUMNS
 
 def fit_tables(fit: Fit) -> dict[str, pd.DataFrame]:
     """By the name of their file."""
-    kernel = fit._study.design.kernel
+    kernel = fit.posterior.study.design.kernel
     moves = kernel is not None and kernel.main_terms
     movement = fit.movement() if moves else pd.DataFrame(columns=list(MOVEMENT_COLUMNS))
     return {"summary.csv": fit.summary(), "movement.csv": movement}
@@ -19,5 +19,5 @@ def fit_tables(fit: Fit) -> dict[str, pd.DataFrame]:
 
 def draws_mark(fit: Fit) -> str:
     """A checksum that tells one fit from another."""
-    draws = fit._posterior["beta"].transpose("chain", "draw", "id", "term").to_numpy()
+    draws = fit.posterior.draws["beta"].transpose("chain", "draw", "id", "term").to_numpy()
     return hashlib.sha256(np.ascontiguousarray(draws, "<f8").data).hexdigest()

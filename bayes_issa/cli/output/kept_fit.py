@@ -22,6 +22,7 @@ from bayes_issa.core.errors import BayesIssaError, warn
 from bayes_issa.core.folder import Folder, unused_path, worded
 from bayes_issa.fit.fit import Fit, load_fit
 from bayes_issa.fit.model import Model
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.samplers.settings import versions_used
 
 
@@ -88,7 +89,7 @@ def discard(spare: Path) -> None:
 def _recipe(model: Model, file: ModelFile, settings: dict[str, Any]) -> str:
     """Of the strata and not of their files, since those can draw on others."""
     strata, keys = model._strata, file.model and file.model.model_dump()
-    frames = strata._shared, strata._steps, strata.dropped
+    frames = strata.shared, strata.steps, strata.dropped
     facts = keys, file.fit.method or "nuts", settings, versions_used(settings.get("backend"))
     mark = hashlib.sha256(repr((facts, model.terms, [list(each) for each in frames])).encode())
     mark.update(str(strata.crs).encode())
@@ -100,12 +101,19 @@ def _recipe(model: Model, file: ModelFile, settings: dict[str, Any]) -> str:
 
 def _resumed(model: Model, note: _Note | None, out: Path) -> tuple[Fit, Path] | None:
     for path in *_spares(out), out / "fit.nc":
-        if note and (fit := _loaded(path)) and draws_mark(fit) == note.draws and fit._study.strata:
+        if (
+            note
+            and (fit := _loaded(path))
+            and draws_mark(fit) == note.draws
+            and fit.posterior.study.strata
+        ):
             say(f"Going on from the fit in '{path}', which is of the same data, model and seed.")
             for warning in note.warnings:
                 warn(warning)
             # A saved fit has only some columns of its strata, and no layers.
-            return Fit(fit.idata, replace(fit._study, strata=model._strata)), path
+            return Fit(
+                Posterior(fit.idata, replace(fit.posterior.study, strata=model._strata))
+            ), path
     return None
 
 

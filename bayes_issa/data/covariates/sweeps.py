@@ -9,23 +9,23 @@ import numpy as np
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion, warn
 from bayes_issa.data.covariates.specs import Spec, computed_variable, share_name, spec_of
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import Variable
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.sources.coding import OTHER_CLASS
 from bayes_issa.data.habitat.sweeps.lines import index_lines
 from bayes_issa.data.habitat.sweeps.sweeping import cell_metric, count_lines, sweep
-from bayes_issa.data.strata.strata import Strata
+from bayes_issa.expressions.operands import Term, WrittenFactor
 from bayes_issa.geo.grid import cell_positions
-from bayes_issa.model.design.formula import Term, WrittenFactor
 
 _POORLY_COVERED = 0.8
 _SHARE_POOR_TO_WARN = 0.05
 
 
-def with_layer(strata: Strata, variable: Variable) -> Variable:
+def with_layer(strata: StepTable, variable: Variable) -> Variable:
     """Refuse a sweep whose layer the strata lack, and note how a variable's layer was made."""
     name = str(variable.layer)
-    if strata._table_roles:
+    if strata.table_roles:
         raise BayesIssaError(
             f"'{variable.name}' needs the raster of '{name}', but a table holds values only at the "
             f"ends of steps. Give the table a column of its own, such as '{name}_along', or start "
@@ -40,13 +40,13 @@ def with_layer(strata: Strata, variable: Variable) -> Variable:
     return replace(variable, codes=layer._codes, recipe=layer._recipe, unit=layer.unit)
 
 
-def sweep_values(strata: Strata, variable: Variable) -> Floats:
+def sweep_values(strata: StepTable, variable: Variable) -> Floats:
     """A sweep on every row. It reads the raster that holds at the step's end."""
     spec, layer = spec_of(variable), strata.landscape[str(variable.layer)]
     assert spec is not None
-    result = np.tile([np.nan, 1.0], (len(strata._steps), 1))
-    for piece, served in layer._pieces(strata._shared, "t2_"):
-        rows = strata._rows_of(served)
+    result = np.tile([np.nan, 1.0], (len(strata.steps), 1))
+    for piece, served in layer._pieces(strata.shared, "t2_"):
+        rows = strata.rows_of(served)
         result[rows] = _on_raster(spec, piece, strata, served, rows)
     values, covered = result.T
     if count := int(np.isinf(values).sum()):
@@ -64,11 +64,11 @@ def sweep_values(strata: Strata, variable: Variable) -> Floats:
     return values.copy()
 
 
-def _on_raster(spec: Spec, layer: Layer, strata: Strata, served: Ints, rows: Ints) -> Floats:
-    grid, crs, sizes = layer.grid, strata.crs, strata._sizes[served]
+def _on_raster(spec: Spec, layer: Layer, strata: StepTable, served: Ints, rows: Ints) -> Floats:
+    grid, crs, sizes = layer.grid, strata.crs, strata.sizes[served]
     assert crs is not None
-    x1, y1 = (strata._shared[name].to_numpy()[served] for name in ("x1_", "y1_"))
-    x2, y2 = (strata._steps[name].to_numpy()[rows] for name in ("x2_", "y2_"))
+    x1, y1 = (strata.shared[name].to_numpy()[served] for name in ("x1_", "y1_"))
+    x2, y2 = (strata.steps[name].to_numpy()[rows] for name in ("x2_", "y2_"))
     starts = np.repeat(np.column_stack(cell_positions(grid, x1, y1, crs)), sizes, axis=0)
     steps = np.column_stack([starts, *cell_positions(grid, x2, y2, crs)])
     is_bare = spec.kind == "crossings" and spec.inner == ("variable", spec.layer)
@@ -82,16 +82,16 @@ def _on_raster(spec: Spec, layer: Layer, strata: Strata, served: Ints, rows: Int
     return sweep(spec.kind, (*spec.numbers, 0.0)[0], read, grid.shape, steps, metric)
 
 
-def with_class_shares(terms: Iterable[Term], strata: Strata) -> list[Term]:
+def with_class_shares(terms: Iterable[Term], strata: StepTable) -> list[Term]:
     """Put, for ``NAME_along`` of a class layer, the share of each class but the reference."""
     return [
         shares for term in terms for shares in product(*(_shares(part, strata) for part in term))
     ]
 
 
-def _shares(operand: WrittenFactor, strata: Strata) -> list[WrittenFactor]:
+def _shares(operand: WrittenFactor, strata: StepTable) -> list[WrittenFactor]:
     kind, name, *_ = operand.expression
-    if kind != "variable" or not name.endswith("_along") or strata._has(name):
+    if kind != "variable" or not name.endswith("_along") or strata.has(name):
         return [operand]
     layer = strata.landscape.get(name.removesuffix("_along"))
     if layer is None or layer.levels is None:
@@ -100,7 +100,7 @@ def _shares(operand: WrittenFactor, strata: Strata) -> list[WrittenFactor]:
     def is_crossed(level: str) -> bool:
         variable = computed_variable(share_name(name, level))
         assert variable is not None
-        return bool((strata._once(variable, sweep_values) > 0).any())
+        return bool((strata.once(variable, sweep_values) > 0).any())
 
     levels = list(filter(is_crossed, layer.levels))
     if len(levels) < 2:

@@ -11,9 +11,10 @@ from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import BayesIssaError, require_count
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
+from bayes_issa.data.covariates.step_table import StepTable, report_losses
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.layer import Layer
-from bayes_issa.data.strata.strata import Strata, report_losses
+from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.strata.usable import (
     GEOMETRY,
     floored,
@@ -126,7 +127,7 @@ def make_strata(
     for name, layer in land.items():
         shared[f"{name}_start"] = labelled(layer, starts[name])
         rows[name] = labelled(layer, rows[name])
-    strata = Strata(
+    strata = StepTable(
         shared,
         pd.DataFrame(rows, copy=False),
         np.full(len(frame), controls + 1),
@@ -135,11 +136,11 @@ def make_strata(
         join_dropped(steps.dropped, *dropped),
         land,
         steps.crs,
-        _fixes=steps._fixes,
-        _zone_assumed=steps._zone_assumed,
+        fixes=steps._fixes,
+        zone_assumed=steps._zone_assumed,
     )
     unusable = np.column_stack([np.zeros(len(frame), bool), unplaced]).ravel()
-    return strata._without(unusable, f"control still on no data after {_MOST_REDRAWS} draws")
+    return Strata(strata.without(unusable, f"control still on no data after {_MOST_REDRAWS} draws"))
 
 
 def _ends_on_data(

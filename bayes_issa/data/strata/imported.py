@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_issa.core.arrays import Bools, Ints
 from bayes_issa.core.dropped import join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted, require_choice
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import STEP_TAGS
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.imported_movement import (
@@ -37,9 +38,9 @@ from bayes_issa.data.tables.reader import read_table
 from bayes_issa.data.tables.times.reader import read_times, require_clear
 from bayes_issa.data.telemetry.recognise.animals import ONLY_ANIMAL
 from bayes_issa.data.telemetry.recognise.stated_zones import is_assumed, zone_of
+from bayes_issa.expressions.operands import Roles
 from bayes_issa.geo.durations import Duration, parse_duration
 from bayes_issa.geo.projection import parse_crs
-from bayes_issa.model.design.formula import Roles
 from bayes_issa.movement.tentative import SHORTEST_COLUMN, TENTATIVE_COLUMNS
 
 _ID_NAMES = (
@@ -116,7 +117,7 @@ def read_strata(
         options = (
             columns | movement | {"crs": crs, "clock_change": clock_change, "filtered": filtered}
         )
-        return read_saved_strata(source, land, **options)
+        return Strata(read_saved_strata(source, land, **options))
     require_choice("filtered", filtered, (None, True, False))
     if land is not None:
         raise BayesIssaError("land= goes only with a file from Strata.save. Leave it out.")
@@ -179,7 +180,7 @@ def read_strata(
         if clock_change is None:
             require_clear(written, unclear, zones[name])
         lost |= unclear
-    strata = Strata(
+    strata = StepTable(
         starts,
         pd.DataFrame(steps, index=pd.RangeIndex(len(order)), copy=False),
         sizes,
@@ -189,14 +190,14 @@ def read_strata(
         Landscape({}),
         None if crs is None else parse_crs(crs),
         Roles(animal=(id or "id", "id"), stratum=(stratum, "step_id_"), case=(case, "case_")),
-        _zone_assumed=zone_assumed,
+        zone_assumed=zone_assumed,
     )
-    strata = strata._without(np.repeat(lost, sizes), "time in a clock change")
-    strata = strata._without(np.repeat(strata._sizes == 1, strata._sizes), "stratum has no control")
+    strata = strata.without(np.repeat(lost, sizes), "time in a clock change")
+    strata = strata.without(np.repeat(strata.sizes == 1, strata.sizes), "stratum has no control")
     check_turn_unit(strata)
     strata = with_tentative(strata, step_length, turning, filtered=bool(filtered))
     check_movement_columns(strata)
-    return strata
+    return Strata(strata)
 
 
 def _with_zones(table: pd.DataFrame, tz: str | None) -> tuple[pd.DataFrame, dict[str, str | None]]:

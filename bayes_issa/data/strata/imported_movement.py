@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import length_value, turn_value
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.geo.projection import ELLIPSOID, to_lonlat
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.lengths import LengthFamily
@@ -36,14 +36,14 @@ _KAPPA = "tentative_kappa_"
 
 
 def with_tentative(
-    strata: Strata, step_length: GivenLengths, turning: GivenTurns, *, filtered: bool
-) -> Strata:
+    strata: StepTable, step_length: GivenLengths, turning: GivenTurns, *, filtered: bool
+) -> StepTable:
     """Attach the distributions that were given, or that the table's own columns state."""
     from_columns = step_length is None and turning is None
-    if from_columns and not set(_STATED) & {*strata._shared, *strata._steps}:
+    if from_columns and not set(_STATED) & {*strata.shared, *strata.steps}:
         return strata
     shortest = _stated_limit(strata, SHORTEST_COLUMN, "drop_shorter")
-    floor, steps = _stated_limit(strata, FLOOR_COLUMN, "min_length"), strata._steps
+    floor, steps = _stated_limit(strata, FLOOR_COLUMN, "min_length"), strata.steps
     fitters = (
         _from_columns(strata, shortest)
         if from_columns
@@ -56,15 +56,13 @@ def with_tentative(
         )
     if "cos_ta_" not in steps:
         steps = steps.assign(cos_ta_=np.cos(steps["ta_"]))
-    grouped = from_columns and GROUP_COLUMN in strata._shared
+    grouped = from_columns and GROUP_COLUMN in strata.shared
     spent = [*_STATED, SHORTEST_COLUMN, FLOOR_COLUMN, *([] if grouped else [GROUP_COLUMN])]
-    strata = replace(
-        strata, _steps=steps, _shared=strata._shared.drop(columns=spent, errors="ignore")
-    )
-    strata = strata._without(~(strata._steps["sl_"] > 0).to_numpy(), "zero or missing length")
+    strata = replace(strata, steps=steps, shared=strata.shared.drop(columns=spent, errors="ignore"))
+    strata = strata.without(~(strata.steps["sl_"] > 0).to_numpy(), "zero or missing length")
     if any(fitter.turning != VonMises(0) for fitter in fitters.values()):
-        strata = strata._without(strata._steps["cos_ta_"].isna().to_numpy(), "no turn")
-    strata = replace(strata, _tentative=replace(_tentative(strata, fitters, grouped), floor=floor))
+        strata = strata.without(strata.steps["cos_ta_"].isna().to_numpy(), "no turn")
+    strata = replace(strata, tentative=replace(_tentative(strata, fitters, grouped), floor=floor))
     if not filtered:
         _check_controls(strata, from_columns=from_columns)
     _check_longest(strata)
@@ -72,9 +70,9 @@ def with_tentative(
     return strata
 
 
-def check_turn_unit(strata: Strata) -> None:
+def check_turn_unit(strata: StepTable) -> None:
     """Refuse turns in degrees, whose cosines would look like any others."""
-    largest = strata._steps["ta_"].abs().max() if "ta_" in strata._steps else 0
+    largest = strata.steps["ta_"].abs().max() if "ta_" in strata.steps else 0
     if largest > 2 * np.pi + 0.05:
         raise BayesIssaError(
             f"The column 'ta_' reaches {largest:.4g}, so it is not in radians. If it is in "
@@ -82,15 +80,15 @@ def check_turn_unit(strata: Strata) -> None:
         )
 
 
-def check_movement_columns(strata: Strata, formula: str = "") -> None:
+def check_movement_columns(strata: StepTable, formula: str = "") -> None:
     """Refuse a ``log_sl_`` or ``cos_ta_`` that is not what a kernel or the formula takes it for."""
-    steps = strata._steps
+    steps = strata.steps
     for name, source, derive, spelling in (
         ("log_sl_", "sl_", length_value, "log(sl_)"),
         ("cos_ta_", "ta_", turn_value, "cos(ta_)"),
     ):
-        matters = spelling in "".join(formula.split()) if formula else strata._tentative
-        if not (matters and strata._table_roles and name in steps and source in steps):
+        matters = spelling in "".join(formula.split()) if formula else strata.tentative
+        if not (matters and strata.table_roles and name in steps and source in steps):
             continue
         given, derived = steps[name].to_numpy(), derive(name, steps[source].to_numpy())
         known = np.isfinite(derived) & np.isfinite(given)
@@ -102,14 +100,14 @@ def check_movement_columns(strata: Strata, formula: str = "") -> None:
             )
 
 
-def _tentative(strata: Strata, fitters: Mapping[str, Fitter], grouped: bool) -> Tentative:
+def _tentative(strata: StepTable, fitters: Mapping[str, Fitter], grouped: bool) -> Tentative:
     """`fitters` has one for each animal, or else for each group."""
-    used = strata._used_steps
+    used = strata.used_steps
     if "ta_" not in used:
         if any(fitter.turning == "empirical" for fitter in fitters.values()):
             raise BayesIssaError("Empirical turns need the column 'ta_', in radians. Add it.")
         used["ta_"] = np.arccos(used["cos_ta_"].clip(-1, 1))
-    keys = strata._shared[GROUP_COLUMN if grouped else "id"]
+    keys = strata.shared[GROUP_COLUMN if grouped else "id"]
     own = {str(key): fitters[str(key)].fit(some) for key, some in used.groupby(keys)}
 
     def merged(steps: pd.DataFrame) -> Proposal:
@@ -124,13 +122,13 @@ def _tentative(strata: Strata, fitters: Mapping[str, Fitter], grouped: bool) -> 
         return replace(refitted, turns=first.turns) if alike else refitted
 
     shortest = next(iter(fitters.values())).shortest
-    by_animal = {str(animal): merged(some) for animal, some in used.groupby(strata._shared["id"])}
+    by_animal = {str(animal): merged(some) for animal, some in used.groupby(strata.shared["id"])}
     return Tentative(by_animal, merged(used), shortest, own if grouped else {})
 
 
-def _from_columns(strata: Strata, shortest: float) -> dict[str, Fitter]:
-    shared = strata._shared
-    stated = [name for name in _STATED if name in shared or name in strata._steps]
+def _from_columns(strata: StepTable, shortest: float) -> dict[str, Fitter]:
+    shared = strata.shared
+    stated = [name for name in _STATED if name in shared or name in strata.steps]
     turns = [] if EMPIRICAL_COLUMN in stated else [_KAPPA]
     if unusable := [n for n in (*stated, *turns) if n not in shared or shared[n].isna().any()]:
         raise BayesIssaError(
@@ -156,21 +154,21 @@ def _from_columns(strata: Strata, shortest: float) -> dict[str, Fitter]:
 
 
 def _from_options(
-    strata: Strata, step_length: GivenLengths, turning: GivenTurns, shortest: float
+    strata: StepTable, step_length: GivenLengths, turning: GivenTurns, shortest: float
 ) -> dict[str, Fitter]:
     turning = VonMises(0) if isinstance(turning, str) and turning == "uniform" else turning
-    lengths = _by_animal("step_length", step_length, (LengthFamily, Uniform), strata._animals)
-    turns = _by_animal("turning", turning, (VonMises,), strata._animals)
-    if len(kinds := {type(lengths[animal]).__name__ for animal in strata._animals}) > 1:
+    lengths = _by_animal("step_length", step_length, (LengthFamily, Uniform), strata.animals)
+    turns = _by_animal("turning", turning, (VonMises,), strata.animals)
+    if len(kinds := {type(lengths[animal]).__name__ for animal in strata.animals}) > 1:
         raise BayesIssaError(
             f"step_length mixes {quoted(sorted(kinds))}, but all animals' controls must come from "
             "one family. Draw them again, or fit the animals apart."
         )
-    return {name: Fitter(lengths[name], turns[name], shortest) for name in strata._animals}
+    return {name: Fitter(lengths[name], turns[name], shortest) for name in strata.animals}
 
 
-def _stated_limit(strata: Strata, name: str, option: str) -> float:
-    table = strata._shared if name in strata._shared else strata._steps
+def _stated_limit(strata: StepTable, name: str, option: str) -> float:
+    table = strata.shared if name in strata.shared else strata.steps
     cuts = table[name].unique() if name in table else [0]
     if len(cuts) > 1 or not cuts[0] >= 0:
         raise BayesIssaError(
@@ -197,22 +195,22 @@ def _by_animal(
     return by_id
 
 
-def _check_controls(strata: Strata, *, from_columns: bool) -> None:
+def _check_controls(strata: StepTable, *, from_columns: bool) -> None:
     """Ask if the controls do not look like the stated lengths or turns."""
-    assert strata._tentative is not None
-    proposals, index = strata._tentative.of_strata(strata._shared)
-    controls = strata._steps.loc[~strata._used, ["sl_", "cos_ta_"]]
-    if "ta_" in strata._steps:  # a stratum without a turn has a cos_ta_ of 0 that was not drawn
-        controls["cos_ta_"] = controls["cos_ta_"].where(strata._steps["ta_"].notna())
-    groups = controls.groupby(np.repeat(index, strata._sizes - 1))
+    assert strata.tentative is not None
+    proposals, index = strata.tentative.of_strata(strata.shared)
+    controls = strata.steps.loc[~strata.used, ["sl_", "cos_ta_"]]
+    if "ta_" in strata.steps:  # a stratum without a turn has a cos_ta_ of 0 that was not drawn
+        controls["cos_ta_"] = controls["cos_ta_"].where(strata.steps["ta_"].notna())
+    groups = controls.groupby(np.repeat(index, strata.sizes - 1))
     means, errors = groups.mean(), groups.sem()
-    lengths, cosines = np.array([_means(p, strata._tentative.shortest) for p in proposals]).T
+    lengths, cosines = np.array([_means(p, strata.tentative.shortest) for p in proposals]).T
     # Controls on no data may have been dropped or redrawn, so only a large gap counts.
     for name, expected, slack in (("sl_", lengths, 0.2 * lengths), ("cos_ta_", cosines, 0.05)):
         off = np.flatnonzero((means[name] - expected).abs() > slack + 5 * errors[name])
         if len(off):
             problem = (
-                f"The controls of '{strata._shared['id'][index == off[0]].iloc[0]}' have a mean "
+                f"The controls of '{strata.shared['id'][index == off[0]].iloc[0]}' have a mean "
                 f"{name} of {means[name].iloc[off[0]]:.3g}, but the tentative distribution has "
                 f"{expected[off[0]]:.3g}. If they were not drawn from it, correct it: a gamma "
                 "takes a scale, not a rate. If some were removed afterwards, give filtered=True."
@@ -223,11 +221,11 @@ def _check_controls(strata: Strata, *, from_columns: bool) -> None:
             warn(problem)
 
 
-def _check_longest(strata: Strata) -> None:
-    assert strata._tentative is not None
-    proposals, index = strata._tentative.of_strata(strata._shared)
+def _check_longest(strata: StepTable) -> None:
+    assert strata.tentative is not None
+    proposals, index = strata.tentative.of_strata(strata.shared)
     longest = np.array([getattr(p.lengths, "longest", np.inf) for p in proposals])[index]
-    if count := int((strata._steps["sl_"] > 1.001 * np.repeat(longest, strata._sizes)).sum()):
+    if count := int((strata.steps["sl_"] > 1.001 * np.repeat(longest, strata.sizes)).sum()):
         raise BayesIssaError(
             f"{count:,} rows are longer than the uniform distribution that the controls came from "
             "allows. Give its true limit, or remove the strata of used steps beyond it."
@@ -244,13 +242,13 @@ def _means(proposal: Proposal, shortest: float) -> tuple[float, float]:
     return float(length), special.i1e(slopes["cos_ta_"]) / special.i0e(slopes["cos_ta_"])
 
 
-def _check_length_unit(strata: Strata) -> None:
+def _check_length_unit(strata: StepTable) -> None:
     """Refuse an sl_ that is not the metres between a step's ends, as maps and paths assume."""
-    used = strata._used_steps.join(strata._shared)
+    used = strata.used_steps.join(strata.shared)
     if strata.crs is None or not {"x1_", "y1_", "x2_", "y2_"} <= set(used):
         return
-    assert strata._tentative is not None
-    used = used[used["sl_"] > strata._tentative.floor]
+    assert strata.tentative is not None
+    used = used[used["sl_"] > strata.tentative.floor]
     start, end = (to_lonlat(used[f"x{i}_"], used[f"y{i}_"], strata.crs) for i in (1, 2))
     ratio = (ELLIPSOID.inv(*start, *end)[2] / used["sl_"]).median()
     if abs(ratio - 1) > 0.05:

@@ -11,14 +11,15 @@ import xarray as xr
 
 from bayes_issa.core.dropped import join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.without_cells import AbsentLayer, layer_to_data
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.tables.frames import dataset_to_frame, frame_to_dataset
 from bayes_issa.data.tables.netcdf_record import Format, require_sound
+from bayes_issa.data.tables.values import column_values
+from bayes_issa.expressions.operands import Roles
 from bayes_issa.expressions.parse import stored_expression
-from bayes_issa.expressions.values import Classes, column_values
-from bayes_issa.model.design.formula import Roles
+from bayes_issa.expressions.values import Classes
 from bayes_issa.movement.tentative import Tentative
 
 STRATA_GROUP, ROWS_GROUP = "strata", "strata_rows"
@@ -30,28 +31,28 @@ _OTHER_FRAMES = {"fixes": "_fixes", "steps_before_filters": "_used_before"}
 _STRATA_COMPARED = 2000
 
 
-def write_strata(path: str | os.PathLike[str], strata: Strata) -> None:
+def write_strata(path: str | os.PathLike[str], strata: StepTable) -> None:
     """See `Strata.save`."""
-    groups = strata_groups(strata._shared, strata._steps, strata._sizes)
+    groups = strata_groups(strata.shared, strata.steps, strata.sizes)
     for group, field in _OTHER_FRAMES.items():
         if (frame := getattr(strata, field)) is not None:
             groups[group] = frame_to_dataset(frame, "row")
-    roles = strata._table_roles
+    roles = strata.table_roles
     record = {
         "columns": {group: len(dataset.data_vars) for group, dataset in groups.items()},
-        "tentative": strata._tentative and strata._tentative.to_data(),
-        "interval_seconds": None if strata._interval is None else strata._interval.total_seconds(),
+        "tentative": strata.tentative and strata.tentative.to_data(),
+        "interval_seconds": None if strata.interval is None else strata.interval.total_seconds(),
         "dropped": strata.dropped.to_dict("list"),
         "crs": strata.crs and strata.crs.to_wkt(),
         "layers": {name: layer_to_data(layer) for name, layer in strata.landscape.items()},
         "table_roles": roles and {role: list(names) for role, names in asdict(roles).items()},
-        "definitions": dict(strata._definitions),
-        "zone_assumed": strata._zone_assumed,
+        "definitions": dict(strata.definitions),
+        "zone_assumed": strata.zone_assumed,
     }
     _FORMAT.write(path, xr.DataTree.from_dict(groups), record)
 
 
-def read_saved_strata(path: str | os.PathLike[str], land: Any = None, **options: Any) -> Strata:
+def read_saved_strata(path: str | os.PathLike[str], land: Any = None, **options: Any) -> StepTable:
     """Read what `write_strata` wrote. `options` are those of `read_strata` that suit a table."""
     if given := [name for name, value in options.items() if value is not None]:
         raise BayesIssaError(
@@ -68,7 +69,7 @@ def read_saved_strata(path: str | os.PathLike[str], land: Any = None, **options:
             for group, field in _OTHER_FRAMES.items()
             if group in record["columns"]
         }
-        strata = Strata(
+        strata = StepTable(
             *strata_frames(tree),
             record["tentative"] and Tentative.from_data(record["tentative"]),
             None if seconds is None else pd.Timedelta(seconds=seconds),
@@ -77,11 +78,11 @@ def read_saved_strata(path: str | os.PathLike[str], land: Any = None, **options:
             pyproj.CRS.from_wkt(record["crs"]) if record["crs"] else None,
             Roles(**{role: tuple(names) for role, names in roles.items()}) if roles else None,
             {name: stored_expression(tree) for name, tree in record["definitions"].items()},
-            _zone_assumed=bool(record.get("zone_assumed")),
+            zone_assumed=bool(record.get("zone_assumed")),
             **others,
         )
-        if strata._tentative is not None:
-            strata._tentative.of_strata(strata._shared)
+        if strata.tentative is not None:
+            strata.tentative.of_strata(strata.shared)
     return strata if land is None else with_rasters(strata, require_landscape(land), path)
 
 
@@ -112,18 +113,18 @@ def strata_frames(tree: xr.DataTree) -> tuple[pd.DataFrame, pd.DataFrame, np.nda
     return shared, rows.reindex(range(sizes.sum())), sizes
 
 
-def with_rasters(strata: Strata, land: Landscape, path: object) -> Strata:
+def with_rasters(strata: StepTable, land: Landscape, path: object) -> StepTable:
     """Take the layers that the strata were made with, and no look-alikes."""
     if strata.crs is None or not strata.landscape:
         raise BayesIssaError(f"The strata of '{path}' were made without layers. Leave out land=.")
     if absent := [name for name in strata.landscape if name not in land]:
         raise BayesIssaError(f"The strata of '{path}' also have {quoted(absent)}. Add it to land.")
     some = np.unique(np.linspace(0, len(strata) - 1, _STRATA_COMPARED).astype(int))
-    ends = strata._steps.iloc[strata._first_rows[some]]
+    ends = strata.steps.iloc[strata.first_rows[some]]
     x, y = ends["x2_"].to_numpy(), ends["y2_"].to_numpy()
     for name, old in strata.landscape.items():
         saved = column_values(ends[name])
-        now = land[name]._sample_steps(x, y, strata.crs, strata._shared, some, "t2_")
+        now = land[name]._sample_steps(x, y, strata.crs, strata.shared, some, "t2_")
         same = np.allclose(saved.codes if isinstance(saved, Classes) else saved, now, rtol=1e-6)
         if not same or land[name].levels != old.levels:
             raise BayesIssaError(

@@ -14,12 +14,13 @@ from bayes_issa.core.display import by_animal, notebook_html
 from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, suggestion, warn
 from bayes_issa.data.tables.reader import TableSource
+from bayes_issa.data.tables.values import column_values
 from bayes_issa.data.telemetry.editing import Condition, NewColumn, Rows, require_new_name, times_in
 from bayes_issa.data.telemetry.joining import joined_columns
 from bayes_issa.data.telemetry.resample import resample
 from bayes_issa.data.telemetry.screening import screen_fixes
 from bayes_issa.data.telemetry.tracks import TRACK_COLUMNS, Tracks, beside, count_animals
-from bayes_issa.expressions.values import Classes, column_values
+from bayes_issa.expressions.values import Classes
 from bayes_issa.geo.clock import CLOCK_NAMES, clock_at_starts
 from bayes_issa.geo.durations import Duration, format_duration, parse_duration
 from bayes_issa.geo.projection import crs_label

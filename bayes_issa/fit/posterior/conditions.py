@@ -79,8 +79,8 @@ class Inputs:
     def observed(self, name: str) -> np.ndarray:
         """An input on every row of the strata, as numbers or as names of classes."""
         strata = self.study.require_strata(f"Choosing values of '{name}'")
-        if name == "sl_" and name in strata._steps:
-            return strata._steps[name].to_numpy(float)
+        if name == "sl_" and name in strata.steps:
+            return strata.steps[name].to_numpy(float)
         own = self.variable(name).name
         values = self._observed[own]
         if isinstance(values, Classes):
@@ -107,7 +107,7 @@ class Inputs:
             return choices[0]
         values = self.observed(name)
         if name == "sl_":
-            return float(np.median(values[self.study.require_strata(name)._first_rows]))
+            return float(np.median(values[self.study.require_strata(name).first_rows]))
         return float(values.mean())
 
     def read(self, argument: str, given: Conditions) -> pd.DataFrame:
@@ -187,9 +187,9 @@ class Inputs:
     def _follows(self, name: str, source: str) -> bool:
         """An imported table's own ``log_sl_`` or ``elev_end`` may have been made in another way."""
         strata = self.study.strata
-        if name == source or strata is None or not {name, source} <= set(strata._steps):
+        if name == source or strata is None or not {name, source} <= set(strata.steps):
             return True
-        own, other = (strata._steps[column].to_numpy() for column in (name, source))
+        own, other = (strata.steps[column].to_numpy() for column in (name, source))
         return _alike(_derived(name, source, other), own, 1e-3)
 
     def _known(self, argument: str, written: str) -> str:

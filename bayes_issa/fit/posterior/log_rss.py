@@ -29,7 +29,7 @@ def log_rss(
 ) -> pd.DataFrame:
     """``(x(x1) - x(x2)) . beta``, summarised over the draws. See `Fit.log_rss`."""
     require_probability("prob", prob)
-    inputs, columns = inputs or Inputs(fit._study), fit._study.design.columns
+    inputs, columns = inputs or Inputs(fit.posterior.study), fit.posterior.study.design.columns
     first, second, shared = _sides(inputs, x1, x2)
     differing = {name for name in first if (first[name] != second[name]).any()}
     _refuse_half_given(inputs, first, differing)
@@ -122,9 +122,9 @@ def _summarised(
     if subject.estimate is None:
         return table
     table["mean"] = subject.times(difference, estimate=True)[0]
-    if fit._averaged is None:
+    if fit.posterior.averaged is None:
         return with_wald_intervals(table, prob, None)
     # A sum is of as few animals as its rarest term.
-    counts = fit._estimates["beta"].count("id").to_numpy().ravel()
+    counts = fit.posterior.estimates["beta"].count("id").to_numpy().ravel()
     fewest = np.where(difference.any(axis=0), counts, counts.max()).min(axis=1)
     return with_wald_intervals(table, prob, fewest)

@@ -134,7 +134,7 @@ def has_joint_kernel(design: Design) -> bool:
 def movement_at(fit: "Fit", at: Conditions, level: Levels, prob: float) -> pd.DataFrame:
     """Natural parameters, mean length and speed. See `Fit.movement`."""
     require_probability("prob", prob)
-    terms = KernelTerms.of(Inputs(fit._study))
+    terms = KernelTerms.of(Inputs(fit.posterior.study))
     inputs, (table, traits) = terms.inputs, terms.read(at)
     matrices, extrapolated = terms.matrices(table, traits), inputs.beyond([table])
     of_step = ["sl_", "cos_ta_"] * terms.is_dependent

@@ -9,9 +9,9 @@ import pyproj
 import xarray as xr
 
 from bayes_issa.core.dropped import join_dropped
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.storage import ROWS_GROUP, STRATA_GROUP, strata_frames, strata_groups
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.tables.netcdf_record import Format, require_sound
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.model.design.design import Design, design_from_data, design_to_data
@@ -44,7 +44,7 @@ def write_fit(path: str | os.PathLike[str], idata: xr.DataTree, study: Study) ->
         "settings": study.settings,
         "cautions": study.cautions,
         "withheld": study.withheld,
-        "zone_assumed": study.strata is not None and study.strata._zone_assumed,
+        "zone_assumed": study.strata is not None and study.strata.zone_assumed,
     }
     steps = {name: column.to_numpy() for name, column in study.steps.items()}
     steps["id"] = pd.factorize(study.steps["id"])[0]
@@ -54,7 +54,7 @@ def write_fit(path: str | os.PathLike[str], idata: xr.DataTree, study: Study) ->
     tree = idata.copy()
     tree[_STEPS_GROUP] = xr.Dataset({name: ("stratum", column) for name, column in steps.items()})
     if study.strata is not None:
-        groups = strata_groups(*_needed(study.strata, study.design), study.strata._sizes)
+        groups = strata_groups(*_needed(study.strata, study.design), study.strata.sizes)
         for name, group in groups.items():
             tree[name] = group
     contents = {name: list(group.data_vars) for name, group in tree.children.items()}
@@ -97,21 +97,21 @@ def _study(record: dict[str, Any], tree: xr.DataTree) -> Study:
     )
 
 
-def _needed(strata: Strata, design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _needed(strata: StepTable, design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns that the likelihood and the checks use."""
-    names = {v.name for v in design.variables if v.tag != "length" or strata._table_roles}
+    names = {v.name for v in design.variables if v.tag != "length" or strata.table_roles}
     names |= {*_ALWAYS_KEPT, "sl_", "ta_", "cos_ta_", GROUP_COLUMN, LABEL_COLUMN}
     names |= {f"{name}{place}" for name in strata.landscape for place in ("", "_start")}
     shared, rows = (
-        frame.loc[:, frame.columns.isin(names)] for frame in (strata._shared, strata._steps)
+        frame.loc[:, frame.columns.isin(names)] for frame in (strata.shared, strata.steps)
     )
     return shared, rows
 
 
-def _strata(study: Study, tree: xr.DataTree, record: dict[str, Any]) -> Strata:
+def _strata(study: Study, tree: xr.DataTree, record: dict[str, Any]) -> StepTable:
     known = (study.tentative, study.design.interval, study.dropped, Landscape({}), study.crs)
     shared, rows, sizes = strata_frames(tree)
-    strata = Strata(shared, rows, sizes, *known, _zone_assumed=bool(record.get("zone_assumed")))
-    same = strata._shared["id"].tolist() == study.steps["id"].tolist()
+    strata = StepTable(shared, rows, sizes, *known, zone_assumed=bool(record.get("zone_assumed")))
+    same = strata.shared["id"].tolist() == study.steps["id"].tolist()
     require_sound(same, "its strata are not those of its steps")
     return strata

@@ -9,9 +9,9 @@ import pandas as pd
 import pyproj
 
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import Classes, Values
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.hierarchy.priors import GivenPriors
 from bayes_issa.movement.tentative import Tentative
@@ -48,7 +48,7 @@ class Study:
     dropped: pd.DataFrame
     settings: Mapping[str, Any] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
-    strata: Strata | None = None
+    strata: StepTable | None = None
     withheld: bool = False
 
     @property
@@ -71,7 +71,7 @@ class Study:
         """The variables that the user added to the PyMC model."""
         return self.settings.get("added", [])
 
-    def require_strata(self, purpose: str) -> Strata:
+    def require_strata(self, purpose: str) -> StepTable:
         """Refuse a fit that was saved without its strata."""
         if self.strata is None:
             raise BayesIssaError(
@@ -115,10 +115,10 @@ class Study:
             )
 
 
-def describe_study(design: Design, strata: Strata, values: Values, pooling: str) -> Study:
+def describe_study(design: Design, strata: StepTable, values: Values, pooling: str) -> Study:
     """Take from the strata what outlives them."""
-    used = pd.concat([strata._shared, strata._used_steps], axis=1)
-    rows = strata._first_rows[np.unique(strata._animal, return_index=True)[1]]
+    used = pd.concat([strata.shared, strata.used_steps], axis=1)
+    rows = strata.first_rows[np.unique(strata.animal, return_index=True)[1]]
     traits: dict[str, list[float | str]] = {}
     for name in (variable.name for variable in design.variables if variable.tag == "animal"):
         value = values[name]
@@ -127,13 +127,13 @@ def describe_study(design: Design, strata: Strata, values: Values, pooling: str)
         else:
             traits[name] = np.asarray(value)[rows].tolist()
     for name in (name for layer in strata.landscape.values() for name in layer._varies_with):
-        own = strata._shared.groupby("id", sort=False)
+        own = strata.shared.groupby("id", sort=False)
         if (
             name not in ("time", "id", *traits)
-            and name in strata._shared
+            and name in strata.shared
             and (own[name].nunique() == 1).all()
         ):
             traits[name] = [v if isinstance(v, str) else float(v) for v in own[name].first()]
     steps = used[[name for name in STEP_COLUMNS if name in used]]
-    known = (strata._tentative, steps, strata.crs, traits, strata.dropped)
+    known = (strata.tentative, steps, strata.crs, traits, strata.dropped)
     return Study(design, pooling, *known, strata=strata)

@@ -66,7 +66,7 @@ class Subject:
 
 def levels_of(fit: "Fit") -> list[str]:
     """The levels that differ from each other in a fit."""
-    study = fit._study
+    study = fit.posterior.study
     if study.pooling == "partial":
         return ["population", "new", *["group"] * bool(study.design.grouping), "animal"]
     return ["population"] if study.pooling == "complete" else ["animal"]
@@ -74,7 +74,7 @@ def levels_of(fit: "Fit") -> list[str]:
 
 def subjects(fit: "Fit", level: Levels, *, of_kernel: bool = False) -> Iterator[Subject]:
     """Those of some levels or ids. `of_kernel` takes a classical fit's draws on the log scale."""
-    posterior, study = fit._posterior, fit._study
+    posterior, study = fit.posterior.draws, fit.posterior.study
     ids = posterior["id"].to_numpy().tolist()
     known = ["population", "new"] * (study.pooling != "none")
     known += [*["group"] * bool(study.design.grouping), "animal", *ids]
@@ -88,14 +88,16 @@ def subjects(fit: "Fit", level: Levels, *, of_kernel: bool = False) -> Iterator[
 
     def coefficients(tree: xr.Dataset, name: str) -> Floats:
         logged = {"beta": "theta", "beta_population": "mu"}.get(name)
-        if of_kernel and fit._is_classical and logged in tree:
+        if of_kernel and fit.posterior.is_classical and logged in tree:
             draws = user_coefficients(study.design, tree[logged].to_numpy())
         else:
             draws = tree[name].transpose(..., "term").to_numpy()
         return draws.reshape(-1, *draws.shape[2:])
 
     def both(name: str) -> tuple[Floats, Floats | None]:
-        estimate = coefficients(fit._estimates, name) if fit._is_classical else None
+        estimate = (
+            coefficients(fit.posterior.estimates, name) if fit.posterior.is_classical else None
+        )
         return coefficients(posterior, name), estimate
 
     for name in dict.fromkeys(names):
@@ -104,7 +106,7 @@ def subjects(fit: "Fit", level: Levels, *, of_kernel: bool = False) -> Iterator[
         elif name == "new":
             yield _new_animal(fit)
         elif name == "group":
-            shared, draws = study.require_strata("level='group'")._shared, both("beta_group")[0]
+            shared, draws = study.require_strata("level='group'").shared, both("beta_group")[0]
             for index, group in enumerate(posterior["group"].to_numpy().tolist()):
                 members = shared.loc[shared[LABEL_COLUMN] == group, "id"].unique()
                 yield Subject(
@@ -118,7 +120,7 @@ def subjects(fit: "Fit", level: Levels, *, of_kernel: bool = False) -> Iterator[
 
 
 def _new_animal(fit: "Fit") -> Subject:
-    posterior, study = fit._posterior, fit._study
+    posterior, study = fit.posterior.draws, fit.posterior.study
     picks = np.arange(posterior.sizes["chain"] * posterior.sizes["draw"])
     seed = study.settings.get("seed", 0)
     betas, like = level_draws(posterior, study, "new", picks, seed)

@@ -22,11 +22,11 @@ def own_terms(fit: Fit) -> Bools:
 
     One that maximum likelihood lacks for some animal is none: the rest would be a biased sample.
     """
-    design = fit._study.design
+    design = fit.posterior.study.design
     plain = np.array([column.smooth is None for column in design.columns])
-    if fit._is_classical:
+    if fit.posterior.is_classical:
         plain &= np.isfinite(centred_slopes(fit)).all(axis=(0, 1))
-    return varying_terms(design, fit._study.pooling) & plain
+    return varying_terms(design, fit.posterior.study.pooling) & plain
 
 
 def unpooled_estimates(fit: Fit) -> pd.DataFrame:
@@ -35,12 +35,12 @@ def unpooled_estimates(fit: Fit) -> pd.DataFrame:
     Shared terms and splines stay at their posterior means. So does a term that an animal's steps
     cannot estimate, whose row is empty.
     """
-    strata = fit._study.require_strata("Fitting each animal on its own")
-    design = replace(fit._study.design, grouping=None)
+    strata = fit.posterior.study.require_strata("Fitting each animal on its own")
+    design = replace(fit.posterior.study.design, grouping=None)
     blocks = pose_problem(
         design, strata, settled_values(design, strata), "none", "normal", {}
     ).blocks
-    means = fit._posterior["beta"].mean(["chain", "draw"]).to_numpy()
+    means = fit.posterior.draws["beta"].mean(["chain", "draw"]).to_numpy()
     own, tables = own_terms(fit), []
     for index, start in enumerate(np.linalg.solve(design.to_user, means.T).T):
         table = blocks.table[blocks.table[:, 0] == index]
@@ -53,9 +53,9 @@ def unpooled_estimates(fit: Fit) -> pd.DataFrame:
             free &= ~np.isin(design.labels, found.lacking or design.labels)
         known = ~design.to_user[:, own & ~free].any(axis=1)
         errors = np.sqrt(np.diag(design.to_user @ covariance @ design.to_user.T))
-        rows = {"id": strata._animals[index], "term": design.labels}
+        rows = {"id": strata.animals[index], "term": design.labels}
         figures = pd.DataFrame(rows).assign(
-            strata=(strata._animal == index).sum(),
+            strata=(strata.animal == index).sum(),
             estimate=np.where(known, design.to_user @ beta, np.nan),
             se=np.where(known, errors, np.nan),
         )
@@ -68,10 +68,12 @@ def centred_slopes(fit: Fit) -> Floats:
 
     At covariates of 0, a slope and its interaction would be correlated by arithmetic alone.
     """
-    beta = (fit._estimates if fit._is_classical else fit._posterior)["beta"].to_numpy()
+    beta = (fit.posterior.estimates if fit.posterior.is_classical else fit.posterior.draws)[
+        "beta"
+    ].to_numpy()
     beta = beta.reshape(-1, *beta.shape[2:])
     fitted = beta[:, np.isfinite(beta).any(axis=(0, 2))]
-    return weighted_sums(fitted, np.linalg.inv(fit._study.design.uncentre).T)
+    return weighted_sums(fitted, np.linalg.inv(fit.posterior.study.design.uncentre).T)
 
 
 def slope_correlations(fit: Fit, terms: list[str], prob: float) -> pd.DataFrame:
@@ -80,7 +82,7 @@ def slope_correlations(fit: Fit, terms: list[str], prob: float) -> pd.DataFrame:
     If it is not modelled, it is the tracked animals' in each draw, plus the error of a sample of
     that many animals, which is normal on the scale of Fisher's z.
     """
-    study, slopes = fit._study, centred_slopes(fit)
+    study, slopes = fit.posterior.study, centred_slopes(fit)
     columns, pairs = study.design.columns, list(combinations(terms, 2))
     first, second = np.array([[study.design.labels.index(t) for t in pair] for pair in pairs]).T
     modelled = np.array(
@@ -97,16 +99,18 @@ def slope_correlations(fit: Fit, terms: list[str], prob: float) -> pd.DataFrame:
     deviations = slopes - slopes.mean(axis=1, keepdims=True)
     draws = of_pairs(deviations.mT @ deviations)
     error = 1 / np.sqrt(slopes.shape[1] - 3)
-    if not fit._is_classical:
+    if not fit.posterior.is_classical:
         rng = stream(study.settings.get("seed", 0), "sample of animals")
         normals = stats.norm.ppf((rng.permutation(len(draws)) + 0.5) / len(draws))  # evenly spread
         draws = np.tanh(np.arctanh(draws) + error * normals[:, None])
     if modelled.any():
-        factor = spread_factor(fit._posterior, study)
-        shared = Link.of(study.design).covariance(fit._posterior["mu"].values, factor @ factor.mT)
+        factor = spread_factor(fit.posterior.draws, study)
+        shared = Link.of(study.design).covariance(
+            fit.posterior.draws["mu"].values, factor @ factor.mT
+        )
         draws = np.where(modelled, of_pairs(shared.reshape(-1, *shared.shape[2:])), draws)
     rows = pd.DataFrame(pairs, columns=["first", "second"]).assign(modelled=modelled)
-    if not fit._is_classical:
+    if not fit.posterior.is_classical:
         return describe(rows, draws, prob)
     reach = stats.norm.ppf((1 + prob) / 2) * error
     lower, upper = np.tanh(np.arctanh(draws[0]) + np.array([[-reach], [reach]]))

@@ -5,9 +5,9 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import Values
 from bayes_issa.data.strata.offset import log_proposal, own_kernels
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.fit.samplers.problem import Problem, Tier
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.grouping import LABEL_COLUMN
@@ -24,20 +24,20 @@ from bayes_issa.model.likelihood.blocks import pack
 
 
 def pose_problem(
-    design: Design, strata: Strata, values: Values, pooling: str, slopes: str, given: GivenPriors
+    design: Design, strata: StepTable, values: Values, pooling: str, slopes: str, given: GivenPriors
 ) -> Problem:
     """Pack the data, and lay out the hierarchy and its priors."""
     tiers, unit = _tiers(design, strata, pooling, slopes)
     columns = (column.evaluate(values, centred=True) / column.scale for column in design.columns)
     log_q = log_proposal(strata, design.kernel)
     offset = None if log_q is None else -log_q
-    blocks = pack(columns, len(design.columns), offset, strata._sizes, unit)
+    blocks = pack(columns, len(design.columns), offset, strata.sizes, unit)
 
     start, mean_length = np.zeros((blocks.animals, blocks.terms)), np.nan
-    if design.kernel and strata._tentative:
-        mean_length = strata._steps["sl_"].to_numpy()[strata._first_rows].mean()
+    if design.kernel and strata.tentative:
+        mean_length = strata.steps["sl_"].to_numpy()[strata.first_rows].mean()
         own = [baseline_parameters(design, kernel) for kernel in own_kernels(strata, design.kernel)]
-        start[unit] = np.array(own)[strata._animal]
+        start[unit] = np.array(own)[strata.animal]
     spreads = np.any([tier.varying for tier in tiers], axis=0) & (pooling == "partial")
     priors = make_priors(design, mean_length, given, spreads)
     smooths = pd.factorize(pd.Series([column.smooth for column in design.columns]))[0]
@@ -46,13 +46,13 @@ def pose_problem(
 
 
 def _tiers(
-    design: Design, strata: Strata, pooling: str, slopes: str
+    design: Design, strata: StepTable, pooling: str, slopes: str
 ) -> tuple[tuple[Tier, ...], Ints]:
     """The tiers from the top down, and each stratum's member of the last."""
-    levels = [("", strata._animal, strata._animals)]
+    levels = [("", strata.animal, strata.animals)]
     if design.grouping:
         _require_two_levels(design, strata, pooling)
-        index, labels = pd.factorize(strata._shared[LABEL_COLUMN])
+        index, labels = pd.factorize(strata.shared[LABEL_COLUMN])
         levels.insert(design.grouping.within, (GROUP, index, list(labels)))
     if pooling == "partial":
         _refuse_confounded(design)
@@ -71,9 +71,9 @@ def _tiers(
     return tuple(tiers), above
 
 
-def _require_two_levels(design: Design, strata: Strata, pooling: str) -> None:
+def _require_two_levels(design: Design, strata: StepTable, pooling: str) -> None:
     name = design.grouping and design.grouping.name
-    if len(strata._animals) == 1:
+    if len(strata.animals) == 1:
         raise BayesIssaError(
             f"Slopes by '{name}' need several animals, but there is one. To let its parts differ, "
             "give each an id of its own, or use an interaction."

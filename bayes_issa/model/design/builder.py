@@ -8,11 +8,12 @@ import numpy as np
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.data.covariates.lookup import find_variable, variable_values, without_missing
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.sweeps import with_class_shares
 from bayes_issa.data.covariates.variables import STRATUM_TAGS, Classes, Values, Variable
 from bayes_issa.data.habitat.sources.coding import OTHER_CLASS
 from bayes_issa.data.strata.imported_movement import check_movement_columns
-from bayes_issa.data.strata.strata import Strata
+from bayes_issa.expressions.operands import Roles, Term, WrittenFactor, read_factor
 from bayes_issa.expressions.tree import (
     Expression,
     evaluate,
@@ -22,17 +23,17 @@ from bayes_issa.expressions.tree import (
     rewrite,
     variable_names,
 )
+from bayes_issa.expressions.values import refuse_not_finite
 from bayes_issa.model.design.bounds import require_few_columns
 from bayes_issa.model.design.coded_numbers import refuse_class_codes
 from bayes_issa.model.design.coding import Choice, Operand
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.model.design.design import Design
-from bayes_issa.model.design.formula import Roles, Term, WrittenFactor, parse_formula, read_factor
+from bayes_issa.model.design.formula import parse_formula
 from bayes_issa.model.design.grouping import find_grouping
 from bayes_issa.model.design.refusals import (
     refuse_constant,
     refuse_foreign_movement_terms,
-    refuse_not_finite,
     refuse_repeated_labels,
 )
 from bayes_issa.model.design.scaling import (
@@ -50,9 +51,11 @@ _ROWS_A_STRAY = 10_000
 _SQUARES = {f"{name}sq_": ("^", ("variable", name), ("constant", 2)) for name in ("sl_", "log_sl_")}
 
 
-def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[Design, Strata]:
+def build_design(
+    formula: str, strata: StepTable, kernel: Kernel | None
+) -> tuple[Design, StepTable]:
     """Return the design, and the strata that have all its variables."""
-    written, bars = parse_formula(formula, strata._table_roles or Roles())
+    written, bars = parse_formula(formula, strata.table_roles or Roles())
     check_movement_columns(strata, formula)
 
     def spelt_out(terms: Iterable[Term]) -> tuple[Term, ...]:
@@ -70,12 +73,10 @@ def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[D
     found = [find_variable(strata, name) for name in names]
     grouping, group_bars, strata = find_grouping(bars, without_missing(strata, found))
     values = {variable.name: variable_values(strata, variable) for variable in found}
-    variables = {v.name: _observed(v, values[v.name], strata._first_rows) for v in found}
+    variables = {v.name: _observed(v, values[v.name], strata.first_rows) for v in found}
 
     coded = {operand: _code_operand(operand, variables, values) for operand in operands}
-    require_few_columns(
-        ([coded[operand] for operand in term] for term in terms), len(strata._steps)
-    )
+    require_few_columns(([coded[operand] for operand in term] for term in terms), len(strata.steps))
     refuse_class_codes((operand.expression for operand in operands), strata)
     references = {
         operand.choices[0].factors[0]: [choice.factors[0] for choice in operand.choices[1:]]
@@ -93,11 +94,11 @@ def build_design(formula: str, strata: Strata, kernel: Kernel | None) -> tuple[D
     columns, uncentre = _fit_basis(columns, references, values, strata)
     matrix = tuple(map(tuple, uncentre.tolist()))
     known = tuple(variables.values())
-    design = Design(formula, tuple(columns), known, kernel, strata._interval, matrix, grouping)
+    design = Design(formula, tuple(columns), known, kernel, strata.interval, matrix, grouping)
     return design, strata
 
 
-def _with_unpenalised(term: Term, strata: Strata) -> list[Term]:
+def _with_unpenalised(term: Term, strata: StepTable) -> list[Term]:
     """Put before a smooth the terms that its basis leaves out: its level, and its straight line."""
     if not (smooths := smooths_of(term)):
         return [term]
@@ -115,9 +116,9 @@ def _with_unpenalised(term: Term, strata: Strata) -> list[Term]:
     return [*[level] * (not cancels), *[line] * (not period), term]
 
 
-def _spelt_out(term: Term, strata: Strata, kernel: Kernel | None) -> Term:
+def _spelt_out(term: Term, strata: StepTable, kernel: Kernel | None) -> Term:
     """Put in the definitions of assigned columns, and give a family's square one spelling."""
-    parts = [replace(part, expression=strata._spelt_out(part.expression)) for part in term]
+    parts = [replace(part, expression=strata.spelt_out(part.expression)) for part in term]
     for name in set(_SQUARES).intersection(kernel.main_terms if kernel else ()):
         spellings = (("variable", name), _SQUARES[name])
         # A log-normal's is centred, like any power, so that the unit of length does not matter.
@@ -196,7 +197,7 @@ def _code_operand(
 
 
 def _fit_basis(
-    columns: Sequence[Column], references: References, values: Values, strata: Strata
+    columns: Sequence[Column], references: References, values: Values, strata: StepTable
 ) -> tuple[list[Column], Floats]:
     means: dict[Factor, float] = {}
     for column in columns:
@@ -208,13 +209,13 @@ def _fit_basis(
             if not ((numbers == 0) | (numbers == 1)).all():
                 # Uniform controls lie far from where the kernel does.
                 moves = factor.depends & {"length", "turn"}
-                typical = numbers[strata._first_rows] if moves else numbers
+                typical = numbers[strata.first_rows] if moves else numbers
                 means[factor] = float(typical.mean())
     centred, uncentre = centre_columns(columns, means, references)
     scales, of_smooths = [], dict.fromkeys((column.smooth for column in columns), 0.0)
     for column in centred:
         numbers = column.evaluate(values, centred=True)
-        sd = within_stratum_sd(numbers, strata._first_rows, strata._sizes)
+        sd = within_stratum_sd(numbers, strata.first_rows, strata.sizes)
         if sd <= 1e-12 * np.abs(numbers).max():
             refuse_constant(column, columns, all_zero=not numbers.any())
         is_indicator = not any(factor in means for factor in column.factors)

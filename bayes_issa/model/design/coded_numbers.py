@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Iterator
 
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import layer_variable
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.expressions.parse import read_call
 from bayes_issa.expressions.tree import Expression
 
 _MEANS = ("along", "ellipse", "bridge", "availability")
 
 
-def refuse_class_codes(expressions: Iterable[Expression], strata: Strata) -> None:
+def refuse_class_codes(expressions: Iterable[Expression], strata: StepTable) -> None:
     """Comparing codes, or making a factor of them, is sound."""
     names = [name for expression in expressions for name in _numbers(expression)]
     questions = [

@@ -2,15 +2,14 @@
 
 import math
 import re
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from formulaic import Formula
 
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.limits import require_within
-from bayes_issa.expressions.parse import NAME, QUOTED, parse_expression, require_short
-from bayes_issa.expressions.tree import Expression, rewrite
+from bayes_issa.expressions.operands import Roles, Term, WrittenFactor, read_factor
+from bayes_issa.expressions.parse import NAME, QUOTED, require_short
 from bayes_issa.geo.clock import PERIODS
 from bayes_issa.model.design.smooths import smooth_expression
 
@@ -18,18 +17,6 @@ MOST_TERMS = 2_000
 
 _MOST_PRODUCTS = 200_000
 _MOST_HARMONICS = 12
-_SHORT_NAMES = {("log", ("variable", "sl_")): "log_sl_", ("cos", ("variable", "ta_")): "cos_ta_"}
-
-
-@dataclass(frozen=True)
-class WrittenFactor:
-    """One operand of a formula. Two spellings of one expression are equal."""
-
-    label: str = field(compare=False)
-    expression: Expression
-
-
-type Term = tuple[WrittenFactor, ...]
 
 
 @dataclass(frozen=True)
@@ -44,24 +31,6 @@ class Bar:
     correlated: bool
     group: tuple[str, ...] = ("id",)
     intercept: bool = True
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The names that a formula may use for the animal, the stratum and the response."""
-
-    animal: Collection[str] = ("id",)
-    stratum: Collection[str] = ("step_id_",)
-    case: Collection[str] = ("case_",)
-
-
-def read_factor(text: str) -> WrittenFactor:
-    """Parse one operand, spelling ``log(sl_)`` and ``cos(ta_)`` by their short names."""
-    written = parse_expression(text.strip())
-    expression = rewrite(
-        written, lambda part: ("variable", _SHORT_NAMES[part]) if part in _SHORT_NAMES else part
-    )
-    return WrittenFactor(_SHORT_NAMES.get(written, text.strip().strip("`")), expression)
 
 
 def parse_formula(text: str, roles: Roles) -> tuple[list[Term], list[Bar]]:

@@ -8,10 +8,11 @@ import pandas as pd
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.covariates.specs import CENTRE_TERMS, computed_variable, share_name
 from bayes_issa.data.covariates.variables import Variable, builtin_variable, layer_variable
+from bayes_issa.expressions.operands import read_factor
 from bayes_issa.expressions.tree import multiplicands, variable_names
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.model.design.design import Design
-from bayes_issa.model.design.formula import read_factor, split_outside_brackets
+from bayes_issa.model.design.formula import split_outside_brackets
 from bayes_issa.movement.kernel import Kernel
 
 

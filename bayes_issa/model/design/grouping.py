@@ -9,8 +9,8 @@ import pandas as pd
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.covariates.lookup import find_variable, variable_values
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import STRATUM_TAGS, Classes
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.model.design.design import Grouping
 from bayes_issa.model.design.formula import Bar
 
@@ -18,14 +18,16 @@ from bayes_issa.model.design.formula import Bar
 LABEL_COLUMN = "slope_group_"
 
 
-def find_grouping(bars: Sequence[Bar], strata: Strata) -> tuple[Grouping | None, list[Bar], Strata]:
+def find_grouping(
+    bars: Sequence[Bar], strata: StepTable
+) -> tuple[Grouping | None, list[Bar], StepTable]:
     """Give the second level, the bars that belong to it, and strata in the order of its groups."""
     others = [bar for bar in bars if bar.group != ("id",)]
     for name in dict.fromkeys(name for bar in others for name in bar.group):
         missing = _column(strata, name).isna().to_numpy()
-        strata = strata._without(np.repeat(missing, strata._sizes), f"'{name}' is missing")
+        strata = strata.without(np.repeat(missing, strata.sizes), f"'{name}' is missing")
     index = {bar: pd.factorize(group_labels(strata, bar.group))[0] for bar in others}
-    grouped = [bar for bar in others if not np.array_equal(index[bar], strata._animal)]
+    grouped = [bar for bar in others if not np.array_equal(index[bar], strata.animal)]
     if not others:
         return None, [], strata
     if not grouped:
@@ -39,8 +41,8 @@ def find_grouping(bars: Sequence[Bar], strata: Strata) -> tuple[Grouping | None,
             f"'{first.text}' and '{bar.text}' group the strata in different ways, but a model can "
             "have only one level besides the animal. Make one of them a fixed effect."
         )
-    within = _nested(group, strata._animal)
-    if not (within or _nested(strata._animal, group)):
+    within = _nested(group, strata.animal)
+    if not (within or _nested(strata.animal, group)):
         name = ":".join(first.group)
         raise BayesIssaError(
             f"In '{first.text}', some animals are in several groups and some groups have several "
@@ -56,18 +58,18 @@ def _nested(inner: Ints, outer: Ints) -> bool:
     return bool((pd.Series(outer).groupby(inner).nunique() == 1).all())
 
 
-def group_labels(strata: Strata, columns: Sequence[str]) -> pd.Series:
+def group_labels(strata: StepTable, columns: Sequence[str]) -> pd.Series:
     """Name each stratum's group."""
     labels, *rest = (_column(strata, name) for name in columns)
     return labels.str.cat(rest, sep=":") if rest else labels
 
 
-def _column(strata: Strata, name: str) -> pd.Series:
+def _column(strata: StepTable, name: str) -> pd.Series:
     """A name's value on each stratum, as text."""
     if name == "id":
-        return strata._shared["id"].astype("str")
-    if name == "year" and name not in strata._shared and "t1_" in strata._shared:
-        return _as_text(strata._shared["t1_"].dt.year.to_numpy(float, na_value=np.nan))
+        return strata.shared["id"].astype("str")
+    if name == "year" and name not in strata.shared and "t1_" in strata.shared:
+        return _as_text(strata.shared["t1_"].dt.year.to_numpy(float, na_value=np.nan))
     variable = find_variable(strata, name, "A group of random slopes")
     if variable.tag not in STRATUM_TAGS:
         raise BayesIssaError(
@@ -76,22 +78,22 @@ def _column(strata: Strata, name: str) -> pd.Series:
         )
     values = variable_values(strata, variable)
     if isinstance(values, Classes):
-        codes = pd.Series(values.codes[strata._first_rows])
+        codes = pd.Series(values.codes[strata.first_rows])
         return codes.map(dict(enumerate(values.levels))).astype("str")
-    return _as_text(values[strata._first_rows])
+    return _as_text(values[strata.first_rows])
 
 
 def _as_text(numbers: Floats) -> pd.Series:
     return pd.Series(numbers).map("{:.15g}".format, na_action="ignore").astype("str")
 
 
-def take_strata(strata: Strata, order: Ints) -> Strata:
+def take_strata(strata: StepTable, order: Ints) -> StepTable:
     """The strata at these positions, which must keep each animal's together. Nothing is counted."""
     if np.array_equal(order, np.arange(len(strata))):
         return strata
     return replace(
         strata,
-        _shared=strata._shared.iloc[order].reset_index(drop=True),
-        _steps=strata._steps.iloc[strata._rows_of(order)].reset_index(drop=True),
-        _sizes=strata._sizes[order],
+        shared=strata.shared.iloc[order].reset_index(drop=True),
+        steps=strata.steps.iloc[strata.rows_of(order)].reset_index(drop=True),
+        sizes=strata.sizes[order],
     )

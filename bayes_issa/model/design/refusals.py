@@ -65,15 +65,6 @@ def refuse_repeated_labels(columns: Sequence[Column]) -> None:
         )
 
 
-def refuse_not_finite(label: str, numbers: Floats) -> None:
-    """Refuse a transformation that fails on some rows."""
-    if count := int((~np.isfinite(numbers)).sum()):
-        raise BayesIssaError(
-            f"'{label}' is infinite or undefined on {count:,} of {numbers.size:,} rows, as the log "
-            "of 0 or of a negative number is. Shift the variable, as in log(x + 1)."
-        )
-
-
 def refuse_foreign_movement_terms(columns: Sequence[Column], kernel: Kernel) -> None:
     """Refuse functions of length or turn that would take the kernel out of its family."""
     for tag, option, family, terms in (

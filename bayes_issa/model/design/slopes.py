@@ -8,9 +8,10 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.expressions.operands import Term, WrittenFactor
 from bayes_issa.model.design.coding import Choice, Key, Operand, code_terms
 from bayes_issa.model.design.columns import Column
-from bayes_issa.model.design.formula import Bar, Term, WrittenFactor
+from bayes_issa.model.design.formula import Bar
 
 type Operands = Mapping[WrittenFactor, Operand]
 

@@ -4,30 +4,30 @@ from dataclasses import replace
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.data.covariates.lookup import variable_values
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import STRATUM_TAGS, Classes
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.grouping import LABEL_COLUMN, group_labels
 
 
-def settle(design: Design, strata: Strata) -> Strata:
+def settle(design: Design, strata: StepTable) -> StepTable:
     """Add the columns. Any part of the result has the same values, an availability too."""
     shared, steps = {}, {}
     for variable in design.variables:
-        if variable.tag != "length" and not strata._has(variable.name):
+        if variable.tag != "length" and not strata.has(variable.name):
             values = variable_values(strata, variable)
             column = values.to_categorical() if isinstance(values, Classes) else values
             if variable.tag in STRATUM_TAGS:
-                shared[variable.name] = column[strata._first_rows]
+                shared[variable.name] = column[strata.first_rows]
             else:
                 steps[variable.name] = column
     if design.grouping:
         shared[LABEL_COLUMN] = group_labels(strata, design.grouping.columns).array
     return replace(
-        strata, _shared=strata._shared.assign(**shared), _steps=strata._steps.assign(**steps)
+        strata, shared=strata.shared.assign(**shared), steps=strata.steps.assign(**steps)
     )
 
 
-def settled_values(design: Design, strata: Strata) -> dict[str, Floats | Classes]:
+def settled_values(design: Design, strata: StepTable) -> dict[str, Floats | Classes]:
     """Each variable on every row."""
     return {variable.name: variable_values(strata, variable) for variable in design.variables}

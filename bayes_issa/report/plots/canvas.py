@@ -142,6 +142,6 @@ def chosen(argument: str, asked: Names, known: Iterable[str]) -> list[str]:
 
 def pooled_label(fit: Fit) -> str:
     """What the level ``population`` is in this fit."""
-    if fit._study.pooling == "partial":
+    if fit.posterior.study.pooling == "partial":
         return "population"
-    return "pooled" if fit._posterior.sizes["id"] > 1 else "animal"
+    return "pooled" if fit.posterior.draws.sizes["id"] > 1 else "animal"

@@ -53,13 +53,13 @@ def coefficients(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure
     prob
         The probability of the intervals.
     """
-    study = require_fit(fit)._study
+    study = require_fit(fit).posterior.study
     columns = {column.label: column for column in study.design.columns if not column.smooth}
     terms, summary = chosen("terms", terms, columns), fit.summary(prob=prob)
     rows = summary[summary["level"].isin(["population", "group", "animal"])]
     rows = pd.concat(rows[rows["term"] == term] for term in terms).loc[:, :"upper"]
     if grouping := study.design.grouping:
-        shared = study.require_strata("A plot of groups")._shared
+        shared = study.require_strata("A plot of groups").shared
         inner, outer = (LABEL_COLUMN, "id") if grouping.within else ("id", LABEL_COLUMN)
         is_inner = rows["level"] == ("group" if grouping.within else "animal")
         rows["within"] = rows["id"].map(shared.groupby(inner)[outer].first()).where(is_inner)

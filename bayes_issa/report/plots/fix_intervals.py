@@ -73,10 +73,16 @@ def fix_intervals(source: Tracks | Steps | Strata | Fit) -> Figure:
 def _fixes(source: object) -> pd.DataFrame:
     if isinstance(source, Tracks):
         return source.to_frame().reset_index(drop=True)
-    holder = source._study.strata if isinstance(source, Fit) else source
-    if not isinstance(holder, Steps | Strata) or holder._fixes is None:
+    fixes = None
+    if isinstance(source, Steps):
+        fixes = source._fixes
+    elif isinstance(source, Strata):
+        fixes = source.table.fixes
+    elif isinstance(source, Fit) and source.posterior.study.strata is not None:
+        fixes = source.posterior.study.strata.fixes
+    if fixes is None:
         raise BayesIssaError(
             f"This {type(source).__name__} does not hold the fixes, as no ready table and no "
             "loaded fit does. Give the result of read_tracks."
         )
-    return holder._fixes.reset_index(drop=True)
+    return fixes.reset_index(drop=True)

@@ -53,8 +53,8 @@ def movement(
         The probability of the bands.
     """
     prob = require_probability("prob", prob)
-    terms = KernelTerms.of(Inputs(require_fit(fit)._study))
-    inputs, strata = terms.inputs, fit._study.require_strata("A plot of movement")
+    terms = KernelTerms.of(Inputs(require_fit(fit).posterior.study))
+    inputs, strata = terms.inputs, fit.posterior.study.require_strata("A plot of movement")
     at = usual_conditions(terms) if at is None else at
     given, (table, traits) = inputs.read("at", at), terms.read(at)
     if set(given) - set(terms.conditions):
@@ -63,11 +63,11 @@ def movement(
     level = [name for name in levels_of(fit) if name in _MOST_DRAWS]
     own = np.ones(len(strata), bool)
     if animal is not None:
-        level = chosen("animal", str(animal), strata._animals)
-        own = (strata._shared["id"] == level[0]).to_numpy()
+        level = chosen("animal", str(animal), strata.animals)
+        own = (strata.shared["id"] == level[0]).to_numpy()
     used, matrices = _lengths_and_turns(terms), terms.matrices(table, traits)
     grids = {name: _edges(name, values[own], terms) for name, values in used.items()}
-    units = units_of(fit._study.design.variables)
+    units = units_of(fit.posterior.study.design.variables)
     titles = [stated(table.iloc[row].to_dict(), units) for row in range(len(table))]
 
     matched = [name for name in table if name in given or inputs.choices(name)]
@@ -103,7 +103,7 @@ def movement(
 
 def _lengths_and_turns(terms: KernelTerms) -> dict[str, Floats]:
     strata = terms.inputs.study.require_strata("A plot of movement")
-    steps, used = strata._used_steps, {}
+    steps, used = strata.used_steps, {}
     if terms.kernel.family:
         used["sl_"] = steps["sl_"].to_numpy(float)
     if terms.kernel.turning and "ta_" in steps:
@@ -116,7 +116,7 @@ def _lengths_and_turns(terms: KernelTerms) -> dict[str, Floats]:
 
 def _steps_like(inputs: Inputs, condition: dict[Any, Any], among: Bools) -> Bools:
     """The used steps in a condition's classes, and the fifth that is nearest to each number."""
-    like, rows = among.copy(), inputs.study.require_strata("A plot of movement")._first_rows
+    like, rows = among.copy(), inputs.study.require_strata("A plot of movement").first_rows
     for name in sorted(condition, key=lambda name: not inputs.choices(name)):
         observed = inputs.observed(name)[rows]
         if inputs.choices(name):

@@ -84,7 +84,7 @@ def response(
     prob
         The probability of the bands.
     """
-    inputs = Inputs(require_fit(fit)._study)
+    inputs = Inputs(require_fit(fit).posterior.study)
     given = inputs.read("at", at or {})
     if len(given) > 1:
         raise BayesIssaError("at takes one value for each variable. For several panels, give by=.")
@@ -170,8 +170,8 @@ def _numbers(fit: Fit, inputs: Inputs, panel: _Panel, prob: float) -> pd.DataFra
     x = found[f"{name}_x1" if along == name else column_name(along)]
     strata, observed = inputs.study.require_strata("A response curve"), inputs.observed(along)
     is_classes, kept = isinstance(panel.grid, list), np.array(found["level"] != "animal")
-    starts = strata._first_rows[np.unique(strata._animal, return_index=True)[1]]
-    for animal, own in zip(strata._animals, np.split(observed, starts[1:]), strict=True):
+    starts = strata.first_rows[np.unique(strata.animal, return_index=True)[1]]
+    for animal, own in zip(strata.animals, np.split(observed, starts[1:]), strict=True):
         covered = x.isin(pd.unique(own)) if is_classes else x.between(own.min(), own.max())
         kept |= (found["id"] == animal) & covered
     held = dict(panel.held)

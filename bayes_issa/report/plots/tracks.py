@@ -78,12 +78,16 @@ def located_steps(source: Located) -> tuple[pd.DataFrame, pyproj.CRS | None, Lan
     """The ``id``, ends and time of the steps that have coordinates, their CRS and their layers."""
     land = Landscape({})
     if isinstance(source, Fit):
-        if source._study.withheld:
+        if source.posterior.study.withheld:
             raise BayesIssaError("This fit was saved with strata=False, so it holds no tracks.")
-        steps, crs, strata = source._study.steps, source._study.crs, source._study.strata
+        steps, crs, strata = (
+            source.posterior.study.steps,
+            source.posterior.study.crs,
+            source.posterior.study.strata,
+        )
         land = land if strata is None else strata.landscape
     elif isinstance(source, Strata):
-        steps = pd.concat([source._shared, source._used_steps], axis=1)
+        steps = pd.concat([source.table.shared, source.table.used_steps], axis=1)
         crs, land = source.crs, source.landscape
     elif isinstance(source, Steps):
         steps, crs = source.to_frame(), source.crs

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.covariates.lookup import find_variable, variable_values
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import Classes, Variable
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.fit.fit import Fit
@@ -36,17 +37,21 @@ def used_available(
         Ids. The default is all.
     """
     if isinstance(source, Fit):
-        strata, inputs = source._study.require_strata("This plot"), Inputs(source._study)
+        strata, inputs = (
+            source.posterior.study.require_strata("This plot"),
+            Inputs(source.posterior.study),
+        )
         known = {name: inputs.variable(name) for name in selection_inputs(inputs)}
     elif isinstance(source, Strata):
-        strata, known = source, {name: find_variable(source, name) for name in source.landscape}
+        strata = source.table
+        known = {name: find_variable(strata, name) for name in strata.landscape}
     else:
         raise BayesIssaError(f"This plot needs a fit or strata, not a {type(source).__name__}.")
     names = list(known) if variables is None else np.atleast_1d(np.array(variables)).tolist()
     if not names:
         raise BayesIssaError("There is no layer to plot. Name the columns, as in variables='elev'.")
     found = {name: known.get(name) or find_variable(strata, name, "The plot") for name in names}
-    included = strata._shared["id"].isin(chosen("animals", animals, strata._animals)).to_numpy()
+    included = strata.shared["id"].isin(chosen("animals", animals, strata.animals)).to_numpy()
     tables = {name: _shares(strata, variable, included) for name, variable in found.items()}
     whole = pd.concat(table.assign(variable=name) for name, table in tables.items())
     whole = whole.reindex(columns=["variable", "label", "left", "right", "used", "available"])
@@ -61,13 +66,13 @@ def used_available(
     return figure
 
 
-def _shares(strata: Strata, variable: Variable, included: np.ndarray) -> pd.DataFrame:
+def _shares(strata: StepTable, variable: Variable, included: np.ndarray) -> pd.DataFrame:
     found = variable_values(strata, variable)
     values = found.codes if isinstance(found, Classes) else found
     counted, used, stratum = (
-        included[strata._stratum] & np.isfinite(values),
-        strata._used,
-        strata._stratum,
+        included[strata.stratum] & np.isfinite(values),
+        strata.used,
+        strata.stratum,
     )
     if not (counted & used).any() or not (counted & ~used).any():
         raise BayesIssaError(f"'{variable.name}' has no value on these steps. Leave it out.")

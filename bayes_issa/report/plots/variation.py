@@ -44,8 +44,8 @@ def shrinkage(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure:
     prob
         The probability of the intervals.
     """
-    study = require_fit(fit)._study
-    if study.pooling != "partial" or fit._is_classical:
+    study = require_fit(fit).posterior.study
+    if study.pooling != "partial" or fit.posterior.is_classical:
         raise BayesIssaError(
             "Only a hierarchy shrinks, and this fit has none. Fit several animals with "
             "pooling='partial', by method='nuts' or 'laplace'."
@@ -115,7 +115,7 @@ def correlations(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure
     prob
         The probability of the intervals.
     """
-    labels, prob = require_fit(fit)._study.design.labels, require_probability("prob", prob)
+    labels, prob = require_fit(fit).posterior.study.design.labels, require_probability("prob", prob)
     varying, slopes = np.array(labels)[own_terms(fit)].tolist(), centred_slopes(fit).mean(axis=0)
     names = chosen("terms", terms, varying) if varying else []
     names = names[:_MOST_CORRELATED] if terms is None else names
@@ -151,7 +151,7 @@ def correlations(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure
         axes.label_outer()
     figure.align_labels()
     note = f"Slopes at mean covariates, with their correlation and its {100 * prob:g}% interval."
-    if fit._is_classical:
+    if fit.posterior.is_classical:
         note += " Errors of the estimates can make one up, or hide it."
     elif not table["modelled"].all():
         note += " One that is not modelled tends to be too weak."

@@ -9,9 +9,9 @@ from bayes_issa.cli.commands.init.classes import choose_classes
 from bayes_issa.cli.commands.init.draft import Draft, usable
 from bayes_issa.cli.commands.init.rasters import at_ends
 from bayes_issa.core.arrays import Floats
+from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.controls import make_strata, off_raster_error
-from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.telemetry.steps import Steps
 
 _CONTROLS = 5
@@ -47,13 +47,13 @@ def screen_terms(drafts: Sequence[Draft], steps: Steps, seed: int) -> None:
     if not (layers := usable(drafts)):
         return
     land = Landscape({draft.name: layer for draft, layer in layers.items()})
-    strata = make_strata(steps, land, controls=_CONTROLS, seed=seed)
+    strata = make_strata(steps, land, controls=_CONTROLS, seed=seed).table
     kept: dict[str, Floats] = {}
     for draft in layers:
-        values = strata._steps[draft.name].to_numpy()
+        values = strata.steps[draft.name].to_numpy()
         columns = values[:, None]
         if draft.codes:
-            choose_classes(draft, values[strata._first_rows])
+            choose_classes(draft, values[strata.first_rows])
             columns = np.column_stack([np.isin(values, c) for c in draft.keys["classes"].values()])
         own = linalg.orth(_within_strata(columns.astype(float), strata), rcond=1e-9)
         if not own.size:
@@ -75,9 +75,9 @@ def screen_terms(drafts: Sequence[Draft], steps: Steps, seed: int) -> None:
         kept[draft.name] = own
 
 
-def _within_strata(columns: Floats, strata: Strata) -> Floats:
+def _within_strata(columns: Floats, strata: StepTable) -> Floats:
     """Departures from each stratum's mean, which alone enter the likelihood. Exactly 0 if none."""
-    first, sizes = strata._first_rows, strata._sizes
+    first, sizes = strata.first_rows, strata.sizes
     differences = columns - np.repeat(columns[first], sizes, axis=0)
     means = np.add.reduceat(differences, first) / sizes[:, None]
     return differences - np.repeat(means, sizes, axis=0)
