@@ -16,7 +16,14 @@ class BayesIssaError(ValueError):
 
 
 class BayesIssaWarning(UserWarning):
-    """A result that needs a second look. The message says why, and what to do."""
+    """A result that needs a second look. The message says why, and what to do.
+
+    It ends with the code of its `Finding`, which is ``args[0]``.
+    """
+
+    def __str__(self) -> str:
+        code = getattr(self.args[0], "code", None)
+        return super().__str__() + (f" [{code}]" if code else "")
 
 
 def warn(message: str) -> None:

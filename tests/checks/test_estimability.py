@@ -102,5 +102,5 @@ def test_what_cannot_be_simulated_is_refused(fit, land):
     refused(bi.Process({"elev": 0.01}, **KERNEL), "Did you mean 'elev'", spread={"elv": 1})
     table = model_of(choices([100]), pooling="complete").fit(method="ml")
     refused(table, "without the distributions")
-    apart = bi.Model(fit.posterior.study.strata, "elev", pooling="none").fit(method="ml")
+    apart = bi.Model(bi.Strata(fit.posterior.study.strata), "elev", pooling="none").fit(method="ml")
     refused(apart, "no population")

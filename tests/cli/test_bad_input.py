@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -96,7 +97,7 @@ def test_one_message_and_no_sampling(study, command, monkeypatch, fault):
 def quick_run(study, command, monkeypatch):
     """A run that would give other results than the demo's, with no sampling and no map."""
     fit = bi.load_fit(study / "fit.nc")
-    fit = type(fit)(fit.idata.isel(draw=slice(500)), fit.posterior.study)
+    fit = type(fit)(replace(fit.posterior, idata=fit.idata.isel(draw=slice(500))))
     monkeypatch.setattr(bi.Model, "fit", lambda *_, **__: fit)
     monkeypatch.setattr(run, "checked_requests", lambda *_: [])
     return lambda: command("run", study / "model.toml", "--out", study)

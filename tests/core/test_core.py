@@ -71,7 +71,7 @@ def test_messages_suggest_and_shorten():
 
 
 def test_a_warning_points_at_the_callers_line():
-    table = {"step_id_": [1, 1, 2, 2], "case_": [1, 0, 1, 0], "name": list("aabb")}
+    table = {"step_id_": [1, 1, 2, 2], "case_": [1, 0, 1, 0], "id": ["a", "a", "A ", "A "]}
     with pytest.warns(bi.BayesIssaWarning) as caught:
         bi.read_strata(pd.DataFrame(table))
     assert caught[0].filename == __file__

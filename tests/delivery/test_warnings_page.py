@@ -17,6 +17,7 @@ PASSING_ON = {
     "fit/model.py:fit",
     "fit/posterior/paths.py:simulate_level",
     "space_use/maps/description.py:finished_map",
+    "fit/rsa.py:fit_rsa",
     "space_use/walkers/paths.py:table",
 }
 

@@ -96,10 +96,10 @@ def test_controls_and_the_offset_follow_each_animals_proposal(shortest):
 
     of_length = lengths.logpdf(frame["sl_"]) - np.log(kept)
     of_turn = stats.vonmises.logpdf(about_mode, abs(kappa))
-    np.testing.assert_allclose(log_proposal(strata, Kernel()), of_length + of_turn)
-    np.testing.assert_allclose(log_proposal(strata, Kernel(turning=None)), of_length)
-    np.testing.assert_allclose(log_proposal(strata, Kernel(step_length=None)), of_turn)
-    assert log_proposal(strata, Kernel(None, None)) is None
+    np.testing.assert_allclose(log_proposal(strata.table, Kernel()), of_length + of_turn)
+    np.testing.assert_allclose(log_proposal(strata.table, Kernel(turning=None)), of_length)
+    np.testing.assert_allclose(log_proposal(strata.table, Kernel(step_length=None)), of_turn)
+    assert log_proposal(strata.table, Kernel(None, None)) is None
 
 
 @pytest.mark.parametrize("scale", [70, 200])
@@ -112,7 +112,7 @@ def test_with_the_offset_the_estimated_kernel_does_not_depend_on_the_proposal(sc
     strata = bi.read_strata(
         pd.DataFrame(table), step_length=bi.Gamma(1.5, scale), turning=bi.VonMises(0)
     )
-    log_q = log_proposal(strata, Kernel()).reshape(size)
+    log_q = log_proposal(strata.table, Kernel()).reshape(size)
     x = np.stack([np.log(lengths), -lengths / 50, np.cos(turns)], axis=-1)
 
     def cost(beta):

@@ -29,7 +29,7 @@ RICH = [
 
 
 def built(formula, strata, kernel=GAMMA):
-    design, strata = build_design(formula, strata, kernel)
+    design, strata = build_design(formula, strata.table, kernel)
     return design, {v.name: variable_values(strata, v) for v in design.variables}
 
 
@@ -181,8 +181,8 @@ def test_labels_alone_make_a_design(night, log_rss):
 def test_a_missing_value_drops_rows_only_if_the_formula_uses_it(strata):
     gaps = bi.Strata(replace(strata.table, shared=strata.table.shared.copy()))
     gaps.table.shared.loc[:2, "temp"] = np.nan
-    assert len(build_design("elev", gaps, GAMMA)[1]) == len(strata)
-    kept = build_design("elev:I(temp > 280)", gaps, GAMMA)[1]
+    assert len(build_design("elev", gaps.table, GAMMA)[1]) == len(strata)
+    kept = build_design("elev:I(temp > 280)", gaps.table, GAMMA)[1]
     assert (len(kept), reasons(kept)["'temp' is missing or infinite"]) == (len(strata) - 3, 3)
 
 
@@ -232,7 +232,7 @@ def test_a_class_that_no_step_has_is_named(strata):
 )
 def test_refusals(strata, formula, message):
     with pytest.raises(bi.BayesIssaError, match=message):
-        build_design(formula, strata, GAMMA)
+        build_design(formula, strata.table, GAMMA)
 
 
 def test_collinear_terms_are_named(strata):
@@ -248,5 +248,5 @@ def test_collinear_terms_are_named(strata):
 )
 def test_a_formula_is_never_run_as_python(strata, tmp_path, formula):
     with pytest.raises(bi.BayesIssaError):
-        build_design(formula.format(tmp_path / "made"), strata, GAMMA)
+        build_design(formula.format(tmp_path / "made"), strata.table, GAMMA)
     assert not list(tmp_path.iterdir())

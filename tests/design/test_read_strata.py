@@ -23,7 +23,7 @@ PROPOSAL = {"step_length": bi.Gamma(2, 12), "turning": bi.VonMises(0)}
 
 
 def matrix_of(formula, strata, kernel=None):
-    design, strata = build_design(formula, strata, kernel)
+    design, strata = build_design(formula, strata.table, kernel)
     values = {v.name: variable_values(strata, v) for v in design.variables}
     return pd.DataFrame(design.matrix(values), columns=design.labels)
 
@@ -41,7 +41,7 @@ def test_amts_adjustments_and_our_offset_describe_one_kernel(example):
     proposal["turning"] = bi.VonMises(0.183128845)
     strata = bi.read_strata(example("deer/amt_strata.csv.gz"), crs=3035, **proposal)
     beta = [0.5506540356, -1 / 460.1901913386, 0.7892072131 - 1, -0.1913996075]
-    predictor = matrix_of("forest", strata, Kernel()) @ beta - log_proposal(strata, Kernel())
+    predictor = matrix_of("forest", strata, Kernel()) @ beta - log_proposal(strata.table, Kernel())
     assert log_likelihood(predictor, strata.to_frame()) == pytest.approx(-2058.21268012, abs=1e-7)
 
 
@@ -76,10 +76,12 @@ def test_strata_come_back_from_a_csv_file(tmp_path, land, options):
     assert back.table.interval == ours.table.interval
     assert back.table.tentative.by_animal == ours.table.tentative.by_animal
     assert back.table.tentative.shortest == options.get("drop_shorter", 0)
-    np.testing.assert_allclose(log_proposal(back, Kernel()), log_proposal(ours, Kernel()))
+    np.testing.assert_allclose(
+        log_proposal(back.table, Kernel()), log_proposal(ours.table, Kernel())
+    )
     formula = "elev_end + I(cover == 'bog') + log_sl_:night + sl_:elev_start + cos_ta_:hour"
     pd.testing.assert_frame_equal(*(matrix_of(formula, s, Kernel()) for s in (ours, back)))
-    variables = [build_design(formula, s, Kernel())[0].variables for s in (ours, back)]
+    variables = [build_design(formula, s.table, Kernel())[0].variables for s in (ours, back)]
     assert [(v.source, v.tag, v.layer) for v in variables[0]] == [
         (v.source, v.tag, v.layer) for v in variables[1]
     ]
@@ -127,7 +129,9 @@ def test_times_take_a_zone_and_an_order_and_names_any_case():
 
 
 def test_a_tables_own_hour_is_not_taken_for_utc():
-    design, _ = build_design("sl_:hour", bi.read_strata(TABLE.assign(hour=[3, 3, 9, 9])), None)
+    design, _ = build_design(
+        "sl_:hour", bi.read_strata(TABLE.assign(hour=[3, 3, 9, 9])).table, None
+    )
     assert (design.variables[1].source, design.variables[1].limits) == ("column", (3, 9))
 
 
@@ -206,13 +210,13 @@ def test_a_tables_own_log_sl_serves_under_its_name_but_not_as_the_log(strata):
 def test_a_misspelt_column_is_not_mistaken_for_its_start():
     table = TABLE.assign(forest_end=[0, 1, 1, 0], forest_start=[0, 0, 1, 1])
     with pytest.raises(bi.BayesIssaError, match="Did you mean 'forest_end'"):
-        build_design("forest", bi.read_strata(table), None)
+        build_design("forest", bi.read_strata(table).table, None)
 
 
 def test_a_gap_does_not_turn_a_trait_into_a_layer(strata):
     table = strata.to_frame()
     table.loc[1, ["sex", "temp", "elev"]] = None
-    design, kept = build_design("elev + elev:sex + elev:temp", bi.read_strata(table), None)
+    design, kept = build_design("elev + elev:sex + elev:temp", bi.read_strata(table).table, None)
     assert [variable.tag for variable in design.variables] == ["end", "animal", "time"]
     assert reasons(kept) == {"'elev' is missing or infinite": 1}
 
@@ -230,6 +234,6 @@ def test_a_covariates_range_leaves_out_stray_controls_but_no_used_step():
     x[[1, 11]], x[0] = 50, -7
     table = pd.DataFrame({"step_id_": np.arange(20_000) // 10, "x": x})
     table["case_"] = table.index % 10 == 0
-    assert build_design("x", bi.read_strata(table), None)[0].variables[0].limits == (-7, 1)
+    assert build_design("x", bi.read_strata(table).table, None)[0].variables[0].limits == (-7, 1)
     table.loc[21, "x"] = 50
-    assert build_design("x", bi.read_strata(table), None)[0].variables[0].limits == (-7, 50)
+    assert build_design("x", bi.read_strata(table).table, None)[0].variables[0].limits == (-7, 50)

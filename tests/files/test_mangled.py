@@ -54,7 +54,7 @@ def strata():
 def test_a_mangled_formula_gives_only_our_errors(strata, formula):
     with warnings.catch_warnings(), suppress(bi.BayesIssaError):
         warnings.simplefilter("ignore", bi.BayesIssaWarning)
-        assert build_design(formula, strata, None)[0].columns
+        assert build_design(formula, strata.table, None)[0].columns
 
 
 @SEEDED
@@ -83,7 +83,7 @@ def test_a_mangled_model_file_gives_only_our_errors(tmp_path_factory, text):
 )
 def test_a_vast_formula_is_refused_before_it_is_expanded(strata, formula):
     with pytest.raises(bi.BayesIssaError, match="the limit is"):
-        build_design(formula, strata, None)
+        build_design(formula, strata.table, None)
 
 
 def test_a_large_real_formula_is_within_the_limits():

@@ -27,7 +27,7 @@ STRATA_GROUP, ROWS_GROUP = "strata", "strata_rows"
 _FORMAT = Format(
     "strata", 1, "strata that bayes_issa saved", "Copy the file again, or use Strata.save."
 )
-_OTHER_FRAMES = {"fixes": "_fixes", "steps_before_filters": "_used_before"}
+_OTHER_FRAMES = {"fixes": "fixes", "steps_before_filters": "used_before"}
 _STRATA_COMPARED = 2000
 
 

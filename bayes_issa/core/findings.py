@@ -1,0 +1,108 @@
+"""All that the package finds amiss with a result, as one coded type."""
+
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from bayes_issa.core.errors import BayesIssaWarning
+
+# A note changes no number, a caution may, and with a problem the result should not be used.
+type Severity = Literal["note", "caution", "problem"]
+type Affects = Literal["data", "coefficients", "effects", "paths", "map", "checks", "run"]
+
+KINDS: dict[str, "FindingKind"] = {}
+# As a kind writes an option: [fit]draws=2000, or [tracks]tz= for any value.
+OPTION = re.compile(r"\[(?P<table>[\w.]+)\](?P<key>\w+)=(?P<value>'[^']*'|\{[^}]*\}|[\w.-]*\w|)")
+
+_PACKAGE_FOLDER = f"{Path(__file__).parent.parent}{os.sep}"
+
+
+class Finding(str):
+    """A sentence on what is amiss, and what to do about it in Python.
+
+    Attributes
+    ----------
+    code
+        Its entry in the manual's page of warnings. Unlike the words, it does not change.
+    severity
+        ``"note"`` if no number changes, ``"caution"`` if one may, and ``"problem"`` if the result
+        should not be used.
+    affects
+        ``"data"``, ``"coefficients"``, ``"effects"``, ``"paths"``, ``"map"``, ``"checks"`` or
+        ``"run"``.
+    in_model_file
+        The same sentence, with the advice in a model file's keys.
+    values
+        What the sentence quotes, by name. A file does not keep these.
+    """
+
+    code: str
+    severity: Severity
+    affects: Affects
+    in_model_file: str
+    values: Mapping[str, Any]
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Self:
+        """Rebuild a finding from `to_data`'s result."""
+        finding = cls(data["text"])
+        finding.code, finding.severity = data["code"], data["severity"]
+        finding.affects, finding.in_model_file = data["affects"], data["in_model_file"]
+        finding.values = data.get("values", {})
+        return finding
+
+    def to_data(self) -> dict[str, str]:
+        """As JSON can store it."""
+        fields = ("code", "severity", "affects", "in_model_file")
+        return {"text": str(self)} | {name: getattr(self, name) for name in fields}
+
+
+@dataclass(frozen=True)
+class FindingKind:
+    """One entry of the manual's page of warnings. Called with its values, it gives a `Finding`.
+
+    Attributes
+    ----------
+    says, advice
+        Templates for `str.format`. An option is written as in `OPTION`.
+    file_advice
+        For a model file, where more than the spelling of options differs.
+    when
+        For the manual alone: the limit that sets it off, or what else a reader needs.
+    """
+
+    code: str
+    severity: Severity
+    affects: Affects
+    says: str
+    advice: str = ""
+    file_advice: str | None = None
+    when: str = ""
+
+    def __post_init__(self) -> None:
+        assert KINDS.setdefault(self.code, self) == self, f"Two kinds have the code {self.code}."
+
+    def __call__(self, **values: Any) -> Finding:
+        texts = {"text": self.template(), "in_model_file": self.template(model_file=True)}
+        filled = {name: text.format(**values) for name, text in texts.items()}
+        return Finding.from_data(vars(self) | filled | {"values": values})
+
+    def template(self, *, model_file: bool = False) -> str:
+        """What it says and advises, in Python's terms or a model file's."""
+        advice = self.file_advice if model_file and self.file_advice is not None else self.advice
+        return OPTION.sub(_as_key if model_file else r"\2=\3", f"{self.says} {advice}".strip())
+
+
+def _as_key(option: re.Match[str]) -> str:
+    table, key, value = option.groups()
+    value = {"True": "true", "False": "false"}.get(value, value).replace("'", '"')
+    return f"{key}{f' = {value}' if value else ''} under [{table}]"
+
+
+def warn(finding: Finding) -> None:
+    """Warn, pointing at the user's own line."""
+    warnings.warn(BayesIssaWarning(finding), skip_file_prefixes=(_PACKAGE_FOLDER,), stacklevel=2)
