@@ -41,11 +41,12 @@ class Grid:
 
     def locate(self, x: Floats, y: Floats) -> tuple[Bools, Ints, Ints]:
         """Find which points lie on the grid, and the rows and columns of those that do."""
-        rows, columns = self._indices(x, y)
+        rows, columns = self.indices(x, y)
         inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
         return inside, rows[inside].astype(np.int64), columns[inside].astype(np.int64)
 
-    def _indices(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    def indices(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Fractional rows and columns of points, on the grid or off it."""
         t = self.transform
         with np.errstate(invalid="ignore"):  # a failed projection gives infinities
             if self.crs.is_geographic:
@@ -89,7 +90,7 @@ class Grid:
 
 def cell_positions(grid: Grid, x: Floats, y: Floats, crs: object) -> tuple[Floats, Floats]:
     """Fractional rows and columns of points in `crs`, on the grid or off it."""
-    return grid._indices(*transform_points(x, y, crs, grid.crs))
+    return grid.indices(*transform_points(x, y, crs, grid.crs))
 
 
 def turns_towards(bounds: Sequence[Any], longitudes: Any) -> Any:

@@ -51,8 +51,8 @@ def refused(source, message, **options):
 )
 def test_utc_is_assumed_only_if_nothing_states_a_zone(table, assumed):
     assert times_of(table) == UTC.tolist()
-    assert bi.read_tracks(table)._zone_assumed is assumed
-    assert not bi.read_tracks(table, tz="UTC")._zone_assumed
+    assert bi.read_tracks(table).zone_assumed is assumed
+    assert not bi.read_tracks(table, tz="UTC").zone_assumed
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,7 @@ def test_utc_is_assumed_only_if_nothing_states_a_zone(table, assumed):
 )
 def test_a_note_may_state_utc(tmp_path, note, assumed):
     (tmp_path / "a.csv").write_bytes(f"{note}\n{FIXES.to_csv(index=False)}".encode())
-    assert bi.read_tracks(tmp_path / "a.csv")._zone_assumed is assumed
+    assert bi.read_tracks(tmp_path / "a.csv").zone_assumed is assumed
 
 
 def test_movebank_in_another_zone_is_a_question():

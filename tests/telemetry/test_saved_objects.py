@@ -45,7 +45,7 @@ def test_objects_that_r_saved(name, crs, assumed):
     assert (fixes["x_"] - 650_000).tolist() == [0, 120, 180, 400, 5000, 5090, 5300, 5320]
     assert (fixes["y_"] - 5_096_000).tolist() == [0, 40, 200, 230, 900, 1100, 1150, 1400]
     assert tracks.crs.to_epsg() == 32632
-    assert tracks._zone_assumed is assumed
+    assert tracks.zone_assumed is assumed
 
 
 def test_a_posixlt_is_a_clock_in_its_zone_or_in_none(tmp_path):
@@ -94,7 +94,7 @@ def test_a_workspace_gives_its_data_frames_and_other_objects_by_name(tmp_path):
 @pytest.mark.parametrize("name", ["points.geojson", "track.gpx"])
 def test_geojson_and_gpx(name):
     assert_same_fixes(SAVED / name, FOUR)
-    assert not bi.read_tracks(SAVED / name)._zone_assumed
+    assert not bi.read_tracks(SAVED / name).zone_assumed
 
 
 def test_geojson_as_gdal_writes_it_in_a_projection(tmp_path):
@@ -123,5 +123,5 @@ def test_each_gpx_track_is_an_animal_and_waypoints_are_apart(tmp_path):
     (path := tmp_path / "a.gpx").write_bytes(GPX.replace(track, waypoint + track + second).encode())
     with pytest.warns(bi.BayesIssaWarning, match=r"a\.gpx/waypoints"):
         assert_same_fixes(path, pd.concat([FOUR, FOUR.assign(id="007")]))
-    assert not bi.read_tracks(path / "tracks")._zone_assumed
+    assert not bi.read_tracks(path / "tracks").zone_assumed
     assert len(bi.read_tracks(path / "waypoints").to_frame()) == 1

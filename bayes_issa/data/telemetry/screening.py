@@ -30,7 +30,7 @@ def screen_fixes(
             _refuse_habit(name, spikes[rows])
         left = rows[~spikes[rows]]
         lengths = np.hypot(np.diff(x[left]), np.diff(y[left]))
-        jumps[left[1:]] = lengths / np.diff(t[left]) > tracks._max_speed
+        jumps[left[1:]] = lengths / np.diff(t[left]) > tracks.max_speed
     dropped = join_dropped(
         count_dropped(fixes["id"][spikes], "out-and-back spike", "fix"),
         count_dropped(fixes["id"][jumps], "move faster than max_speed", "step"),

@@ -53,11 +53,15 @@ class Steps:
     tolerance: pd.Timedelta
     dropped: pd.DataFrame
     # The length of the step before each, which a filter may have removed. NaN opens a burst.
-    _previous_length: Floats
+    previous_length: Floats
     # id, t_, x_ and y_ of all fixes of all animals, which no filter removes.
-    _fixes: pd.DataFrame
+    fixes: pd.DataFrame
     # Whether the times stated no zone, and were taken as UTC.
-    _zone_assumed: bool = False
+    zone_assumed: bool = False
+    _zone_assumed = property(lambda self: self.zone_assumed)  # TEMPORARY
+    _fixes = property(lambda self: self.fixes)  # TEMPORARY
+    _previous_length = property(lambda self: self.previous_length)  # TEMPORARY
+    _look_up = property(lambda self: self.look_up)  # TEMPORARY
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row a step, sorted by animal and time.
@@ -89,7 +93,7 @@ class Steps:
         return replace(
             self,
             _frame=self._frame[kept].reset_index(drop=True),
-            _previous_length=self._previous_length[kept],
+            previous_length=self.previous_length[kept],
             dropped=join_dropped(self.dropped, *counts),
         )
 
@@ -149,7 +153,7 @@ class Steps:
         >>> steps = steps.join("animals.csv", id="name")
         """
         options = (id, time, match, max_gap, tz, date_order, clock_change)
-        columns = joined_columns(self._frame, self._zone_assumed, self._taken(), table, *options)
+        columns = joined_columns(self._frame, self.zone_assumed, self._taken(), table, *options)
         return replace(self, _frame=pd.concat([self._frame, columns], axis=1))
 
     def _taken(self) -> set[str]:
@@ -157,11 +161,15 @@ class Steps:
 
     def _rows(self) -> Rows:
         count, times = len(self._frame), partial(times_in, self._frame)
-        return Rows(count, self.to_frame, self._look_up, times, _OUTCOMES, self._zone_assumed)
+        return Rows(count, self.to_frame, self.look_up, times, _OUTCOMES, self.zone_assumed)
 
-    def _look_up(self, name: str) -> Floats | Classes:
+    def look_up(self, name: str) -> Floats | Classes:
+        """The values of a column, or of a term of the clock, at each step's start.
+
+        :meta private:
+        """
         if name in CLOCK_NAMES:
-            return clock_at_starts(name, self._frame, self.crs, self._zone_assumed)
+            return clock_at_starts(name, self._frame, self.crs, self.zone_assumed)
         if name not in self._frame:
             known = [other for other in (*CLOCK_NAMES, *self._frame) if other not in _OUTCOMES]
             raise BayesIssaError(
@@ -284,7 +292,7 @@ def make_steps(
         dropped,
         previous.to_numpy(),
         positions,
-        tracks._zone_assumed,
+        tracks.zone_assumed,
     )
 
 

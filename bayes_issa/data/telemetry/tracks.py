@@ -39,9 +39,10 @@ class Tracks:
     crs: pyproj.CRS
     dropped: pd.DataFrame
     # Whether the times stated no zone, and were taken as UTC.
-    _zone_assumed: bool = False
+    zone_assumed: bool = False
     # In metres a second. `clean` may have to leave a faster move, which no step must span.
-    _max_speed: float = math.inf
+    max_speed: float = math.inf
+    _zone_assumed = property(lambda self: self.zone_assumed)  # TEMPORARY
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``id t_ x_ y_`` and the input's other columns, sorted by animal and time."""
@@ -108,9 +109,9 @@ class Tracks:
         kept, dropped = apply_rules(self._frame, rules)
         report_cleaning(self._frame["id"], kept, dropped)
         frame = self._frame[kept].reset_index(drop=True)
-        limit = min(self._max_speed, math.inf if max_speed is None else parse_speed(max_speed))
+        limit = min(self.max_speed, math.inf if max_speed is None else parse_speed(max_speed))
         dropped = join_dropped(self.dropped, dropped)
-        return replace(self, _frame=frame, dropped=dropped, _max_speed=limit)
+        return replace(self, _frame=frame, dropped=dropped, max_speed=limit)
 
     def __repr__(self) -> str:
         fixes = self._frame
