@@ -90,7 +90,7 @@ def test_keys_of_layers_that_vary(folder):
         "home": whole(land["elev"].distance_to(road).mean_within(50)),
     }
     for name, cells in expected.items():
-        held = land[name]._held(pd.Timestamp("2020-01-03"), {"pack": "south"})
+        held = land[name].raster_at(pd.Timestamp("2020-01-03"), {"pack": "south"})
         np.testing.assert_array_equal(whole(held), cells)
     path = folder / "model.toml"
     files = {folder / name for name in layer_files(read_model_file(path), path)}

@@ -72,7 +72,7 @@ def test_a_series_warns_once(tmp_path):
     files = [write_raster(tmp_path / f"2020-01-0{day}.tif", cells) for day in (1, 2)]
     layer = bi.Layer.dated(files)
     with pytest.warns(bi.BayesIssaWarning, match="no data") as said:
-        assert all(np.isnan(whole(layer._piece(key))[0, 1]) for key in (0, 1))
+        assert all(np.isnan(whole(layer.raster_of(key))[0, 1]) for key in (0, 1))
     assert len(said) == 1
 
 
@@ -119,12 +119,12 @@ def test_real_zeros_and_255s_pass_in_silence(path, cells):
     ],
 )
 def test_class_codes_are_told_from_whole_amounts(path, cells, are_codes):
-    assert bool(bi.Layer(write_raster(path, cells.astype("int16")))._class_signs()) == are_codes
+    assert bool(bi.Layer(write_raster(path, cells.astype("int16"))).likely_codes()) == are_codes
 
 
 def test_real_rasters_are_told_apart(example):
     names = ["elk/landcover", "fisher/landuse", "elk/elevation", "fisher/popden", "deer/forest"]
-    found = [bool(bi.Layer(example(f"{name}.tif"))._class_signs()) for name in names]
+    found = [bool(bi.Layer(example(f"{name}.tif")).likely_codes()) for name in names]
     assert found == [True, True, False, False, False]
 
 
@@ -196,7 +196,7 @@ def test_class_tables(path, write):
     assert whole(layer).tolist() == [[0, 1, 2], [2, 0, 0]]
     grouped = bi.Layer(path, classes={"wet": "Bog", "dry": ["Forêt", 2]})
     assert whole(grouped).tolist() == [[1, 1, 0], [0, 1, 1]]
-    assert bi.Layer(path)._class_signs() == NAMES
+    assert bi.Layer(path).likely_codes() == NAMES
     with pytest.raises(bi.BayesIssaError, match="Did you mean 'Open'"):
         bi.Layer(path, classes={"a": "Opn"})
 

@@ -82,7 +82,7 @@ def monthly(stamp):
 def months_read(layer, times):
     steps = pd.DataFrame({"t": pd.DatetimeIndex(times)})
     x, y = np.full((2, len(steps)), [[10], [50]])
-    return layer._sample_steps(x, y, layer.grid.crs, steps, np.arange(len(steps)), "t")
+    return layer.sample_steps(x, y, layer.grid.crs, steps, np.arange(len(steps)), "t")
 
 
 @pytest.mark.parametrize("stamp", [0, 0.5, 1])

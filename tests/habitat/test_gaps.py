@@ -81,7 +81,7 @@ def test_two_flags_in_derived_and_dated_layers_and_in_maps(raster, flags):
 
     def second_of_a_series(path):
         layer = bi.Layer.dated({"2020-01-02": raster(DEM), "2020-01-03": path})
-        return [whole(layer._piece(key)) for key in (0, 1)]
+        return [whole(layer.raster_of(key)) for key in (0, 1)]
 
     for make in (
         lambda path: whole(bi.Layer(path).terrain("slope")),
@@ -151,7 +151,7 @@ def test_real_zeros_and_honest_spikes_stay(raster, kind):
 
 def test_a_flag_does_not_make_a_mask_look_like_classes(raster):
     layer = bi.Layer(raster(np.where(SCATTERED, 255, HILLS > 0)))
-    assert not layer._class_signs()
+    assert not layer.likely_codes()
     with pytest.warns(bi.BayesIssaWarning, match="taken as no data"):
         np.testing.assert_array_equal(np.isnan(whole(layer)), SCATTERED)
 

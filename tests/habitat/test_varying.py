@@ -56,7 +56,7 @@ def random_steps(count=400, first="2002-12-15", days=90):
 
 def at_steps(layer, steps):
     x, y = steps["x"].to_numpy(), steps["y"].to_numpy()
-    return layer._sample_steps(x, y, UTM, steps, np.arange(len(steps)), "t2_")
+    return layer.sample_steps(x, y, UTM, steps, np.arange(len(steps)), "t2_")
 
 
 def by_search(steps, stack=CELLS, match="nearest", gap=10):
@@ -75,14 +75,14 @@ def test_a_step_takes_the_raster_that_a_search_finds(folder, match, gap):
     layer, steps = bi.Layer.dated(files(folder), match=match, max_gap=f"{gap}d"), random_steps()
     expected = by_search(steps, match=match, gap=gap)
     np.testing.assert_array_equal(at_steps(layer, steps), expected)
-    served = np.concatenate([rows for _, rows in layer._pieces(steps, "t2_")])
+    served = np.concatenate([rows for _, rows in layer.rasters_for(steps, "t2_")])
     assert sorted(served) == list(np.flatnonzero(~np.isnan(expected)))
 
 
 @pytest.mark.parametrize(("match", "index"), [("before", 0), ("nearest", 0), ("after", 1)])
 def test_a_fix_at_three_between_layers_at_midnight_and_ten(folder, match, index):
     rasters = dict(zip(["2020-01-01 00:00", "2020-01-01 10:00"], files(folder), strict=False))
-    held = bi.Layer.dated(rasters, match=match)._held(pd.Timestamp("2020-01-01 03:00"), {})
+    held = bi.Layer.dated(rasters, match=match).raster_at(pd.Timestamp("2020-01-01 03:00"), {})
     np.testing.assert_array_equal(whole(held), CELLS[index])
 
 
@@ -111,7 +111,7 @@ def test_every_source_and_its_pickled_copy_give_the_same(folder, source):
     layer, steps = SOURCES[source](folder), random_steps()
     for copy in layer, pickle.loads(pickle.dumps(bi.Landscape({"snow": layer})))["snow"]:
         np.testing.assert_array_equal(at_steps(copy, steps), by_search(steps))
-    block = layer._held(DAYS[1], {}).read(slice(2, 7), slice(1, 4))
+    block = layer.raster_at(DAYS[1], {}).read(slice(2, 7), slice(1, 4))
     np.testing.assert_array_equal(block, CELLS[1, 2:7, 1:4])
     assert layer.grid.bounds == pytest.approx((WEST, NORTH - 360, WEST + 450, NORTH))
 
@@ -121,10 +121,10 @@ def test_a_cube_in_degrees_with_flags_and_classes():
     coords = {"time": DAYS, "lat": lat, "lon": lon}
     source = xr.DataArray(CELLS, coords, attrs={"_FillValue": 4})
     layer = bi.Layer.dated(source, classes={"deep": 3, "thin": [1]})
-    found = layer._held(DAYS[2], {}).sample(lon - 360.04, lat[:, None] + 0.04, 4326)
+    found = layer.raster_at(DAYS[2], {}).sample(lon - 360.04, lat[:, None] + 0.04, 4326)
     np.testing.assert_array_equal(found, np.array([0, 1, 2, 0, np.nan])[CELLS[2]])
     assert layer.levels == ("deep", "thin", "other")
-    assert layer._codes == ((1, "thin"), (3, "deep"))
+    assert layer.codes == ((1, "thin"), (3, "deep"))
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_a_cube_in_degrees_with_flags_and_classes():
 )
 def test_a_long_month_or_a_leap_year_is_covered_to_its_end(folder, keys, last):
     layer = bi.Layer.dated(dict(zip(keys, files(folder), strict=False)), match="before")
-    np.testing.assert_array_equal(whole(layer._held(pd.Timestamp(last), {})), CELLS[1])
+    np.testing.assert_array_equal(whole(layer.raster_at(pd.Timestamp(last), {})), CELLS[1])
 
 
 DERIVATIONS = {
@@ -153,14 +153,14 @@ def test_a_derived_layer_is_derived_from_each_raster(folder, derive):
     expected = by_search(steps, [whole(single) for single in singles])
     np.testing.assert_allclose(at_steps(layer, steps), expected)
     np.testing.assert_allclose(at_steps(pickle.loads(pickle.dumps(layer)), steps), expected)
-    assert layer._recipe == singles[0]._recipe == layer._held(DAYS[0], {})._recipe
+    assert layer.recipe == singles[0].recipe == layer.raster_at(DAYS[0], {}).recipe
 
 
 def test_a_raster_is_derived_only_when_a_step_needs_it():
     layer = bi.Layer.dated(cube().where(cube().time > DAYS[0], 1)).distance_to(3)
-    assert whole(layer._held(DAYS[1], {})).max() > 0
+    assert whole(layer.raster_at(DAYS[1], {})).max() > 0
     with pytest.raises(bi.BayesIssaError, match=r"band 1.*No cell of the raster is 3"):
-        layer._held(DAYS[0], {})
+        layer.raster_at(DAYS[0], {})
 
 
 def test_redraws_do_not_open_files_again(folder, monkeypatch):
@@ -191,11 +191,11 @@ def test_each_animal_reads_its_own_layer_on_its_own_grid(folder, tmp_path):
     padded[:6, 6:] = coarse[1:].repeat(3, 0).repeat(3, 1)
     expected = np.where(steps["id"] == "a", by_search(steps), padded[steps["row"], steps["column"]])
     np.testing.assert_array_equal(at_steps(layer, steps), expected)
-    assert layer._varies_with == ("id", "time")
+    assert layer.varies_with == ("id", "time")
     assert layer.grid.bounds == (WEST, NORTH - 360, WEST + 540, NORTH + 90)
-    assert layer._keys_at(DAYS, {"id": "b"}).tolist() == [0] * 4
-    for key, cells in zip(layer._keys_at(DAYS, {"id": "a"}), CELLS, strict=True):
-        np.testing.assert_array_equal(whole(layer._piece(key)), cells)
+    assert layer.raster_keys_at(DAYS, {"id": "b"}).tolist() == [0] * 4
+    for key, cells in zip(layer.raster_keys_at(DAYS, {"id": "a"}), CELLS, strict=True):
+        np.testing.assert_array_equal(whole(layer.raster_of(key)), cells)
 
 
 def test_a_number_finds_its_layer_however_it_is_typed_and_a_gap_finds_none(folder):
@@ -224,8 +224,8 @@ def test_time_since_is_that_of_the_last_event_before_the_step(tmp_path, counts_f
     assert min(expected) == (0 if counts_from else 1)
     day = pd.Timestamp("2003-09-01", tz="UTC")
     ages = np.array([[age(day, row, column) for column in range(15)] for row in range(12)])
-    np.testing.assert_array_equal(whole(layer._held(day, {})), ages)
-    np.testing.assert_array_equal(whole(layer.indicator([0, 1])._held(day, {})), ages < 2)
+    np.testing.assert_array_equal(whole(layer.raster_at(day, {})), ages)
+    np.testing.assert_array_equal(whole(layer.indicator([0, 1]).raster_at(day, {})), ages < 2)
 
 
 def test_no_data_in_a_raster_of_years_is_the_users_to_explain(tmp_path):
@@ -234,23 +234,23 @@ def test_no_data_in_a_raster_of_years_is_the_users_to_explain(tmp_path):
         years.time_since(never=50)
     for flag, middle in (True, 50), (False, np.nan):
         layer = bi.Layer.by("id", {"a": years}).time_since(never=50, nodata_is_never=flag)
-        np.testing.assert_array_equal(whole(layer._held(DAYS[0], {"id": "a"})), [[13, middle, 50]])
+        np.testing.assert_array_equal(whole(layer.raster_at(DAYS[0], {"id": "a"})), [[13, middle, 50]])
 
 
 def test_a_recipe_holds_what_changes_values_and_no_path(folder):
     first, second = files(folder)[:2]
     named = bi.Layer(first, classes={"wood": [2, 1]}).indicator("wood").mean_within(60)
     coded = bi.Layer(second).indicator([1, 2]).mean_within(60.0)
-    assert named._recipe == coded._recipe == "indicator([1, 2]).mean_within(60)"
-    assert bi.Layer(first)._recipe is bi.Layer.dated(cube())._recipe is None
+    assert named.recipe == coded.recipe == "indicator([1, 2]).mean_within(60)"
+    assert bi.Layer(first).recipe is bi.Layer.dated(cube()).recipe is None
     wider = bi.Layer(first).indicator([1, 2]).mean_within(90)
     with pytest.raises(bi.BayesIssaError, match=r"mean_within\(90\) here"):
-        recipe_change("x", named._recipe, wider._recipe)
+        recipe_change("x", named.recipe, wider.recipe)
     scenario = bi.Layer(first).indicator(1).mean_within(60)
-    assert "Unless its values" in recipe_change("x", named._recipe, scenario._recipe)
-    assert "as stored here" in recipe_change("x", named._recipe, None)
+    assert "Unless its values" in recipe_change("x", named.recipe, scenario.recipe)
+    assert "as stored here" in recipe_change("x", named.recipe, None)
     either = bi.Layer.by("id", {"a": named, "b": wider})
-    assert recipe_change("x", either._recipe, wider._recipe) is None
+    assert recipe_change("x", either.recipe, wider.recipe) is None
 
 
 def dated(folder, **options):
@@ -264,9 +264,9 @@ def by_id(folder):
 REFUSALS = {
     "a place alone has no value": lambda f: dated(f).sample(X, X, UTM),
     "varies with 'id', so a place": lambda f: whole(by_id(f).terrain("slope")),
-    "needs a value of 'time'": lambda f: dated(f)._held(None, {}),
-    "needs a value of 'id'": lambda f: by_id(f)._held(DAYS[0], {}),
-    "no raster for time 2003-02-05": lambda f: dated(f)._held(pd.Timestamp("2003-02-05"), {}),
+    "needs a value of 'time'": lambda f: dated(f).raster_at(None, {}),
+    "needs a value of 'id'": lambda f: by_id(f).raster_at(DAYS[0], {}),
+    "no raster for time 2003-02-05": lambda f: dated(f).raster_at(pd.Timestamp("2003-02-05"), {}),
     "no layer for the id 'b', only for 'a'": lambda f: at_steps(by_id(f), random_steps()),
     "needs the column 'id'": lambda f: at_steps(by_id(f), random_steps().drop(columns="id")),
     "two layers for the year '1'": lambda f: bi.Layer.by("year", {1: "a", "1": "b"}),

@@ -44,16 +44,16 @@ class Features:
         require_extra("vector", "Features")
         import shapely
 
-        self._recipe = f"features where {' '.join(str(where).split())}" if where else "features"
+        self.recipe = f"features where {' '.join(str(where).split())}" if where else "features"
         if isinstance(path, str | os.PathLike):
-            self._label = f"'{path}'"
+            self.label = f"'{path}'"
             shapes, stated = _read(path, layer, where)
         elif hasattr(path, "crs") and hasattr(path, "geometry"):
             if layer is not None or where is not None:
                 raise BayesIssaError(
                     "layer= and where= apply to files. Select the GeoDataFrame's rows instead."
                 )
-            self._label = f"the {type(path).__name__}"
+            self.label = f"the {type(path).__name__}"
             shapes, stated = np.asarray(path.geometry), path.crs
         else:
             raise BayesIssaError(
@@ -62,20 +62,20 @@ class Features:
             )
         while (shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT).any():
             shapes = shapely.get_parts(shapes)
-        self._shapes = shapes[~shapely.is_missing(shapes) & ~shapely.is_empty(shapes)]
-        if not len(self._shapes):
+        self.shapes = shapes[~shapely.is_missing(shapes) & ~shapely.is_empty(shapes)]
+        if not len(self.shapes):
             cause = f" where {where}. Check the condition" if where else ". Check the source"
-            raise BayesIssaError(f"There are no points, lines or polygons in {self._label}{cause}.")
+            raise BayesIssaError(f"There are no points, lines or polygons in {self.label}{cause}.")
         if crs is None and not stated:
             raise BayesIssaError(
-                f"The features of {self._label} have no CRS. Give one, such as crs='EPSG:32611'."
+                f"The features of {self.label} have no CRS. Give one, such as crs='EPSG:32611'."
             )
         self._crs = parse_crs(stated if crs is None else crs)
-        corners = shapely.bounds(self._shapes).reshape(-1, 2)
+        corners = shapely.bounds(self.shapes).reshape(-1, 2)
         if (off := np.isnan(geocentric(corners[:, 0], corners[:, 1], self._crs)[:, 0])).any():
             x, y = corners[off][0]
             raise BayesIssaError(
-                f"The features of {self._label} reach ({x:.8g}, {y:.8g}), which is no place in "
+                f"The features of {self.label} reach ({x:.8g}, {y:.8g}), which is no place in "
                 f"{crs_label(self._crs)}. Give their real CRS, with crs=."
             )
 
@@ -84,9 +84,12 @@ class Features:
         """The features' coordinate system."""
         return self._crs
 
+    _shapes = property(lambda self: self.shapes)  # TEMPORARY
+    _label = property(lambda self: self.label)  # TEMPORARY
+
     def __repr__(self) -> str:
-        shapes = counted(len(self._shapes), "shape")
-        return f"<Features of {self._label}: {shapes}; {self._crs.name}>"
+        shapes = counted(len(self.shapes), "shape")
+        return f"<Features of {self.label}: {shapes}; {self._crs.name}>"
 
 
 def _read(name: str | os.PathLike[str], layer: str | None, where: str | None) -> tuple[Any, Any]:

@@ -79,9 +79,9 @@ class Layer:
     grid: Grid = field(init=False)
     _cells: Cells = field(init=False)
     _levels: tuple[str, ...] | None = field(init=False, default=None)
-    _codes: tuple[tuple[int, str], ...] | None = field(init=False, default=None)
+    codes: tuple[tuple[int, str], ...] | None = field(init=False, default=None)
     # How the values were derived, without any path. None for a raster as it is stored.
-    _recipe: str | None = field(init=False, default=None)
+    recipe: str | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         coding, in_memory = Coding(self.nodata, self.classes, self.fill), hasattr(self.path, "dims")
@@ -116,14 +116,14 @@ class Layer:
             "grid": f"{self.grid.shape[0]} x {self.grid.shape[1]} cells of {size:g} m",
             "crs": self.grid.crs.name,
         }
-        varies = ", ".join(self._varies_with)
+        varies = ", ".join(self.varies_with)
         return about | ({"rasters": f"varies with {varies}"} if varies else {})
 
     def _take(self, band: Band, path: object, unit: str | None) -> None:
         levels, codes = band.coding.levels, band.coding.codes
         unit = layer_unit(unit, band.unit, has_classes=levels is not None)
         vars(self).update(
-            path=path, grid=band.grid, unit=unit, _cells=band, _levels=levels, _codes=codes
+            path=path, grid=band.grid, unit=unit, _cells=band, _levels=levels, codes=codes
         )
 
     @staticmethod
@@ -231,35 +231,35 @@ class Layer:
         return values.reshape(x.shape)
 
     @property
-    def _varies_with(self) -> tuple[str, ...]:
+    def varies_with(self) -> tuple[str, ...]:
         """What picks the raster: ``"time"``, or columns of the steps. Empty for a single one."""
         return ()
 
-    def _class_signs(self) -> dict[int, str]:
+    def likely_codes(self) -> dict[int, str]:
         """The values, with any names, if they seem to be class codes but are taken as numbers."""
         return self._cells.class_signs if isinstance(self._cells, Band) else {}
 
-    def _held(self, time: pd.Timestamp | None, columns: Mapping[str, object]) -> "Layer":
+    def raster_at(self, time: pd.Timestamp | None, columns: Mapping[str, object]) -> "Layer":
         """The single raster that holds at a time, and for these values of the steps' columns."""
         return self
 
-    def _keys_at(self, times: pd.DatetimeIndex, columns: Mapping[str, object]) -> Ints:
-        """At each time, a number that `_piece` turns into the raster that holds. -1 for none."""
+    def raster_keys_at(self, times: pd.DatetimeIndex, columns: Mapping[str, object]) -> Ints:
+        """At each time, a number that `raster_of` turns into the raster that holds. -1 for none."""
         return np.zeros(len(times), np.int64)
 
-    def _keys(self, steps: pd.DataFrame, time: str) -> Ints:
-        """`_keys_at`, for each of `steps` at its `time`."""
+    def raster_keys(self, steps: pd.DataFrame, time: str) -> Ints:
+        """`raster_keys_at`, for each of `steps` at its `time`."""
         return np.zeros(len(steps), np.int64)
 
-    def _piece(self, key: int) -> "Layer":
+    def raster_of(self, key: int) -> "Layer":
         """The single raster that has this key."""
         return self
 
-    def _pieces(self, steps: pd.DataFrame, time: str) -> Iterator[tuple["Layer", Ints]]:
+    def rasters_for(self, steps: pd.DataFrame, time: str) -> Iterator[tuple["Layer", Ints]]:
         """Yield single rasters, each with the rows of `steps` that it serves at their `time`."""
         yield self, np.arange(len(steps))
 
-    def _sample_steps(
+    def sample_steps(
         self, x: Floats, y: Floats, crs: pyproj.CRS, steps: pd.DataFrame, rows: Ints, time: str
     ) -> Floats:
         """`sample`, for points that each belong to the step at one of `rows`."""
@@ -383,4 +383,14 @@ class Layer:
         """The layer whose cells `make` computes from a single raster. `costly` ones may wait."""
         from bayes_issa.data.habitat.derived.layers import Computed
 
-        return Computed(self, make(self), f"{self!r}.{call}", extended(self._recipe, call), unit)
+        return Computed(self, make(self), f"{self!r}.{call}", extended(self.recipe, call), unit)
+
+    # TEMPORARY
+    def __getattr__(self, name: str) -> Any:
+        old = {"_varies_with": "varies_with", "_sample_steps": "sample_steps", "_codes": "codes"}
+        old |= {"_recipe": "recipe", "_held": "raster_at", "_class_signs": "likely_codes"}
+        old |= {"_keys": "raster_keys", "_keys_at": "raster_keys_at", "_piece": "raster_of"}
+        old |= {"_pieces": "rasters_for"}
+        if name not in old:
+            raise AttributeError(name)
+        return getattr(self, old[name])

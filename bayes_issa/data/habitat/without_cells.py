@@ -26,8 +26,8 @@ class AbsentLayer(Layer):
             unit=None if data.get("unit") is None else str(data["unit"]),
             _cells=_NoCells(name),
             _levels=data["levels"] and tuple(map(str, data["levels"])),
-            _codes=data["codes"] and tuple((int(code), str(own)) for code, own in data["codes"]),
-            _recipe=data["recipe"] and str(data["recipe"]),
+            codes=data["codes"] and tuple((int(code), str(own)) for code, own in data["codes"]),
+            recipe=data["recipe"] and str(data["recipe"]),
             _signs={int(code): str(own) for code, own in data["class_signs"]},
             _choosers=tuple(map(str, data["varies_with"])),
         )
@@ -35,11 +35,11 @@ class AbsentLayer(Layer):
     def __repr__(self) -> str:
         return f"<Layer '{self.path}' of saved strata, without its cells>"
 
-    def _class_signs(self) -> dict[int, str]:
+    def likely_codes(self) -> dict[int, str]:
         return self._signs
 
     @property
-    def _varies_with(self) -> tuple[str, ...]:
+    def varies_with(self) -> tuple[str, ...]:
         return self._choosers
 
 
@@ -51,16 +51,16 @@ def layer_to_data(layer: Layer) -> dict[str, Any]:
         "crs": layer.grid.crs.to_wkt(),
         "unit": layer.unit,
         "levels": layer.levels,
-        "codes": layer._codes,
-        "recipe": layer._recipe,
+        "codes": layer.codes,
+        "recipe": layer.recipe,
         "class_signs": list(_signs(layer).items()),
-        "varies_with": layer._varies_with,
+        "varies_with": layer.varies_with,
     }
 
 
 def _signs(layer: Layer) -> dict[int, str]:
     try:
-        return layer._class_signs()
+        return layer.likely_codes()
     except BayesIssaError:  # the raster has gone, which must not keep strata from being saved
         return {}
 

@@ -24,13 +24,13 @@ class InPolygons:
         import shapely
 
         self._features, self._grid = features, grid
-        shapes = features._shapes
+        shapes = features.shapes
         # Merged, so that a border between neighbours is no edge.
         polygons = shapes[shapely.get_dimensions(shapes) == 2]
         repaired = shapely.make_valid(polygons, method="structure", keep_collapsed=False)
         self._area: Any = shapely.union_all(repaired)
         if flat := int(shapely.is_empty(repaired).sum()):
-            message = f"{flat} of the polygons of {features._label} have no area"
+            message = f"{flat} of the polygons of {features.label} have no area"
             if flat == len(shapes):
                 raise BayesIssaError(f"{message}, and there is nothing else. Repair them.")
             warn(f"{message}, and are left out. Repair them, or draw them as lines.")
@@ -64,7 +64,7 @@ class FeatureDistance(InPolygons):
 
         super().__init__(features, grid)
         self._signed = signed
-        shapes, crs = features._shapes, features.crs
+        shapes, crs = features.shapes, features.crs
         rings = shapely.get_rings(shapely.get_parts(self._area))
         lines = np.concatenate([shapes[shapely.get_dimensions(shapes) < 2], rings])
         spacing = max(_SPACING / metres_in_unit(crs), shapely.length(lines).sum() / _MOST_VERTICES)
@@ -116,7 +116,7 @@ class FeatureDistance(InPolygons):
         metres = self.at(*centre)[0]
         if metres > max(2 * np.hypot(height, width) * self._grid.cell_size, 100_000):
             message = (
-                f"The nearest feature of {self._features._label} is {metres / 1000:,.0f} km from "
+                f"The nearest feature of {self._features.label} is {metres / 1000:,.0f} km from "
                 "the raster's centre. Check the CRS of each, and that x and y are not swapped."
             )
             if metres > _BEYOND_ANY_STUDY:
@@ -128,8 +128,8 @@ def require_polygons(features: Features, use: str) -> None:
     """Refuse points and lines, which have no inside."""
     import shapely
 
-    if count := int((shapely.get_dimensions(features._shapes) < 2).sum()):
+    if count := int((shapely.get_dimensions(features.shapes) < 2).sum()):
         raise BayesIssaError(
-            f"{use} needs polygons, but {count} of the features of {features._label} are points "
+            f"{use} needs polygons, but {count} of the features of {features.label} are points "
             "or lines, which have no inside. Select the polygons, or use a plain distance_to."
         )

@@ -30,7 +30,7 @@ class Computed(Layer):
         self, source: Layer, cells: Cells, label: str, recipe: str | None, unit: str | None
     ) -> None:
         vars(self).update(
-            path=source.path, grid=source.grid, unit=unit, _cells=cells, _recipe=recipe
+            path=source.path, grid=source.grid, unit=unit, _cells=cells, recipe=recipe
         )
         self._label = label
 
@@ -53,10 +53,10 @@ def indicator_layer(source: Layer, target: Target) -> Layer:
     """See `Layer.indicator`."""
     if isinstance(target, Features):
         require_polygons(target, "indicator")
-        call = written("indicator", target._recipe)
+        call = written("indicator", target.recipe)
         return _on_grid(source, InPolygons(target, source.grid), call, "share")
     values = class_values(target, source.levels)
-    call = written("indicator", coded_target(values, source.levels, source._codes))
+    call = written("indicator", coded_target(values, source.levels, source.codes))
     return source._derive(partial(_members, values), call, "share")
 
 
@@ -66,7 +66,7 @@ def distance_layer(source: Layer, target: Target, signed: bool, strict: bool) ->
         require_choice(name, flag, (True, False))
     if not isinstance(target, Features):
         values = class_values(target, source.levels)
-        coded = coded_target(values, source.levels, source._codes)
+        coded = coded_target(values, source.levels, source.codes)
         call = written("distance_to", coded, signed=signed or None, strict=strict or None)
         make = partial(_class_distance, values, repr(target), signed, strict)
         return source._derive(make, call, "m", costly=True)
@@ -76,7 +76,7 @@ def distance_layer(source: Layer, target: Target, signed: bool, strict: bool) ->
         )
     if signed:
         require_polygons(target, "A signed distance")
-    call = written("distance_to", target._recipe, signed=signed or None)
+    call = written("distance_to", target.recipe, signed=signed or None)
     return _on_grid(source, FeatureDistance(target, source.grid, signed=signed), call, "m")
 
 
@@ -86,7 +86,7 @@ def mean_layer(source: Layer, radius: float, min_cover: float) -> Layer:
     require_numbers(source, "mean_within", fix)
     radius = require_number("mean_within", radius, positive=True)
     share = require_number("min_cover", min_cover)
-    if codes := source._class_signs():
+    if codes := source.likely_codes():
         raise BayesIssaError(
             f"'{source.path}' looks like class codes ({quoted(codes)}), whose mean has no "
             f"meaning. {fix} If they are amounts, give the layer classes=False (in a model file, "

@@ -57,7 +57,7 @@ def _segments(distance: FeatureDistance, grid: Grid) -> Floats:
     import shapely
 
     features = distance._features
-    shapes, crs = features._shapes, features.crs
+    shapes, crs = features.shapes, features.crs
     rings = shapely.get_rings(shapely.get_parts(distance._area))
     lines = np.concatenate([shapes[shapely.get_dimensions(shapes) == 1], rings])
     unit = metres_in_unit(crs)
@@ -70,7 +70,7 @@ def _segments(distance: FeatureDistance, grid: Grid) -> Floats:
     segments = segments[((segments > -size - 1000) & (segments < 2 * size + 1000)).all(axis=1)]
     if not len(segments):
         raise BayesIssaError(
-            f"The features of {features._label} have no line or outline near the raster, so there "
+            f"The features of {features.label} have no line or outline near the raster, so there "
             "is nothing to cross. Check their CRS; for points, use the distance itself."
         )
     return segments

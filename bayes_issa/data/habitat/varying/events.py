@@ -41,42 +41,42 @@ class TimeSince(Varying):
         require_choice("nodata_is_never", nodata_is_never, (None, True, False))
         for layer in source, *others:
             require_numbers(layer, "time_since", "Use a raster of years, without classes=.")
-        if varying := [layer for layer in others if layer._varies_with]:
+        if varying := [layer for layer in others if layer.varies_with]:
             raise BayesIssaError(
                 f"The further rasters of time_since must be single ones, but {varying[0]!r} "
                 "varies. List the rasters that it was made from."
             )
         self._source, self._others, self._nodata_is_never = source, tuple(others), nodata_is_never
         self._call = written("time_since", f"never={self._never:.10g}", counts_from=counts_from)
-        recipe = extended(source._recipe, self._call)
-        vars(self).update(path=source.path, grid=source.grid, unit="years", _recipe=recipe)
+        recipe = extended(source.recipe, self._call)
+        vars(self).update(path=source.path, grid=source.grid, unit="years", recipe=recipe)
         self._label = f"{source!r}.{self._call}"
-        self._choosers = tuple(dict.fromkeys([*source._varies_with, TIME]))
+        self._choosers = tuple(dict.fromkeys([*source.varies_with, TIME]))
         self._checked: set[int] = set()
         for layer in others:
             _check_years(layer, nodata_is_never)
-        if not source._varies_with:
+        if not source.varies_with:
             self._years(0)
 
-    def _keys(self, steps: pd.DataFrame, time: str) -> Ints:
-        times, inner = step_times(steps, time, self), self._source._keys(steps, time)
+    def raster_keys(self, steps: pd.DataFrame, time: str) -> Ints:
+        times, inner = step_times(steps, time, self), self._source.raster_keys(steps, time)
         counts = np.asarray(times.month * 100 + times.day >= self._first_day)
         period = np.nan_to_num(np.asarray(times.year, float)).astype(np.int64) * 2 + counts
         return np.where(times.isna() | (inner < 0), -1, inner * _PERIODS + period)
 
-    def _piece(self, key: int) -> Layer:
+    def raster_of(self, key: int) -> Layer:
         inner, period = divmod(key, _PERIODS)
         (year, counts), source = divmod(period, 2), self._years(inner)
         latest = year if counts else year - 1
         cells = _Ages(source, self._others, year, latest, self._never, bool(self._nodata_is_never))
         label = f"{source!r}.{self._call} in {year}"
-        return Computed(source, cells, label, extended(source._recipe, self._call), self.unit)
+        return Computed(source, cells, label, extended(source.recipe, self._call), self.unit)
 
     def _some_key(self) -> int:
         return some_key(self._source) * _PERIODS + 2 * _LAST_YEAR
 
     def _years(self, key: int) -> Layer:
-        layer = self._source._piece(key)
+        layer = self._source.raster_of(key)
         if key not in self._checked:
             _check_years(layer, self._nodata_is_never)
             self._checked.add(key)

@@ -31,17 +31,17 @@ class Varying(Layer, ABC):
         return self._label
 
     @abstractmethod
-    def _keys(self, steps: pd.DataFrame, time: str) -> Ints: ...
+    def raster_keys(self, steps: pd.DataFrame, time: str) -> Ints: ...
 
     @abstractmethod
-    def _piece(self, key: int) -> Layer: ...
+    def raster_of(self, key: int) -> Layer: ...
 
     @abstractmethod
     def _some_key(self) -> int:
         """Any key that has a raster."""
 
     @property
-    def _varies_with(self) -> tuple[str, ...]:
+    def varies_with(self) -> tuple[str, ...]:
         return self._choosers
 
     def read(self, rows: slice, columns: slice) -> NoReturn:
@@ -52,7 +52,7 @@ class Varying(Layer, ABC):
         """Refuse: there is no one raster to read."""
         self._refuse_reading()
 
-    def _class_signs(self) -> dict[int, str]:
+    def likely_codes(self) -> dict[int, str]:
         return {}
 
     def _refuse_reading(self) -> NoReturn:
@@ -61,42 +61,42 @@ class Varying(Layer, ABC):
             "it in make_strata, or read one of the rasters that it was made from."
         )
 
-    def _held(self, time: pd.Timestamp | None, columns: Mapping[str, object]) -> Layer:
+    def raster_at(self, time: pd.Timestamp | None, columns: Mapping[str, object]) -> Layer:
         given = {name: time if name == TIME else columns.get(name) for name in self._choosers}
         if absent := [name for name, value in given.items() if value is None]:
             raise BayesIssaError(
                 f"{self!r} varies with {quoted(self._choosers)}, so a map or a path needs a value "
                 f"of {quoted(absent)}. Give that, or put a single raster in the layer's place."
             )
-        key = int(self._keys_at(pd.DatetimeIndex([time]), columns)[0])
+        key = int(self.raster_keys_at(pd.DatetimeIndex([time]), columns)[0])
         if key < 0:
             wanted = " and ".join(f"{name} {value}" for name, value in given.items())
             raise BayesIssaError(
                 f"{self!r} has no raster for {wanted}. Choose a time that it covers, or give it "
                 "a larger max_gap."
             )
-        return self._piece(key)
+        return self.raster_of(key)
 
-    def _keys_at(self, times: pd.DatetimeIndex, columns: Mapping[str, object]) -> Ints:
+    def raster_keys_at(self, times: pd.DatetimeIndex, columns: Mapping[str, object]) -> Ints:
         own = {name: columns[name] for name in self._choosers if name in columns}
-        return self._keys(pd.DataFrame({**own, TIME: times}), TIME)
+        return self.raster_keys(pd.DataFrame({**own, TIME: times}), TIME)
 
-    def _pieces(self, steps: pd.DataFrame, time: str) -> Iterator[tuple[Layer, Ints]]:
-        for key, rows in by_key(self._keys(steps, time)):
-            yield self._piece(key), rows
+    def rasters_for(self, steps: pd.DataFrame, time: str) -> Iterator[tuple[Layer, Ints]]:
+        for key, rows in by_key(self.raster_keys(steps, time)):
+            yield self.raster_of(key), rows
 
-    def _sample_steps(
+    def sample_steps(
         self, x: Floats, y: Floats, crs: pyproj.CRS, steps: pd.DataFrame, rows: Ints, time: str
     ) -> Floats:
         x, y, rows = np.broadcast_arrays(x, y, rows)
         east, north, rows = x.ravel(), y.ravel(), rows.ravel()
         if len(rows) < len(steps):
-            keys = self._keys(steps.iloc[rows], time)
+            keys = self.raster_keys(steps.iloc[rows], time)
         else:
-            keys = self._keys(steps, time)[rows]
+            keys = self.raster_keys(steps, time)[rows]
         values = np.full(len(rows), np.nan)
         for key, points in by_key(keys):
-            values[points] = self._piece(key).sample(east[points], north[points], crs)
+            values[points] = self.raster_of(key).sample(east[points], north[points], crs)
         return values.reshape(x.shape)
 
     def _derive(
@@ -104,7 +104,7 @@ class Varying(Layer, ABC):
     ) -> Layer:
         derived = _EachDerived(self, make, call, unit)
         if not costly:  # so that bad arguments are refused now
-            derived._piece(self._some_key())
+            derived.raster_of(self._some_key())
         return derived
 
 
@@ -124,33 +124,33 @@ class Choice(Varying):
             grid=covering_grid([layer.grid for layer in layers]),
             unit=shared_unit((layer.unit for layer in layers), label),
             _levels=first.levels,
-            _codes=tuple(sorted({code for layer in layers for code in layer._codes or ()})) or None,
-            _recipe=either(layer._recipe for layer in layers),
+            codes=tuple(sorted({code for layer in layers for code in layer.codes or ()})) or None,
+            recipe=either(layer.recipe for layer in layers),
         )
-        inner = [name for layer in layers for name in layer._varies_with]
+        inner = [name for layer in layers for name in layer.varies_with]
         self._layers, self._label, self._is_nested = tuple(layers), label, bool(inner)
         self._choosers = tuple(dict.fromkeys([chooser, *inner]))
 
-    def _class_signs(self) -> dict[int, str]:
+    def likely_codes(self) -> dict[int, str]:
         # One raster of an amount, such as the first snow, may have only a few values.
         some = (self._layers[index] for index in sorted({0, len(self._layers) // 2}))
-        signs = [layer._class_signs() for layer in some]
+        signs = [layer.likely_codes() for layer in some]
         return signs[0] if all(signs) else {}
 
     @abstractmethod
     def _choose(self, steps: pd.DataFrame, time: str) -> Ints:
         """Each step's position in the list, or -1."""
 
-    def _keys(self, steps: pd.DataFrame, time: str) -> Ints:
+    def raster_keys(self, steps: pd.DataFrame, time: str) -> Ints:
         keys = self._choose(steps, time)
         for index, rows in by_key(keys) if self._is_nested else ():
-            inner = self._layers[index]._keys(steps.iloc[rows], time)
+            inner = self._layers[index].raster_keys(steps.iloc[rows], time)
             keys[rows] = np.where(inner < 0, -1, inner * len(self._layers) + index)
         return keys
 
-    def _piece(self, key: int) -> Layer:
+    def raster_of(self, key: int) -> Layer:
         inner, index = divmod(key, len(self._layers))
-        return self._layers[index]._piece(inner)
+        return self._layers[index].raster_of(inner)
 
     def _some_key(self) -> int:
         return some_key(self._layers[0]) * len(self._layers)
@@ -162,18 +162,18 @@ class _EachDerived(Varying):
     def __init__(
         self, source: Varying, make: Callable[[Layer], Cells], call: str, unit: str | None
     ) -> None:
-        recipe = extended(source._recipe, call)
-        vars(self).update(path=source.path, grid=source.grid, unit=unit, _recipe=recipe)
+        recipe = extended(source.recipe, call)
+        vars(self).update(path=source.path, grid=source.grid, unit=unit, recipe=recipe)
         self._source, self._make, self._call = source, make, call
-        self._label, self._choosers = f"{source!r}.{call}", source._varies_with
+        self._label, self._choosers = f"{source!r}.{call}", source.varies_with
         self._kept = Kept(_MOST_KEPT_BYTES)
 
-    def _keys(self, steps: pd.DataFrame, time: str) -> Ints:
-        return self._source._keys(steps, time)
+    def raster_keys(self, steps: pd.DataFrame, time: str) -> Ints:
+        return self._source.raster_keys(steps, time)
 
-    def _piece(self, key: int) -> Layer:
+    def raster_of(self, key: int) -> Layer:
         def derive() -> Layer:
-            source = self._source._piece(key)
+            source = self._source.raster_of(key)
             try:
                 return source._derive(self._make, self._call, self.unit)
             except BayesIssaError as error:
