@@ -1,15 +1,15 @@
 # The public names. `__init__.py` loads each from here on its first use.
 from . import plot as plot
-from .checks.comparison import compare as compare
-from .checks.control_count import control_sensitivity as control_sensitivity
-from .checks.cross_validation import cross_validate as cross_validate
-from .checks.estimable import estimability as estimability
-from .checks.leave_one_out import loo as loo
-from .checks.lineups import lineup as lineup
-from .checks.predictive import predictive_check as predictive_check
-from .checks.prior_scaling import prior_sensitivity as prior_sensitivity
-from .checks.serial import serial_dependence as serial_dependence
-from .checks.used_habitat import habitat_calibration as habitat_calibration
+from .checks.compare import compare as compare
+from .checks.control_sensitivity import control_sensitivity as control_sensitivity
+from .checks.cross_validate import cross_validate as cross_validate
+from .checks.estimability import estimability as estimability
+from .checks.habitat_calibration import habitat_calibration as habitat_calibration
+from .checks.lineup import lineup as lineup
+from .checks.loo import loo as loo
+from .checks.predictive_check import predictive_check as predictive_check
+from .checks.prior_sensitivity import prior_sensitivity as prior_sensitivity
+from .checks.serial_dependence import serial_dependence as serial_dependence
 from .core.errors import BayesIssaError as BayesIssaError
 from .core.errors import BayesIssaWarning as BayesIssaWarning
 from .core.findings import Finding as Finding

@@ -1,17 +1,26 @@
 """Plots. Each returns a Matplotlib figure, and `numbers` gives the table that it was drawn from."""
 
 from bayes_issa.report.plots.canvas import numbers
+from bayes_issa.report.plots.checks import (
+    compare,
+    control_sensitivity,
+    cross_validate,
+    estimability,
+    habitat_calibration,
+    lineup,
+    predictive_check,
+    prior_sensitivity,
+    serial_dependence,
+)
 from bayes_issa.report.plots.coefficients import coefficients
+from bayes_issa.report.plots.correlations import correlations
 from bayes_issa.report.plots.fix_intervals import fix_intervals
-from bayes_issa.report.plots.maps import plot_ud as ud
 from bayes_issa.report.plots.movement import movement
-from bayes_issa.report.plots.reliability import cross_validate, estimability, serial_dependence
-from bayes_issa.report.plots.replicates import habitat_calibration, lineup, predictive_check
 from bayes_issa.report.plots.response import response
-from bayes_issa.report.plots.sensitivity import compare, control_sensitivity, prior_sensitivity
+from bayes_issa.report.plots.shrinkage import shrinkage
 from bayes_issa.report.plots.tracks import tracks
+from bayes_issa.report.plots.ud import plot_ud as ud
 from bayes_issa.report.plots.used_available import used_available
-from bayes_issa.report.plots.variation import correlations, shrinkage
 
 __all__ = [
     "coefficients",

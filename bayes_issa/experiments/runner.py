@@ -17,13 +17,12 @@ import numpy as np
 from bayes_issa import __version__
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError, require_count
-from bayes_issa.core.executors import Executor, map_on
 from bayes_issa.core.folder import Folder, Writer
+from bayes_issa.core.parallel import Executor, cpu_timer, local_processes, map_on
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import stream
 from bayes_issa.experiments import batches
 from bayes_issa.experiments.batches import Results
-from bayes_issa.experiments.workers import cpu_timer, or_local_processes
 
 if TYPE_CHECKING:  # every worker imports this file
     import pandas as pd
@@ -94,7 +93,7 @@ class Run:
         total = count * len(folders)
         done = total - sum(len(span) for _, span in todo)
         if todo:
-            finished = map_on(self._executor, partial(_do_batch, work, self.seed, stage), todo)
+            finished = map_on(partial(_do_batch, work, self.seed, stage), todo, self._executor)
             with progress_bar(stage, total, show=self._show) as report:
                 report(done)
                 for (case, span), (results, seconds, pid) in zip(todo, finished, strict=True):
@@ -146,7 +145,7 @@ def open_run(
     wanted = {"experiment": experiment, "version": __version__, "seed": seed, **(settings or {})}
     folder = Folder(Path(out), [_RECORD])
     record = _record_in(folder.path, json.loads(_as_json(wanted)))
-    with folder.claimed(results, _is_of_the_run), or_local_processes(executor) as workers:
+    with folder.claimed(results, _is_of_the_run), local_processes(executor) as workers:
         run = Run(folder, record, workers, progress)
         run._save_record()
         yield run

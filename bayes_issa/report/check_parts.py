@@ -6,21 +6,21 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from bayes_issa.checks.control_count import control_sensitivity
-from bayes_issa.checks.cross_validation import cross_validate
-from bayes_issa.checks.estimable import estimability
-from bayes_issa.checks.leave_one_out import loo
-from bayes_issa.checks.lineups import lineup
-from bayes_issa.checks.predictive import predictive_check
-from bayes_issa.checks.prior_scaling import prior_sensitivity
-from bayes_issa.checks.serial import serial_dependence
-from bayes_issa.checks.used_habitat import habitat_calibration
+from bayes_issa.checks.control_sensitivity import control_sensitivity
+from bayes_issa.checks.cross_validate import cross_validate
+from bayes_issa.checks.estimability import estimability
+from bayes_issa.checks.habitat_calibration import habitat_calibration
+from bayes_issa.checks.lineup import lineup
+from bayes_issa.checks.loo import loo
+from bayes_issa.checks.predictive_check import predictive_check
+from bayes_issa.checks.prior_sensitivity import prior_sensitivity
+from bayes_issa.checks.serial_dependence import serial_dependence
 from bayes_issa.core.errors import BayesIssaError, require_choice
-from bayes_issa.core.executors import Executor
+from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.fit import Fit
 from bayes_issa.report.parts import Part, attempt, pictured
-from bayes_issa.report.plots import reliability, replicates, sensitivity
+from bayes_issa.report.plots import checks as plots
 from bayes_issa.report.tables import Table, plain_table
 
 
@@ -63,7 +63,7 @@ CHECKS = {
         "used-habitat calibration (Fieberg et al. 2018)",
         habitat_calibration,
         ("land", "seed"),
-        replicates.habitat_calibration,
+        plots.habitat_calibration,
         "Used habitat should lie in the predicted band. A gap suggests a missing covariate, or a "
         "response of another shape.",
     ),
@@ -72,7 +72,7 @@ CHECKS = {
         "posterior predictive checks",
         predictive_check,
         ("land", "seed"),
-        replicates.predictive_check,
+        plots.predictive_check,
         "What was observed should lie in the band of the replicates. With many steps the band is "
         "narrow, so judge the size of a gap too.",
     ),
@@ -80,7 +80,7 @@ CHECKS = {
         "Are the steps independent enough for the intervals?",
         "a sandwich estimate of serial dependence (Newey & West 1987)",
         serial_dependence,
-        draw=reliability.serial_dependence,
+        draw=plots.serial_dependence,
         caption="If steps are independent, the autocorrelation stays near 0 at every lag.",
     ),
     "loo": Check(
@@ -92,7 +92,7 @@ CHECKS = {
         "Do the priors matter?",
         "power scaling of the priors (Kallioinen et al. 2024)",
         prior_sensitivity,
-        draw=sensitivity.prior_sensitivity,
+        draw=plots.prior_sensitivity,
         caption="An estimate should follow the data, and hardly the priors.",
     ),
     "cross_validate": Check(
@@ -100,7 +100,7 @@ CHECKS = {
         "blocked cross-validation (Roberts et al. 2017)",
         cross_validate,
         ("seed", "executor"),
-        reliability.cross_validate,
+        plots.cross_validate,
         "A gain above 0 means that the habitat terms improve the prediction.",
         lambda result: plain_table(result[["estimate", "se"]].to_dataframe().reset_index()),
         "For the mean step: log_score is the log probability of the used step, over_null its gain "
@@ -113,7 +113,7 @@ CHECKS = {
         "refits with fewer controls",
         control_sensitivity,
         ("seed", "executor"),
-        sensitivity.control_sensitivity,
+        plots.control_sensitivity,
         "With enough controls the lines are flat, and the band is narrow at its right end.",
         tabulate=_population_rows,
         legend="shift is how far an estimate moves with fewer controls, and error how far it would "
@@ -125,7 +125,7 @@ CHECKS = {
         "a lineup of tracks (Fieberg et al. 2024)",
         lineup,
         ("land", "seed"),
-        replicates.lineup,
+        plots.lineup,
         "One track is real. If you can pick it out, the model lacks something.",
         quick=False,
     ),
@@ -134,7 +134,7 @@ CHECKS = {
         "simulated studies (Avgar et al. 2016, Appendix S6)",
         _own_study,
         ("land", "seed", "executor"),
-        reliability.estimability,
+        plots.estimability,
         "Coverage should be near 95%, and bias near 0.",
         quick=False,
     ),

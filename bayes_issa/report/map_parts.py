@@ -14,7 +14,7 @@ from matplotlib.ticker import NullLocator
 from bayes_issa.fit.fit import Fit
 from bayes_issa.report.methods import map_method
 from bayes_issa.report.parts import Part, attempt, encoded
-from bayes_issa.report.plots.maps import isopleth_table, map_extent, map_figure, map_view, plot_ud
+from bayes_issa.report.plots.ud import isopleth_table, map_extent, map_figure, map_view, plot_ud
 from bayes_issa.report.style import NO_DATA, WIDTH
 from bayes_issa.space_use.products.change import ud_change
 from bayes_issa.space_use.products.surface import has_spread

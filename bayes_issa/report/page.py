@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from bayes_issa import __version__
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError, require_choice
-from bayes_issa.core.executors import Executor
+from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.telemetry.tracks import count_animals
 from bayes_issa.fit.fit import Fit
@@ -33,11 +33,12 @@ from bayes_issa.report.methods import methods
 from bayes_issa.report.parts import Part, attempt, pictured
 from bayes_issa.report.plots.canvas import pooled_label, require_fit
 from bayes_issa.report.plots.coefficients import coefficients
+from bayes_issa.report.plots.correlations import correlations
 from bayes_issa.report.plots.movement import movement
 from bayes_issa.report.plots.response import response
+from bayes_issa.report.plots.shrinkage import shrinkage
 from bayes_issa.report.plots.tracks import tracks
 from bayes_issa.report.plots.used_available import used_available
-from bayes_issa.report.plots.variation import correlations, shrinkage
 from bayes_issa.report.references import references
 from bayes_issa.report.style import MOST_NAMED, short_ids
 from bayes_issa.report.verdict import judge
@@ -230,7 +231,9 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
         # Pictures and the HTML of macros are escaped already, and so are no plain str.
-        finalize=lambda value: discreet(value) if type(value) is str else value,
+        finalize=lambda value: (
+            discreet(value) if isinstance(value, str) and not hasattr(value, "__html__") else value
+        ),
     )
     environment.filters["first_sentence"] = lambda text: re.split(r"(?<=\.) (?=[A-Z])", text)[0]
     source = resources.files("bayes_issa.report") / "page.html"

@@ -13,10 +13,10 @@ from functools import partial
 import arviz as az
 import numpy as np
 
-from bayes_issa.checks.control_count import control_sensitivity
-from bayes_issa.checks.leave_one_out import loo
-from bayes_issa.checks.prior_scaling import prior_sensitivity
-from bayes_issa.checks.serial import serial_dependence
+from bayes_issa.checks.control_sensitivity import control_sensitivity
+from bayes_issa.checks.loo import loo
+from bayes_issa.checks.prior_sensitivity import prior_sensitivity
+from bayes_issa.checks.serial_dependence import serial_dependence
 from tests.checks.quick import brute_log_likelihood, quick
 from tests.fit.choices import choices
 

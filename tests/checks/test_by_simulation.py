@@ -6,10 +6,10 @@ import pyproj
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.checks.lineups import lineup
-from bayes_issa.checks.misfit import Bins, Comparison, judge
-from bayes_issa.checks.predictive import predictive_check
-from bayes_issa.checks.used_habitat import habitat_calibration
+from bayes_issa.checks.habitat_calibration import habitat_calibration
+from bayes_issa.checks.lineup import lineup
+from bayes_issa.checks.parts.misfit import Bins, Comparison, judge
+from bayes_issa.checks.predictive_check import predictive_check
 from tests.checks import walked
 from tests.checks.walked import CELL, ELEV, FOOD, FOREST, SIDE
 from tests.fit.choices import choices, model_of, quietly

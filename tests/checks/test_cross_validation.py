@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import special, stats
 
 import bayes_issa as bi
-from bayes_issa.checks.cross_validation import cross_validate
+from bayes_issa.checks.cross_validate import cross_validate
 from tests.checks.quick import drifting, quick
 from tests.design.herd import landscape, steps_of, walk
 

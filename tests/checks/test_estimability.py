@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import bayes_issa as bi
-from bayes_issa.checks.estimable import estimability
-from bayes_issa.checks.truth import Truth
+from bayes_issa.checks.estimability import estimability
+from bayes_issa.checks.parts.truth import Truth
 from bayes_issa.fit.posterior.posterior import Posterior
 from tests.checks import walked
 from tests.fit.choices import choices, model_of, quietly

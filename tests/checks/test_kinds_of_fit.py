@@ -6,12 +6,12 @@ import pytest
 from scipy import special, stats
 
 import bayes_issa as bi
-from bayes_issa.checks.control_count import control_sensitivity
-from bayes_issa.checks.cross_validation import cross_validate
-from bayes_issa.checks.leave_one_out import loo
-from bayes_issa.checks.posed import Posed
-from bayes_issa.checks.prior_scaling import _log_prior, prior_sensitivity
-from bayes_issa.checks.serial import serial_dependence
+from bayes_issa.checks.control_sensitivity import control_sensitivity
+from bayes_issa.checks.cross_validate import cross_validate
+from bayes_issa.checks.loo import loo
+from bayes_issa.checks.parts.fitted import Posed
+from bayes_issa.checks.prior_sensitivity import _log_prior, prior_sensitivity
+from bayes_issa.checks.serial_dependence import serial_dependence
 from bayes_issa.report.methods import methods
 from tests.checks.quick import brute_log_likelihood, drifting
 from tests.fit.choices import quietly

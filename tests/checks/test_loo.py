@@ -8,9 +8,9 @@ import xarray as xr
 from scipy import special
 
 import bayes_issa as bi
-from bayes_issa.checks.comparison import compare
-from bayes_issa.checks.leave_one_out import loo
-from bayes_issa.checks.psis import leave_one_out
+from bayes_issa.checks.compare import compare
+from bayes_issa.checks.loo import loo
+from bayes_issa.checks.parts.psis import leave_one_out
 from bayes_issa.fit.posterior.posterior import Posterior
 from tests.checks.quick import brute_log_likelihood, quick
 from tests.design.herd import landscape, steps_of, walk

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import bayes_issa as bi
-from bayes_issa.checks.control_count import control_sensitivity
-from bayes_issa.checks.prior_scaling import prior_sensitivity
+from bayes_issa.checks.control_sensitivity import control_sensitivity
+from bayes_issa.checks.prior_sensitivity import prior_sensitivity
 from tests.checks.quick import brute_log_likelihood, drifting, quick
 
 FORMULA = "forage + road"

@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 import bayes_issa as bi
-from bayes_issa.checks.serial import serial_dependence
+from bayes_issa.checks.serial_dependence import serial_dependence
 from tests.checks.quick import drifting, quick
 
 FORMULA = "forage + road"

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.checks.control_count import control_sensitivity
-from bayes_issa.checks.cross_validation import cross_validate
-from bayes_issa.checks.estimable import estimability
-from bayes_issa.checks.serial import serial_dependence
+from bayes_issa.checks.control_sensitivity import control_sensitivity
+from bayes_issa.checks.cross_validate import cross_validate
+from bayes_issa.checks.estimability import estimability
+from bayes_issa.checks.serial_dependence import serial_dependence
 from tests.checks import walked
 from tests.checks.quick import drifting, quick
 from tests.fit.choices import quietly

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayes_issa as bi
-from bayes_issa.checks.truth import Truth
+from bayes_issa.checks.parts.truth import Truth
 from bayes_issa.fit.posterior.levels import level_draws
 from tests.design.herd import log_likelihood, steps_of, walk
 from tests.fit.choices import TERMS, choices, model_of, quietly, rows

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.checks.posed import Posed
+from bayes_issa.checks.parts.fitted import Posed
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.report.check_parts import CHECKS
 from bayes_issa.report.methods import methods

@@ -9,7 +9,7 @@ from affine import Affine
 import bayes_issa as bi
 from bayes_issa.geo.grid import Grid
 from bayes_issa.report.plots.coefficients import coefficient_figure
-from bayes_issa.report.plots.maps import isopleth_table, map_figure
+from bayes_issa.report.plots.ud import isopleth_table, map_figure
 from bayes_issa.report.plots.view import View
 from bayes_issa.space_use.maps.dataset import map_dataset
 from bayes_issa.space_use.scene.frame import Frame

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import require_count
-from bayes_issa.core.executors import Executor
+from bayes_issa.core.parallel import Executor
 from bayes_issa.experiments.estimability import figures, tables
 from bayes_issa.experiments.estimability.fitting import STRETCH, Track, packed
 from bayes_issa.experiments.estimability.tables import CENTRES, CONTINUOUS, SIZES, Case

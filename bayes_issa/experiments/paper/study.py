@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.errors import warn
-from bayes_issa.core.executors import Executor
+from bayes_issa.core.parallel import Executor
 from bayes_issa.experiments.batches import Results
 from bayes_issa.experiments.paper import stages
 from bayes_issa.experiments.paper.figures import BOUNDS, all_figures

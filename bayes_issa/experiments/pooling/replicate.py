@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_issa.checks.short_fits import nuts_posterior, quick_posterior
+from bayes_issa.checks.parts.short_fits import nuts_posterior, quick_posterior
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaWarning
 from bayes_issa.core.parallel import ready_for_threads

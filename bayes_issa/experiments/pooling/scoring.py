@@ -6,7 +6,7 @@ is no estimate. Animals of one study are not independent, so errors are always b
 
 import numpy as np
 
-from bayes_issa.checks.study_scores import share_error
+from bayes_issa.checks.parts.study_scores import share_error
 from bayes_issa.core.arrays import Floats
 
 type Scores = dict[str, float]

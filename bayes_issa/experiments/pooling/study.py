@@ -7,7 +7,7 @@ from itertools import product
 
 import pandas as pd
 
-from bayes_issa.core.executors import Executor
+from bayes_issa.core.parallel import Executor
 from bayes_issa.experiments.pooling import figures, tables
 from bayes_issa.experiments.pooling.replicate import DRAWS, compare_methods, compare_samplers
 from bayes_issa.experiments.pooling.tables import Case, tabulate

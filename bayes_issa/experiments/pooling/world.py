@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
-from bayes_issa.checks.truth import Protocol
+from bayes_issa.checks.parts.truth import Protocol
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.seeds import stream

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.posed import Posed, member_draws
+from bayes_issa.checks.parts.fitted import Posed, member_draws
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.summaries import differing_terms

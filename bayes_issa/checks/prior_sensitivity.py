@@ -5,10 +5,10 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from bayes_issa.checks.posed import Posed
+from bayes_issa.checks.parts.fitted import Posed
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.parallel import parallel_map
+from bayes_issa.core.parallel import map_on
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.summaries import coefficient_draws
 from bayes_issa.fit.samplers.problem import Problem
@@ -97,7 +97,7 @@ def limit_of(level: str) -> float:
 def _log_likelihood(posed: Posed) -> Floats:
     """``[unit, draw]``."""
     blocks, betas = posed.problem.blocks, np.ascontiguousarray(posed.betas, np.float32)
-    parts = parallel_map(lambda part: sweep_draws(betas, blocks.values, part), blocks.parts(_PARTS))
+    parts = map_on(lambda part: sweep_draws(betas, blocks.values, part), blocks.parts(_PARTS))
     return np.sum(list(parts), axis=0)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_issa.checks.leave_one_out import loo
-from bayes_issa.checks.posed import clustered_se, fitted_strata
+from bayes_issa.checks.loo import loo
+from bayes_issa.checks.parts.fitted import clustered_se, fitted_strata
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.covariates.step_table import StepTable

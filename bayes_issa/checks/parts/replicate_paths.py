@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.redrawn import unit_coefficients
+from bayes_issa.checks.parts.replicates import unit_coefficients
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, warn
 from bayes_issa.core.seeds import stream

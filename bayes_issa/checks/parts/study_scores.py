@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_issa.checks.truth import Truth
+from bayes_issa.checks.parts.truth import Truth
 
 # A study's animals, the steps of each, and its number among the studies of that size.
 type StudyKey = tuple[int, int, int]

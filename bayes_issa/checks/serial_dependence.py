@@ -11,8 +11,12 @@ import pandas as pd
 import xarray as xr
 from scipy import signal, stats
 
-from bayes_issa.checks.influence import animal_responses, choices_by_block, population_responses
-from bayes_issa.checks.posed import Posed, time_order
+from bayes_issa.checks.parts.fitted import Posed, time_order
+from bayes_issa.checks.parts.influence import (
+    animal_responses,
+    choices_by_block,
+    population_responses,
+)
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, require_count
 from bayes_issa.data.covariates.step_table import StepTable

@@ -5,12 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.influence import animal_responses, choices_by_block, population_responses
-from bayes_issa.checks.posed import Posed
-from bayes_issa.checks.refitting import portable_study, refit
+from bayes_issa.checks.parts.fitted import Posed
+from bayes_issa.checks.parts.influence import (
+    animal_responses,
+    choices_by_block,
+    population_responses,
+)
+from bayes_issa.checks.parts.refit import portable_study, refit
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.executors import Executor, map_on, require_executor
+from bayes_issa.core.parallel import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.covariates.step_table import StepTable
@@ -65,7 +69,7 @@ def control_sensitivity(
     found: dict[int, list[pd.DataFrame]] = {1: [whole]}
     doubts = []
     with progress_bar("Refitting", len(tasks), show=progress) as advance:
-        for done, (own, more) in enumerate(map_on(executor, _Subset(study, seed), tasks)):
+        for done, (own, more) in enumerate(map_on(_Subset(study, seed), tasks, executor)):
             found.setdefault(tasks[done][0], []).append(own)
             doubts += more
             advance(done + 1)

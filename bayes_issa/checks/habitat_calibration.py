@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.checks.misfit import (
+from bayes_issa.checks.parts.fitted import fitted_problem, fitted_strata, layer_units
+from bayes_issa.checks.parts.misfit import (
     BINS,
     FEWEST_DRAWS,
     Bins,
@@ -15,9 +16,8 @@ from bayes_issa.checks.misfit import (
     with_verdict,
     worst_range,
 )
-from bayes_issa.checks.posed import fitted_problem, fitted_strata, layer_units
-from bayes_issa.checks.redrawn import Redrawn
-from bayes_issa.checks.short_fits import nuts_posterior, quick_posterior
+from bayes_issa.checks.parts.replicates import Redrawn
+from bayes_issa.checks.parts.short_fits import nuts_posterior, quick_posterior
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import (
     BayesIssaError,

@@ -6,7 +6,8 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.misfit import (
+from bayes_issa.checks.parts.fitted import fitted_problem, fitted_strata, layer_units
+from bayes_issa.checks.parts.misfit import (
     BINS,
     FEWEST_DRAWS,
     Bins,
@@ -16,9 +17,8 @@ from bayes_issa.checks.misfit import (
     with_verdict,
     worst_range,
 )
-from bayes_issa.checks.posed import fitted_problem, fitted_strata, layer_units
-from bayes_issa.checks.redrawn import Redrawn
-from bayes_issa.checks.retraced import Retracer, Stretch, retracing_obstacle
+from bayes_issa.checks.parts.replicate_paths import Retracer, Stretch, retracing_obstacle
+from bayes_issa.checks.parts.replicates import Redrawn
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_count, require_probability, warn
 from bayes_issa.core.room import require_room

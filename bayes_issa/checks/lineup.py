@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.misfit import Comparison, judge, plain_number, with_verdict
-from bayes_issa.checks.posed import fitted_strata
-from bayes_issa.checks.retraced import Retracer, Stretch, retracing_obstacle
+from bayes_issa.checks.parts.fitted import fitted_strata
+from bayes_issa.checks.parts.misfit import Comparison, judge, plain_number, with_verdict
+from bayes_issa.checks.parts.replicate_paths import Retracer, Stretch, retracing_obstacle
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, require_count, suggestion
 from bayes_issa.core.room import require_room

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from bayes_issa.checks.posed import packed
+from bayes_issa.checks.parts.fitted import packed
 from bayes_issa.core.arrays import Bools, Floats, Ints
-from bayes_issa.core.parallel import parallel_map
+from bayes_issa.core.parallel import map_on
 from bayes_issa.core.seeds import stream
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.samplers.problem import Problem
@@ -58,7 +58,7 @@ class Redrawn:
             choices = draw_choices(betas[draw], uniforms, blocks.values, blocks.table)
             return (first_rows + choices)[known].astype(np.int32)
 
-        return cls(first_rows[known], np.array(list(parallel_map(choose, range(draws)))))
+        return cls(first_rows[known], np.array(list(map_on(choose, range(draws)))))
 
     def shares(self, index: Ints, bins: int) -> tuple[Floats, Floats]:
         """The observed share of each bin, and the replicates', from each row's bin."""

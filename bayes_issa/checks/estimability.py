@@ -13,10 +13,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bayes_issa.checks.misfit import with_verdict
-from bayes_issa.checks.short_fits import nuts_posterior, quick_posterior
-from bayes_issa.checks.study_scores import StudyKey, study_findings, summarise_studies
-from bayes_issa.checks.truth import Protocol, Truth
+from bayes_issa.checks.parts.misfit import with_verdict
+from bayes_issa.checks.parts.short_fits import nuts_posterior, quick_posterior
+from bayes_issa.checks.parts.study_scores import StudyKey, study_findings, summarise_studies
+from bayes_issa.checks.parts.truth import Protocol, Truth
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import (
     BayesIssaError,
@@ -26,7 +26,7 @@ from bayes_issa.core.errors import (
     require_count,
     require_probability,
 )
-from bayes_issa.core.executors import Executor, map_on, require_executor
+from bayes_issa.core.parallel import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
@@ -132,7 +132,7 @@ def estimability(
     outcomes = []
     _finish_imports()
     with _quiet(), progress_bar("Simulating studies", len(plans), show=progress) as advance:
-        for outcome in map_on(executor, analysis, _walked(truth, plans, seed)):
+        for outcome in map_on(analysis, _walked(truth, plans, seed), executor):
             outcomes.append(outcome)
             advance(len(outcomes))
     failures = Counter(outcome.failure for outcome in outcomes if outcome.failure)

@@ -8,11 +8,11 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
 
-from bayes_issa.checks.posed import Posed
-from bayes_issa.checks.psis import leave_one_out
+from bayes_issa.checks.parts.fitted import Posed
+from bayes_issa.checks.parts.psis import leave_one_out
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.parallel import parallel_map
+from bayes_issa.core.parallel import map_on
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.convergence import MOST_PARETO_K
 from bayes_issa.model.likelihood.pointwise import log_likelihoods
@@ -57,7 +57,7 @@ def loo(fit: Fit) -> Loo:
     def of_block(block: Ints) -> Floats:
         return leave_one_out(log_likelihoods(betas[block[0]], blocks.values, block), efficiency)
 
-    elpd, in_sample, shape, spread = np.hstack(list(parallel_map(of_block, blocks.table)))
+    elpd, in_sample, shape, spread = np.hstack(list(map_on(of_block, blocks.table)))
     ids = posed.strata.shared["id"].to_numpy(object)
     coords = {"stratum": np.arange(len(ids)), "id": ("stratum", ids)}
     good_k = min(1 - 1 / np.log10(draws), MOST_PARETO_K)

@@ -4,7 +4,7 @@ import threading
 from dataclasses import replace
 from typing import Any
 
-from bayes_issa.checks.posed import fitted_strata
+from bayes_issa.checks.parts.fitted import fitted_strata
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bayes_issa.checks.posed import member_draws, packed
-from bayes_issa.checks.refitting import refit
+from bayes_issa.checks.parts.fitted import member_draws, packed
+from bayes_issa.checks.parts.refit import refit
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.seeds import stream

@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from bayes_issa.checks.retraced import as_value, data_column, data_columns, walking_obstacle
+from bayes_issa.checks.parts.replicate_paths import (
+    as_value,
+    data_column,
+    data_columns,
+    walking_obstacle,
+)
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.seeds import stream

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.checks.held_out import HeldOut, movement_terms
-from bayes_issa.checks.posed import Posed, clustered_se, time_order
-from bayes_issa.checks.refitting import portable_study
+from bayes_issa.checks.parts.fitted import Posed, clustered_se, time_order
+from bayes_issa.checks.parts.held_out import HeldOut, movement_terms
+from bayes_issa.checks.parts.refit import portable_study
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, require_count
-from bayes_issa.core.executors import Executor, map_on, require_executor
+from bayes_issa.core.parallel import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.covariates.step_table import StepTable
@@ -74,7 +74,7 @@ def cross_validate(
     scores, doubts = np.empty((3, len(strata))), []
     work = HeldOut(study, posed.problem, fold, parts, seed)
     with progress_bar("Cross-validating", len(parts), show=progress) as advance:
-        for number, (own, more) in enumerate(map_on(executor, work, range(len(parts)))):
+        for number, (own, more) in enumerate(map_on(work, range(len(parts)), executor)):
             scores[:, fold == number] = own
             doubts += more
             advance(number + 1)
