@@ -48,17 +48,18 @@ def map_requests(file: ModelFile, path: Path, land: Landscape) -> list[MapReques
 def require_draws_to_map(file: ModelFile) -> None:
     """Refuse, before the fit, to map more draws than it will have."""
     settings = fit_settings(file.fit.method or "nuts", file.fit.given(without=("method",)), 0)
-    if (file.ud.draws or 0) > (most := settings["draws"] * settings.get("chains", 1)):
+    most = settings["draws"] * settings.get("chains", 1)
+    if (draws := file.ud.given().get("draws", 0)) > most:
         raise BayesIssaError(
-            f"[ud]: draws={file.ud.draws:,}, but the fit will have only {most:,}. Use "
+            f"[ud]: draws={draws:,}, but the fit will have only {most:,}. Use "
             f"draws={min(most, MOST_DRAWS)}, or leave it out."
         )
 
 
 def map_inputs(file: ModelFile, path: Path) -> list[Path]:
     """The files that only the map reads."""
-    ud = file.ud
-    names = [ud.start, ud.zones, *(ud.barriers or ()), *(ud.study_area or ())]
+    ud = file.ud.given()
+    names = [ud.get("start"), file.ud.zones, *ud.get(_BARRIERS, ()), *ud.get("study_area", ())]
     files = [name for name in names if isinstance(name, str) and name not in file.layers]
     files += layer_files(file.model_copy(update={"layers": file.scenario}), path)
     return [located(path, name) for name in files if not is_example(name)]
@@ -77,8 +78,8 @@ def place_named(name: str, path: Path, land: Landscape) -> Any:
 
 def _options(file: ModelFile, path: Path, land: Landscape) -> dict[str, Any]:
     options = file.ud.given(without=PRODUCT_KEYS)
-    if isinstance(file.ud.start, str):
-        options["start"] = place_named(file.ud.start, path, land)
+    if isinstance(options.get("start"), str):
+        options["start"] = place_named(options["start"], path, land)
     for key, names in file.ud.given(_BARRIERS, "study_area").items():
         options[key] = [place_named(name, path, land) for name in names]
     return options

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.executors import Executor, require_executor
+from bayes_issa.core.executors import require_executor
+from bayes_issa.core.seeds import resolve_seed
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.model.design.design import Design
 from bayes_issa.space_use.maps import cost
@@ -67,13 +68,12 @@ def posterior_ud(
     subject: Subject,
     land: Landscape,
     options: MapOptions,
-    *,
-    seed: int,
     like: Recipe | None = None,
-    executor: Executor = None,
-    progress: bool = True,
+    **old: object,  # TEMPORARY
 ) -> xr.Dataset:
     """Average the UDs of each draw's animals, and summarise over the draws. See `Fit.ud`."""
+    options = replace(options, **old)  # TEMPORARY
+    seed, executor, progress = resolve_seed(options.seed), options.executor, options.progress
     require_executor(executor)
     most = subject.most_draws
     if like and not (

@@ -1,12 +1,17 @@
-"""What a map is asked to be."""
+"""A map's options, declared here alone for `Fit.ud`, `Process.ud` and the model file."""
+
+# ruff: noqa: RUF009  `option` gives a field, and no shared default
 
 import datetime
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from bayes_issa.core.errors import (
     BayesIssaError,
@@ -17,75 +22,111 @@ from bayes_issa.core.errors import (
 )
 from bayes_issa.core.room import require_room
 from bayes_issa.geo.grid import Bounds
+from bayes_issa.space_use.maps.signature import option
 from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS
 
-type Time = str | datetime.date | np.datetime64
+Time = str | datetime.date | np.datetime64
+_FileDate = str | datetime.datetime | datetime.date
 
 MASTER_EQUATION, SIMULATOR = ENGINES = ("master-equation", "simulator")
-_LEAST = {"draws": 2, "steps": 1, "walker_steps": 1000, "herd": 2}
 _USUAL = {"draws": 400, "steps": 100, "walker_steps": 100_000, "herd": 10}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MapOptions:
-    """The arguments of `Fit.ud` that shape the map, checked as far as they can be alone."""
+class WalkOptions:
+    """The options of any map, checked as far as they can be alone. `Process.ud` takes these."""
 
-    draws: int | None = None
-    resolution: float | None = None
-    bounds: Bounds | None = None
-    extrapolate: str = "clamp"
-    at: Time | Mapping[str, Any] | None = None
-    day: Time | None = None
-    steps: int | None = None
-    start: Any = None
-    time: Time | None = None
-    heading: float | None = None
-    cumulative: bool = False
-    barriers: Any = None
-    study_area: Any = None
-    engine: str | None = None
-    walker_steps: int | None = None
-    herd: int | None = None
-    prob: float = 0.95
+    resolution: float | None = option(
+        None, "The side of a cell, in metres.", partial(require_number, positive=True)
+    )
+    bounds: Bounds | None = option(
+        None, "West, south, east and north, in the CRS of the finest layer.", file_type=list[float]
+    )
+    at: Time | Mapping[str, Any] | None = option(
+        None,
+        'A time at which the clock stands still, or values to hold, such as ``{"night": 1}`` or '
+        '``{"sex": "f"}``. The default is the daily average. A bare date is a `day`.',
+        file_type=_FileDate | dict[str, float | bool | str],
+        file_text="A time at which the clock stands still, or values to hold, as in "
+        "`{ night = 1 }`.",
+    )
+    day: Time | None = option(
+        None,
+        "The date of the daily cycle, and of layers that change. By default, the tracked day of "
+        "median length, or without tracks the March equinox.",
+        file_type=_FileDate,
+    )
+    steps: int | None = option(
+        None,
+        "Map where the animal is after this many steps from `start`, and not the long run.",
+        require_count,
+    )
+    start: Any = option(
+        None,
+        "x and y in the finest layer's CRS, a list of such pairs, points or polygons (a file or a "
+        "GeoDataFrame), or weights (a raster, a DataArray or an earlier map).",
+        file_type=str | list[float] | list[list[float]],
+        file_text="`[x, y]`, a list of such pairs, a layer or a file.",
+    )
+    time: Time | None = option(
+        None, "The time at the start. By default, local noon.", file_type=_FileDate
+    )
+    heading: float | None = option(
+        None,
+        "The direction of the step before the start, in radians from east. By default, any.",
+        require_number,
+    )
+    cumulative: bool = option(
+        False,
+        "Map the use over all the steps, and not the position after the last.",
+        partial(require_choice, choices=(False, True)),
+    )
+    barriers: Any = option(
+        None,
+        "Ground on which steps cannot end, which changes the walk: polygons, a raster that is not "
+        "0 there, or a list of these.",
+        file_type=list[str],
+        file_text="Layers or files that mark ground on which steps cannot end.",
+    )
+    study_area: Any = option(
+        None,
+        "Likewise, the ground to keep. The walk is unchanged, and use there is scaled to 1.",
+        file_type=list[str],
+        file_text="Layers or files that mark the ground to cut the map to.",
+    )
+    engine: str | None = option(
+        None,
+        '``"master-equation"`` or ``"simulator"``. By default, the first if the terms allow.',
+        partial(require_choice, choices=ENGINES),
+    )
+    walker_steps: int | None = option(
+        None,
+        "The steps that the simulator takes for each animal of a draw. More give less noise.",
+        partial(require_count, least=1000),
+    )
+    herd: int | None = option(
+        None,
+        "With ``dist_neighbour_``, the animals on the map. By default, as many as were tracked.",
+        partial(require_count, least=2),
+    )
+    seed: int | None = option(
+        None, "Makes the walkers, and any new animals, repeatable.", in_file=False
+    )
 
     def __post_init__(self) -> None:
-        for name, least in _LEAST.items():
-            if getattr(self, name) is not None:
-                require_count(name, getattr(self, name), least)
-        if self.engine is not None:
-            require_choice("engine", self.engine, ENGINES)
-        if self.heading is not None:
-            require_number("heading", self.heading)
-        require_choice("extrapolate", self.extrapolate, EXTRAPOLATIONS)
-        require_choice("cumulative", self.cumulative, (False, True))
-        require_probability("prob", self.prob)
+        for one in fields(self):
+            value, check = getattr(self, one.name), one.metadata["check"]
+            if check and not (value is None and one.default is None):
+                check(one.name, value)
         self._check_kind()
         if re.fullmatch(r"\s*\d{4}-\d\d-\d\d\s*", str(self.at)):
             # A bare date is a season, and not a midnight that lasts for ever.
             vars(self).update(day=self.at, at=None)
 
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """Pick the options out of a method's arguments."""
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-
     @property
     def kind(self) -> str:
         """``"steady"``, ``"position"`` or ``"cumulative"``."""
         return "steady" if self.steps is None else "cumulative" if self.cumulative else "position"
-
-    def require_room(self, draws: int) -> None:
-        """Refuse counts that are too large even for the smallest map, of `draws` by default."""
-
-        def needs(
-            draws: int = draws, steps: int = 0, walker_steps: int = 0, herd: int = 0
-        ) -> tuple[float, float]:
-            # Each step has its moment, and each of a herd looks at all the others.
-            seconds = 1e-4 * steps + 2e-7 * walker_steps + 1e-8 * herd**2
-            return 330 * steps + 1000 * herd, draws * seconds
-
-        given = {name: (n, usual) for name, usual in _USUAL.items() if (n := getattr(self, name))}
-        require_room(needs, **given)
 
     def _check_kind(self) -> None:
         given = [name for name in ("start", "time", "heading") if getattr(self, name) is not None]
@@ -108,3 +149,58 @@ class MapOptions:
                 f"{times[0]}= and {times[1]}= both give a date. Keep one: day= for a daily cycle, "
                 "time= for the start of a walk, or at= to stop the clock."
             )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MapOptions(WalkOptions):
+    """With those that a posterior adds. `Fit.ud` takes these."""
+
+    level: str = option(
+        "new",
+        '``"new"``: an untracked animal of the population. ``"population"``: the average of many. '
+        """``"typical"``: one with the population's coefficients. Or an animal's id.""",
+        file_type=str | int,
+    )
+    draws: int | None = option(
+        None, "How many posterior draws to map.", partial(require_count, least=2)
+    )
+    prob: float = option(
+        0.95, "The probability of the band from ``lower`` to ``upper``.", require_probability
+    )
+    extrapolate: str = option(
+        "clamp",
+        'For covariates beyond their range in the strata: ``"clamp"`` holds them to it, '
+        '``"extend"`` follows the slope, and ``"mask"`` closes those cells.',
+        partial(require_choice, choices=EXTRAPOLATIONS),
+    )
+    like: xr.Dataset | str | os.PathLike[str] | None = option(
+        None,
+        "An earlier map of this fit, or its NetCDF file, whose draws, animals, cells and options "
+        "are reused, for `ud_change`. Only `barriers`, the start and the time can be changed. An "
+        "option at its default value counts as not given.",
+        in_file=False,
+    )
+    executor: Any = option(
+        None,
+        "A `concurrent.futures` executor or a Dask client. By default, the local cores.",
+        in_file=False,
+    )
+    progress: bool = option(True, "Whether to show a progress bar.", in_file=False)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:  # TEMPORARY
+        """Pick the options out of a method's arguments."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+    def require_room(self, draws: int) -> None:
+        """Refuse counts that are too large even for the smallest map, of `draws` by default."""
+
+        def needs(
+            draws: int = draws, steps: int = 0, walker_steps: int = 0, herd: int = 0
+        ) -> tuple[float, float]:
+            # Each step has its moment, and each of a herd looks at all the others.
+            seconds = 1e-4 * steps + 2e-7 * walker_steps + 1e-8 * herd**2
+            return 330 * steps + 1000 * herd, draws * seconds
+
+        given = {name: (n, usual) for name, usual in _USUAL.items() if (n := getattr(self, name))}
+        require_room(needs, **given)

@@ -3,7 +3,6 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,13 +14,13 @@ from bayes_issa.core.errors import BayesIssaError, require_number
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.expressions.parse import averaged_expression
 from bayes_issa.geo.durations import format_duration, parse_duration
-from bayes_issa.geo.grid import Bounds
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.lengths import LengthFamily
 from bayes_issa.movement.turns import VonMises
-from bayes_issa.space_use.maps.options import MapOptions, Time
+from bayes_issa.space_use.maps.options import MapOptions, Time, WalkOptions
+from bayes_issa.space_use.maps.signature import with_options
 from bayes_issa.space_use.maps.walk_map import walk_ud
 from bayes_issa.space_use.walkers.paths import simulate_paths
 
@@ -52,8 +51,16 @@ class Process:
     >>> paths = walk.simulate(land, start=(600_000, 5_730_000), steps=100, paths=3, seed=1)
     """
 
-    _design: Design
-    _beta: Floats
+    design: Design
+    """The terms and the kernel.
+
+    :meta private:
+    """
+    beta: Floats
+    """A coefficient for each column of the design.
+
+    :meta private:
+    """
 
     def __init__(
         self,
@@ -81,62 +88,32 @@ class Process:
             raise BayesIssaError(f"interval={interval!r} must be longer than 0, such as '2h'.")
         design = design_from_labels(coefficients, kernel, duration)
         values = [require_number(str(label), value) for label, value in coefficients.items()]
-        self._hold(design, np.array(values))
-
-    def _hold(self, design: Design, beta: Floats) -> None:
+        beta = np.array(values)
         beta.setflags(write=False)
-        object.__setattr__(self, "_design", design)
-        object.__setattr__(self, "_beta", beta)
+        vars(self).update(design=design, beta=beta)
+        vars(self).update(_design=design, _beta=beta)  # TEMPORARY
 
     def __repr__(self) -> str:
-        terms = dict(zip(self._design.labels, self._beta.tolist(), strict=True))
-        kernel = self._design.kernel or Kernel()
+        terms = dict(zip(self.design.labels, self.beta.tolist(), strict=True))
+        kernel = self.design.kernel or Kernel()
         options = {
             "step_length": kernel.fixed_length,
             "turning": kernel.fixed_turning,
-            "interval": self._design.interval and format_duration(self._design.interval),
+            "interval": self.design.interval and format_duration(self.design.interval),
         }
         given = "".join(f", {name}={value!r}" for name, value in options.items() if value)
         return f"Process({terms}{given})"
 
-    def ud(
-        self,
-        land: Landscape,
-        *,
-        bounds: Bounds | None = None,
-        resolution: float | None = None,
-        at: Time | Mapping[str, float | str] | None = None,
-        day: Time | None = None,
-        steps: int | None = None,
-        start: Any = None,
-        time: Time | None = None,
-        heading: float | None = None,
-        cumulative: bool = False,
-        barriers: Any = None,
-        study_area: Any = None,
-        engine: str | None = None,
-        walker_steps: int | None = None,
-        herd: int | None = None,
-        seed: int | None = None,
-    ) -> xr.Dataset:
+    @with_options(WalkOptions)
+    def ud(self, land: Landscape, options: WalkOptions) -> xr.Dataset:
         """Compute the utilisation distribution: steady (Eq. 1.2), or after some steps (Eq. 1.1).
+
+        By default the map has the extent and the cells of the finest layer.
 
         Parameters
         ----------
         land
             The layers. Steps cannot end where any of them has no data.
-        bounds
-            West, south, east and north, in the finest layer's CRS. By default, all of that layer.
-        resolution
-            The side of a cell, in metres. By default, the finest layer's own cells.
-        day
-            The date of the daily cycle, and of layers that change. By default, the March equinox.
-        at, steps, start, time, heading, cumulative, barriers, study_area
-            As for `Fit.ud`.
-        engine, walker_steps, herd
-            As for `Fit.ud`.
-        seed
-            Makes the simulator's walkers repeatable.
 
         Returns
         -------
@@ -144,9 +121,9 @@ class Process:
             ``mean`` on (y, x): each cell's share of use, which sums to 1. NaN on no data. With
             the simulator, ``noise`` is its standard error.
         """
-        options = MapOptions.among(locals() | {"extrapolate": "extend"})
-        land = require_landscape(land)
-        return walk_ud(_with_conditions(self._design, land, at), self._beta, land, options, seed)
+        land, whole = require_landscape(land), MapOptions(**vars(options), extrapolate="extend")
+        design = _with_conditions(self.design, land, options.at)
+        return walk_ud(design, self.beta, land, whole, options.seed)
 
     def simulate(
         self,
@@ -192,8 +169,8 @@ class Process:
         """
         land = require_landscape(land)
         return simulate_paths(
-            _with_conditions(self._design, land, at),
-            self._beta,
+            _with_conditions(self.design, land, at),
+            self.beta,
             land,
             start=start,
             steps=steps,

@@ -5,7 +5,7 @@ import json
 import os
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +21,14 @@ from bayes_issa.space_use.maps.options import MapOptions
 from bayes_issa.space_use.maps.plan import Plan
 from bayes_issa.space_use.maps.solutions import Size
 from bayes_issa.space_use.maps.starts import start_weights
-from bayes_issa.space_use.products.surface import require_map_format
 from bayes_issa.space_use.scene.frame import Frame
+from bayes_issa.space_use.scene.map_format import require_map_format
 from bayes_issa.space_use.scene.regions import Picture
 
 _PLACES = ("start", "barriers", "study_area")
 _DATES = ("day", "time")
+_RUNNING = ("like", "executor", "progress")
+_IN_ATTRS = ("level", "seed", "bounds")
 # The rest decide which draws and cells there are, or what they mean.
 _CHANGEABLE = ("barriers", "start", "heading", "at", *_DATES)
 
@@ -37,17 +39,17 @@ class Recipe:
 
     options: MapOptions
     size: Size
-    level: str
-    seed: int
     draws_id: str
+    level = property(lambda self: self.options.level)  # TEMPORARY
+    seed = property(lambda self: self.options.seed)  # TEMPORARY
 
-    def changed(self, given: MapOptions, level: str, seed: int | None) -> MapOptions:
+    def changed(self, given: MapOptions, *_: object) -> MapOptions:
         """The first map's options, with those that a scenario may change taken from `given`."""
-        own = vars(self.options) | {"level": self.level, "seed": self.seed}
-        defaults = vars(MapOptions()) | {"level": "new", "seed": None}
-        changes: dict[str, Any] = {}
-        for name, value in (vars(given) | {"level": level, "seed": seed}).items():
-            if value is None or (defaults[name] is not None and value == defaults[name]):
+        own, defaults = vars(self.options), vars(MapOptions())
+        changes = {name: getattr(given, name) for name in _RUNNING}
+        for name, value in (vars(given) | {"level": str(given.level)}).items():
+            is_default = value is None or (defaults[name] is not None and value == defaults[name])
+            if is_default or name in _RUNNING:
                 continue
             if name in _CHANGEABLE:
                 changes[name] = value
@@ -70,10 +72,16 @@ class Recipe:
         return replace(self.options, **changes)
 
 
+def follow_like(options: MapOptions) -> tuple[MapOptions, Recipe | None]:
+    """Take the options, level and seed included, from the earlier map if `like` gives one."""
+    recipe = None if options.like is None else read_recipe(options.like)
+    return recipe.changed(options) if recipe else options, recipe
+
+
 def with_recipe(ud: xr.Dataset, plan: Plan, size: Size) -> xr.Dataset:
     """Keep the recipe in a coordinate, where it survives slicing and NetCDF."""
-    plain = {f.name: getattr(plan.options, f.name) for f in fields(MapOptions)}
-    plain = {name: value for name, value in plain.items() if name not in (*_PLACES, "bounds")}
+    apart = (*_PLACES, *_RUNNING, *_IN_ATTRS)
+    plain = {name: value for name, value in vars(plan.options).items() if name not in apart}
     plain |= {"draws": size.draws, "engine": ud.attrs["engine"]}
     arrays: dict[str, np.ndarray | None] = {"barriers": plan.closed, "study_area": plan.inside}
     frame, origin = size.frame, plan.origin
@@ -124,9 +132,8 @@ def read_recipe(like: object) -> Recipe:
         values = np.frombuffer(zlib.decompress(base64.b64decode(text)), kind)
         options[name] = Picture(values.reshape(grid.shape), grid)
     size, attrs = Size(frame, options["draws"], recipe["effort"]), like.attrs
-    return Recipe(
-        MapOptions(**options), size, attrs["level"], int(attrs["seed"]), attrs["draws_id"]
-    )
+    options |= {"level": attrs["level"], "seed": int(attrs["seed"])}
+    return Recipe(MapOptions(**options), size, attrs["draws_id"])
 
 
 def _packed(array: np.ndarray) -> str:

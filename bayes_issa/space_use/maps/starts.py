@@ -16,8 +16,8 @@ from bayes_issa.data.habitat.features import Features
 from bayes_issa.geo.grid import Bounds, Grid
 from bayes_issa.geo.projection import crs_label, transform_points
 from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
-from bayes_issa.space_use.products.surface import require_map_format
 from bayes_issa.space_use.scene.frame import Frame
+from bayes_issa.space_use.scene.map_format import require_map_format
 from bayes_issa.space_use.scene.regions import (
     Place,
     all_cells,
