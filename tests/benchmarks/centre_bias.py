@@ -9,10 +9,13 @@ import warnings
 import numpy as np
 
 import bayes_issa as bi
-from tests.design.biased_walkers import as_fixes, homing_walkers
+from tests.design.biased_walkers import as_fixes
 from tests.design.herd import steps_of
+from tests.design.homing import homing_walkers
 
-ANIMALS, SETTLING = 20, 300
+ANIMALS = 20
+# Metres from the centre at the outset, and the steps from there to the first fix.
+STARTS = {"typical": (0, 300), "centre": (0, 0), "far": (1500, 0)}
 
 
 def pull_per_km(fixes, seed):
@@ -24,8 +27,9 @@ def pull_per_km(fixes, seed):
     return 1000 * row[["mean", "lower", "upper"]].to_numpy(float)
 
 
-def one_study(truth, steps, settling, seed):
-    fixes = as_fixes(homing_walkers(-truth / 1000, ANIMALS, settling + steps, seed)[settling:])
+def one_study(truth, steps, start, seed):
+    away, before = STARTS[start]
+    fixes = as_fixes(homing_walkers(-truth / 1000, ANIMALS, before + steps, seed, away)[before:])
     means = fixes.groupby("id")[["x_", "y_"]].transform("mean")
     with_means = fixes.assign(centre_x=means["x_"], centre_y=means["y_"])
     return pull_per_km(fixes, seed), pull_per_km(with_means, seed)
@@ -33,13 +37,13 @@ def one_study(truth, steps, settling, seed):
 
 def main(studies=40):
     warnings.simplefilter("ignore", bi.BayesIssaWarning)
-    print("truth, steps, steps before the track; mean and coverage: learnt, and the track's mean")
-    for truth, settling in (0, 0), (-2, SETTLING), (-2, 0):
+    print("truth, steps, start; mean and coverage: learnt, and the track's mean")
+    for truth, start in (0, "centre"), *((-2, start) for start in STARTS):
         for steps in 30, 100, 1000:
-            found = np.array([one_study(truth, steps, settling, 1000 + s) for s in range(studies)])
+            found = np.array([one_study(truth, steps, start, 1000 + s) for s in range(studies)])
             covered = (found[..., 1] < truth) & (truth < found[..., 2])
             figures = np.c_[found[..., 0].mean(axis=0), covered.mean(axis=0)].ravel().round(2)
-            print(truth, steps, settling, *figures, flush=True)
+            print(truth, steps, start, *figures, flush=True)
 
 
 if __name__ == "__main__":

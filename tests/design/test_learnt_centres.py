@@ -5,8 +5,9 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.data.covariates.learnt_centres import centres_so_far
-from tests.design.biased_walkers import as_fixes, homing_walkers
+from tests.design.biased_walkers import as_fixes
 from tests.design.herd import steps_of
+from tests.design.homing import homing_walkers
 
 
 def strata_of(places):
@@ -31,6 +32,13 @@ def test_the_pull_is_recovered_where_the_tracks_mean_overstates_it(strength, ani
         assert naive["mean"] < -3 * naive["sd"]
     else:
         assert found["upper"] < 0
+
+
+@pytest.mark.parametrize("away", [0, 1500, 3000])
+def test_tracks_may_begin_at_the_centre_or_far_from_it(away):
+    places = homing_walkers(0.004, 30, 150, seed=1, away=away)
+    found = estimate(strata_of(places), "dist_centre_")
+    assert abs(found["mean"] + 0.004) < 3 * found["sd"] < 0.004
 
 
 @pytest.mark.parametrize("term", ["cos_centre_", "I(dist_centre_^2)"])

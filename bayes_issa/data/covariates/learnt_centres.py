@@ -9,7 +9,9 @@ being diluted. See "Centres" in the manual.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.optimize import nnls
 from scipy.special import logsumexp, softmax
 
 from bayes_issa.core.arrays import Floats
@@ -18,10 +20,11 @@ type Points = NDArray[np.complex128]
 
 _RADII = 24
 # The first place's variance about the centre, as a share of the range's: a typical place, unless
-# the tracks show that they began at a den or a pen.
-_START_LOG_ODDS = {1.0: 0.0, 0.01: -3.0}
+# the tracks show, by these odds, that they began at a den, or far from home.
+_STARTS, _LOG_ODDS = (0.01, 0.1, 0.4, 1.0, 2.5, 6.0, 16.0, 64.0), 3.0
 _MIXING_ROUNDS = 100
-_MOST_PERSISTENCE = 0.8
+_LAGS = 4
+_LEAST_FORGETTING = 0.1
 
 
 class Centres(NamedTuple):
@@ -40,49 +43,62 @@ def centres_so_far(tracks: list[Points]) -> list[Centres]:
     least, most = min(own.mean() for own in moving) / 4, max(own.sum() for own in moving)
     variances = np.geomspace(least, most, _RADII)[:, None]
 
+    wholes = np.array([_sums(track, variances)[..., -1:] for track in tracks]).swapaxes(0, 1)
+
     def population(start: float) -> tuple[float, float, Floats]:
-        evidence = np.array([_filtered(track, variances, start)[2][:, -1] for track in tracks])
+        evidence = _posterior(wholes, start * variances)[2][..., 0]
         log_shares = np.log(_shares(evidence))
-        support = logsumexp(evidence + log_shares, axis=1).sum() + _START_LOG_ODDS[start]
+        support = logsumexp(evidence + log_shares, axis=1).sum() - _LOG_ODDS * (start != 1)
         return support, start, log_shares[:, None]
 
-    _, start, log_prior = max(map(population, _START_LOG_ODDS))
+    _, start, log_prior = max(map(population, _STARTS))
     centres = []
     for track in tracks:
-        mean, error, so_far = _filtered(track, variances, start)
+        mean, error, so_far = _posterior(_sums(track, variances), start * variances)
         # A range counts by its chance, and by how hard it would pull.
         weights = softmax(log_prior + so_far - np.log(variances), axis=0)
-        centres.append(Centres((weights * mean).sum(axis=0), (weights * error).sum(axis=0)))
+        mean, error = (weights * mean).sum(axis=0), (weights * error).sum(axis=0)
+        centres.append(Centres(track[0] + mean, error))
     return centres
 
 
 def _without_persistence(tracks: list[Points]) -> list[Points]:
-    """Carry each place on to where the last step's momentum would leave the animal."""
+    """Carry each place on to where the last steps' momentum would leave the animal."""
     steps = [np.diff(track, prepend=track[0]) for track in tracks]
-    units = np.concatenate([own / (np.linalg.norm(own) or 1) * len(own) ** 0.5 for own in steps])
-    lagged = np.vdot(units[:-1], units[1:]).real / len(units)
-    persistence = np.clip(lagged, 0, _MOST_PERSISTENCE)
-    onward = persistence / (1 - persistence)
-    return [track + onward * own for track, own in zip(tracks, steps, strict=True)]
+    scaled = [own * np.sqrt(len(own)) / (np.linalg.norm(own) or 1) for own in steps]
+    series = np.concatenate([np.r_[np.zeros(_LAGS), own] for own in scaled])
+    lagged = sliding_window_view(np.r_[series.real, series.imag], _LAGS + 1)[:, ::-1]
+    # A pull makes steps reverse, which must not be taken out. So no slope is negative.
+    slopes = nnls(lagged[:, 1:], lagged[:, 0])[0]
+    onward = np.cumsum(slopes[::-1])[::-1] / max(1 - slopes.sum(), _LEAST_FORGETTING)
+    return [
+        track + np.convolve(own, onward)[: len(own)]
+        for track, own in zip(tracks, steps, strict=True)
+    ]
 
 
-def _filtered(track: Points, variances: Floats, start: float) -> tuple[Points, Floats, Floats]:
-    """The centre's mean and error, and the log evidence, by range variance and place.
+def _sums(track: Points, variances: Floats) -> Floats:
+    """All that the moves so far say of the centre, by range variance and place.
 
-    The track is taken for an Ornstein-Uhlenbeck walk that began at a typical place. Its clock is
-    the sum of squared moves, so that rests and gaps need no rule of their own.
+    The track is taken for an Ornstein-Uhlenbeck walk. Its clock is the sum of squared moves, so
+    that rests and gaps need no rule of their own.
     """
     places = track - track[0]
-    elapsed = np.r_[np.inf, np.maximum(np.abs(np.diff(places)) ** 2, 1e-6)] / (4 * variances)
-    forgotten = -np.expm1(-elapsed)
+    forgotten = -np.expm1(-np.maximum(np.abs(np.diff(places)) ** 2, 1e-6) / (4 * variances))
     noise = variances * forgotten * (2 - forgotten)
-    noise[:, :1] *= start
-    news = places - (1 - forgotten) * np.r_[0, places[:-1]]
-    precision = np.cumsum(forgotten**2 / noise, axis=1)
-    mean = np.cumsum(forgotten * news / noise, axis=1) / precision
-    misfit = np.cumsum(np.abs(news) ** 2 / noise, axis=1) - precision * np.abs(mean) ** 2
-    evidence = -misfit / 2 - np.cumsum(np.log(noise), axis=1) - np.log(precision)
-    return track[0] + mean, 2 / precision, evidence
+    news = places[1:] - (1 - forgotten) * places[:-1]
+    pull, misfit = forgotten * news / noise, np.abs(news) ** 2 / noise / 2 + np.log(noise)
+    terms = np.array([forgotten**2 / noise, pull.real, pull.imag, misfit])
+    return np.cumulative_sum(terms, axis=-1, include_initial=True)
+
+
+def _posterior(sums: Floats, prior_variance: Floats) -> tuple[Points, Floats, Floats]:
+    """The centre's mean, measured from the first place, its error, and the log evidence."""
+    information, east, north, misfit = sums
+    precision = information + 1 / prior_variance
+    mean = (east + 1j * north) / precision
+    evidence = precision * np.abs(mean) ** 2 / 2 - misfit - np.log(precision * prior_variance)
+    return mean, 2 / precision, evidence
 
 
 def _shares(evidence: Floats) -> Floats:
