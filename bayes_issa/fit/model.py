@@ -44,7 +44,7 @@ from bayes_issa.model.design.builder import build_design
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.refusals import refuse_collinear
 from bayes_issa.model.design.stored_columns import settle, settled_values
-from bayes_issa.model.hierarchy.link import POOLINGS, SLOPES
+from bayes_issa.model.hierarchy.effects import POOLINGS, SLOPES
 from bayes_issa.model.hierarchy.priors import GivenPriors
 from bayes_issa.model.likelihood.conditional import exact_log_likelihood
 from bayes_issa.model.likelihood.threads import sweeper_for

@@ -33,7 +33,7 @@ class LengthFamily:
     @property
     def mean(self) -> float:
         """The mean length, in metres."""
-        return float(f"{self._law().mean:.14g}")  # so that 2 times 100 is 200
+        return float(f"{self.law().mean:.14g}")  # so that 2 times 100 is 200
 
     @property
     def coefficients(self) -> dict[str, float]:
@@ -41,15 +41,28 @@ class LengthFamily:
         shape, rate = self._shape_and_rate()
         return {term: -rate if term == self.rate_term else shape - 1 for term in self.terms}
 
-    def _law(self, shortest: float = 0.0) -> LengthLaw:
+    def law(self, shortest: float = 0.0) -> LengthLaw:
+        """The distribution on lengths of at least `shortest`.
+
+        :meta private:
+        """
         return LengthLaw(self.rate_term, *self._shape_and_rate(), shortest)
+
+    _law = law  # TEMPORARY
+
+    @classmethod
+    def natural(cls, shape: Numbers, rate: Numbers) -> dict[str, Numbers]:
+        """The family's own parameters, from those of a `law`, for arrays too.
+
+        :meta private:
+        """
+        return cls._natural(shape, rate)
 
     def _shape_and_rate(self) -> tuple[float, float]:
         raise NotImplementedError
 
     @staticmethod
     def _natural(shape: Numbers, rate: Numbers) -> dict[str, Numbers]:
-        """The inverse of `_shape_and_rate`, for arrays too."""
         raise NotImplementedError
 
 

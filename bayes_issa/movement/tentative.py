@@ -62,7 +62,7 @@ class Proposal:
             case Uniform(longest):
                 lengths = longest - (longest - shortest) * rng.random(size)
             case family:
-                lengths = family._law(shortest).draw(rng, size)
+                lengths = family.law(shortest).draw(rng, size)
         if isinstance(self.turns, Empirical):
             return lengths, rng.choice(self.turns.values, size)
         return lengths, draw_von_mises(self.turns, rng, size)

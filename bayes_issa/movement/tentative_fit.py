@@ -29,13 +29,13 @@ def fit_lengths(
     if family is LogNormal:
         return LogNormal(point[0] + np.log(unit), np.exp(point[1]))
     rate = law.rate / length_value(family.rate_term, np.array(unit))
-    return family(**family._natural(law.shape, rate))
+    return family(**family.natural(law.shape, rate))
 
 
 def _law(family: type[LengthFamily], point: Floats, shortest: float) -> LengthLaw:
     """`point` is a log-normal's mu and log sigma, or the log of any free shape and of the rate."""
     if family is LogNormal:
-        return LogNormal(point[0], np.exp(point[1]))._law(shortest)
+        return LogNormal(point[0], np.exp(point[1])).law(shortest)
     shape = np.exp(point[0]) if family is Gamma else 1.0
     return LengthLaw(family.rate_term, shape, np.exp(point[-1]), shortest)
 

@@ -4,11 +4,11 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import stats
 
-from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.model.hierarchy.link import Link
+from bayes_issa.model.hierarchy.new_animals import scatter, student_widening  # noqa: F401  # TEMPORARY
 from bayes_issa.model.likelihood.maximum import Limit
 
 POOLED = ""  # the name of a fit to all animals
@@ -73,18 +73,3 @@ class OwnEstimates(NamedTuple):
 def named(units: Collection[str]) -> str:
     """Some fits' animals, for a sentence."""
     return "these strata" if POOLED in units else quoted(units, 5)
-
-
-def scatter(values: Floats) -> tuple[Floats, Floats, Ints]:
-    """The mean, a square root of the covariance and the count of ``values[animal, term]``.
-
-    NaNs are passed over. The root is ``[animal, term]``, and 0 for a term that has no values.
-    """
-    counts = (~np.isnan(values)).sum(axis=0)
-    mean = np.nansum(values, axis=0) / np.where(counts, counts, np.nan)
-    return mean, np.nan_to_num(values - mean) / np.sqrt((counts - 1).clip(1)), counts
-
-
-def student_widening(counts: Ints) -> Floats:
-    """What makes a normal 95% interval Student's, for the mean of so many."""
-    return stats.t.ppf(0.975, counts - 1) / stats.norm.ppf(0.975)

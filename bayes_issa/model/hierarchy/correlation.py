@@ -4,6 +4,7 @@ The parameter `dependence` is the inverse tanh of each pair's partial correlatio
 block's earlier terms. Under an LKJ prior those are independent (Lewandowski et al. 2009).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, Self
@@ -11,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.model.design.design import Design
 
 LKJ_ETA = 2.0
 
@@ -34,18 +34,22 @@ class Correlation:
     labels: list[str]
 
     @classmethod
-    def of(cls, design: Design, suffix: str = "") -> Self:
-        """Those that a formula asks for, of animals or (with a `suffix`) groups. Maybe none."""
-        varying = [c for c in design.columns if (c.in_group if suffix else c.varies)]
-        blocks = [column.group_block if suffix else column.block for column in varying]
+    def among(cls, terms: Sequence[tuple[str, int | None]]) -> Self | None:
+        """Of terms with these labels and blocks. None if no two are in one block."""
         pairs, shapes = [], []
-        for block in sorted({block for block in blocks if block is not None}):
-            members = [index for index, own in enumerate(blocks) if own == block]
+        for block in sorted({block for _, block in terms if block is not None}):
+            members = [index for index, (_, own) in enumerate(terms) if own == block]
             for pair in combinations(members, 2):
                 pairs.append(pair)
                 shapes.append(LKJ_ETA + (len(members) - 2 - members.index(pair[0])) / 2)
-        labels = [f"{varying[first].label}, {varying[second].label}" for first, second in pairs]
-        return cls(len(varying), np.array(pairs, int).reshape(-1, 2), np.array(shapes), labels)
+        labels = [f"{terms[first][0]}, {terms[second][0]}" for first, second in pairs]
+        return cls(len(terms), np.array(pairs), np.array(shapes), labels) if pairs else None
+
+    @classmethod
+    def of(cls, design: Any, suffix: str = "") -> Any:  # TEMPORARY
+        """Use `Effect.correlation`."""
+        own = [c for c in design.columns if (c.in_group if suffix else c.varies)]
+        return cls.among([(c.label, c.group_block if suffix else c.block) for c in own])
 
     def cholesky(self, dependence: Any, library: Any = np) -> Any:
         """The correlation matrix's lower factor, from ``dependence[..., pair]``."""

@@ -16,9 +16,7 @@ from bayes_issa.model.design.design import Design
 from bayes_issa.movement.length_law import LengthLaw
 from bayes_issa.movement.lengths import Gamma, LogNormal
 
-POOLINGS = ("partial", "complete", "none")
-SLOPES = ("normal", "student")
-GROUP = "_group"  # ends the names of the second level's variables
+GROUP = "_group"  # TEMPORARY
 FREEDOM = 4  # of Student's t, which is scaled so that `sigma` is still its sd
 T_SCALE = ((FREEDOM - 2) / FREEDOM) ** 0.5
 
@@ -118,12 +116,12 @@ def user_covariance(design: Design, mean: Floats, factor: Floats) -> Floats:
     return uncentre @ Link.of(design).covariance(mean, factor @ factor.mT) @ uncentre.T
 
 
-def heavy_tailed(design: Design, slopes: str) -> Bools:
+def heavy_tailed(design: Design, slopes: str) -> Bools:  # TEMPORARY
     """Which parameters are Student's t. Were the logs, shape and rate would have no mean."""
     return (Link.of(design).gain == 0) & (slopes == "student")
 
 
-def varying_terms(design: Design, pooling: str, suffix: str = "") -> Bools:
+def varying_terms(design: Design, pooling: str, suffix: str = "") -> Bools:  # TEMPORARY
     """Which of the parameters have a slope for each animal or, with `GROUP`, for each group."""
     by_formula = np.array([c.in_group if suffix else c.varies for c in design.columns])
     return by_formula if pooling == "partial" else np.full(len(by_formula), pooling == "none")
