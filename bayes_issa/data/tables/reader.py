@@ -12,6 +12,7 @@ from bayes_issa.data.tables.about import about
 from bayes_issa.data.tables.archives import require_shape
 from bayes_issa.data.tables.columns import as_labels, column_key
 from bayes_issa.data.tables.files import IsText, Tables, read_file
+from bayes_issa.data.tables.unknown_zone import without_zone_note
 
 type TableSource = str | os.PathLike[str] | pd.DataFrame
 type Wanted = Callable[[pd.DataFrame], bool]
@@ -107,7 +108,7 @@ def _plain(label: str, frame: pd.DataFrame, is_text: IsText) -> pd.DataFrame:
         name: as_labels(column) if is_text(name) else _plain_column(column)
         for name, column in frame.items()
     }
-    return pd.DataFrame(columns, copy=False)
+    return without_zone_note(pd.DataFrame(columns, copy=False))
 
 
 def _plain_column(column: pd.Series) -> pd.Series:

@@ -10,7 +10,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, warn
 from bayes_issa.data.tables.about import About
 from bayes_issa.data.tables.columns import column_key, describe_cells, find_column
 from bayes_issa.data.tables.reader import TableSource, read_table
-from bayes_issa.data.tables.times.reader import read_times, require_clear
+from bayes_issa.data.tables.times.reader import read_times
 from bayes_issa.data.telemetry.recognise.stated_zones import is_assumed, zone_of
 from bayes_issa.geo.clock import require_zone
 from bayes_issa.geo.durations import Duration, format_duration, parse_duration
@@ -87,8 +87,6 @@ def _take_keys(
             keys[key], unclear = read_times(
                 column, tz=tz, date_order=date_order, animals=animals, clock_change=clock_change
             )
-            if clock_change is None:
-                require_clear(column, unclear, tz)
         if (missing := keys[key].isna().to_numpy() & ~unclear).any():
             raise BayesIssaError(
                 f"Every row of the table to join needs a value in '{given}', but "

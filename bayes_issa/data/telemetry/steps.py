@@ -47,7 +47,7 @@ class Steps:
         All input rows that are in no step, counted by animal and reason.
     """
 
-    _frame: pd.DataFrame
+    table: pd.DataFrame
     crs: pyproj.CRS
     interval: pd.Timedelta
     tolerance: pd.Timedelta
@@ -69,7 +69,7 @@ class Steps:
         The columns are ``id burst_ x1_ y1_ x2_ y2_ t1_ t2_ dt_ sl_ direction_p ta_``, then the
         tracks' other columns at the step's start. Bursts are numbered from 1 in each animal.
         """
-        return self._frame.copy(deep=False)
+        return self.table.copy(deep=False)
 
     def filter(self, condition: Condition) -> Self:
         """Keep the steps that meet a condition, and count the others in `dropped`.
@@ -87,12 +87,12 @@ class Steps:
         --------
         >>> summer = steps.filter("152 <= day_of_year < 244")
         """
-        failures, ids = self._rows().failures(condition), self._frame["id"]
+        failures, ids = self._rows().failures(condition), self.table["id"]
         kept = ~np.logical_or.reduce(list(failures.values()))
         counts = [count_dropped(ids[lost], reason, "step") for reason, lost in failures.items()]
         return replace(
             self,
-            _frame=self._frame[kept].reset_index(drop=True),
+            table=self.table[kept].reset_index(drop=True),
             previous_length=self.previous_length[kept],
             dropped=join_dropped(self.dropped, *counts),
         )
@@ -114,7 +114,7 @@ class Steps:
         for name, source in columns.items():
             require_new_name(name, steps._taken())
             column = steps._rows().column(f"The new column '{name}'", source)
-            steps = replace(steps, _frame=pd.concat([steps._frame, column.rename(name)], axis=1))
+            steps = replace(steps, table=pd.concat([steps.table, column.rename(name)], axis=1))
         return steps
 
     def join(
@@ -153,14 +153,14 @@ class Steps:
         >>> steps = steps.join("animals.csv", id="name")
         """
         options = (id, time, match, max_gap, tz, date_order, clock_change)
-        columns = joined_columns(self._frame, self.zone_assumed, self._taken(), table, *options)
-        return replace(self, _frame=pd.concat([self._frame, columns], axis=1))
+        columns = joined_columns(self.table, self.zone_assumed, self._taken(), table, *options)
+        return replace(self, table=pd.concat([self.table, columns], axis=1))
 
     def _taken(self) -> set[str]:
-        return {*self._frame, *CLOCK_NAMES, *_OUTCOMES, "case_", "step_id_"}
+        return {*self.table, *CLOCK_NAMES, *_OUTCOMES, "case_", "step_id_"}
 
     def _rows(self) -> Rows:
-        count, times = len(self._frame), partial(times_in, self._frame)
+        count, times = len(self.table), partial(times_in, self.table)
         return Rows(count, self.to_frame, self.look_up, times, _OUTCOMES, self.zone_assumed)
 
     def look_up(self, name: str) -> Floats | Classes:
@@ -169,18 +169,18 @@ class Steps:
         :meta private:
         """
         if name in CLOCK_NAMES:
-            return clock_at_starts(name, self._frame, self.crs, self.zone_assumed)
-        if name not in self._frame:
-            known = [other for other in (*CLOCK_NAMES, *self._frame) if other not in _OUTCOMES]
+            return clock_at_starts(name, self.table, self.crs, self.zone_assumed)
+        if name not in self.table:
+            known = [other for other in (*CLOCK_NAMES, *self.table) if other not in _OUTCOMES]
             raise BayesIssaError(
                 f"The steps have no column '{name}'. {suggestion(name, known)} Put a class in "
                 "quotes. For a layer or another term, use filter or assign on the strata."
             )
-        column = self._frame[name]
+        column = self.table[name]
         return column_values(column.astype("category") if name == "id" else column)
 
     def __repr__(self) -> str:
-        steps = self._frame
+        steps = self.table
         return (
             f"<Steps: {len(steps):,} steps of {count_animals(steps)}, "
             f"{_window(self.interval, self.tolerance)}, {steps['ta_'].count():,} with a turn, "
@@ -188,8 +188,8 @@ class Steps:
         )
 
     def _repr_html_(self) -> str:
-        table = by_animal(self._frame["id"], "steps", self._frame["t1_"])
-        table["median length (m)"] = self._frame.groupby("id")["sl_"].median().to_numpy()
+        table = by_animal(self.table["id"], "steps", self.table["t1_"])
+        table["median length (m)"] = self.table.groupby("id")["sl_"].median().to_numpy()
         return notebook_html(repr(self).strip("<>"), table, dropped=self.dropped)
 
 

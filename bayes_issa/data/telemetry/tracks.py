@@ -35,7 +35,7 @@ class Tracks:
         The input rows that were left out, counted by animal and reason.
     """
 
-    _frame: pd.DataFrame
+    fixes: pd.DataFrame
     crs: pyproj.CRS
     dropped: pd.DataFrame
     # Whether the times stated no zone, and were taken as UTC.
@@ -46,7 +46,7 @@ class Tracks:
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``id t_ x_ y_`` and the input's other columns, sorted by animal and time."""
-        return self._frame.copy(deep=False)
+        return self.fixes.copy(deep=False)
 
     def clean(
         self,
@@ -94,7 +94,7 @@ class Tracks:
         >>> tracks = tracks.clean(after_capture="1 day", max_speed="10 km/h", stopped="2 days")
         """
         rules = cleaning_rules(
-            self._frame,
+            self.fixes,
             deployments=deployments,
             after_capture=after_capture,
             max_dop=max_dop,
@@ -106,15 +106,15 @@ class Tracks:
             tz=tz,
             date_order=date_order,
         )
-        kept, dropped = apply_rules(self._frame, rules)
-        report_cleaning(self._frame["id"], kept, dropped)
-        frame = self._frame[kept].reset_index(drop=True)
+        kept, dropped = apply_rules(self.fixes, rules)
+        report_cleaning(self.fixes["id"], kept, dropped)
+        frame = self.fixes[kept].reset_index(drop=True)
         limit = min(self.max_speed, math.inf if max_speed is None else parse_speed(max_speed))
         dropped = join_dropped(self.dropped, dropped)
-        return replace(self, _frame=frame, dropped=dropped, max_speed=limit)
+        return replace(self, fixes=frame, dropped=dropped, max_speed=limit)
 
     def __repr__(self) -> str:
-        fixes = self._frame
+        fixes = self.fixes
         return (
             f"<Tracks: {len(fixes):,} fixes of {count_animals(fixes)}, "
             f"{fixes['t_'].min():%Y-%m-%d} to {fixes['t_'].max():%Y-%m-%d}, "
@@ -122,7 +122,7 @@ class Tracks:
         )
 
     def _repr_html_(self) -> str:
-        table = by_animal(self._frame["id"], "fixes", self._frame["t_"])
+        table = by_animal(self.fixes["id"], "fixes", self.fixes["t_"])
         return notebook_html(repr(self).strip("<>"), table, dropped=self.dropped)
 
 

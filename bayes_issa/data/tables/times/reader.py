@@ -65,8 +65,8 @@ def parse_times(
     pandas.Series
         UTC, in microseconds, with the index of `series`.
     """
-    times, unclear = read_times(series, tz=tz, date_order=date_order)
-    require_clear(series, unclear, tz, "Otherwise write the offset after those times.")
+    times, unclear = read_times(series, tz=tz, date_order=date_order, clock_change="drop")
+    _require_clear(series, unclear, tz, "Otherwise write the offset after those times.")
     return times
 
 
@@ -78,7 +78,7 @@ def read_times(
     animals: Ints | None = None,
     clock_change: str | None = None,
 ) -> tuple[pd.Series, Bools]:
-    """As `parse_times`, but mark the times that a clock change leaves open, which are NaT."""
+    """As `parse_times`, but `clock_change` may settle times. Those it drops are marked, and NaT."""
     require_choice("date_order", date_order, [None, *DATE_ORDERS])
     require_choice("clock_change", clock_change, [None, *CLOCK_CHANGES])
     zone = parse_zone(tz)
@@ -106,17 +106,21 @@ def read_times(
         clock = times
     if zone is not None and is_fixed:
         _warn_of_unused_zone(series, clock, zone)
+    if clock_change is None:
+        _require_clear(series, unclear, tz)
     return pd.Series(clock.tz_convert("UTC"), index=series.index, name=series.name), unclear
 
 
-def require_clear(series: pd.Series, unclear: Bools, tz: object, otherwise: str = _SETTLE) -> None:
-    """Refuse the times that `read_times` left open."""
+def _require_clear(series: pd.Series, unclear: Bools, tz: object, otherwise: str = _SETTLE) -> None:
     if unclear.any():
         raise BayesIssaError(
             f"In column '{series.name}', {describe_cells(series, unclear)}, a time that clocks in "
             f"{tz} skip or repeat when they change, and the order of rows does not settle it. If "
             f"the clock ignored summer time, give its fixed offset, like tz='-07:00'. {otherwise}"
         )
+
+
+require_clear = _require_clear  # TEMPORARY
 
 
 def states_offset(series: pd.Series) -> bool:

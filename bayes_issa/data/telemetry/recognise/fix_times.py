@@ -7,7 +7,7 @@ import pandas as pd
 from bayes_issa.core.arrays import Bools, Ints
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.tables.columns import column_key, columns_named
-from bayes_issa.data.tables.times.reader import read_times, require_clear, states_offset
+from bayes_issa.data.tables.times.reader import read_times, states_offset
 from bayes_issa.data.tables.times.zones import offset_seconds
 from bayes_issa.data.telemetry.recognise.possible_dates import with_possible_dates
 from bayes_issa.data.telemetry.recognise.stated_zones import is_assumed, zone_of
@@ -56,8 +56,6 @@ def read_fix_times(
     times, unclear = read_times(
         written, tz=tz, date_order=date_order, animals=animals, clock_change=clock_change
     )
-    if clock_change is None:
-        require_clear(written, unclear, tz)
     times = with_possible_dates(times, written, animals, as_written=as_written)
     return FixTimes(times, unclear, is_assumed(written, tz))
 
