@@ -11,6 +11,7 @@ from bayes_issa.checks.loo import loo
 from bayes_issa.checks.parts.fitted import clustered_se, fitted_strata
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import Finding
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.fit import Fit
 
@@ -74,13 +75,19 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     table = pd.DataFrame(rows, pd.Index(names, name="model"))
     table.attrs["animals"] = int(animal.max()) + 1
     table.attrs["findings"] = [
-        f"In '{name}': {finding}" for name in names for finding in results[name].attrs["findings"]
+        _of_model(name, finding) for name in names for finding in results[name].attrs["findings"]
     ]
     table.attrs["description"] = (
         f"{len(names)} fits were compared by leave-one-out prediction of {len(animal):,} strata, "
         f"matched by {matched_by}. {_verdict(table, table.attrs['animals'])}"
     )
     return table
+
+
+def _of_model(name: str, finding: Finding) -> Finding:
+    texts = {"text": finding, "in_model_file": finding.in_model_file}
+    named = {key: f"In '{name}': {text}" for key, text in texts.items()}
+    return Finding.from_data(vars(finding) | named | {"values": {**finding.values, "model": name}})
 
 
 def _verdict(table: pd.DataFrame, animals: int) -> str:

@@ -14,6 +14,7 @@ from bayes_issa.checks.parts.influence import (
 from bayes_issa.checks.parts.refit import portable_study, refit
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.core.parallel import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
@@ -27,6 +28,26 @@ _SPLITS = (2, 4)
 _MOST_ERROR = 0.42
 _MOST_SHIFT = 0.5
 _KEYS = ["level", "id", "term"]
+
+NOISY_CONTROLS = FindingKind(
+    "noisy-controls",
+    "note",
+    "checks",
+    "With {controls:g} controls a step, another draw of them would move {terms} by up to "
+    "{error:.1f} {unit}.",
+    "The intervals allow for that, but about [strata]controls={enough} would make them narrower.",
+    when=f"Above {_MOST_ERROR}, at which intervals are a tenth wider than they need be.",
+)
+DRIFT = FindingKind(
+    "drift-with-controls",
+    "caution",
+    "checks",
+    "Halving the controls moves {terms} by up to {shift:.1f} {unit}.",
+    "If the tracks are short, use more controls. Otherwise a few extreme values may have much "
+    "weight, or a response may be curved: transform the covariate, add a square or a spline, or "
+    "try another family of step lengths.",
+    when=f"Above {_MOST_SHIFT}, and twice the error due to the controls.",
+)
 
 
 def control_sensitivity(
@@ -67,11 +88,11 @@ def control_sensitivity(
     whole = _estimates(fit)
     tasks = [(split, part) for split in _SPLITS if split <= controls for part in range(split)]
     found: dict[int, list[pd.DataFrame]] = {1: [whole]}
-    doubts = []
+    of_refits = []
     with progress_bar("Refitting", len(tasks), show=progress) as advance:
         for done, (own, more) in enumerate(map_on(_Subset(study, seed), tasks, executor)):
             found.setdefault(tasks[done][0], []).append(own)
-            doubts += more
+            of_refits += more
             advance(done + 1)
     tables = []
     for split, parts in found.items():
@@ -86,7 +107,7 @@ def control_sensitivity(
         f"The model was refitted with {fewer} of its {controls:g} controls a step. Drawing all "
         f"{controls:g} afresh would typically move an estimate by {errors.median():.2f} {unit}."
     )
-    findings = [*_findings(errors, drift, controls, unit), *doubts[:1]]
+    findings = [*_findings(errors, drift, controls, unit), *of_refits[:1]]
     table.attrs = {"findings": findings, "description": description, "seed": seed}
     return table
 
@@ -96,12 +117,12 @@ class _Subset:
     study: Study
     seed: int
 
-    def __call__(self, task: tuple[int, int]) -> tuple[pd.DataFrame, list[str]]:
+    def __call__(self, task: tuple[int, int]) -> tuple[pd.DataFrame, list[Finding]]:
         strata = _deal(self.study.require_strata(_PURPOSE), *task, self.seed)
         seed = int(stream(self.seed, "subset", *task).integers(2**31))
         part = f"With 1 in {task[0]} of the controls"
-        fit, doubts = refit(self.study, strata, seed, part)
-        return _estimates(fit, f"{part}, {_PURPOSE}"), doubts
+        fit, of_refits = refit(self.study, strata, seed, part)
+        return _estimates(fit, f"{part}, {_PURPOSE}"), of_refits
 
 
 def _deal(strata: StepTable, split: int, part: int, seed: int) -> StepTable:
@@ -160,22 +181,18 @@ def _by_term(table: pd.DataFrame, column: str) -> pd.Series:
     return table.groupby(["term", "level"])[column].median().abs().groupby("term").max()
 
 
-def _findings(errors: pd.Series, drift: pd.Series, controls: float, unit: str) -> list[str]:
+def _findings(errors: pd.Series, drift: pd.Series, controls: float, unit: str) -> list[Finding]:
     findings = []
     if len(noisy := errors[errors > _MOST_ERROR].sort_values(ascending=False)):
         # The variance due to the controls falls about as one over their number.
         enough = int(np.ceil((controls + 1) * (noisy.max() / 0.25) ** 2 / 10) * 10)
+        terms = quoted(noisy.index, 5)
         findings.append(
-            f"With {controls:g} controls a step, another draw of them would move "
-            f"{quoted(noisy.index, 5)} by up to {noisy.max():.1f} {unit}. The intervals "
-            f"allow for that, but about {enough} controls would make them narrower."
+            NOISY_CONTROLS(
+                controls=controls, terms=terms, error=noisy.max(), unit=unit, enough=enough
+            )
         )
     moved = drift[drift > np.maximum(_MOST_SHIFT, 2 * errors)].sort_values(ascending=False)
     if len(moved):
-        findings.append(
-            f"Halving the controls moves {quoted(moved.index, 5)} by up to {moved.max():.1f} "
-            f"{unit}. If the tracks are short, use more controls. Otherwise a few extreme "
-            "values may have much weight, or a response may be curved: transform the covariate, "
-            "add a square or a spline, or try another family of step lengths."
-        )
+        findings.append(DRIFT(terms=quoted(moved.index, 5), shift=moved.max(), unit=unit))
     return findings

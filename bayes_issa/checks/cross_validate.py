@@ -9,6 +9,7 @@ from bayes_issa.checks.parts.held_out import HeldOut, movement_terms
 from bayes_issa.checks.parts.refit import portable_study
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, require_count
+from bayes_issa.core.findings import FindingKind
 from bayes_issa.core.parallel import Executor, map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
@@ -17,6 +18,27 @@ from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.study import Study
 
 _FOLDS = {"animal": 10, "time": 5}
+_UNSEEN = {
+    "animal": {"unseen": "animals", "cause": "differs too much between animals"},
+    "time": {"unseen": "times", "cause": "changes over time"},
+}
+
+NO_GAIN = FindingKind(
+    "no-predictive-gain",
+    "caution",
+    "checks",
+    "For {unseen} that the model has not seen, its habitat terms predict steps no better than "
+    "movement alone does (a change in log score of {gain:.2g} a step).",
+    "Selection is weak or {cause}, so do not rely on it for other {unseen}.",
+)
+UNCLEAR_GAIN = FindingKind(
+    "unclear-predictive-gain",
+    "note",
+    "checks",
+    "In cross-validation the habitat terms gain {gain:.2g} a step in log score, with a standard "
+    "error of {error:.2g}, so it is not clear that they help to predict.",
+    when="The gain is under twice its standard error.",
+)
 
 
 def cross_validate(
@@ -71,12 +93,12 @@ def cross_validate(
     else:
         fold, parts, description = _time_folds(strata, folds or _FOLDS[by])
 
-    scores, doubts = np.empty((3, len(strata))), []
+    scores, of_refits = np.empty((3, len(strata))), []
     work = HeldOut(study, posed.problem, fold, parts, seed)
     with progress_bar("Cross-validating", len(parts), show=progress) as advance:
         for number, (own, more) in enumerate(map_on(work, range(len(parts)), executor)):
             scores[:, fold == number] = own
-            doubts += more
+            of_refits += more
             advance(number + 1)
     log_score, movement, beaten = scores
     each = pd.DataFrame(
@@ -109,8 +131,14 @@ def cross_validate(
         f" The used step was more probable than {each['auc'].mean():.0%} of its controls, where "
         "chance gives 50%."
     )
-    findings = [*_findings(result, study, by), *doubts[:1]]
-    verdict = {"findings": findings, "caveat": _caveat(result), "description": description}
+    gain, error = (result[name].sel(measure="over_movement").item() for name in ("estimate", "se"))
+    has_habitat = len(movement_terms(study)) < len(study.design.columns)
+    findings = [NO_GAIN(gain=gain, **_UNSEEN[by])] if has_habitat and not gain > 0 else []
+    verdict = {
+        "findings": findings + of_refits[:1],
+        "caveat": UNCLEAR_GAIN(gain=gain, error=error) if 0 < gain <= 2 * error else "",
+        "description": description,
+    }
     return result.assign_attrs(**verdict, by=by, seed=seed)
 
 
@@ -160,26 +188,3 @@ def _time_folds(strata: StepTable, folds: int) -> tuple[Ints, list[str], str]:
         f"predicted from a fit to the others.{guess}"
     )
     return fold, parts, description
-
-
-def _caveat(result: xr.Dataset) -> str:
-    gain, error = (result[name].sel(measure="over_movement").item() for name in ("estimate", "se"))
-    return (
-        f"In cross-validation the habitat terms gain {gain:.2g} a step in log score, with a "
-        f"standard error of {error:.2g}, so it is not clear that they help to predict."
-    ) * (0 < gain <= 2 * error)
-
-
-def _findings(result: xr.Dataset, study: Study, by: str) -> list[str]:
-    gain = result["estimate"].sel(measure="over_movement").item()
-    if gain > 0 or len(movement_terms(study)) == len(study.design.columns):
-        return []
-    unseen, cause = {
-        "animal": ("animals", "differs too much between animals"),
-        "time": ("times", "changes over time"),
-    }[by]
-    return [
-        f"For {unseen} that the model has not seen, its habitat terms predict steps no better "
-        f"than movement alone does (a change in log score of {gain:.2g} a step). Selection is "
-        f"weak or {cause}, so do not rely on it for other {unseen}."
-    ]

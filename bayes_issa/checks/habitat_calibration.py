@@ -26,6 +26,7 @@ from bayes_issa.core.errors import (
     require_probability,
     suggestion,
 )
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed
 from bayes_issa.data.covariates.step_table import StepTable
@@ -42,6 +43,37 @@ from bayes_issa.model.design.grouping import LABEL_COLUMN
 
 _BLOCKS = 8
 _REFIT_DRAWS = 400
+_MISFIT = "The model does not predict the use of '{variable}': of the used steps, {gap}."
+
+MISSING_COVARIATE = FindingKind(
+    "missing-covariate",
+    "caution",
+    "checks",
+    _MISFIT,
+    "'{variable}' is not in the model: try adding it.",
+)
+CURVED_RESPONSE = FindingKind(
+    "curved-response",
+    "caution",
+    "checks",
+    _MISFIT,
+    "The response may be curved: try a spline, a square or a log.",
+)
+CLASS_MISFIT = FindingKind(
+    "class-misfit",
+    "caution",
+    "checks",
+    _MISFIT,
+    "Let its effect differ between animals or seasons.",
+)
+CHANGING_EFFECT = FindingKind(
+    "changing-effect",
+    "caution",
+    "checks",
+    "A fit to half of the steps does not predict the use of '{variable}' in the other half, where "
+    "{gap}.",
+    "Its effect may change over time.",
+)
 
 
 def habitat_calibration(
@@ -223,7 +255,7 @@ def _sampled(strata: StepTable, land: Landscape, name: str) -> Floats | Classes:
         )
     x, y = (strata.steps[axis].to_numpy(float) for axis in ("x2_", "y2_"))
     layer = land[name]
-    cells = layer._sample_steps(x, y, strata.crs, strata.shared, strata.stratum, "t2_")
+    cells = layer.sample_steps(x, y, strata.crs, strata.shared, strata.stratum, "t2_")
     if np.isnan(cells).all():
         raise BayesIssaError(
             f"No step ends on data of the layer '{name}'. Check its CRS and extent."
@@ -235,19 +267,12 @@ def _is_in(design: Design, name: str) -> bool:
     return any(name in (v.name, v.name.removesuffix("_end")) for v in design.variables)
 
 
-def _finding(name: str, rows: pd.DataFrame, unit: str | None) -> str:
+def _finding(name: str, rows: pd.DataFrame, unit: str | None) -> Finding:
     rows = rows[rows["half"] == rows["half"].min()]
-    gap = worst_range(rows, with_unit("", unit))
     if rows["half"].iloc[0]:
-        return (
-            f"A fit to half of the steps does not predict the use of '{name}' in the other half, "
-            f"where {gap}. Its effect may change over time."
-        )
-    advice = f"'{name}' is not in the model: try adding it."
-    if rows["in_model"].iloc[0]:
-        is_number = rows["left"].notna().any()
-        advice = "Let its effect differ between animals or seasons."
-        advice = (
-            "The response may be curved: try a spline, a square or a log." if is_number else advice
-        )
-    return f"The model does not predict the use of '{name}': of the used steps, {gap}. {advice}"
+        kind = CHANGING_EFFECT
+    elif not rows["in_model"].iloc[0]:
+        kind = MISSING_COVARIATE
+    else:
+        kind = CURVED_RESPONSE if rows["left"].notna().any() else CLASS_MISFIT
+    return kind(variable=name, gap=worst_range(rows, with_unit("", unit)))

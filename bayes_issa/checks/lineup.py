@@ -8,6 +8,7 @@ from bayes_issa.checks.parts.misfit import Comparison, judge, plain_number, with
 from bayes_issa.checks.parts.replicate_paths import Retracer, Stretch, retracing_obstacle
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, require_count, suggestion
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
@@ -15,6 +16,15 @@ from bayes_issa.fit.fit import Fit
 
 _JUDGED_PATHS = 199  # those shown are too few for a small p
 _FEWEST_FIXES = 10
+
+STANDS_OUT = FindingKind(
+    "track-stands-out",
+    "caution",
+    "checks",
+    "The real track of '{animal}' stands out: its {feature} is {observed} m, against {lower} to "
+    "{upper} m in simulated tracks.",
+    when="Its spread, median step and longest step are compared. The eye sees more than these.",
+)
 
 
 def lineup(
@@ -114,19 +124,18 @@ def _densest(fixes: pd.DataFrame, most: int) -> pd.DataFrame:
     return run.iloc[first : first + most]
 
 
-def _findings(animal: str, metres: Floats, ticks: Ints) -> list[str]:
+def _findings(animal: str, metres: Floats, ticks: Ints) -> list[Finding]:
     """What the eye would notice, from ``metres[1 + draw, fix]``."""
-    features = {"spread about its centre is {} m": metres.std(axis=1)}
+    features = {"spread about its centre": metres.std(axis=1)}
     if (is_step := np.diff(ticks) == 1).any():
         lengths = np.abs(np.diff(metres))[:, is_step]
-        features["median step is {} m"] = np.median(lengths, axis=1)
-        features["longest step is {} m"] = lengths.max(axis=1)
+        features["median step"] = np.median(lengths, axis=1)
+        features["longest step"] = lengths.max(axis=1)
     values = np.column_stack(list(features.values()))
     rows = pd.DataFrame({"feature": list(features)})
     table = judge([Comparison(rows, values[0], values[1:], are_distances=True)], 0.95)
+    flagged = table[table["flagged"]].set_index("feature")[["observed", "lower", "upper"]]
     return [
-        f"The real track of '{animal}' stands out: its "
-        f"{row.feature.format(plain_number(row.observed))}, against {plain_number(row.lower)} to "
-        f"{plain_number(row.upper)} m in simulated tracks."
-        for row in table[table["flagged"]].itertuples()
+        STANDS_OUT(animal=animal, feature=feature, **row.map(plain_number).to_dict())
+        for feature, row in flagged.iterrows()
     ]

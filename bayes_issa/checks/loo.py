@@ -12,6 +12,7 @@ from bayes_issa.checks.parts.fitted import Posed
 from bayes_issa.checks.parts.psis import leave_one_out
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind
 from bayes_issa.core.parallel import map_on
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.convergence import MOST_PARETO_K
@@ -21,6 +22,16 @@ _LEAST_DRAWS = 100
 # Weights that lie within a tenth of each other are harmless, whatever the shape of their tail.
 _HARMLESS_RANGE = 0.1
 _MOST_FOR_EFFICIENCY = 200
+
+INFLUENTIAL_STEPS = FindingKind(
+    "influential-steps",
+    "caution",
+    "checks",
+    "The fit leans so heavily on {count:,} of {steps:,} steps, of {animals}, that their "
+    "leave-one-out scores are unreliable (Pareto k above {limit:.2f}).",
+    "Look for a wrong fix, an extreme covariate or a class that is hardly ever used.",
+    when="A step whose weights all lie within a tenth of each other does not count.",
+)
 
 
 @dataclass(kw_only=True, repr=False)
@@ -62,13 +73,9 @@ def loo(fit: Fit) -> Loo:
     coords = {"stratum": np.arange(len(ids)), "id": ("stratum", ids)}
     good_k = min(1 - 1 / np.log10(draws), MOST_PARETO_K)
     findings = []
-    if (doubtful := ~(shape <= good_k) & (spread > _HARMLESS_RANGE)).any():
-        findings.append(
-            f"The fit leans so heavily on {doubtful.sum():,} of {len(ids):,} steps, of "
-            f"{quoted(ids[doubtful], 5)}, that their leave-one-out scores are unreliable (Pareto "
-            f"k above {good_k:.2f}). Look for a wrong fix, an extreme covariate or a class that "
-            "is hardly ever used."
-        )
+    if (heavy := ~(shape <= good_k) & (spread > _HARMLESS_RANGE)).any():
+        counts = {"count": int(heavy.sum()), "steps": len(ids)}
+        findings.append(INFLUENTIAL_STEPS(**counts, animals=quoted(ids[heavy], 5), limit=good_k))
     description = (
         f"Each of {len(ids):,} used steps was predicted among its controls from all other steps, "
         f"by Pareto-smoothed importance sampling of {draws:,} draws."

@@ -20,7 +20,8 @@ from bayes_issa.checks.parts.misfit import (
 from bayes_issa.checks.parts.replicate_paths import Retracer, Stretch, retracing_obstacle
 from bayes_issa.checks.parts.replicates import Redrawn
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, require_count, require_probability, warn
+from bayes_issa.core.errors import BayesIssaError, require_count, require_probability
+from bayes_issa.core.findings import Finding, FindingKind, warn
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.covariates.specs import CENTRE_TERMS
@@ -35,6 +36,53 @@ _LONGEST_GAP = 10  # in steps. After a longer one, a walker begins anew where th
 _FEWEST_PAIRS = 20
 _LEADING = ["check", "variable", "label", "left", "right", "lag"]
 _BYTES_A_PATH = 5000
+
+LENGTHS_MISFIT = FindingKind(
+    "lengths-misfit",
+    "caution",
+    "checks",
+    "The model does not reproduce the lengths of steps: {gap}.",
+    "Give [model]step_length= another family{untried}.",
+    when="Lengths may also depend on the time of day, or on `sl_prev_`.",
+)
+TURNS_MISFIT = FindingKind(
+    "turns-misfit",
+    "caution",
+    "checks",
+    "The model does not reproduce the sizes of turns: {gap}.",
+    "Too many reversals often come from GPS error at rest.{untried}",
+    when="Turns may also depend on lengths, by `cos_ta_:log_sl_`.",
+)
+SIDED_TURNS = FindingKind(
+    "sided-turns",
+    "caution",
+    "checks",
+    "The animals turn {side} more often than the model does.",
+    "Try a term in ta_.",
+)
+PATHS_USE = FindingKind(
+    "paths-use-misfit",
+    "caution",
+    "map",
+    "Simulated paths do not use '{variable}' as the animals did: of the real fixes, {gap}.",
+    "Maps from this fit will be off in the same way.",
+)
+DISPLACEMENT = FindingKind(
+    "displacement-misfit",
+    "caution",
+    "map",
+    "Simulated paths stray {side} than the animals did: after {lag} they are typically "
+    "{predicted} m away, and the animals {observed} m.",
+    "The model may lack {lacking}.",
+    when="At long lags, the cause is most often a home range; at short ones, bouts.",
+)
+PATHS_UNCHECKED = FindingKind(
+    "paths-unchecked",
+    "note",
+    "checks",
+    "Displacement and habitat use were not checked, because {reason}.",
+    when="See [which fits can be checked](checking.md#which-fits-can-be-checked).",
+)
 
 
 def predictive_check(
@@ -110,8 +158,8 @@ def predictive_check(
             )
         else:
             reason = "no track has two steps close in time that start on the map"
-    skipped = f"Displacement and habitat use were not checked, because {reason}." if reason else ""
-    if reason:
+    skipped = PATHS_UNCHECKED(reason=reason) if reason else None
+    if skipped:
         description += f" {skipped}"
         if not comparisons:
             raise BayesIssaError(f"{description} Use habitat_calibration.")
@@ -125,7 +173,7 @@ def predictive_check(
         "interval_seconds": seconds,
         "seed": seed,
         "units": layer_units(fit, land),
-        "caveat": skipped if design.kernel else "",
+        "caveat": skipped if skipped and design.kernel else "",
     }
     parts = (rows for _, rows in table.groupby(["check", "variable"], sort=False))
     units = table.attrs["units"]
@@ -188,14 +236,14 @@ def _habitat_use(
         return
     rows = np.tile(np.arange(len(fixes)), len(x))
     for name, layer in land.items():
-        cells = layer._sample_steps(x.ravel(), y.ravel(), retracer.grid.crs, fixes, rows, "t_")
+        cells = layer.sample_steps(x.ravel(), y.ravel(), retracer.grid.crs, fixes, rows, "t_")
         values = layer_values(layer, cells)
         bins = Bins.of(values)
         shares = np.array([bins.shares(own) for own in bins.index(values).reshape(x.shape)])
         yield Comparison.of_shares(bins, shares[0], shares[1:], check="habitat", variable=name)
 
 
-def _finding(rows: pd.DataFrame, units: dict[str, str | None], design: Design) -> str:
+def _finding(rows: pd.DataFrame, units: dict[str, str | None], design: Design) -> Finding:
     """Word one misfit, with advice on terms that the model does not have yet."""
     check, name = rows[["check", "variable"]].iloc[0]
 
@@ -205,11 +253,8 @@ def _finding(rows: pd.DataFrame, units: dict[str, str | None], design: Design) -
     if check == "length":
         causes: dict[Tag, str] = {"time": "the time of day", "previous": "sl_prev_"}
         untried = " or on ".join(cause for tag, cause in causes.items() if not lengths_follow(tag))
-        advice = f", or let lengths depend on {untried}" if untried else ""
-        return (
-            f"The model does not reproduce the lengths of steps: {worst_range(rows, ' m')}. Try "
-            f"another step_length family{advice}."
-        )
+        untried = f", or let lengths depend on {untried}" if untried else ""
+        return LENGTHS_MISFIT(gap=worst_range(rows, " m"), untried=untried)
     if check == "turn":
         forwards = rows[["left", "right"]].abs().max(axis=1).round(9)
         folded = rows.groupby(forwards)[["observed", "predicted"]].sum()
@@ -217,30 +262,23 @@ def _finding(rows: pd.DataFrame, units: dict[str, str | None], design: Design) -
         folded = folded.assign(label=None, left=np.r_[0, right[:-1]], right=right)
         sided = (rows["observed"] - rows["predicted"])[rows["left"] >= 0].sum()
         if abs(sided) > np.abs(folded["observed"] - folded["predicted"]).sum() / 2:
-            side = "left" if sided > 0 else "right"
-            return f"The animals turn {side} more often than the model does. Try a term in ta_."
-        advice = "" if lengths_follow("turn") else "Try cos_ta_:log_sl_. "
-        return (
-            f"The model does not reproduce the sizes of turns: {worst_range(folded, ' degrees')}. "
-            f"{advice}Too many reversals often come from GPS error at rest."
-        )
+            return SIDED_TURNS(side="left" if sided > 0 else "right")
+        untried = "" if lengths_follow("turn") else " Try cos_ta_:log_sl_."
+        return TURNS_MISFIT(gap=worst_range(folded, " degrees"), untried=untried)
     if check == "habitat":
-        where = worst_range(rows, with_unit("", units.get(name)))
-        return (
-            f"Simulated paths do not use '{name}' as the animals did: of the real fixes, "
-            f"{where}. Maps from this fit will be off in the same way."
-        )
+        return PATHS_USE(variable=name, gap=worst_range(rows, with_unit("", units.get(name))))
     worst = rows.loc[np.log1p(rows["misfit"][rows["flagged"]]).abs().idxmax()]
-    advice = "The model may lack bouts of rest and of travel: try log_sl_:log_sl_prev_."
+    lacking = "bouts of rest and of travel: try log_sl_:log_sl_prev_"
     if lengths_follow("previous"):
-        advice = "Bouts of rest and of travel may last longer than the previous step can show."
+        lacking = "bouts that last longer than the previous step can show"
     if worst["misfit"] < 0 and 2 * worst["lag"] >= rows["lag"].max():
-        advice = "The model may lack a pull towards home, such as dist_centre_."
+        lacking = "a pull towards home, such as dist_centre_"
         if any(variable.name in CENTRE_TERMS for variable in design.variables):
-            advice = "The pull towards home may have another shape, or another centre."
-    return (
-        f"Simulated paths stray {'less' if worst['misfit'] > 0 else 'more'} than the animals "
-        f"did: after {worst['lag']:.0f} step{'s' * int(worst['lag'] > 1)} they are typically "
-        f"{plain_number(worst['predicted'])} m away, and the animals "
-        f"{plain_number(worst['observed'])} m. {advice}"
+            lacking = "a pull towards home of another shape, or to another centre"
+    return DISPLACEMENT(
+        side="less" if worst["misfit"] > 0 else "more",
+        lag=f"{worst['lag']:.0f} step{'s' * int(worst['lag'] > 1)}",
+        predicted=plain_number(worst["predicted"]),
+        observed=plain_number(worst["observed"]),
+        lacking=lacking,
     )

@@ -8,6 +8,7 @@ from arviz_stats.base import array_stats
 from bayes_issa.checks.parts.fitted import Posed
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.core.parallel import map_on
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.summaries import coefficient_draws
@@ -28,6 +29,17 @@ _SUBJECTS = {
     "group_correlation": "The correlation between groups' slopes",
     "animal": "Some animals' coefficient",
 }
+
+FOLLOWS_PRIORS = FindingKind(
+    "follows-priors",
+    "caution",
+    "checks",
+    "{subject} depends on the priors for {terms} (a sensitivity of up to {sensitivity:.2f}, above "
+    "{limit}).",
+    "Either the data say little, or a prior disagrees with them. Report the priors, and try "
+    "others by [model]priors=.",
+    when="With few animals, expect it of the spreads.",
+)
 
 
 def prior_sensitivity(fit: Fit) -> pd.DataFrame:
@@ -133,7 +145,7 @@ def _sensitivity(draws: Floats, log_density: Floats) -> Floats:
     return np.array([array_stats.power_scale_sense(row, low, high, *_POWERS) for row in draws])
 
 
-def _findings(table: pd.DataFrame) -> list[str]:
+def _findings(table: pd.DataFrame) -> list[Finding]:
     findings = []
     # A smooth's sd is left out. It rests on a few functions, and is of no interest in itself.
     for level, subject in _SUBJECTS.items():
@@ -141,9 +153,6 @@ def _findings(table: pd.DataFrame) -> list[str]:
         rows = table[(table["level"] == level) & (table["prior"] >= limit)]
         if len(rows := rows.sort_values("prior", ascending=False)):
             whose = f" ({quoted(rows['id'], 3)})" if level == "animal" else ""
-            findings.append(
-                f"{subject}{whose} depends on the priors for {quoted(rows['term'], 5)} (a "
-                f"sensitivity of up to {rows['prior'].max():.2f}, above {limit}). Either the data "
-                "say little, or a prior disagrees with them. Report the priors, and try others."
-            )
+            values = {"terms": quoted(rows["term"], 5), "sensitivity": rows["prior"].max()}
+            findings.append(FOLLOWS_PRIORS(subject=subject + whose, limit=limit, **values))
     return findings

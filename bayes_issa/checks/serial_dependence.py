@@ -19,6 +19,7 @@ from bayes_issa.checks.parts.influence import (
 )
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, require_count
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.summaries import differing_terms
@@ -28,6 +29,37 @@ from bayes_issa.model.likelihood.conditional import information
 # Intervals that are too narrow by this factor cover 90% of the time, and not 95%.
 _MATTERS = 1.2
 _FALSE_ALARMS = 0.01  # for each of the three kinds of finding, over all terms and animals
+_LIMITS = (
+    f"A factor above {_MATTERS}, and a test at {_FALSE_ALARMS:.0%} over all terms and animals."
+)
+
+SERIAL_POPULATION = FindingKind(
+    "serial-population",
+    "caution",
+    "checks",
+    "Nearby steps are more alike than the model assumes, so {whose} intervals should be wider, by "
+    "a factor of {factors}.",
+    "{remedy} what changes over time, such as season or time of day.",
+    when=f"{_LIMITS} With several animals, it also helps to let these terms vary by animal.",
+)
+SERIAL_ANIMALS = FindingKind(
+    "serial-animals",
+    "caution",
+    "checks",
+    "Nearby steps are more alike than the model assumes, so single animals' intervals should be "
+    "wider, typically by a factor of {factors}, and animals may seem to differ more than they do.",
+    "Add what changes over time, such as time of day or the previous step's length, or use a "
+    "longer [tracks]interval=.",
+    when=_LIMITS,
+)
+SERIAL_SOME_ANIMALS = FindingKind(
+    "serial-some-animals",
+    "caution",
+    "checks",
+    "For {animals}, nearby steps are alike in {terms}, so those animals' own intervals should be "
+    "wider, by a factor of up to {factor:.1f}.",
+    when=_LIMITS,
+)
 
 
 class _Variance(NamedTuple):
@@ -186,7 +218,7 @@ def _autocorrelation(strata: StepTable, order: Ints, scores: Floats, lags: int) 
     return xr.Dataset({**variables, "pairs": ("lag", pairs)}, {"lag": np.arange(1, lags + 1)})
 
 
-def _findings(result: xr.Dataset, shared: Bools, general: Bools, single: Bools) -> list[str]:
+def _findings(result: xr.Dataset, shared: Bools, general: Bools, single: Bools) -> list[Finding]:
     def listed(name: str, which: Bools) -> str:
         factors = result[name].to_series()[which].sort_values(ascending=False)
         named = [f"{factor:.1f} for '{term}'" for term, factor in factors.head(5).items()]
@@ -194,28 +226,16 @@ def _findings(result: xr.Dataset, shared: Bools, general: Bools, single: Bools) 
 
     findings = []
     if shared.any():
-        whose, advice = "the population's", "Let these terms vary by animal, or add"
+        whose, remedy = "the population's", "Let these terms vary by animal, or add"
         if result.sizes["id"] == 1:
-            whose, advice = "the", "Add"
-        findings.append(
-            f"Nearby steps are more alike than the model assumes, so {whose} intervals should be "
-            f"wider, by a factor of {listed('population_inflation', shared)}. {advice} what "
-            "changes over time, such as season or time of day."
-        )
+            whose, remedy = "the", "Add"
+        factors = listed("population_inflation", shared)
+        findings.append(SERIAL_POPULATION(whose=whose, factors=factors, remedy=remedy))
     if general.any():
-        findings.append(
-            "Nearby steps are more alike than the model assumes, so single animals' intervals "
-            f"should be wider, typically by a factor of {listed('typical_inflation', general)}, "
-            "and animals may seem to differ more than they do. Add what changes over time, such "
-            "as time of day or the previous step's length, or use a longer interval."
-        )
+        findings.append(SERIAL_ANIMALS(factors=listed("typical_inflation", general)))
     if single.any():
-        animals, terms = (
-            result[n].to_numpy()[single.any(axis=a)] for n, a in (("id", 1), ("term", 0))
-        )
-        findings.append(
-            f"For {quoted(animals, 5)}, nearby steps are alike in {quoted(terms, 5)}, so those "
-            "animals' own intervals should be wider, by a factor of up to "
-            f"{result['inflation'].to_numpy()[single].max():.1f}."
-        )
+        animals = quoted(result["id"].to_numpy()[single.any(axis=1)], 5)
+        terms = quoted(result["term"].to_numpy()[single.any(axis=0)], 5)
+        factor = result["inflation"].to_numpy()[single].max()
+        findings.append(SERIAL_SOME_ANIMALS(animals=animals, terms=terms, factor=factor))
     return findings

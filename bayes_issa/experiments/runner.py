@@ -98,7 +98,7 @@ class Run:
                 report(done)
                 for (case, span), (results, seconds, pid) in zip(todo, finished, strict=True):
                     batches.store(folders[case], span, results)
-                    self._save_record(0.0 if pid == os.getpid() else seconds)
+                    self.save_record(0.0 if pid == os.getpid() else seconds)
                     done += len(span)
                     report(done)
         return {case: batches.load(folder, count) for case, folder in folders.items()}
@@ -115,7 +115,8 @@ class Run:
         """Write ``NAME.png``."""
         self.write(f"{name}.png", partial(figure.savefig, dpi=110))
 
-    def _save_record(self, cpu_elsewhere: float = 0.0) -> None:
+    def save_record(self, cpu_elsewhere: float = 0.0) -> None:
+        """Add the time since the last call to ``run.json``."""
         (wall, cpu), self._clocks = self._clocks, (time.perf_counter(), time.process_time())
         self._record["wall_seconds"] += self._clocks[0] - wall
         self._record["cpu_seconds"] += self._clocks[1] - cpu + cpu_elsewhere
@@ -145,24 +146,19 @@ def open_run(
     wanted = {"experiment": experiment, "version": __version__, "seed": seed, **(settings or {})}
     folder = Folder(Path(out), [_RECORD])
     record = _record_in(folder.path, json.loads(_as_json(wanted)))
-    with folder.claimed(results, _is_of_the_run), local_processes(executor) as workers:
+    # Unrecorded files with the names of an earlier start's results are set aside, not refused.
+    is_resumed = (folder.path / _RECORD).exists()
+    with folder.claimed(results, lambda _: is_resumed), local_processes(executor) as workers:
         run = Run(folder, record, workers, progress)
-        run._save_record()
+        run.save_record()
         yield run
-        run._save_record()
+        run.save_record()
 
 
 def recorded_seconds(out: str | os.PathLike[str]) -> tuple[float, float]:
     """Return the wall and CPU time that the run in a folder has taken."""
     record = _read_record(Path(out, _RECORD))
     return record["wall_seconds"], record["cpu_seconds"]
-
-
-def _is_of_the_run(path: Path) -> bool:
-    """Results are written after the first batch, and before ``run.json`` is for the last time."""
-    times = [batch.stat().st_mtime for batch in path.with_name(_BATCHES).rglob("*.npz")]
-    last = path.with_name(_RECORD)
-    return bool(times) and min(times) <= path.stat().st_mtime <= last.stat().st_mtime
 
 
 def _record_in(out: Path, settings: dict[str, Any]) -> dict[str, Any]:

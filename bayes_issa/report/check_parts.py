@@ -22,6 +22,7 @@ from bayes_issa.fit.fit import Fit
 from bayes_issa.report.parts import Part, attempt, pictured
 from bayes_issa.report.plots import checks as plots
 from bayes_issa.report.tables import Table, plain_table
+from bayes_issa.report.verdict import ranked
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,7 @@ def check_part(
         real = result.attrs.get("real_panel")
         part = Part(
             sentences=(result.attrs["description"],),
-            findings=tuple(result.attrs["findings"]),
+            findings=tuple(ranked(result.attrs["findings"])),
             caveat=result.attrs.get("caveat", ""),
             table=check.tabulate(result) if check.tabulate else None,
             notes=(check.legend,) if check.legend else (),

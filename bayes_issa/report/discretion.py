@@ -1,24 +1,31 @@
-"""Keep coordinates out of all that is drawn and written for a page."""
+"""Word all that is drawn and written for a page: without coordinates, in the reader's terms."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from bayes_issa.core.findings import Finding
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.whereabouts import Whereabouts
 
 # Any plot may print a term or draw the ground, and those of `bi.plot` keep their coordinates.
 _HIDDEN: ContextVar[Whereabouts | None] = ContextVar("hidden", default=None)
+_MODEL_FILE = ContextVar("model_file", default=False)
 
 
 @contextmanager
-def discretion(fit: Fit, *, coordinates: bool) -> Iterator[None]:
-    """Within this, parts and pages do not tell where the animals were, unless `coordinates`."""
-    token = _HIDDEN.set(None if coordinates else Whereabouts.of(fit.posterior.study))
+def discretion(fit: Fit, *, coordinates: bool, model_file: bool = False) -> Iterator[None]:
+    """Within this, parts and pages do not tell where the animals were, unless `coordinates`.
+
+    With `model_file`, they give a finding's advice in that file's keys.
+    """
+    places = _HIDDEN.set(None if coordinates else Whereabouts.of(fit.posterior.study))
+    terms = _MODEL_FILE.set(model_file)
     try:
         yield
     finally:
-        _HIDDEN.reset(token)
+        _HIDDEN.reset(places)
+        _MODEL_FILE.reset(terms)
 
 
 def hidden() -> Whereabouts | None:
@@ -27,5 +34,13 @@ def hidden() -> Whereabouts | None:
 
 
 def discreet(text: str) -> str:
-    """A sentence or a label, without what must not be shown."""
+    """A sentence or a label as the reader may see it. A finding ends with its code."""
+    if isinstance(text, Finding):
+        text = f"{text.in_model_file if _MODEL_FILE.get() else text} [{text.code}]"
     return places.without_places(text) if (places := hidden()) else text
+
+
+def screened(finding: Finding) -> Finding:
+    """A finding to store beside a page, which must tell no more than the page."""
+    texts = {"text": discreet(str(finding)), "in_model_file": discreet(finding.in_model_file)}
+    return Finding.from_data(finding.to_data() | texts)

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from bayes_issa import __version__
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError, require_choice
+from bayes_issa.core.findings import Finding
 from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.telemetry.tracks import count_animals
@@ -119,7 +120,7 @@ def render(
     tracked: Part,
     checks: Mapping[str, Part],
     maps: Sequence[Part],
-    warnings: Sequence[str],
+    warnings: Sequence[Finding],
 ) -> str:
     """Give the page's HTML. Each of the run's `warnings` is shown once, under the verdict."""
     study, summary = fit.posterior.study, fit.summary()
@@ -216,10 +217,10 @@ def _plots(fit: Fit, moves: bool) -> dict[str, Part]:
 
 
 def _without(part: Part, cautions: Sequence[str]) -> Part:
-    """A map's description repeats its warnings."""
+    """A map's description repeats its warnings, in Python's terms."""
     sentences = part.sentences
     for caution in cautions:
-        sentences = tuple(sentence.replace(discreet(caution), "") for sentence in sentences)
+        sentences = tuple(each.replace(discreet(str(caution)), "") for each in sentences)
     more = ("See also the cautions at the top.",) if sentences != part.sentences else ()
     return replace(part, sentences=sentences + more)
 
@@ -230,7 +231,7 @@ def _template() -> jinja2.Template:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        # Pictures and the HTML of macros are escaped already, and so are no plain str.
+        # Pictures and the HTML of macros are escaped already, and so have __html__.
         finalize=lambda value: (
             discreet(value) if isinstance(value, str) and not hasattr(value, "__html__") else value
         ),

@@ -1,4 +1,4 @@
-"""A piece of the page as plain data, which can be kept in a file and can fail on its own."""
+"""A piece of the page as plain data, which can be stored in a file and can fail on its own."""
 
 import base64
 import io
@@ -9,11 +9,20 @@ from dataclasses import dataclass, replace
 
 from matplotlib.figure import Figure
 
-from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, warn
+from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.report.discretion import discreet, hidden
 from bayes_issa.report.tables import Table
 
 _DPI = 130
+
+PART_FAILED = FindingKind(
+    "report-part-failed",
+    "note",
+    "run",
+    "The report lacks '{title}'. It failed with {error}",
+    when="The rest stands. Call the plot or the check from Python to see the whole error.",
+)
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,7 @@ class Part:
     Attributes
     ----------
     findings
-        What a check holds against the fit.
+        What a check holds against the fit, the most severe first.
     picture
         A PNG, in base 64.
     answer
@@ -59,13 +68,13 @@ def attempt(title: str, make: Callable[[], Part]) -> Part:
     except BayesIssaError as error:
         return Part(title, missing=discreet(str(error)))
     except Exception as error:
-        why = f"It failed with {type(error).__name__}: {error}"
-        warn(f"The report lacks '{title}'. {why}")
-        return Part(title, missing=discreet(why), broken=True)
+        why = f"{type(error).__name__}: {error}"
+        warn(PART_FAILED(title=title, error=why))
+        return Part(title, missing=discreet(f"It failed with {why}"), broken=True)
     notes = list(part.notes)
     for each in raised:
-        if issubclass(each.category, BayesIssaWarning):
-            notes.append(str(each.message))
+        if isinstance(each.message, BayesIssaWarning):
+            notes.append(each.message.args[0])
         else:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
     fresh = (note for note in dict.fromkeys(notes) if note not in part.findings)
@@ -73,7 +82,7 @@ def attempt(title: str, make: Callable[[], Part]) -> Part:
 
 
 def _screened(part: Part) -> Part:
-    """A part may be kept in a file, which must tell no more than the page."""
+    """A part may be stored in a file, which must tell no more than the page."""
     table = part.table and replace(part.table, rows=[[*map(discreet, r)] for r in part.table.rows])
     return replace(
         part,

@@ -1,11 +1,13 @@
 """Whether a fit can be trusted, in words."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
+from bayes_issa.core.findings import Finding
 from bayes_issa.fit.fit import Fit
 from bayes_issa.report.parts import Part
 
+_SEVERITIES = ("problem", "caution", "note")
 _FINE = {"nuts": "The sampler converged", "laplace": "The approximation passed its checks"}
 
 
@@ -17,6 +19,11 @@ class Verdict:
     headline: str
     problems: list[str]
     cautions: list[str]
+
+
+def ranked(findings: Iterable[Finding]) -> list[Finding]:
+    """The most severe first, and otherwise as they come."""
+    return sorted(findings, key=lambda finding: _SEVERITIES.index(finding.severity))
 
 
 def judge(fit: Fit, warnings: Sequence[str], checks: Collection[Part]) -> Verdict:

@@ -12,6 +12,7 @@ from bayes_issa.checks.parts.misfit import Bins, Comparison, judge
 from bayes_issa.checks.predictive_check import predictive_check
 from tests.checks import walked
 from tests.checks.walked import CELL, ELEV, FOOD, FOREST, SIDE
+from tests.findings import coded
 from tests.fit.choices import choices, model_of, quietly
 from tests.habitat.rasters import UTM, WEST, write_raster
 
@@ -77,11 +78,9 @@ def test_a_layer_that_was_left_out_and_a_curved_response_are_found(land):
     fit = fitted(herd(0.6 * FOOD - 0.6 * ((ELEV - 1500) / 100) ** 2, steps=900), land)
     table = habitat_calibration(fit, seed=1)
     assert flagged(table) == {"elev", "food"}
-    curved, left_out = table.attrs["findings"]
-    assert "'elev'" in curved
-    assert "may be curved" in curved
-    assert "lie above" in left_out
-    assert "'food' is not in the model" in left_out
+    assert len(findings := table.attrs["findings"]) == 2
+    assert coded(findings, "curved-response", variable="elev")
+    assert coded(findings, "missing-covariate", variable="food", gap="lie above")
 
 
 def test_each_half_is_predicted_from_the_other_alone():
@@ -107,7 +106,7 @@ def test_opposite_errors_in_the_two_halves_do_not_hide_each_other():
     fit = model_of(table, "forage").fit(method="ml", seed=1)
     found = habitat_calibration(fit, variables="forage", seed=1)
     assert found["flagged"].all()
-    assert "does not predict the use of 'forage' in the other half" in found.attrs["findings"][0]
+    assert coded(found.attrs["findings"], "changing-effect", variable="forage")
 
 
 def test_a_further_layer_is_read_and_its_no_data_is_shown(right, tmp_path):
@@ -136,10 +135,9 @@ def test_wrong_lengths_and_wrong_turns_are_found(land):
         table = predictive_check(fitted(herd(**options), bi.Landscape({}), "sl_"), **QUICK)
         assert flagged(table) == {name}
         assert "no landscape was given" in table.attrs["description"]
-    assert "sizes of turns" in table.attrs["findings"][0]
-    assert "Try cos_ta_:log_sl_" in table.attrs["findings"][0]
+    assert coded(table.attrs["findings"], "turns-misfit", untried="cos_ta_:log_sl_")
     advised = fitted(herd(turns=turns), bi.Landscape({}), "cos_ta_:log_sl_")
-    assert "Try" not in predictive_check(advised, **QUICK).attrs["findings"][0]
+    assert not predictive_check(advised, **QUICK).attrs["findings"][0].values["untried"]
 
 
 def test_a_missing_home_shows_only_at_long_lags(homely):
@@ -147,7 +145,7 @@ def test_a_missing_home_shows_only_at_long_lags(homely):
     lags = table[table["check"] == "displacement"].set_index("lag")
     assert not lags.loc[1, "flagged"]
     assert lags.loc[64:, "flagged"].all()
-    assert any("pull towards home" in finding for finding in table.attrs["findings"])
+    assert coded(table.attrs["findings"], "displacement-misfit", side="more", lacking="home")
 
 
 def test_paths_show_the_use_of_a_layer_that_was_left_out(land):
@@ -194,7 +192,7 @@ def test_a_lineup_hides_the_real_track_with_its_start_times_and_gaps(right):
 
 def test_a_track_that_keeps_to_a_home_stands_out(homely):
     (finding,) = lineup(homely, seed=1).attrs["findings"]
-    assert "spread about its centre" in finding
+    assert coded([finding], "track-stands-out", feature="spread")
 
 
 def test_walkers_keep_the_real_heading_and_follow_a_column_of_the_tracks(land):

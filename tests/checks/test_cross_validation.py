@@ -10,6 +10,7 @@ import bayes_issa as bi
 from bayes_issa.checks.cross_validate import cross_validate
 from tests.checks.quick import drifting, quick
 from tests.design.herd import landscape, steps_of, walk
+from tests.findings import coded
 
 FORMULA = "forage + road"
 
@@ -47,7 +48,7 @@ def test_a_left_out_animal_is_a_new_one_of_the_others():
     np.testing.assert_allclose(each["rank"], 8 - 7 * each["auc"])
     np.testing.assert_allclose(result["se"], result["by_animal"].std("id", ddof=1) / 2)
     assert result.attrs["findings"] == []
-    assert "not clear that they help" in result.attrs["caveat"]  # four animals, far apart
+    assert result.attrs["caveat"].code == "unclear-predictive-gain"  # four animals, far apart
 
 
 def test_a_block_of_time_is_predicted_by_the_animals_own_slopes():
@@ -65,9 +66,10 @@ def test_a_block_of_time_is_predicted_by_the_animals_own_slopes():
 
 def test_selection_that_does_not_carry_over_is_reported():
     opposite = quick(steady([1, -1, 1, -1]), "forage", method="ml", pooling="complete")
-    assert "differs too much between animals" in validate(opposite).attrs["findings"][0]
+    assert coded(validate(opposite).attrs["findings"], "no-predictive-gain", unseen="animals")
     flipping = quick(drifting([np.repeat([1, -1], 100)]), "forage", method="ml")
-    assert "changes over time" in validate(flipping, by="time").attrs["findings"][0]
+    findings = validate(flipping, by="time").attrs["findings"]
+    assert coded(findings, "no-predictive-gain", unseen="times")
 
 
 def test_ranks_and_the_baseline_allow_for_the_offset(tmp_path):

@@ -12,6 +12,7 @@ from bayes_issa.checks.estimability import estimability
 from bayes_issa.checks.parts.truth import Truth
 from bayes_issa.fit.posterior.posterior import Posterior
 from tests.checks import walked
+from tests.findings import coded
 from tests.fit.choices import choices, model_of, quietly
 from tests.habitat.rasters import write_raster
 from tests.space_use.fits import made_up_fit
@@ -55,8 +56,8 @@ def test_an_effect_that_is_too_weak_and_studies_that_fail_are_reported(tmp_path)
     table = estimability(walk, land, animals=1, steps=30, studies=8, controls=5, **QUIET)
     row = table.set_index("term").loc["cover[bog]"]
     assert 0 < row["failed"] == sum(table.attrs["failures"].values()) < 8
-    assert f"{row['failed']} of 8 studies failed" in table.attrs["findings"][0]
-    assert "'cover[bog]' is hard to detect" in table.attrs["findings"][1]
+    assert coded(table.attrs["findings"], "studies-failed", failed=row["failed"], studies=8)
+    assert coded(table.attrs["findings"], "low-power", term="cover[bog]")
 
 
 def test_a_prior_that_overrules_the_data_shows_as_bias_and_poor_coverage(land):
@@ -65,18 +66,17 @@ def test_a_prior_that_overrules_the_data_shows_as_bias_and_poor_coverage(land):
     model = bi.Model(walked.strata_of([track], land), "food", priors=priors)
     fit = quietly(model.fit, method="laplace", **QUIET)
     table = estimability(fit, land, animals=1, steps=100, studies=6, **QUIET)
-    findings = " ".join(table.attrs["findings"])
-    assert "estimates of 'food' average" in findings
-    assert "interval of 'food' holds the truth in only" in findings
+    assert coded(table.attrs["findings"], "biased-in-studies", term="food")
+    assert coded(table.attrs["findings"], "low-coverage", term="food")
 
 
 @pytest.mark.parametrize("priors", [{}, {"food": {"spread": 0.03}}])
 def test_a_prior_that_makes_animals_alike_spoils_the_coverage_of_their_slopes(fit, land, priors):
     fit = bi.Fit(Posterior(fit.idata, replace(fit.posterior.study, settings={"priors": priors})))
     table = estimability(fit, land, animals=6, steps=60, studies=5, **QUIET)
-    findings = " ".join(table.attrs["findings"])
     for whose in "the sd between animals of", "an animal's own":
-        assert (f"interval of {whose} 'food' holds the truth in only" in findings) == bool(priors)
+        found = coded(table.attrs["findings"], "low-coverage", whose=whose, term="food")
+        assert bool(found) == bool(priors)
 
 
 def test_guessed_spreads_are_in_the_units_of_the_priors(land):

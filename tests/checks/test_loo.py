@@ -14,6 +14,7 @@ from bayes_issa.checks.parts.psis import leave_one_out
 from bayes_issa.fit.posterior.posterior import Posterior
 from tests.checks.quick import brute_log_likelihood, quick
 from tests.design.herd import landscape, steps_of, walk
+from tests.findings import coded
 from tests.fit.choices import FORMULA, TERMS, choices
 
 
@@ -67,7 +68,7 @@ def test_a_step_that_decides_a_slope_is_reported():
     table.loc[0, "forage"] = -150
     result = loo(quick(table))
     assert result.pareto_k.argmax("stratum") == 0
-    assert "of 150 steps, of 'a0'" in result.attrs["findings"][0]
+    assert coded(result.attrs["findings"], "influential-steps", steps=150, animals="'a0'")
 
 
 def test_memory_is_set_by_the_block_and_not_by_the_strata(monkeypatch):

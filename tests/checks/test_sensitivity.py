@@ -8,6 +8,7 @@ import bayes_issa as bi
 from bayes_issa.checks.control_sensitivity import control_sensitivity
 from bayes_issa.checks.prior_sensitivity import prior_sensitivity
 from tests.checks.quick import brute_log_likelihood, drifting, quick
+from tests.findings import coded
 
 FORMULA = "forage + road"
 
@@ -40,7 +41,7 @@ def test_a_prior_at_odds_with_the_data_is_reported_with_arvizs_numbers(table):
     fit = fit_with(0.08, 1)
     result = prior_sensitivity(fit)
     (finding,) = result.attrs["findings"]
-    assert finding.startswith("The population's coefficient depends on the priors for 'road' (")
+    assert coded([finding], "follows-priors", subject="population", terms="'road'")
     mean, sd = (fit.idata["posterior"][name].to_numpy() for name in ("beta_population", "beta_sd"))
     prior = stats.norm.logpdf(mean, 0, [2, 0.08]).sum(-1) + stats.halfnorm.logpdf(sd[..., 0])
     tree = az.from_dict(
@@ -60,7 +61,7 @@ def test_a_prior_at_odds_with_the_data_is_reported_with_arvizs_numbers(table):
 def test_unrelated_animals_answer_to_their_own_priors(table):
     few = table.assign(road=table["road"] * (table["id"] != "a03"))
     (finding,) = prior_sensitivity(quick(few, FORMULA, pooling="none")).attrs["findings"]
-    assert "('a03')" in finding
+    assert coded([finding], "follows-priors", subject="('a03')")
     with pytest.raises(bi.BayesIssaError, match="method='ml' uses none"):
         prior_sensitivity(quick(table, FORMULA, pooling="complete", method="ml"))
 
@@ -85,7 +86,7 @@ def test_the_error_is_the_scatter_over_fresh_controls(controls):
     np.testing.assert_allclose(errors, rows["mean"].std() / rows["sd"].mean(), rtol=0.2)
     if controls == 4:
         (finding,) = result.attrs["findings"]
-        assert finding.startswith("With 4 controls a step")
+        assert coded([finding], "noisy-controls", controls=4)
 
 
 def test_a_drift_with_the_number_of_controls_is_reported():
@@ -94,8 +95,7 @@ def test_a_drift_with_the_number_of_controls_is_reported():
     assert controls_of(quick(table, FORMULA, method="ml")).attrs["findings"] == []
     # The animal answers to the log of what the model is given.
     result = controls_of(quick(table.assign(forage=np.exp(table["forage"])), FORMULA, method="ml"))
-    assert "Halving the controls moves 'forage' by" in result.attrs["findings"][-1]
-    assert "standard errors" in result.attrs["findings"][-1]
+    assert coded(result.attrs["findings"], "drift-with-controls", terms="'forage'", unit="errors")
     assert "posterior" not in result.attrs["description"]
 
 

@@ -6,6 +6,7 @@ from scipy import special
 import bayes_issa as bi
 from bayes_issa.checks.serial_dependence import serial_dependence
 from tests.checks.quick import drifting, quick
+from tests.findings import coded
 
 FORMULA = "forage + road"
 
@@ -41,8 +42,8 @@ def test_the_inflation_is_that_of_the_real_errors():
     assert result["typical_inflation"].sel(term="road") == pytest.approx(1, abs=0.07)
     assert result["population_inflation"].isnull().all()
     (finding,) = result.attrs["findings"]
-    assert "'forage'" in finding
-    assert "'road'" not in finding
+    assert coded([finding], "serial-animals", factors="'forage'")
+    assert "'road'" not in finding.values["factors"]
 
 
 def test_only_a_slope_that_cannot_vary_misleads_about_the_population():
@@ -50,17 +51,17 @@ def test_only_a_slope_that_cannot_vary_misleads_about_the_population():
     shared = serial_dependence(quick(table, f"{FORMULA} + (road || id)"))
     assert shared["population_inflation"].sel(term="forage") > 1.6
     assert shared["inflation"].sel(term="forage").isnull().all()
-    assert "the population's intervals" in shared.attrs["findings"][0]
+    assert coded(shared.attrs["findings"], "serial-population", factors="'forage'")
     varying = serial_dependence(quick(table, FORMULA))
     assert varying["population_inflation"].sel(term="forage") < 1.2
-    assert "single animals' intervals" in varying.attrs["findings"][0]
+    assert [finding.code for finding in varying.attrs["findings"]] == ["serial-animals"]
 
 
 def test_one_restless_animal_is_named():
     slopes = np.vstack([np.full((14, 400), 0.5), moods(1, 400)])
     result = serial_dependence(quick(drifting(slopes), FORMULA, method="ml", pooling="none"))
     (finding,) = result.attrs["findings"]
-    assert finding.startswith("For 'a14', nearby steps are alike in 'forage',")
+    assert coded([finding], "serial-some-animals", animals="'a14'", terms="'forage'")
 
 
 def test_the_numbers_are_those_of_the_textbook():

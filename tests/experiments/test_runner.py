@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ from bayes_issa import BayesIssaError
 from bayes_issa.cli.main import main
 from bayes_issa.experiments.runner import open_run, recorded_seconds
 from tests.experiments.runner_jobs import draw, draw_and_tell
+from tests.findings import finds
 
 CASES = [(5, 0.5), "a/b"]
 
@@ -151,3 +153,17 @@ def test_help_imports_nothing_heavy():
     assert "--scheduler" in shown.stdout
     assert "bayes_issa.cli.commands.experiment" in shown.stderr
     assert "numpy" not in shown.stderr
+
+
+def test_results_without_a_record_are_set_aside_whatever_their_dates(tmp_path):
+    def start():
+        with open_run(tmp_path, "toy", seed=1, results=["a.csv"], executor=object()) as run:
+            run.write("a.csv", lambda path: path.write_text("new"))
+
+    start()
+    shutil.rmtree(tmp_path / ".bayes-issa")
+    (tmp_path / "a.csv").write_text("edited")
+    with finds("results-set-aside", names="a.csv"):
+        start()
+    assert (tmp_path / "earlier_results" / "a.csv").read_text() == "edited"
+    assert (tmp_path / "a.csv").read_text() == "new"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.findings import Finding
 from bayes_issa.data.covariates.variables import Classes
 
 BINS = 20
@@ -83,8 +84,8 @@ class Comparison:
         cls, bins: Bins, observed: Floats, replicated: Floats, /, **columns: object
     ) -> Self:
         """Compare the shares of bins. Those that are always empty get no row."""
-        kept = (observed > 0) | replicated.any(axis=0) | (columns.get("available", 0) != 0)
-        return cls(bins.rows().assign(**columns)[kept], observed[kept], replicated[:, kept])
+        shown = (observed > 0) | replicated.any(axis=0) | (columns.get("available", 0) != 0)
+        return cls(bins.rows().assign(**columns)[shown], observed[shown], replicated[:, shown])
 
     def gaps(self) -> tuple[Floats, Floats]:
         """``[1 + draw, test]``: how far each lies from the others. And each test's misfit."""
@@ -156,7 +157,9 @@ def plain_number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def with_verdict(table: pd.DataFrame, description: str, findings: Sequence[str]) -> pd.DataFrame:
+def with_verdict(
+    table: pd.DataFrame, description: str, findings: Sequence[Finding]
+) -> pd.DataFrame:
     """Note what was done, and what is amiss, for the report."""
     table.attrs |= {"description": description, "findings": list(findings)}
     return table

@@ -6,6 +6,7 @@ from typing import Any
 
 from bayes_issa.checks.parts.fitted import fitted_strata
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.fit import Fit, finish_fit
@@ -18,6 +19,16 @@ _DRAWS = 2000
 _NUTS_OPTIONS = ("draws", "tune", "chains", "target_accept", "backend")
 # NUTS takes all cores anyway, and PyTensor's rewrites are not made for threads.
 _one_sampler = threading.Lock()
+
+UNRELIABLE_REFIT = FindingKind(
+    "unreliable-refit",
+    "caution",
+    "checks",
+    "{part}, the refit is in doubt.",
+    "{cause}",
+    file_advice="{in_model_file}",
+    when="A check fitted the model again to a part of the data, by NUTS with the fit's settings.",
+)
 
 
 def portable_study(fit: Fit, purpose: str) -> Study:
@@ -60,4 +71,4 @@ def refit(study: Study, strata: StepTable, seed: int, part: str) -> tuple[Fit, l
     except BayesIssaError as error:
         raise BayesIssaError(f"{part}, the model cannot be fitted. {error}") from error
     fit = finish(idata, "nuts")
-    return fit, [f"{part}, the refit is in doubt. {problem}" for problem in fit.diagnose()[:1]]
+    return fit, [UNRELIABLE_REFIT(part=part, cause=c, in_model_file=c) for c in fit.diagnose()[:1]]

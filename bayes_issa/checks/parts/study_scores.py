@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from bayes_issa.checks.parts.truth import Truth
+from bayes_issa.core.findings import Finding, FindingKind
 
 # A study's animals, the steps of each, and its number among the studies of that size.
 type StudyKey = tuple[int, int, int]
@@ -22,6 +23,37 @@ _COVERED = {
     "sd": ("the sd between animals of ", "studies"),
     "animal": ("an animal's own ", "animals"),
 }
+
+STUDIES_FAILED = FindingKind(
+    "studies-failed",
+    "caution",
+    "checks",
+    "With {size}, {failed} of {studies} studies failed.",
+    "The usual cause: {cause}",
+    when=f"Over {_MANY_FAILURES:.0%} of the simulated studies of one size.",
+)
+LOW_POWER = FindingKind(
+    "low-power",
+    "note",
+    "checks",
+    "'{term}' is hard to detect: at best {power:.0%} of studies find it, with {size}.",
+    when=f"No size of study reaches a power of {ENOUGH_POWER}.",
+)
+BIASED = FindingKind(
+    "biased-in-studies",
+    "caution",
+    "checks",
+    "With {size}, estimates of '{term}' average {mean:.3g}, where the truth is {truth:.3g}.",
+    when="The bias in simulated studies is beyond chance, and over half of their whole error.",
+)
+LOW_COVERAGE = FindingKind(
+    "low-coverage",
+    "caution",
+    "checks",
+    "With {size}, the {prob:.0%} interval of {whose}'{term}' holds the truth in only "
+    "{coverage:.0%} of {among}.",
+    when="The shortfall in simulated studies is beyond chance, and over 5 points.",
+)
 
 
 def summarise_studies(
@@ -70,8 +102,8 @@ def share_error(share: Any, count: Any) -> Any:
     return np.sqrt(adjusted * (1 - adjusted) / (count + 4))
 
 
-def study_findings(table: pd.DataFrame, failures: Counter[str], prob: float) -> Iterator[str]:
-    """Sentences on failed studies, low power, bias and low coverage."""
+def study_findings(table: pd.DataFrame, failures: Counter[str], prob: float) -> Iterator[Finding]:
+    """Failed studies, low power, bias and low coverage."""
 
     def size(row: pd.Series) -> str:
         animals = f"{row['animals']} animals" if row["animals"] > 1 else "one animal"
@@ -84,29 +116,22 @@ def study_findings(table: pd.DataFrame, failures: Counter[str], prob: float) -> 
         & (rows["bias"].abs() > rows["rmse"] / 2),
     )
     if (worst := rows.loc[rows["failed"].idxmax()])["failed"] > _MANY_FAILURES * worst["studies"]:
-        yield (
-            f"With {size(worst)}, {worst['failed']} of {worst['studies']} studies failed. The "
-            f"usual cause: {failures.most_common(1)[0][0]}"
+        cause = failures.most_common(1)[0][0]
+        yield STUDIES_FAILED(
+            size=size(worst), failed=worst["failed"], studies=worst["studies"], cause=cause
         )
     for term, own in rows.groupby("term", sort=False):
         best = own.loc[own["power"].idxmax()]
         if best["truth"] and best["power"] < ENOUGH_POWER:
-            yield (
-                f"'{term}' is hard to detect: at best {best['power']:.0%} of studies find it, "
-                f"with {size(best)}."
-            )
+            yield LOW_POWER(term=term, power=best["power"], size=size(best))
         for _, row in own[own["is_biased"]].tail(1).iterrows():
-            yield (
-                f"With {size(row)}, estimates of '{term}' average "
-                f"{row['truth'] + row['bias']:.3g}, where the truth is {row['truth']:.3g}."
-            )
+            truth = row["truth"]
+            yield BIASED(size=size(row), term=term, mean=truth + row["bias"], truth=truth)
     for level, (whose, among) in _COVERED.items():
         narrow = _too_narrow(table[table["level"] == level], prob)
         for _, row in narrow.groupby("term", sort=False).tail(1).iterrows():
-            yield (
-                f"With {size(row)}, the {prob:.0%} interval of {whose}'{row['term']}' holds the "
-                f"truth in only {row['coverage']:.0%} of {among}."
-            )
+            values = {"term": row["term"], "coverage": row["coverage"], "prob": prob}
+            yield LOW_COVERAGE(size=size(row), whose=whose, among=among, **values)
 
 
 def _too_narrow(rows: pd.DataFrame, prob: float) -> pd.DataFrame:

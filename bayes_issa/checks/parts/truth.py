@@ -140,7 +140,7 @@ class Truth:
         seed: int,
     ) -> Self:
         """The default model of the walk's terms, scaled on a pilot study."""
-        given = process._design
+        given = process.design
         if clocks := [v.name for v in given.variables if v.source == "clock"]:
             require_interval(given, clocks)
         if names := [v.name for v in given.variables if v.source == "neighbour"]:
@@ -155,12 +155,12 @@ class Truth:
         columns = pd.DataFrame({"id": ["guess"]})
         rng = stream(seed, "pilot")
         outsets = [Outset(xy, first, columns) for xy in _starts(course, start, first, rng)]
-        betas = np.tile(process._beta, (_PILOT_ANIMALS, 1))
+        betas = np.tile(process.beta, (_PILOT_ANIMALS, 1))
         pilot = _walk(course, given, outsets, betas, _PILOT_STEPS, rng)
 
         formula = " + ".join(map(_as_term, given.labels)) or "cos_ta_"
         design = Model(protocol.strata(pilot, seed), formula)._design
-        design, beta = _matched(design, given, process._beta)
+        design, beta = _matched(design, given, process.beta)
         mu = Link.of(design).inverse(np.linalg.solve(design.uncentre, beta))
         if np.isnan(mu).any():
             raise BayesIssaError(
@@ -231,7 +231,7 @@ def _require_population(study: Study, land: Landscape) -> None:
             f"the number and size of the groups of '{study.design.grouping.name}' is open"
         )
     for name, layer in land.items():
-        for key in layer._varies_with:
+        for key in layer.varies_with:
             if key not in ("time", *study.traits):
                 raise _unable(f"a new animal has no raster of '{name}', which differs by {key}")
 

@@ -39,7 +39,7 @@ class Track:
     def strata(self, stretch: int) -> Floats:
         """Give ``[column, stratum, step]``: the terms and the offset, with the used step first."""
         positions = self.positions[stretch * STRETCH : (stretch + 1) * STRETCH + 1]
-        starts, law = positions[:-1, None], self.tentative._law()
+        starts, law = positions[:-1, None], self.tentative.law()
         rng = stream(self.seed, "controls", stretch)
         reach = law.draw(rng, (len(starts), CONTROLS))
         heading = rng.uniform(-np.pi, np.pi, reach.shape)

@@ -69,7 +69,7 @@ def fit_step_model(model: str, columns: dict[str, Floats], tentative: Gamma) -> 
     are classic SSAs, whose kernel is `tentative`.
     """
     terms = list(MODELS[model])
-    offset = -tentative._law().log_density(columns["sl_"]) if "sl_" in terms else None
+    offset = -tentative.law().log_density(columns["sl_"]) if "sl_" in terms else None
     sizes = np.full(len(columns["sl_"]) // (CONTROLS + 1), CONTROLS + 1)
     blocks = pack(map(columns.__getitem__, terms), len(terms), offset, sizes, np.zeros_like(sizes))
     start = np.array([tentative.coefficients.get(term, 0.0) for term in terms])

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_issa.core.errors import warn
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.core.parallel import Executor
 from bayes_issa.experiments.batches import Results
 from bayes_issa.experiments.paper import stages
@@ -27,6 +27,16 @@ RESULTS = (
     *("headline.csv", "table_1.csv", "table_s8.csv", "transfer.csv", "step_lengths.csv"),
     *("walkers.csv", "estimates.csv", "summary.md"),
     *(f"figure_{number}.png" for number in (2, 3, 4, 5, "s5", "s7", "s10")),
+)
+
+FAILED_FITS = FindingKind(
+    "experiment-fits-failed",
+    "note",
+    "run",
+    "Of the experiment's {fits:,} fits, {failed} have no maximum and {improper} have no mean step "
+    "length.",
+    "Those values are empty in estimates.csv, and left out of the tables and figures.",
+    when="If they are few, there is nothing to do.",
 )
 
 
@@ -78,11 +88,7 @@ def fit_tracks(
     shape, rate = 1 + table["log_sl_"], -table["sl_"]
     improper = (shape <= 0) | (rate <= 0)
     if (failed := table["aic"].isna()).any() or improper.any():
-        warn(
-            f"Of the experiment's {len(table):,} fits, {failed.sum()} have no maximum and "
-            f"{improper.sum()} have no mean step length. Those values are empty in estimates.csv, "
-            "and left out of the tables and figures."
-        )
+        warn(FAILED_FITS(fits=len(table), failed=int(failed.sum()), improper=int(improper.sum())))
     return table.assign(mean_length=(shape / rate).mask(improper)), tentative
 
 

@@ -54,7 +54,7 @@ class World:
         marsh = wetness > np.quantile(wetness, 1 - _MARSH_SHARE)
         self.cells = {"food": (food - food.mean()) / food.std(), "marsh": marsh.astype(float)}
         self.land = Landscape({name: _layer(cells) for name, cells in self.cells.items()})
-        design = Process(dict.fromkeys(TERMS, 0), step_length=_BASE, interval=_INTERVAL)._design
+        design = Process(dict.fromkeys(TERMS, 0), step_length=_BASE, interval=_INTERVAL).design
         self._course = Course(design, self.land, None)
         options = {"controls": CONTROLS, "turning": "uniform"}
         self._protocol = Protocol(self.land, self._course.grid.crs, _INTERVAL, options)

@@ -24,7 +24,7 @@ type Style = dict[str, Any]
 class Plot(Figure):
     """A figure with the table that it was drawn from. Notebooks show it without pyplot."""
 
-    _numbers: pd.DataFrame
+    numbers: pd.DataFrame
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
@@ -39,13 +39,13 @@ def numbers(figure: Figure) -> pd.DataFrame:
             f"numbers needs a figure of bi.plot, not a {type(figure).__name__}, as in "
             "bi.plot.numbers(bi.plot.coefficients(fit))."
         )
-    return figure._numbers.copy()
+    return figure.numbers.copy()
 
 
 def new_plot(table: pd.DataFrame, height: float, width: float = WIDTH) -> Plot:
     """An empty figure for these numbers."""
     figure = Plot(figsize=(width, height), layout="constrained")
-    figure._numbers = table.reset_index(drop=True)
+    figure.numbers = table.reset_index(drop=True)
     return figure
 
 

@@ -75,7 +75,7 @@ def _fixes(source: object) -> pd.DataFrame:
         return source.to_frame().reset_index(drop=True)
     fixes = None
     if isinstance(source, Steps):
-        fixes = source._fixes
+        fixes = source.fixes
     elif isinstance(source, Strata):
         fixes = source.table.fixes
     elif isinstance(source, Fit) and source.posterior.study.strata is not None:

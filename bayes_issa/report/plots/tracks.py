@@ -65,12 +65,12 @@ def tracks(
     names = chosen("layers", layers, land) if land or layers else []
     time = steps["t1_"].median() if "t1_" in steps else None
     for name in names[:_MOST_LAYERS] if layers is None else names:
-        varies = land[name]._varies_with
+        varies = land[name].varies_with
         if layers is None and set(varies) - {"time"} and steps["id"].nunique() > 1:
             continue  # no one raster lies under them all
         columns = {"id": steps["id"].iloc[0]} if steps["id"].nunique() == 1 else {}
         title = f"{name} on {time:%Y-%m-%d}" if "time" in varies and time else name
-        shown[title] = land[name]._held(time, columns)
+        shown[title] = land[name].raster_at(time, columns)
     return _figure(step_lines(steps), crs, shown, steps)
 
 
