@@ -5,33 +5,30 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.display import notebook_html
-from bayes_issa.core.errors import BayesIssaError, require_choice
+from bayes_issa.core.errors import require_choice
+from bayes_issa.core.findings import Finding
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.telemetry.tracks import count_animals
-from bayes_issa.fit.posterior import summaries
 from bayes_issa.fit.posterior.conditions import Conditions
-from bayes_issa.fit.posterior.convergence import added_rows, convergence_problems
 from bayes_issa.fit.posterior.log_rss import log_rss
-from bayes_issa.fit.posterior.movement import has_joint_kernel, movement_at
+from bayes_issa.fit.posterior.movement import movement
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.storage import read_fit, write_fit
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.subjects import Levels
 from bayes_issa.fit.posterior.withholding import withhold
-from bayes_issa.fit.samplers.classical import with_wald_intervals
 from bayes_issa.geo.grid import Bounds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The result of `Model.fit` or `load_fit`."""
+    """The result of `Model.fit`, `Model.as_fit` or `load_fit`."""
 
     posterior: Posterior
 
@@ -45,11 +42,11 @@ class Fit:
         return self.posterior.idata
 
     def __repr__(self) -> str:
-        study, sizes = self.posterior.study, self.posterior.draws.sizes
+        study = self.posterior.study
         return (
             f"Fit of {' + '.join(study.design.labels)}: {count_animals(study.steps)}, "
             f"{len(study.steps):,} strata, "
-            f"{sizes['chain'] * sizes['draw']:,} draws, method={self.posterior.method!r}"
+            f"{self.posterior.size:,} draws, method={self.posterior.method!r}"
         )
 
     def _repr_html_(self) -> str:
@@ -62,7 +59,7 @@ class Fit:
         if "r_hat" in table:
             table["r_hat"] = table["r_hat"].map("{:.3f}".format)
         notes = [f"{whose} coefficients, with 95% intervals. summary() has all levels."]
-        notes += [f"Warning: {problem}" for problem in self.diagnose()]
+        notes += [f"Warning: {finding}" for finding in self.diagnose()]
         return notebook_html(repr(self), table, notes, self.dropped)
 
     @property
@@ -95,20 +92,7 @@ class Fit:
         >>> table = fit.summary()
         >>> population = table[table["level"] == "population"]
         """
-        require_choice("form", form, ["kernel", "adjustment"])
-        rows, draws = summaries.coefficient_draws(self.posterior.draws, self.posterior.study)
-        table = summaries.describe(rows, draws, prob)
-        if self.posterior.is_classical:
-            estimates = summaries.coefficient_draws(self.posterior.estimates, self.posterior.study)[
-                1
-            ]
-            table = with_wald_intervals(
-                table.assign(mean=estimates.ravel()), prob, self.posterior.averaged
-            )
-            table = table.assign(ess_bulk=np.nan, r_hat=np.nan)
-        else:
-            table = table.assign(**self.posterior.mixing)
-        return table if form == "kernel" else summaries.as_adjustments(table, self.posterior.study)
+        return self.posterior.summary(prob, form)
 
     def log_rss(
         self,
@@ -130,7 +114,7 @@ class Fit:
             share, such as ``night``, need be in only one. `x2` is by default the typical step.
         level
             One or several of ``"population"`` (the default: the coefficients of that level in
-            `summary`), ``"new"`` (an untracked animal), ``"group"``, ``"animal"`` and ids.
+            `summary`), ``"typical"``, ``"new"``, ``"group"``, ``"animal"`` and ids.
         prob
             The probability of the equal-tailed interval from ``lower`` to ``upper``.
 
@@ -143,7 +127,7 @@ class Fit:
         --------
         >>> forest_over_open = fit.log_rss({"cover": "forest"}, {"cover": "open"})
         """
-        return log_rss(self, x1, x2, level, prob)
+        return log_rss(self.posterior, x1, x2, level, prob)
 
     def movement(
         self, *, at: Conditions | None = None, level: Levels = None, prob: float = 0.95
@@ -156,7 +140,7 @@ class Fit:
             Conditions, as in `log_rss`, such as ``{"night": [0, 1]}``. Without them the kernel is
             that at mean covariates, in the reference class, and by day.
         level
-            As in `log_rss`. It needs `at`. The default is every level but ``"new"``.
+            As in `log_rss`. It needs `at`. By default, the levels of `summary`.
         prob
             The probability of the equal-tailed interval from ``lower`` to ``upper``.
 
@@ -171,21 +155,7 @@ class Fit:
         >>> kernels = fit.movement()
         >>> by_day_and_night = fit.movement(at={"night": [0, 1]})
         """
-        if at is not None:
-            return movement_at(self, at, level, prob)
-        if level is not None:
-            raise BayesIssaError(f"level={level!r} needs conditions. For typical ones, at={{}}.")
-        if has_joint_kernel(self.posterior.study.design):  # whose mean length is over all turns
-            table = movement_at(self, {}, None, prob).query("parameter != 'speed'")
-            return table[list(summaries.MOVEMENT_COLUMNS)].reset_index(drop=True)
-        table = summaries.describe(
-            *summaries.movement_draws(self.posterior.draws, self.posterior.study), prob
-        )
-        if self.posterior.is_classical:
-            table["mean"] = summaries.movement_draws(
-                self.posterior.estimates, self.posterior.study
-            )[1].ravel()
-        return table
+        return movement(self.posterior, at, level, prob)
 
     def aic(self) -> pd.DataFrame:
         """Return ``id``, ``strata``, ``log_likelihood``, ``parameters`` and ``aic``.
@@ -193,36 +163,15 @@ class Fit:
         There is a row for each maximum-likelihood fit: one with no ``id`` if animals are pooled.
         Compare only fits to the same strata.
         """
-        if not self.posterior.is_classical:
-            raise BayesIssaError(
-                "AIC is for maximum likelihood, but this fit is by "
-                f"method='{self.posterior.method}'. Fit a model with pooling='complete' or 'none' "
-                "by method='ml'."
-            )
-        table, count = (
-            self.posterior.stats.to_dataframe().reset_index(drop=True),
-            self.posterior.draws.sizes,
-        )
-        ids = (
-            [None]
-            if self.posterior.study.pooling == "complete"
-            else self.posterior.draws["id"].to_numpy()
-        )
-        table.insert(0, "id", pd.array(ids, dtype="str"))
-        terms = table.pop("parameters") if "parameters" in table else count["term"]
-        return table.assign(parameters=terms, aic=2 * (terms - table["log_likelihood"]))
+        return self.posterior.aic()
 
-    def diagnose(self) -> list[str]:
-        """Return a sentence for each reason not to trust the fit, with what to do about it.
+    def diagnose(self) -> list[Finding]:
+        """Return a `Finding` for each reason not to trust the fit: a sentence, with a code.
 
         The list is empty if the sampler converged and no term is left to its prior. It says
         nothing of whether the model suits the data: for that, see `habitat_calibration`.
         """
-        if self.posterior.is_classical:
-            return list(self.posterior.study.cautions)
-        added = added_rows(self.posterior.draws, self.posterior.stats)
-        rows = pd.concat([self.summary(), *added], ignore_index=True)
-        return [*convergence_problems(rows, self.posterior.stats), *self.posterior.study.cautions]
+        return list(self.posterior.findings)
 
     def ud(
         self,
@@ -324,10 +273,8 @@ class Fit:
         from bayes_issa.fit.posterior.space_use import map_level  # the engines are slow to import
         from bayes_issa.space_use.maps.options import MapOptions
 
-        self.posterior.study.require_whereabouts(land, locals())
         return map_level(
-            self.posterior.draws,
-            self.posterior.study,
+            self.posterior,
             land,
             MapOptions.among(locals()),
             level=level,
@@ -368,7 +315,7 @@ class Fit:
             animal of the level, or for each start.
         level
             ``"new"``: a fresh animal of the population for each path. ``"typical"``: the
-            population's coefficients. Or an animal's id.
+            population's coefficients. ``"animal"``: each tracked one's own. Or an animal's id.
         start
             x and y in the CRS of the finest layer, or such a pair for each path.
         time
@@ -399,10 +346,8 @@ class Fit:
         """
         from bayes_issa.fit.posterior.paths import simulate_level  # slow to import
 
-        self.posterior.study.require_whereabouts(land, locals())
         return simulate_level(
-            self.posterior.draws,
-            self.posterior.study,
+            self.posterior,
             land,
             steps=steps,
             paths=paths,
@@ -446,10 +391,4 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
 
 
 def finish_fit(idata: xr.DataTree, study: Study, choices: Ints | None = None) -> Fit:
-    """Add to a sampler's draws the population's coefficients, and the choices if not the used."""
-    tree = idata.copy()
-    tree["posterior"] = summaries.with_population(idata["posterior"].to_dataset(), study)
-    strata = np.arange(len(study.steps))
-    choices = np.zeros_like(strata) if choices is None else choices
-    tree["observed_data"] = xr.Dataset({"choice": ("stratum", choices)}, {"stratum": strata})
-    return Fit(Posterior(tree, study))
+    return Fit(Posterior.of(idata, study, choices))  # TEMPORARY

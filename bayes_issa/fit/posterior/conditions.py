@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, suggestion, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.specs import share_name
 from bayes_issa.data.covariates.variables import (
     STEP_TAGS,
@@ -37,6 +38,15 @@ _DOMAINS: dict[str, tuple[float, float]] = {
 }
 _TO_LENGTH = {"log_sl_": np.exp, "sl_sq_": np.sqrt}
 _OWN_COLUMNS = ("level", "id", "parameter", "mean", "sd", "lower", "upper", "improper")
+
+BEYOND_DATA = FindingKind(
+    "beyond-data",
+    "caution",
+    "effects",
+    "{count} of {total} conditions lie beyond the fitted data, where {ranges}. They rest on the "
+    "formula's shape alone, and are marked in the column 'extrapolated'.",
+    when="Do not report those rows as results.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,9 +172,9 @@ class Inputs:
                         notes[name] = f"'{name}' runs from {limits[0]:.4g} to {limits[1]:.4g}"
         if notes:
             warn(
-                f"{outside.sum()} of {len(outside)} conditions lie beyond the fitted data, where "
-                f"{' and '.join(notes.values())}. They rest on the formula's shape alone, and are "
-                "marked in the column 'extrapolated'."
+                BEYOND_DATA(
+                    count=outside.sum(), total=len(outside), ranges=" and ".join(notes.values())
+                )
             )
         return outside
 

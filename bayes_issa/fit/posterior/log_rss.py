@@ -1,7 +1,5 @@
 """Relative selection strength: how much likelier one step is than another from the same start."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -9,18 +7,14 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, require_probability
 from bayes_issa.data.covariates.variables import STRATUM_TAGS
 from bayes_issa.fit.posterior.conditions import Conditions, Inputs, column_name, evaluate_columns
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.subjects import Levels, Subject, joined, subjects
-from bayes_issa.fit.posterior.summaries import describe
-from bayes_issa.fit.samplers.classical import with_wald_intervals
-
-if TYPE_CHECKING:
-    from bayes_issa.fit.fit import Fit
 
 _ROWS_AT_ONCE = 200  # so that a whole table of steps times all draws is never held
 
 
 def log_rss(
-    fit: "Fit",
+    posterior: Posterior,
     x1: Conditions,
     x2: Conditions | None,
     level: Levels,
@@ -28,8 +22,9 @@ def log_rss(
     inputs: Inputs | None = None,
 ) -> pd.DataFrame:
     """``(x(x1) - x(x2)) . beta``, summarised over the draws. See `Fit.log_rss`."""
+    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
     require_probability("prob", prob)
-    inputs, columns = inputs or Inputs(fit.posterior.study), fit.posterior.study.design.columns
+    inputs, columns = inputs or Inputs(posterior.study), posterior.design.columns
     first, second, shared = _sides(inputs, x1, x2)
     differing = {name for name in first if (first[name] != second[name]).any()}
     _refuse_half_given(inputs, first, differing)
@@ -51,12 +46,12 @@ def log_rss(
     extrapolated = inputs.beyond([side.filter(needed) for side in sides])
 
     tables = []
-    for subject in subjects(fit, level):
+    for subject in subjects(posterior, level):
         held, fits = subject.with_traits(inputs, shared, traits)
         rows = pd.concat([compared, held.rename(columns=column_name)], axis=1)
         rows.insert(0, "level", subject.level)
         rows.insert(1, "id", subject.id)
-        table = _summarised(fit, subject, rows, difference, prob)
+        table = rows.join(_summarised(posterior, subject, difference, prob))
         tables.append(table.assign(extrapolated=extrapolated)[fits])
     return joined(tables)
 
@@ -115,16 +110,12 @@ def _refuse_half_given(inputs: Inputs, given: pd.DataFrame, differing: set[str])
 
 
 def _summarised(
-    fit: "Fit", subject: Subject, rows: pd.DataFrame, difference: Floats, prob: float
+    posterior: Posterior, subject: Subject, difference: Floats, prob: float
 ) -> pd.DataFrame:
-    parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(rows), _ROWS_AT_ONCE))
-    table = pd.concat(describe(rows[p], subject.times(difference[:, p]), prob) for p in parts)
-    if subject.estimate is None:
-        return table
-    table["mean"] = subject.times(difference, estimate=True)[0]
-    if fit.posterior.averaged is None:
-        return with_wald_intervals(table, prob, None)
-    # A sum is of as few animals as its rarest term.
-    counts = fit.posterior.estimates["beta"].count("id").to_numpy().ravel()
-    fewest = np.where(difference.any(axis=0), counts, counts.max()).min(axis=1)
-    return with_wald_intervals(table, prob, fewest)
+    tables = []
+    for start in range(0, difference.shape[1], _ROWS_AT_ONCE):
+        part = difference[:, start : start + _ROWS_AT_ONCE]
+        estimate = None if subject.estimate is None else subject.times(part, estimate=True)[0]
+        counts = posterior.averaged(part.any(axis=0)) if subject.id is None else None
+        tables.append(posterior.interval(subject.times(part), prob, estimate, counts))
+    return pd.concat(tables, ignore_index=True)

@@ -2,27 +2,42 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, require_probability, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, require_probability
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.variables import Tag
 from bayes_issa.fit.posterior.conditions import Conditions, Inputs, column_name, evaluate_columns
-from bayes_issa.fit.posterior.subjects import Levels, Subject, joined, levels_of, subjects
-from bayes_issa.fit.posterior.summaries import require_kernel
+from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.fit.posterior.subjects import Levels, Subject, joined, subjects
+from bayes_issa.fit.posterior.summaries import (
+    MOVEMENT_COLUMNS,
+    describe,
+    movement_draws,
+    require_modelled_kernel,
+)
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.model.design.design import Design
 from bayes_issa.movement.joint import JointLaw
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.length_law import LengthLaw
 
-if TYPE_CHECKING:
-    from bayes_issa.fit.fit import Fit
-
 type Slopes = Mapping[tuple[str | None, str | None], Floats]
+
+IMPROPER_CONDITIONS = FindingKind(
+    "improper-conditions",
+    "caution",
+    "effects",
+    "In {count:,} of {total:,} draws the shape or the rate is not positive under these conditions, "
+    "so there is no step-length distribution. They are left out, and counted in the column "
+    "'improper'.",
+    "If they are many, take conditions nearer to those of the data, or simplify the interactions "
+    "with length.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +58,7 @@ class KernelTerms:
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
         """Refuse a fit that estimates no kernel."""
-        kernel = require_kernel(inputs.study, "movement parameters")
-        if not kernel.main_terms:
-            raise BayesIssaError(
-                "This model has no family of lengths or turns, so its kernel is the tentative "
-                "one. Fit it with step_length='gamma'."
-            )
+        kernel = require_modelled_kernel(inputs.study)
         modelled: dict[Tag, object] = {"length": kernel.family, "turn": kernel.turning}
         tags = {tag for tag, family in modelled.items() if family}
         parts = {}
@@ -131,17 +141,35 @@ def has_joint_kernel(design: Design) -> bool:
     return bool(modelled) and any({"length", "turn"} <= column.depends for column in design.columns)
 
 
-def movement_at(fit: "Fit", at: Conditions, level: Levels, prob: float) -> pd.DataFrame:
+def movement(
+    posterior: Posterior, at: Conditions | None, level: Levels, prob: float
+) -> pd.DataFrame:
+    """The kernel under some conditions, or else at centred covariates. See `Fit.movement`."""
+    if at is not None:
+        return movement_at(posterior, at, level, prob)
+    if level is not None:
+        raise BayesIssaError(f"level={level!r} needs conditions. For typical ones, at={{}}.")
+    if has_joint_kernel(posterior.design):  # whose mean length is over all turns
+        table = movement_at(posterior, {}, None, prob).query("parameter != 'speed'")
+        return table[list(MOVEMENT_COLUMNS)].reset_index(drop=True)
+    table = describe(*movement_draws(posterior.draws, posterior.study), prob)
+    if posterior.is_classical:
+        table["mean"] = movement_draws(posterior.estimates, posterior.study)[1].ravel()
+    return table
+
+
+def movement_at(posterior: Posterior, at: Conditions, level: Levels, prob: float) -> pd.DataFrame:
     """Natural parameters, mean length and speed. See `Fit.movement`."""
     require_probability("prob", prob)
-    terms = KernelTerms.of(Inputs(fit.posterior.study))
+    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
+    terms = KernelTerms.of(Inputs(posterior.study))
     inputs, (table, traits) = terms.inputs, terms.read(at)
     matrices, extrapolated = terms.matrices(table, traits), inputs.beyond([table])
     of_step = ["sl_", "cos_ta_"] * terms.is_dependent
     typical = {name: inputs.typical(name) for name in of_step if name not in table}
-    level = [name for name in levels_of(fit) if name != "new"] if level is None else level
+    level = [name for name in posterior.levels if name != "new"] if level is None else level
     tables, lost, total = [], 0, 0
-    for subject in subjects(fit, level, of_kernel=True):
+    for subject in subjects(posterior, level, of_kernel=True):
         held, fits = subject.with_traits(inputs, table, traits)
         rows = []
         for row in np.flatnonzero(fits).tolist():
@@ -173,12 +201,7 @@ def movement_at(fit: "Fit", at: Conditions, level: Levels, prob: float) -> pd.Da
 def warn_of_improper(lost: int, total: int) -> None:
     """Say how many draws were left out."""
     if lost:
-        warn(
-            f"In {lost:,} of {total:,} draws the shape or the rate is not positive under these "
-            "conditions, so there is no step-length distribution. They are left out, and counted "
-            "in the column 'improper'. If they are many, take conditions nearer to those of the "
-            "data, or simplify the interactions with length."
-        )
+        warn(IMPROPER_CONDITIONS(count=lost, total=total))
 
 
 def _parameters(

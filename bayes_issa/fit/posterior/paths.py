@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, require_count, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, require_count
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.expressions.parse import averaged_expression
-from bayes_issa.fit.posterior.levels import SUBJECTS, level_draws, require_estimate, require_level
+from bayes_issa.fit.posterior.levels import LEVELS, OF_POPULATION, require_level
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.summaries import require_kernel
+from bayes_issa.fit.posterior.withholding import require_for_paths
 from bayes_issa.geo.grid import Bounds
 from bayes_issa.geo.projection import to_lonlat, transform_points
 from bayes_issa.space_use.maps.cost import require_room_for_paths
@@ -28,6 +30,22 @@ from bayes_issa.space_use.walkers.journey import Journey, Party
 from bayes_issa.space_use.walkers.paths import Course, require_starts
 
 _MOST_ROUNDS = 50
+
+IMPROPER_PATHS = FindingKind(
+    "improper-paths",
+    "caution",
+    "paths",
+    "{count} of {total} draws were replaced by others, because their movement kernel is improper "
+    "somewhere along the path.",
+    "If they are many, simplify the interactions with sl_ and log_sl_.",
+)
+BORROWED_START = FindingKind(
+    "borrowed-start",
+    "caution",
+    "paths",
+    "No step of {animals} starts on this map's data, so their paths begin where other animals did.",
+    "Give start= to choose.",
+)
 
 
 @dataclass(frozen=True)
@@ -41,8 +59,7 @@ class _Outset:
 
 
 def simulate_level(
-    posterior: xr.Dataset,
-    study: Study,
+    posterior: Posterior,
     land: Landscape,
     *,
     steps: int,
@@ -59,15 +76,18 @@ def simulate_level(
     geometry: bool,
 ) -> pd.DataFrame:
     """Simulate the paths of one level. See `Fit.simulate`."""
+    study, held = posterior.study, at if isinstance(at, Mapping) else {}
     kernel, land = require_kernel(study, "paths"), require_landscape(land)
-    animals, seed = posterior["id"].to_numpy().tolist(), resolve_seed(seed)
-    level = require_level(level, animals, study.pooling)
+    require_for_paths(study, land, held, start, time)
+    level, seed = require_level(level, study, "paths"), resolve_seed(seed)
     level = "new" if level == "population" else level  # whose members are new animals
-    require_estimate(posterior, study, level)
+    animals = posterior.animals if level in LEVELS else [level]
+    for name in [level] if level in OF_POPULATION else animals:
+        posterior.require_estimate(name, held)
     steps = require_count("steps", steps)
     if paths is None:
         starts = np.array(start, dtype=object)
-        paths = len(starts) if starts.ndim == 2 else len(animals) if level in SUBJECTS else 1
+        paths = len(starts) if starts.ndim == 2 else len(animals)
     paths = require_count("paths", paths)
     require_room_for_paths(steps, paths, bytes_a_path=30_000)
     require_choice("extrapolate", extrapolate, EXTRAPOLATIONS)
@@ -77,16 +97,17 @@ def simulate_level(
     course = Course(study.design, land, at, extrapolate=extrapolate, **options)
     for message in regrouping_doubts(study.design, land):
         warn(message)
-    if level not in SUBJECTS and study.tentative:
-        kernel = study.tentative.by_animal[level].fill(kernel)
-    outsets = _outsets(study, course, animals, level, paths, start, time, stream(seed, "outsets"))
+    outsets = _outsets(study, course, level, paths, start, time, stream(seed, "outsets"))
 
     def party(k: int, beta: Floats, attempt: int) -> Party:
         outset, rng = outsets[k], stream(seed, "path", k, attempt)
         own: dict[str, Any] = {"kernel": kernel, "traits": outset.traits}
+        if level not in OF_POPULATION and study.tentative:
+            own["kernel"] = study.tentative.by_animal[outset.like].fill(kernel)
         return course.party(beta, outset.xy[None], steps, outset.time, heading, rng, **own)
 
-    fresh = partial(_fresh_draws, posterior, study, level, paths, seed)
+    whose = [level if level in OF_POPULATION else outset.like for outset in outsets]
+    fresh = partial(_fresh_draws, posterior, np.array(whose), seed)
     journeys, draws, improper = _walk_until_proper(course, party, fresh)
     table = course.table(journeys, seed)
     beyond = sum(int(journey.counts[layout.BEYOND]) for journey in journeys)
@@ -110,12 +131,15 @@ def simulate_level(
 
 
 def _fresh_draws(
-    posterior: xr.Dataset, study: Study, level: str, paths: int, seed: int, attempt: int
+    posterior: Posterior, levels: np.ndarray, seed: int, attempt: int
 ) -> tuple[Ints, Floats]:
     """A posterior draw for each path, all different if there are enough, and its coefficients."""
-    total = posterior.sizes["chain"] * posterior.sizes["draw"]
-    picks = np.resize(stream(seed, "draws of paths", attempt).permutation(total), paths)
-    betas = level_draws(posterior, study, level, picks, seed * _MOST_ROUNDS + attempt)[0][:, 0]
+    order = stream(seed, "draws of paths", attempt).permutation(posterior.size)
+    picks = np.resize(order, len(levels))
+    betas = np.empty((len(levels), len(posterior.design.columns)))
+    for level in np.unique(levels).tolist():
+        own = posterior.coefficients(level, picks[levels == level], seed * _MOST_ROUNDS + attempt)
+        betas[levels == level] = own.betas[:, 0]
     return picks, betas
 
 
@@ -144,18 +168,13 @@ def _walk_until_proper(
             f"The last said: {journeys[waiting[0]].failure}"
         )
     if improper:
-        warn(
-            f"{improper} of {len(draws) + improper} draws were replaced by others, because their "
-            "movement kernel is improper somewhere along the path. If they are many, simplify "
-            "the interactions with sl_ and log_sl_."
-        )
+        warn(IMPROPER_PATHS(count=improper, total=len(draws) + improper))
     return list(journeys.values()), draws, improper
 
 
 def _outsets(
     study: Study,
     course: Course,
-    animals: list[str],
     level: str,
     paths: int,
     start: object,
@@ -163,7 +182,8 @@ def _outsets(
     rng: np.random.Generator,
 ) -> list[_Outset]:
     """Deal the tracked animals out to the paths, evenly and in random order."""
-    named = str(course.held.get("id")) if level in SUBJECTS else level
+    animals = study.animals
+    named = str(course.held.get("id")) if level in OF_POPULATION else level
     likes = np.resize([named] if named in animals else rng.permutation(animals), paths).tolist()
     traits = {
         animal: {"id": animal} | {name: values[k] for name, values in study.traits.items()}
@@ -186,11 +206,8 @@ def _outsets(
                 "default start. Give start=(x, y), in the CRS of the finest layer."
             )
     firsts = fixes.drop_duplicates("like").set_index("like")
-    if absent := [like for like in likes if like not in firsts.index]:
-        warn(
-            f"No step of {quoted(absent)} starts on this map's data, so their paths begin where "
-            "other animals did. Give start= to choose."
-        )
+    if homeless := [like for like in likes if like not in firsts.index]:
+        warn(BORROWED_START(animals=quoted(homeless)))
     rows = [
         firsts.loc[a] if a in firsts.index else fixes.iloc[rng.integers(len(fixes))] for a in likes
     ]

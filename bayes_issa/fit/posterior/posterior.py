@@ -1,15 +1,25 @@
 """A fit's draws, with all that is needed to read them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy import special
 
-from bayes_issa.core.arrays import Floats
-from bayes_issa.fit.posterior import summaries
-from bayes_issa.fit.posterior.convergence import mixing
+from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.errors import BayesIssaError, require_choice
+from bayes_issa.core.findings import Finding
+from bayes_issa.fit.posterior import coefficients, summaries
+from bayes_issa.fit.posterior.coefficients import Coefficients
+from bayes_issa.fit.posterior.convergence import added_rows, convergence_findings, mixing
 from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.posterior.units import Units, unit_coefficients
 from bayes_issa.fit.samplers.classical import CLASSICAL_METHODS
+from bayes_issa.model.design.design import Design
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,15 +29,28 @@ class Posterior:
     idata: xr.DataTree
     study: Study
 
-    @property
+    @classmethod
+    def of(cls, idata: xr.DataTree, study: Study, choices: Ints | None = None) -> Self:
+        """Add the population's coefficients to a sampler's draws, and the choices: the used."""
+        tree, strata = idata.copy(), np.arange(len(study.steps))
+        tree["posterior"] = summaries.with_population(idata["posterior"].to_dataset(), study)
+        choices = np.zeros_like(strata) if choices is None else choices
+        tree["observed_data"] = xr.Dataset({"choice": ("stratum", choices)}, {"stratum": strata})
+        return cls(tree, study)
+
+    @cached_property
     def draws(self) -> xr.Dataset:
         """The posterior group, with chain, draw and animal first."""
-        return self.idata["posterior"].to_dataset().transpose("chain", "draw", "id", ...)
+        draws = self._group("posterior")
+        if not self.study.own_hierarchy:
+            return draws
+        theta = summaries.to_theta(draws["beta"], self.study)
+        return draws[["beta"]].assign(theta=(("chain", "draw", "id", "varying_term"), theta))
 
     @property
     def estimates(self) -> xr.Dataset:
         """A classical fit's estimates, as one draw."""
-        return self.idata["estimates"].to_dataset().transpose("chain", "draw", "id", ...)
+        return self._group("estimates")
 
     @property
     def stats(self) -> xr.Dataset:
@@ -35,8 +58,33 @@ class Posterior:
         return self.idata["sample_stats"].to_dataset()
 
     @property
+    def choices(self) -> Ints:
+        """The row that was chosen in each stratum: 0, unless `pm.set_data` gave others."""
+        return self.idata["observed_data"]["choice"].to_numpy()
+
+    @property
+    def design(self) -> Design:
+        """The study's."""
+        return self.study.design
+
+    @property
+    def animals(self) -> list[str]:
+        """Their ids."""
+        return self.study.animals
+
+    @property
+    def size(self) -> int:
+        """The number of draws, in all chains."""
+        return self.draws.sizes["chain"] * self.draws.sizes["draw"]
+
+    @property
+    def seed(self) -> int:
+        """The fit's, which makes what is drawn from it repeatable."""
+        return self.study.settings.get("seed", 0)
+
+    @property
     def method(self) -> str:
-        """That of `Model.fit`."""
+        """The study's."""
         return self.study.method
 
     @property
@@ -45,11 +93,107 @@ class Posterior:
         return self.method in CLASSICAL_METHODS
 
     @property
-    def averaged(self) -> int | None:
-        """How many animals' fits a two-stage average is of."""
-        return int(self.stats["log_likelihood"].count()) if self.method == "two-stage" else None
+    def levels(self) -> list[str]:
+        """Those whose effects differ from each other. The first is the default."""
+        if self.study.pooling == "partial":
+            return ["population", "new", *["group"] * bool(self.design.grouping), "animal"]
+        return ["population"] if self.study.pooling == "complete" else ["animal"]
+
+    def coefficients(
+        self, level: str, draws: Ints | int | None = None, seed: int | None = None
+    ) -> Coefficients:
+        """Of ``"population"``, ``"typical"``, ``"new"`` or an id.
+
+        `draws` are indices of draws, or how many to take at even distances. By default, all.
+        """
+        draws = self.size if draws is None else draws
+        picks = np.arange(draws) * self.size // draws if np.ndim(draws) == 0 else np.asarray(draws)
+        seed = self.seed if seed is None else seed
+        betas, like = coefficients.level_draws(self.draws, self.study, level, picks, seed)
+        traits = {} if like is None else self.study.traits
+        return Coefficients(betas, like, {n: np.array(own)[like] for n, own in traits.items()})
+
+    def require_estimate(self, level: str, held: Collection[str] = ()) -> None:
+        """Refuse a level that cannot walk, if the variables in `held` are set by the user."""
+        if self.is_classical:
+            coefficients.require_estimate(self.draws, self.study, level, held)
+
+    @cached_property
+    def units(self) -> Units:
+        """The coefficients with which the fit predicts its own strata."""
+        return unit_coefficients(self.draws, self.study, self.seed)
+
+    def interval(
+        self,
+        values: Floats,
+        prob: float,
+        estimate: Floats | None = None,
+        counts: Floats | Ints | None = None,
+    ) -> pd.DataFrame:
+        """``mean``, ``sd``, ``lower`` and ``upper`` of ``values[draw, row]``.
+
+        A classical fit has Wald's interval around its ``estimate[row]``, or Student's for an
+        average of ``counts[row]`` animals. Without an estimate, the interval is equal-tailed.
+        """
+        table = summaries.describe(pd.DataFrame(index=range(values.shape[-1])), values, prob)
+        if estimate is None or not self.is_classical:
+            return table
+        freedom = np.inf if counts is None else counts - 1
+        reach = special.stdtrit(freedom, (1 + prob) / 2) * table["sd"]
+        return table.assign(mean=estimate, lower=estimate - reach, upper=estimate + reach)
+
+    def averaged(self, sums: Bools) -> Floats:
+        """How many animals' fits the population's ``sums[sum, term]`` of terms are averaged over.
+
+        A sum is of as few as its rarest term. Only a two-stage fit has a finite number.
+        """
+        if self.method != "two-stage":
+            return np.full(len(sums), np.inf)
+        counts = self.estimates["beta"].count("id").to_numpy().ravel()
+        return np.where(sums, counts, counts.max()).min(axis=1)
+
+    def summary(self, prob: float = 0.95, form: str = "kernel") -> pd.DataFrame:
+        """See `Fit.summary`."""
+        require_choice("form", form, ["kernel", "adjustment"])
+        rows, draws = summaries.coefficient_draws(self.draws, self.study)
+        if self.is_classical:
+            estimates = summaries.coefficient_draws(self.estimates, self.study)[1].ravel()
+            counts = self.averaged(np.equal.outer(rows["term"].to_numpy(), self.design.labels))
+            counts = np.where(rows["level"] == "population", counts, np.inf)
+            table = rows.join(self.interval(draws, prob, estimates, counts))
+            table.loc[table["level"] == "sd", "sd":] = np.nan
+            table = table.assign(ess_bulk=np.nan, r_hat=np.nan)
+        else:
+            table = rows.join(self.interval(draws, prob)).assign(**self.mixing)
+        return table if form == "kernel" else summaries.as_adjustments(table, self.study)
+
+    def aic(self) -> pd.DataFrame:
+        """See `Fit.aic`."""
+        if not self.is_classical:
+            raise BayesIssaError(
+                f"AIC is for maximum likelihood, but this fit is by method='{self.method}'. Fit a "
+                "model with pooling='complete' or 'none' by method='ml'."
+            )
+        table = self.stats.to_dataframe().reset_index(drop=True)
+        ids = [None] if self.study.pooling == "complete" else self.animals
+        table.insert(0, "id", pd.array(ids, dtype="str"))
+        terms = table.pop("parameters") if "parameters" in table else len(self.design.columns)
+        return table.assign(parameters=terms, aic=2 * (terms - table["log_likelihood"]))
 
     @cached_property
     def mixing(self) -> dict[str, Floats]:
         """ESS and R-hat of each row of the summary."""
         return mixing(summaries.coefficient_draws(self.draws, self.study)[1], self.stats)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The sampler's, which are judged anew from the draws, and those that the study holds."""
+        if self.is_classical:
+            return list(self.study.findings)
+        ours = summaries.our_variables(self.study)
+        added = added_rows(self._group("posterior"), self.stats, ours)
+        rows = pd.concat([self.summary(), *added], ignore_index=True)
+        return [*convergence_findings(rows, self.stats), *self.study.findings]
+
+    def _group(self, name: str) -> xr.Dataset:
+        return self.idata[name].to_dataset().transpose("chain", "draw", "id", ...)

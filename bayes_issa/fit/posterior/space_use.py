@@ -1,5 +1,6 @@
 """The map of a fit, at one level."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,11 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.executors import Executor
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
-from bayes_issa.fit.posterior.levels import SUBJECTS, level_draws, require_estimate, require_level
+from bayes_issa.fit.posterior.levels import LEVELS, OF_POPULATION, require_level
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.summaries import require_kernel
+from bayes_issa.fit.posterior.withholding import require_for_map
 from bayes_issa.geo.grid import Bounds
 from bayes_issa.geo.sun import sun_elevation
 from bayes_issa.space_use.maps.ensemble import Subject, posterior_ud
@@ -24,8 +27,7 @@ from bayes_issa.space_use.scene.schedule import EQUINOX
 
 
 def map_level(
-    posterior: xr.Dataset,
-    study: Study,
+    posterior: Posterior,
     land: Landscape,
     options: MapOptions,
     *,
@@ -40,9 +42,15 @@ def map_level(
     if recipe:
         options, level, seed = recipe.changed(options, str(level), seed), recipe.level, recipe.seed
     seed = resolve_seed(seed)
-    level = require_level(level, posterior["id"].to_numpy().tolist(), study.pooling)
+    level = require_level(level, posterior.study, "map")
+    held = options.at if isinstance(options.at, Mapping) else {}
+    places = options.bounds, options.start, options.study_area, recipe
+    times = options.day, options.time, recipe, None if options.at is held else options.at
+    placed, timed = (any(one is not None for one in given) for given in (places, times))
+    require_for_map(posterior.study, land, held, is_placed=placed, is_timed=timed)
+    posterior.require_estimate(level, held)
     ud = posterior_ud(
-        _subject(posterior, study, land, level, seed),
+        _subject(posterior, land, level, seed),
         land,
         options,
         seed=seed,
@@ -56,7 +64,7 @@ def map_level(
 def describe_tracking(study: Study, level: str) -> Tracked:
     """Where and when the animals of a level were tracked."""
     steps, interval, duration = study.steps, study.design.interval, None
-    steps = steps if level in SUBJECTS else steps[steps["id"] == level]
+    steps = steps if level in OF_POPULATION else steps[steps["id"] == level]
     if study.withheld and interval is not None:
         usual = EQUINOX + pd.Timedelta(seconds=study.settings["fix_phase_seconds"])
         duration = steps.groupby("id").size().median() * interval
@@ -68,30 +76,25 @@ def describe_tracking(study: Study, level: str) -> Tracked:
     return Tracked(bounds, study.crs, _middling_day(steps), duration, study.steps["id"].nunique())
 
 
-def _subject(
-    posterior: xr.Dataset, study: Study, land: Landscape, level: str, seed: int
-) -> Subject:
-    kernel, design = require_kernel(study, "map"), study.design
-    require_estimate(posterior, study, level)
-    if level not in SUBJECTS and study.tentative:
+def _subject(posterior: Posterior, land: Landscape, level: str, seed: int) -> Subject:
+    study, design = posterior.study, posterior.design
+    kernel, name = require_kernel(study, "map"), f"the animal '{level}'"
+    if level in OF_POPULATION:
+        differ = study.pooling == "partial" or study.traits or "id" in ground_keys(design, land)
+        name = LEVELS[level].whose if differ else "an animal with the fitted coefficients"
+    elif study.tentative:
         design = replace(design, kernel=study.tentative.by_animal[level].fill(kernel))
     if "id" in ground_keys(design, land):
         # Fresh animals borrow a tracked one's centre and rasters, as they do its traits.
-        study = replace(study, traits={"id": posterior["id"].to_numpy().tolist(), **study.traits})
-    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+        study = replace(study, traits={"id": list(study.animals), **study.traits})
+        posterior = replace(posterior, study=study)
 
     def coefficients(count: int, attempt: int) -> tuple[Floats, dict[str, np.ndarray]]:
-        picks = np.arange(count) * total // count
         own_seed = int(stream(seed, "spare animals", attempt).integers(2**31)) if attempt else seed
-        betas, like = level_draws(posterior, study, level, picks, own_seed)
-        traits = study.traits if like is not None else {}
-        return betas, {name: np.array(values)[like] for name, values in traits.items()}
+        betas, _, traits = posterior.coefficients(level, count, own_seed)
+        return betas, traits
 
-    name = SUBJECTS.get(level, f"the animal '{level}'")
-    if level in SUBJECTS and study.pooling != "partial" and not study.traits:
-        name = "an animal with the fitted coefficients"
-    tracked = describe_tracking(study, level)
-    return Subject(design, coefficients, total, name, tracked)
+    return Subject(design, coefficients, posterior.size, name, describe_tracking(study, level))
 
 
 def _track_bounds(steps: pd.DataFrame) -> Bounds | None:

@@ -9,11 +9,13 @@ import pyproj
 import xarray as xr
 
 from bayes_issa.core.dropped import join_dropped
+from bayes_issa.core.findings import Finding
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.storage import ROWS_GROUP, STRATA_GROUP, strata_frames, strata_groups
 from bayes_issa.data.tables.netcdf_record import Format, require_sound
-from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.posterior.study import STORED, Study
+from bayes_issa.fit.posterior.whereabouts import coordinate_columns
 from bayes_issa.model.design.design import Design, design_from_data, design_to_data
 from bayes_issa.model.design.grouping import LABEL_COLUMN
 from bayes_issa.movement.tentative import GROUP_COLUMN, Tentative
@@ -42,7 +44,8 @@ def write_fit(path: str | os.PathLike[str], idata: xr.DataTree, study: Study) ->
         "traits": study.traits,
         "dropped": study.dropped.to_dict("list"),
         "settings": study.settings,
-        "cautions": study.cautions,
+        "cautions": study.findings,
+        "findings": [finding.to_data() for finding in study.findings],
         "withheld": study.withheld,
         "zone_assumed": study.strata is not None and study.strata.zone_assumed,
     }
@@ -83,6 +86,7 @@ def _study(record: dict[str, Any], tree: xr.DataTree) -> Study:
     steps.insert(0, "id", pd.array(ids, dtype="str"))
     if "t1_" in steps:
         steps["t1_"] = steps["t1_"].dt.tz_localize("UTC").dt.as_unit("us")
+    findings = [Finding.from_data(data) for data in record.get("findings", ())]
     return Study(
         design_from_data(record["design"]),
         record["pooling"],
@@ -92,7 +96,7 @@ def _study(record: dict[str, Any], tree: xr.DataTree) -> Study:
         dict(record["traits"]),
         join_dropped(pd.DataFrame(record["dropped"])),
         dict(record["settings"]),
-        tuple(record["cautions"]),
+        tuple(findings or (STORED(sentence=sentence) for sentence in record["cautions"])),
         withheld=bool(record.get("withheld")),
     )
 
@@ -102,6 +106,8 @@ def _needed(strata: StepTable, design: Design) -> tuple[pd.DataFrame, pd.DataFra
     names = {v.name for v in design.variables if v.tag != "length" or strata.table_roles}
     names |= {*_ALWAYS_KEPT, "sl_", "ta_", "cos_ta_", GROUP_COLUMN, LABEL_COLUMN}
     names |= {f"{name}{place}" for name in strata.landscape for place in ("", "_start")}
+    if "x1_" not in strata.shared:  # only these then show which other columns are places
+        names |= set(coordinate_columns(strata))
     shared, rows = (
         frame.loc[:, frame.columns.isin(names)] for frame in (strata.shared, strata.steps)
     )

@@ -2,21 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyproj
 
-from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import Classes, Values
-from bayes_issa.data.habitat.landscape import Landscape, require_landscape
+from bayes_issa.data.covariates.variables import Classes, Value, Values
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.hierarchy.priors import GivenPriors
 from bayes_issa.movement.tentative import Tentative
 
 STEP_COLUMNS = ("id", "x1_", "y1_", "x2_", "y2_", "t1_")
+
+STORED = FindingKind(
+    "stored",
+    "caution",
+    "coefficients",
+    "{sentence}",
+    when="The fit was saved by version 0.1.0, which kept a finding's words and no code.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +42,8 @@ class Study:
     strata
         Settled ones, for checks and refits. Those of a loaded fit have no landscape, no ends or
         headings, and only the columns of the model and the layers. None if they were not saved.
-    cautions
-        Sentences on what may mislead, other than the sampler's convergence.
+    findings
+        What may mislead, other than the sampler's convergence.
     withheld
         Whether places and times were left out on saving. Then `steps` has only ids.
     """
@@ -47,13 +56,37 @@ class Study:
     traits: Mapping[str, list[float | str]]
     dropped: pd.DataFrame
     settings: Mapping[str, Any] = field(default_factory=dict)
-    cautions: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     strata: StepTable | None = None
     withheld: bool = False
+    cautions: tuple[str, ...] = ()  # TEMPORARY
+
+    def __post_init__(self) -> None:  # TEMPORARY
+        found = (
+            c if isinstance(c, Finding) else STORED(sentence=c)
+            for c in self.findings or self.cautions
+        )
+        object.__setattr__(self, "findings", tuple(found))
+
+    @cached_property
+    def animals(self) -> list[str]:
+        """Their ids, in the order of the draws'."""
+        return self.steps["id"].unique().tolist()
+
+    @property
+    def trait_values(self) -> dict[str, Value]:
+        """The traits that the formula uses, by animal, as its columns take them."""
+        found: dict[str, Value] = {}
+        for variable in (v for v in self.design.variables if v.name in self.traits):
+            own, levels = self.traits[variable.name], variable.levels
+            codes = pd.Index(levels).get_indexer(own) if levels else own
+            numbers = np.array(codes, float)
+            found[variable.name] = Classes(numbers, levels) if levels else numbers
+        return found
 
     @property
     def method(self) -> str:
-        """That of `Model.fit`."""
+        """That of `Model.fit`, or ``"pymc"`` for the draws of `Model.as_fit`."""
         return self.settings.get("method", "nuts")
 
     @property
@@ -71,6 +104,20 @@ class Study:
         """The variables that the user added to the PyMC model."""
         return self.settings.get("added", [])
 
+    @property
+    def own_hierarchy(self) -> bool:
+        """Whether the user wrote the priors. Then only ``beta`` is understood, and not pooled."""
+        return self.settings.get("own_hierarchy", False)
+
+    def require_our_model(self, purpose: str) -> None:
+        """Refuse draws of a model that cannot be fitted again, and whose priors are unknown."""
+        if self.own_hierarchy:
+            raise BayesIssaError(
+                f"{purpose} needs the priors, or to fit the model again, but these draws are of "
+                "your own PyMC model, of which only the animals' beta is known. Use a fit from "
+                "Model.fit, or draws of model.pymc."
+            )
+
     def require_strata(self, purpose: str) -> StepTable:
         """Refuse a fit that was saved without its strata."""
         if self.strata is None:
@@ -79,40 +126,6 @@ class Study:
                 "again, and save it with strata=True."
             )
         return self.strata
-
-    def require_whereabouts(self, land: Landscape, given: Mapping[str, Any]) -> None:
-        """Ask for all that a map or paths would take from places and times that were withheld.
-
-        `given` are the arguments of `Fit.ud` or of `Fit.simulate`.
-        """
-        if not self.withheld:
-            return
-        variables, saved = self.design.variables, "This fit was saved without places and times"
-        placed = [v.name for v in variables if v.source == "bias" or v.name == "direction_p"]
-        if lost := [name for name in placed if not name.startswith("cos_bearing")]:
-            raise BayesIssaError(
-                f"{saved}, so {quoted(lost)} cannot be computed for maps or paths. Use a fit that "
-                "was saved with strata=True."
-            )
-        known = {name for name, value in given.items() if value is not None}
-        held = given["at"] if isinstance(given["at"], Mapping) else {}
-        clocks = {v.name for v in variables if v.source == "clock"} - set(held)
-        dated = any("time" in layer._varies_with for layer in require_landscape(land).values())
-        if "paths" in given:
-            wanted = {"start=(x, y)": "start" not in known}
-            wanted["time='2020-06-21 03:00'"] = bool(dated or clocks) and "time" not in known
-        else:
-            placed_by = known & {"bounds", "start", "study_area", "like"}
-            timed_by = known & {"day", "time", "like"} or not isinstance(
-                given["at"], Mapping | None
-            )
-            seasonal = "day_of_year" not in held and clocks - {"hour", "solar_hour"}
-            wanted = {"bounds=(west, south, east, north)": not placed_by}
-            wanted["day='2020-06-21'"] = bool(dated or seasonal) and not timed_by
-        if missing := [argument for argument, lacks in wanted.items() if lacks]:
-            raise BayesIssaError(
-                f"{saved}, which set the defaults. Give your own {' and '.join(missing)}."
-            )
 
 
 def describe_study(design: Design, strata: StepTable, values: Values, pooling: str) -> Study:
@@ -126,7 +139,7 @@ def describe_study(design: Design, strata: StepTable, values: Values, pooling: s
             traits[name] = [value.levels[int(code)] for code in value.codes[rows]]
         else:
             traits[name] = np.asarray(value)[rows].tolist()
-    for name in (name for layer in strata.landscape.values() for name in layer._varies_with):
+    for name in (name for layer in strata.landscape.values() for name in layer.varies_with):
         own = strata.shared.groupby("id", sort=False)
         if (
             name not in ("time", "id", *traits)

@@ -2,28 +2,36 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, suggestion, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.fit.posterior.coefficients import OTHER_METHOD
 from bayes_issa.fit.posterior.conditions import Inputs
-from bayes_issa.fit.posterior.levels import level_draws
+from bayes_issa.fit.posterior.levels import require_level
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.model.design.grouping import LABEL_COLUMN
 from bayes_issa.model.hierarchy.link import user_coefficients, weighted_sums
 
-if TYPE_CHECKING:
-    from bayes_issa.fit.fit import Fit
-
 type Levels = str | Sequence[str] | None
+
+_LACKING = "need a coefficient that maximum likelihood could not estimate: see fit.diagnose()."
+EMPTY_ROWS = FindingKind(
+    "empty-rows",
+    "caution",
+    "effects",
+    f"Some rows are empty, because they {_LACKING}",
+    "Merge classes or remove the term, or use [fit]method='nuts'.",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """The population, a new animal, a group or a tracked animal.
+    """The population, its typical animal, a new one, a group or a tracked animal.
 
     Attributes
     ----------
@@ -53,6 +61,11 @@ class Subject:
         self, inputs: Inputs, table: pd.DataFrame, left_out: Sequence[str]
     ) -> tuple[pd.DataFrame, Bools]:
         """Add the traits that its animals share, and mark the rows that do not contradict them."""
+        if left_out and self.level == "typical":
+            raise BayesIssaError(
+                f"level='typical' has no traits, but the result depends on {quoted(left_out)}. "
+                "Give that, or average over the tracked animals' with level='population'."
+            )
         fits, table = np.ones(len(table), bool), table.copy()
         for name, values in inputs.study.traits.items():
             own = np.unique(np.array(values)[self.animals])
@@ -64,68 +77,48 @@ class Subject:
         return table, fits
 
 
-def levels_of(fit: "Fit") -> list[str]:
-    """The levels that differ from each other in a fit."""
-    study = fit.posterior.study
-    if study.pooling == "partial":
-        return ["population", "new", *["group"] * bool(study.design.grouping), "animal"]
-    return ["population"] if study.pooling == "complete" else ["animal"]
+def levels_of(fit):  # TEMPORARY
+    return getattr(fit, "posterior", fit).levels
 
 
-def subjects(fit: "Fit", level: Levels, *, of_kernel: bool = False) -> Iterator[Subject]:
+def subjects(posterior: Posterior, level: Levels, *, of_kernel: bool = False) -> Iterator[Subject]:
     """Those of some levels or ids. `of_kernel` takes a classical fit's draws on the log scale."""
-    posterior, study = fit.posterior.draws, fit.posterior.study
-    ids = posterior["id"].to_numpy().tolist()
-    known = ["population", "new"] * (study.pooling != "none")
-    known += [*["group"] * bool(study.design.grouping), "animal", *ids]
-    asked = levels_of(fit)[0] if level is None else level
-    names = [str(name) for name in np.atleast_1d(np.array(asked, object))]
-    for name in [name for name in names if name not in known] if names else [""]:
-        cause = "With pooling='none' there is no population. " * (study.pooling == "none")
-        raise BayesIssaError(
-            f"level='{name}' is no level and no animal of the fit. {cause}{suggestion(name, known)}"
-        )
+    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
+    study, ids = posterior.study, posterior.animals
+    asked = np.atleast_1d(np.array(posterior.levels[0] if level is None else level, object))
+    names = [require_level(name, study, "effects") for name in asked.tolist() or [""]]
 
     def coefficients(tree: xr.Dataset, name: str) -> Floats:
         logged = {"beta": "theta", "beta_population": "mu"}.get(name)
-        if of_kernel and fit.posterior.is_classical and logged in tree:
+        if of_kernel and posterior.is_classical and logged in tree:
             draws = user_coefficients(study.design, tree[logged].to_numpy())
         else:
             draws = tree[name].transpose(..., "term").to_numpy()
         return draws.reshape(-1, *draws.shape[2:])
 
     def both(name: str) -> tuple[Floats, Floats | None]:
-        estimate = (
-            coefficients(fit.posterior.estimates, name) if fit.posterior.is_classical else None
-        )
-        return coefficients(posterior, name), estimate
+        estimate = coefficients(posterior.estimates, name) if posterior.is_classical else None
+        return coefficients(posterior.draws, name), estimate
 
     for name in dict.fromkeys(names):
-        if name == "population":
+        if name in ("population", "typical"):
             yield Subject(name, None, *both("beta_population"), np.arange(len(ids)))
         elif name == "new":
-            yield _new_animal(fit)
-        elif name == "group":
+            betas, like, _ = posterior.coefficients(name)
+            assert like is not None
+            yield Subject(name, None, betas[:, 0], None, like[:, 0])
+        elif name == "group" and study.design.grouping:
             shared, draws = study.require_strata("level='group'").shared, both("beta_group")[0]
-            for index, group in enumerate(posterior["group"].to_numpy().tolist()):
-                members = shared.loc[shared[LABEL_COLUMN] == group, "id"].unique()
-                yield Subject(
-                    name, group, draws[:, index], None, pd.Index(ids).get_indexer(members)
+            for index, group in enumerate(posterior.draws["group"].to_numpy().tolist()):
+                members = pd.Index(ids).get_indexer(
+                    shared["id"][shared[LABEL_COLUMN] == group].unique()
                 )
+                yield Subject(name, group, draws[:, index], None, members)
         else:
             draws, estimate = both("beta")
             for index in range(len(ids)) if name == "animal" else [ids.index(name)]:
                 own = None if estimate is None else estimate[:, index]
                 yield Subject("animal", ids[index], draws[:, index], own, np.array([index]))
-
-
-def _new_animal(fit: "Fit") -> Subject:
-    posterior, study = fit.posterior.draws, fit.posterior.study
-    picks = np.arange(posterior.sizes["chain"] * posterior.sizes["draw"])
-    seed = study.settings.get("seed", 0)
-    betas, like = level_draws(posterior, study, "new", picks, seed)
-    assert like is not None
-    return Subject("new", None, betas[:, 0], None, like[:, 0])
 
 
 def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -138,11 +131,7 @@ def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(tables, ignore_index=True).astype({"level": "str", "id": "str"})
     # Rows that improper draws leave empty have a warning of their own.
     if (empty := table["mean"].isna() & (table.get("improper", 0) == 0)).any():
-        cause = (
-            "need a coefficient that maximum likelihood could not estimate: see fit.diagnose(). "
-            "Merge classes or remove the term, or use method='nuts'."
-        )
         if empty.all():
-            raise BayesIssaError(f"These conditions {cause}")
-        warn(f"Some rows are empty, because they {cause}")
+            raise BayesIssaError(f"These conditions {_LACKING} {OTHER_METHOD}")
+        warn(EMPTY_ROWS())
     return table

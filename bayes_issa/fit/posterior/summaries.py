@@ -9,6 +9,7 @@ import xarray as xr
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, require_probability
 from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.samplers.draws import DIMS
 from bayes_issa.fit.samplers.own_estimates import scatter
 from bayes_issa.model.hierarchy.correlation import Correlation
 from bayes_issa.model.hierarchy.link import (
@@ -32,7 +33,16 @@ _SHARED_LEVELS = {
     "group_sd": "beta_group_sd",
     "group_correlation": "beta_group_correlation",
 }
-SUMMARISED = tuple(_SHARED_LEVELS.values())
+
+
+def our_variables(study: Study) -> set[str]:
+    """The names in a posterior that mean what they do in our model."""
+    return {"beta"} if study.own_hierarchy else {*DIMS, *_SHARED_LEVELS.values()}
+
+
+def without_users_variables(posterior: xr.Dataset, study: Study) -> xr.Dataset:
+    """A user's own ``mu`` or ``sigma`` must never be taken for ours."""
+    return posterior[[name for name in posterior.data_vars if name in our_variables(study)]]
 
 
 def with_population(posterior: xr.Dataset, study: Study) -> xr.Dataset:
@@ -102,10 +112,10 @@ def coefficient_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame
     return _joined(parts)
 
 
-def group_parameters(posterior: xr.Dataset, study: Study) -> Floats:
-    """``theta[chain, draw, group, term]``, with the terms that groups only inherit."""
-    beta = posterior["beta_group"].transpose(..., "group", "term").to_numpy()
-    return Link.of(study.design).inverse(beta @ np.linalg.inv(study.design.uncentre).T)
+def to_theta(beta: xr.DataArray, study: Study) -> Floats:
+    """``[chain, draw, member, term]`` on the scale of the priors. NaN for an improper kernel."""
+    users = beta.transpose("chain", "draw", ..., "term").to_numpy()
+    return Link.of(study.design).inverse(users @ np.linalg.inv(study.design.uncentre).T)
 
 
 def _prefix(suffix: str) -> str:
@@ -114,12 +124,7 @@ def _prefix(suffix: str) -> str:
 
 def movement_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, Floats]:
     """The rows of the movement table, and their draws, at centred covariates."""
-    design, kernel = study.design, require_kernel(study, "movement parameters")
-    if not kernel.main_terms:
-        raise BayesIssaError(
-            f"With step_length=None and turning={kernel.turning!r} the model estimates no movement "
-            "parameters: its kernel is the tentative one. Fit it with step_length='gamma'."
-        )
+    design, kernel = study.design, require_modelled_kernel(study)
     link, varying = Link.of(design), varying_terms(design, study.pooling)
 
     def natural(
@@ -140,7 +145,7 @@ def movement_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, F
         parts.append(natural("population", [None], posterior["mu"].to_numpy()))
     if any(design.columns[design.main_term(name)].in_group for name in kernel.main_terms):
         groups = posterior["group"].to_numpy()
-        parts.append(natural("group", groups, group_parameters(posterior, study)))
+        parts.append(natural("group", groups, to_theta(posterior["beta_group"], study)))
     if "theta" in posterior:
         theta = np.zeros(posterior["beta"].shape)  # the main terms always vary
         theta[..., varying] = posterior["theta"]
@@ -194,6 +199,17 @@ def require_kernel(study: Study, wanted: str) -> Kernel:
             "controls were drawn from. Give them to read_strata as step_length= and turning=."
         )
     return study.design.kernel
+
+
+def require_modelled_kernel(study: Study) -> Kernel:
+    """Refuse a fit that estimates nothing of how its animals move."""
+    kernel = require_kernel(study, "movement parameters")
+    if not kernel.main_terms:
+        raise BayesIssaError(
+            f"With step_length=None and turning={kernel.turning!r} the model estimates no movement "
+            "parameters: its kernel is the tentative one. Fit it with step_length='gamma'."
+        )
+    return kernel
 
 
 def _rows(

@@ -9,7 +9,7 @@ from scipy import stats
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.seeds import stream
-from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.summaries import describe, spread_factor
 from bayes_issa.fit.samplers.assembly import pose_problem
 from bayes_issa.model.design.stored_columns import settled_values
@@ -17,31 +17,33 @@ from bayes_issa.model.hierarchy.link import Link, varying_terms, weighted_sums
 from bayes_issa.model.likelihood.maximum import maximise_some
 
 
-def own_terms(fit: Fit) -> Bools:
+def own_terms(posterior: Posterior) -> Bools:
     """The terms on which each animal has a slope of its own, without the basis of splines.
 
     One that maximum likelihood lacks for some animal is none: the rest would be a biased sample.
     """
-    design = fit.posterior.study.design
+    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
+    design = posterior.design
     plain = np.array([column.smooth is None for column in design.columns])
-    if fit.posterior.is_classical:
-        plain &= np.isfinite(centred_slopes(fit)).all(axis=(0, 1))
-    return varying_terms(design, fit.posterior.study.pooling) & plain
+    if posterior.is_classical:
+        plain &= np.isfinite(centred_slopes(posterior)).all(axis=(0, 1))
+    return varying_terms(design, posterior.study.pooling) & plain
 
 
-def unpooled_estimates(fit: Fit) -> pd.DataFrame:
+def unpooled_estimates(posterior: Posterior) -> pd.DataFrame:
     """``id``, ``term``, ``strata``, ``estimate`` and ``se``: each animal's maximum likelihood.
 
     Shared terms and splines stay at their posterior means. So does a term that an animal's steps
     cannot estimate, whose row is empty.
     """
-    strata = fit.posterior.study.require_strata("Fitting each animal on its own")
-    design = replace(fit.posterior.study.design, grouping=None)
+    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
+    strata = posterior.study.require_strata("Fitting each animal on its own")
+    design = replace(posterior.design, grouping=None)
     blocks = pose_problem(
         design, strata, settled_values(design, strata), "none", "normal", {}
     ).blocks
-    means = fit.posterior.draws["beta"].mean(["chain", "draw"]).to_numpy()
-    own, tables = own_terms(fit), []
+    means = posterior.draws["beta"].mean(["chain", "draw"]).to_numpy()
+    own, tables = own_terms(posterior), []
     for index, start in enumerate(np.linalg.solve(design.to_user, means.T).T):
         table = blocks.table[blocks.table[:, 0] == index]
         free, beta, covariance = own.copy(), start.copy(), np.zeros((len(start),) * 2)
@@ -63,26 +65,26 @@ def unpooled_estimates(fit: Fit) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def centred_slopes(fit: Fit) -> Floats:
+def centred_slopes(posterior: Posterior) -> Floats:
     """``[draw, animal, term]`` at mean covariates. A classical fit has one draw: its estimates.
 
     At covariates of 0, a slope and its interaction would be correlated by arithmetic alone.
     """
-    beta = (fit.posterior.estimates if fit.posterior.is_classical else fit.posterior.draws)[
-        "beta"
-    ].to_numpy()
+    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
+    beta = (posterior.estimates if posterior.is_classical else posterior.draws)["beta"].to_numpy()
     beta = beta.reshape(-1, *beta.shape[2:])
     fitted = beta[:, np.isfinite(beta).any(axis=(0, 2))]
-    return weighted_sums(fitted, np.linalg.inv(fit.posterior.study.design.uncentre).T)
+    return weighted_sums(fitted, np.linalg.inv(posterior.design.uncentre).T)
 
 
-def slope_correlations(fit: Fit, terms: list[str], prob: float) -> pd.DataFrame:
+def slope_correlations(posterior: Posterior, terms: list[str], prob: float) -> pd.DataFrame:
     """The population's correlation of each pair.
 
     If it is not modelled, it is the tracked animals' in each draw, plus the error of a sample of
     that many animals, which is normal on the scale of Fisher's z.
     """
-    study, slopes = fit.posterior.study, centred_slopes(fit)
+    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
+    study, slopes = posterior.study, centred_slopes(posterior)
     columns, pairs = study.design.columns, list(combinations(terms, 2))
     first, second = np.array([[study.design.labels.index(t) for t in pair] for pair in pairs]).T
     modelled = np.array(
@@ -99,18 +101,16 @@ def slope_correlations(fit: Fit, terms: list[str], prob: float) -> pd.DataFrame:
     deviations = slopes - slopes.mean(axis=1, keepdims=True)
     draws = of_pairs(deviations.mT @ deviations)
     error = 1 / np.sqrt(slopes.shape[1] - 3)
-    if not fit.posterior.is_classical:
+    if not posterior.is_classical:
         rng = stream(study.settings.get("seed", 0), "sample of animals")
         normals = stats.norm.ppf((rng.permutation(len(draws)) + 0.5) / len(draws))  # evenly spread
         draws = np.tanh(np.arctanh(draws) + error * normals[:, None])
     if modelled.any():
-        factor = spread_factor(fit.posterior.draws, study)
-        shared = Link.of(study.design).covariance(
-            fit.posterior.draws["mu"].values, factor @ factor.mT
-        )
+        factor = spread_factor(posterior.draws, study)
+        shared = Link.of(study.design).covariance(posterior.draws["mu"].values, factor @ factor.mT)
         draws = np.where(modelled, of_pairs(shared.reshape(-1, *shared.shape[2:])), draws)
     rows = pd.DataFrame(pairs, columns=["first", "second"]).assign(modelled=modelled)
-    if not fit.posterior.is_classical:
+    if not posterior.is_classical:
         return describe(rows, draws, prob)
     reach = stats.norm.ppf((1 + prob) / 2) * error
     lower, upper = np.tanh(np.arctanh(draws[0]) + np.array([[-reach], [reach]]))

@@ -9,6 +9,9 @@ import numpy as np
 
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.covariates.specs import CENTRE_TERMS
+from bayes_issa.data.covariates.step_table import StepTable
+from bayes_issa.data.tables.columns import column_key
+from bayes_issa.data.telemetry.recognise.coordinates import _LONLAT, _PLANAR
 from bayes_issa.expressions.parse import usual_spelling
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.geo.projection import crs_label, to_lonlat
@@ -71,7 +74,7 @@ class Whereabouts:
             {
                 name: (2 * least - most, 2 * most - least)  # wide enough for rounded values
                 for name, (least, most) in columns.items()
-                if _AXIS.fullmatch(name) or _within(spans, least, most)
+                if is_coordinate(name, least, most) or _within(spans, least, most)
             },
         )
 
@@ -105,10 +108,31 @@ class Whereabouts:
         return _ANY_NUMBER.sub(number, _POINT_OR_BOUNDS.sub(row, _STATED.sub(WITHHELD, text)))
 
 
+def is_coordinate(name: str, least: float, most: float) -> bool:
+    """By its name. Anything may be called x or y, so those must also lie far from 0."""
+    key = column_key(re.sub(r"_(start|end)$", "", name))
+    if key in ("x", "y"):
+        return (2 * least - most) * (2 * most - least) > 0
+    known = {column_key(own) for pair in (*_LONLAT, *_PLANAR) for own in pair}
+    return key in known or bool(_AXIS.fullmatch(name))
+
+
+def coordinate_columns(strata: StepTable) -> dict[str, Span]:
+    """The range of each of a table's columns that holds coordinates."""
+    numbers = (frame.select_dtypes("number") for frame in (strata.shared, strata.steps))
+    ranges = {
+        str(name): (float(column.min()), float(column.max()))
+        for frame in numbers
+        for name, column in frame.items()
+    }
+    return {name: span for name, span in ranges.items() if is_coordinate(name, *span)}
+
+
 def _spans(study: Study) -> list[Span]:
     places = study.steps.reindex(columns=["x1_", "y1_"]).dropna().to_numpy(float).T
-    if not places.size:
-        return []
+    if not places.size:  # an imported table may have coordinates by other names
+        found = coordinate_columns(study.strata).values() if study.strata is not None else ()
+        return [(low - (high - low) / 4, high + (high - low) / 4) for low, high in found]
     spans, (x, y) = [], places
     for pair in [places, *([np.array(to_lonlat(x, y, study.crs))] if study.crs else [])]:
         margin = np.ptp(pair, axis=1).max() / 4

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import Finding
 from bayes_issa.data.covariates.variables import Variable
+from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.posterior.summaries import without_users_variables
 from bayes_issa.fit.posterior.whereabouts import WITHHELD, Whereabouts
 from bayes_issa.model.design.design import design_from_data, design_to_data
 
-_DATE = re.compile(r"\b\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::[\d.]+)?)?|day_of_year[ =<>]+\d+")
+_DAY = r"(?<![\d.])(?:\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4})"
+_DATE = re.compile(rf"{_DAY}(?:[ T]\d\d:\d\d(?::[\d.]+)?)?|day_of_year[ =<>]+\d+")
+_NAMED_DAY = re.compile(rf"{_DAY}(?!\d)|day_of_year\)\[")
 # The exact ranges of these would give the first and last day, the latitude and the longitude.
 _ROUNDED_TO = {"day_of_year": 30.5, "sun_elevation": 15, "hour": 2, "solar_hour": 2}
 
@@ -31,6 +36,19 @@ def withhold(idata: xr.DataTree, study: Study) -> tuple[xr.DataTree, Study]:
             f"{quoted(places.coordinates)}, so the coefficients themselves would tell. Fit it "
             "without them (dist_centre_ gives a home range), or save with strata=True and guard "
             "the file as you do the tracks."
+        )
+
+    if study.method == "pymc":  # nobody knows what the user's own variables tell
+        idata = idata.copy()
+        idata["posterior"] = without_users_variables(idata["posterior"].to_dataset(), study)
+    names = [label for own in idata["posterior"].indexes.values() for label in own]
+    names += [level for variable in study.design.variables for level in variable.levels or ()]
+    names += [value for own in study.traits.values() for value in own]
+    if dated := [name for name in dict.fromkeys(names) if _NAMED_DAY.search(str(name))]:
+        raise BayesIssaError(
+            "strata=False leaves out when the animals were tracked, but the names "
+            f"{quoted(dated, 3)} would tell. Number those classes or groups and fit again, or save "
+            "with strata=True and guard the file as you do the tracks."
         )
 
     def screened(sentence: str) -> str:
@@ -52,9 +70,54 @@ def withhold(idata: xr.DataTree, study: Study) -> tuple[xr.DataTree, Study]:
         _with_texts(dict(study.traits), places.without_points),
         study.dropped.assign(reason=study.dropped["reason"].map(screened)),
         _with_texts({**study.settings, "fix_phase_seconds": _phase(study)}, places.without_points),
-        tuple(map(screened, study.cautions)),
+        tuple(Finding.from_data(_with_texts(f.to_data(), screened)) for f in study.findings),
         withheld=True,
     )
+
+
+def require_for_paths(
+    study: Study, land: Landscape, held: Collection[str], start: object, time: object
+) -> None:
+    """Ask for all that paths would take from places and times that were withheld."""
+    if study.withheld:
+        timed = _is_dated(land) or bool(_clocks(study, held))
+        wanted = {"start=(x, y)": start is None, "time='2020-06-21 03:00'": timed and time is None}
+        _require_given(study, wanted)
+
+
+def require_for_map(
+    study: Study, land: Landscape, held: Collection[str], *, is_placed: bool, is_timed: bool
+) -> None:
+    """The same for a map, whose options may say where and when it is."""
+    if study.withheld:
+        seasonal = "day_of_year" not in held and _clocks(study, held) - {"hour", "solar_hour"}
+        wanted = {"bounds=(west, south, east, north)": not is_placed}
+        wanted["day='2020-06-21'"] = bool(_is_dated(land) or seasonal) and not is_timed
+        _require_given(study, wanted)
+
+
+def _require_given(study: Study, wanted: dict[str, bool]) -> None:
+    saved = "This fit was saved without places and times"
+    placed = [
+        v.name for v in study.design.variables if v.source == "bias" or v.name == "direction_p"
+    ]
+    if lost := [name for name in placed if not name.startswith("cos_bearing")]:
+        raise BayesIssaError(
+            f"{saved}, so {quoted(lost)} cannot be computed for maps or paths. Use a fit that "
+            "was saved with strata=True."
+        )
+    if missing := [argument for argument, lacks in wanted.items() if lacks]:
+        raise BayesIssaError(
+            f"{saved}, which set the defaults. Give your own {' and '.join(missing)}."
+        )
+
+
+def _clocks(study: Study, held: Collection[str]) -> set[str]:
+    return {v.name for v in study.design.variables if v.source == "clock"} - set(held)
+
+
+def _is_dated(land: Landscape) -> bool:
+    return any("time" in layer.varies_with for layer in land.values())
 
 
 def _unplaced(variable: Variable) -> Variable:

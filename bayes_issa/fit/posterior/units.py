@@ -1,0 +1,68 @@
+"""The coefficients with which a fit predicts the steps of its own animals."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.seeds import stream
+from bayes_issa.fit.posterior.coefficients import OTHER_METHOD, vanishing_terms
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.samplers.assembly import pose_problem
+from bayes_issa.model.design.stored_columns import settled_values
+from bayes_issa.model.likelihood.maximum import maximise
+
+
+class Units(NamedTuple):
+    """A unit is what has coefficients in the likelihood: an animal, or a group within one.
+
+    Attributes
+    ----------
+    betas
+        ``[draw, unit, term]`` in the user's units. All are finite, and right on the unit's strata.
+    estimated
+        Whose also hold on ground that their strata did not offer, as a walk needs.
+    """
+
+    members: list[str]
+    betas: Floats
+    estimated: Bools
+
+
+def unit_coefficients(posterior: xr.Dataset, study: Study, seed: int) -> Units:
+    """The draws, with the gaps of maximum likelihood filled from the top of each likelihood.
+
+    A coefficient with no single maximum still has predictions: a class that was never used has
+    no chance, and one that was never available does not come up.
+    """
+    design = study.design
+    within = design.grouping is not None and design.grouping.within
+    name, dim = ("beta_group", "group") if within else ("beta", "id")
+    draws = posterior[name].transpose("chain", "draw", dim, "term").to_numpy()
+    betas, members = draws.reshape(-1, *draws.shape[2:]), posterior[dim].to_numpy().tolist()
+    estimated = np.ones(len(members), bool)
+    if not np.isnan(betas).any():
+        return Units(members, betas, estimated)
+
+    vanishing = vanishing_terms(study)
+    betas = np.where(np.isnan(betas) & vanishing, 0, betas)
+    strata = study.require_strata("Predicting with coefficients that have no estimate")
+    values = settled_values(design, strata)
+    problem = pose_problem(design, strata, values, study.pooling, study.slopes, study.priors)
+    blocks, starts = problem.blocks, problem.link(problem.start)
+    for unit in np.flatnonzero(np.isnan(betas).any(axis=(0, 2))).tolist():
+        table = blocks.table[blocks.table[:, 0] == unit]
+        limit = maximise(blocks.values, table, starts[unit], design.labels).limit
+        if np.isnan(limit.log_likelihood):
+            raise BayesIssaError(
+                f"Maximum likelihood found no coefficients that predict the steps of "
+                f"'{members[unit]}'. {OTHER_METHOD}"
+            )
+        packed = stream(seed, "limit", unit).multivariate_normal(
+            limit.point, limit.covariance, len(betas), method="eigh"
+        )
+        betas[:, unit] = packed @ design.to_user.T
+        estimated[unit] = not (limit.lacks(design.to_user)[1] & ~vanishing[unit]).any()
+    return Units(members, betas, estimated)
