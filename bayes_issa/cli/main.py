@@ -9,8 +9,9 @@ from pathlib import Path
 
 from bayes_issa import __version__
 from bayes_issa.cli.commands.experiment import add_experiments, experiment
-from bayes_issa.cli.messages import shown_warnings
+from bayes_issa.cli.messages import shown_findings
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import Finding
 
 _TRACK_OPTIONS = {
     "id": "the column of animals; or file, if each file is one",
@@ -39,8 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Redirected output on Windows has a code page, which may lack the letters of a name.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with shown_warnings() as warnings:
-            _dispatch(options, warnings)
+        with shown_findings() as findings:
+            _dispatch(options, findings)
     except BayesIssaError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1
@@ -79,7 +80,7 @@ def _with_offsets_joined(arguments: Sequence[str] | None) -> list[str]:
     return joined
 
 
-def _dispatch(options: argparse.Namespace, warnings: list[str]) -> None:
+def _dispatch(options: argparse.Namespace, findings: list[Finding]) -> None:
     if options.command == "inspect":
         from bayes_issa.cli.commands.inspect import inspect_tracks
 
@@ -94,7 +95,7 @@ def _dispatch(options: argparse.Namespace, warnings: list[str]) -> None:
     elif options.command == "run":
         from bayes_issa.cli.commands.run import run
 
-        run(options.model, options.out, warnings, options.scheduler)
+        run(options.model, options.out, findings, options.scheduler)
     elif options.command == "experiment":
         experiment(
             options.experiment, options.out, options.replicates, options.seed, options.scheduler
@@ -106,11 +107,11 @@ def _dispatch(options: argparse.Namespace, warnings: list[str]) -> None:
     elif options.command == "report":
         from bayes_issa.cli.commands.report import report_saved_fit
 
-        report_saved_fit(options.fit, options.model, options.out, options.scheduler, warnings)
+        report_saved_fit(options.fit, options.model, options.out, options.scheduler, findings)
     else:
         from bayes_issa.cli.commands.demo import demo
 
-        demo(options.out, warnings)
+        demo(options.out, findings)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning
+from bayes_issa.core.findings import Finding
 
 
 def say(text: str) -> None:
@@ -16,22 +17,27 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def shown_warnings() -> Iterator[list[str]]:
-    """Print each of our warnings once, without a line of code, and collect them."""
-    seen: list[str] = []
+def shown_findings() -> Iterator[list[Finding]]:
+    """Print each finding once, in a model file's terms and with its code, and collect them."""
+    seen: list[Finding] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", BayesIssaWarning)
         show_others = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
-            if not issubclass(category, BayesIssaWarning):
+            if not isinstance(message, BayesIssaWarning):
                 show_others(message, category, *where)
-            elif str(message) not in seen:
-                seen.append(str(message))
-                say(f"Warning: {message}")
+            elif (finding := _coded(message.args[0])) not in seen:
+                seen.append(finding)
+                say(f"Warning: {finding.in_model_file} [{finding.code}]")
 
         warnings.showwarning = show  # type: ignore[assignment]
         yield seen
+
+
+def _coded(text: str) -> Finding:  # TEMPORARY, until core.errors.warn is gone
+    data = {"text": text, "in_model_file": text, "severity": "caution", "affects": "run"}
+    return text if isinstance(text, Finding) else Finding.from_data(data | {"code": "uncoded"})
 
 
 @contextmanager

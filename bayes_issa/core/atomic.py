@@ -18,7 +18,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     if target.is_dir():
         raise BayesIssaError(f"'{target}' is a folder. Give the name of a file to write.")
     temporary = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.partial{target.suffix}")
-    try:
+    with writing_to(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
@@ -29,10 +29,19 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
                 sidecar.unlink()
         finally:
             temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Turn the system's refusal into one that names this file or folder, and says what to do."""
+    try:
+        yield
     except OSError as error:
+        failed = Path(str(error.filename))
+        shown = failed if failed.parent == path and os.path.isfile(failed) else path
         raise BayesIssaError(
-            f"Could not write '{target}': {error.strerror or error}. "
-            "Check that the folder can be written to and that the disk has room."
+            f"Could not write '{shown}': {error.strerror or error}. Close any program that has it "
+            "open, and check that the folder can be written to and that the disk has room."
         ) from error
 
 

@@ -1,20 +1,39 @@
 """A folder that commands write to: one at a time, and only over their own unchanged files."""
 
+import errno
 import hashlib
 import json
 import os
+import secrets
 import shutil
+import stat
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from bayes_issa.core.atomic import atomic_path, sidecars
+from bayes_issa.core.atomic import sidecars, writing_to
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 
 type Writer = Callable[[Path], object]
+
+RESULTS_SET_ASIDE = FindingKind(
+    "results-set-aside",
+    "note",
+    "run",
+    "There was no record of whether anyone has changed {names}, so what was there is now in "
+    "'{folder}'.",
+    "Delete that if you do not need it.",
+    when="Results were written into a folder of earlier ones that had no `.bayes-issa`.",
+)
+
+# In a record, in place of the writer of a file that only has the form of ours.
+_UNVERIFIED = "?"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
 
 
 class Folder:
@@ -27,100 +46,151 @@ class Folder:
         self.path, self.hidden, self._names = path, path / ".bayes-issa", names
         # Not from tempfile, whose folders on Windows pass owner-only rights to their files.
         self._scratch = self.hidden / f"{names[0]}.partial"
-        self._last_written = self._written_at()
+        self._new, self._old, self._swapped = (self._scratch / n for n in ("new", "old", "swapped"))
+        self._seen = {name: self._recorded(name) for name in names}
+
+    @property
+    def has_record(self) -> bool:
+        """Whether the command had been at work here before."""
+        return bool(self._seen[self._names[0]])
 
     @contextmanager
     def claimed(
-        self, writes: Sequence[str], recognise: Callable[[Path], bool] = lambda _: False
+        self, writes: Sequence[str], has_our_form: Callable[[Path], bool] = lambda _: False
     ) -> Iterator[None]:
         """Keep other commands out, and refuse now what is in the way of `writes`.
 
-        Where there is no record, `recognise` says whether a file is ours and unchanged.
+        Where there is no record, a file that `has_our_form` may have been edited. It is not
+        refused, but set aside when it is replaced.
         """
         with ExitStack() as locks:
-            with worded(self.path):
+            with writing_to(self.path):
                 self._lock(locks)
                 self._settle()
-                known = []
-                if not self._record_of(self._names[0]).exists():
-                    paths = (
-                        self.path / n for n in {*self._names, *writes} if not self._recorded(n)
-                    )
-                    known = [path.name for path in paths if path.is_file() and recognise(path)]
-                self._require_replaceable([name for name in writes if name not in known], known)
-                for name in known:
-                    self._record(name, self.path / name)
-                self._record(self._names[0])
+                self._clear()
+                names = () if self.has_record else {*self._names, *writes}
+                paths = (self.path / name for name in names if not self._recorded(name))
+                alike = [path.name for path in paths if path.is_file() and has_our_form(path)]
+                self._require_replaceable(writes, alike)
+                for name in alike:
+                    self._record(name, {_checksum(self.path / name): _UNVERIFIED})
+                self._record(self._names[0], {})
             yield
 
     def replace(self, files: Mapping[str, Writer], outdated: Iterable[str] = ()) -> list[str]:
         """Write all files or none. Remove, and return, those of `outdated` that we wrote."""
-        new, old = self._scratch / "new", self._scratch / "old"
-        with worded(self.path):
+        with writing_to(self.path):
+            self._clear()
             try:
-                new.mkdir(parents=True)
-                old.mkdir()
-                for name, write in files.items():
-                    write(new / name)
-            except BaseException as error:
-                self._settle()
-                if isinstance(error, BayesIssaError):
-                    raise BayesIssaError(str(error).replace(str(new), str(self.path))) from error
-                raise
-            try:
-                with worded(self.path):
-                    return self._swap(list(files), outdated, new, old)
-            except BayesIssaError as error:
-                kept = unused_path(self.path / "new_results")
-                new.rename(kept)
-                raise BayesIssaError(f"{error} The new results are kept in '{kept}'.") from error
+                self._write(files)
+                removed, unverified = self._swap_or_rescue(list(files), outdated)
             finally:
                 self._settle()
+                with suppress(OSError):  # the next command tries again
+                    self._clear()
+        if unverified:
+            warn(RESULTS_SET_ASIDE(names=quoted(unverified, len(unverified)), folder=self._aside))
+        return [name for name in removed if name not in unverified]
 
-    def _swap(self, names: list[str], outdated: Iterable[str], new: Path, old: Path) -> list[str]:
+    def _write(self, files: Mapping[str, Writer]) -> None:
+        self._new.mkdir(parents=True)
+        self._old.mkdir()
+        try:
+            for name, write in files.items():
+                write(self._new / name)
+        except BayesIssaError as error:
+            raise BayesIssaError(str(error).replace(str(self._new), str(self.path))) from error
+
+    def _swap_or_rescue(
+        self, names: list[str], outdated: Iterable[str]
+    ) -> tuple[list[str], list[str]]:
+        try:
+            with writing_to(self.path):
+                return self._swap(names, outdated)
+        except BayesIssaError as error:
+            rescue = unused_path(self.path / "new_results")
+            _copy_into(rescue, self._new.iterdir())
+            raise BayesIssaError(f"{error} The new results are kept in '{rescue}'.") from error
+
+    def _swap(self, names: list[str], outdated: Iterable[str]) -> tuple[list[str], list[str]]:
         """Old and new files never lie side by side. `_settle` moves the new ones in."""
-        removed = [n for n in outdated if n not in names and self._writer(n) == self._names[0]]
-        self._require_replaceable(names, removed)
+        self._require_alone()
+        writers = {name: self._writer(name) for name in (*names, *outdated)}
+        ours = (name for name in writers if writers[name] in (self._names[0], _UNVERIFIED))
+        removed = [name for name in ours if name not in names and _is_writable(self.path / name)]
+        self._require_replaceable(names)
+        leaving = {name: _with_sidecars(self.path / name) for name in (*names, *removed)}
+        if unverified := [name for name in leaving if writers[name] == _UNVERIFIED]:
+            _copy_into(self._aside, (path for name in unverified for path in leaving[name]))
         for name in names:
-            self._record(name, new / name)
-        for name in *names, *removed:
-            for path in filter(Path.exists, [self.path / name, *sidecars(self.path / name)]):
-                os.replace(path, old / path.name)
-        new.rename(self._scratch / "incoming")
-        return removed
+            self._record(name, {_checksum(self._new / name): self._names[0]})
+        for paths in leaving.values():
+            for path in paths:
+                os.replace(path, self._old / path.name)
+        self._swapped.touch()  # Windows renames no folder in which a virus scanner has a file open
+        return removed, unverified
+
+    @cached_property
+    def _aside(self) -> Path:
+        return unused_path(self.path / "earlier_results")
 
     def _settle(self) -> None:
         """Finish a swap if all old files are out of the way, and otherwise undo it."""
-        incoming, old = self._scratch / "incoming", self._scratch / "old"
-        for path in sorted((incoming if incoming.exists() else old).glob("*")):
+        for path in sorted((self._new if self._swapped.exists() else self._old).glob("*")):
             if not os.path.lexists(self.path / path.name):
                 os.replace(path, self.path / path.name)
-        for folder in filter(Path.exists, [old, self._scratch]):
-            shutil.rmtree(folder)
+
+    def _clear(self) -> None:
+        """The old files go first, so that they are never left without the mark of the swap."""
+
+        def unprotect(remove: Callable[[str], object], path: str, _: BaseException) -> None:
+            os.chmod(path, stat.S_IRWXU)  # Windows deletes no read-only file
+            remove(path)
+
+        for folder in filter(Path.exists, [self._old, self._scratch]):
+            shutil.rmtree(folder, onexc=unprotect)
 
     def _lock(self, locks: ExitStack) -> None:
         self.hidden.mkdir(parents=True, exist_ok=True)
         with suppress(OSError):  # whoever shares the folder needs this one too
             shutil.copymode(self.path, self.hidden)
-        with suppress(Timeout):
+        try:
             for name in self._names:
                 locks.enter_context(FileLock(self.hidden / f"{name}.lock", timeout=0, mode=0o666))
-            if self._written_at() == self._last_written:
-                return
-        raise BayesIssaError(
+        except Timeout:
+            raise self._busy() from None
+        except (OSError, NotImplementedError) as error:
+            # Some network disks have no locks. The records still let only one command finish.
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                raise
+        self._require_alone()
+
+    def _require_alone(self) -> None:
+        if any(self._recorded(name) != record for name, record in self._seen.items()):
+            raise self._busy()
+
+    def _busy(self) -> BayesIssaError:
+        return BayesIssaError(
             f"Another command is writing these results in '{self.path}', or has just done so. "
             "Give another --out, or try again when it has ended, to replace them."
         )
 
-    def _require_replaceable(self, names: Iterable[str], ours: Iterable[str]) -> None:
+    def _require_replaceable(self, names: Iterable[str], alike: Sequence[str] = ()) -> None:
         present = [name for name in names if os.path.lexists(self.path / name)]
-        if foreign := [name for name in present if self._writer(name) is None]:
-            raise BayesIssaError(
-                f"Writing to '{self.path}' would replace {quoted(foreign, len(foreign))}, which "
-                "bayes-issa did not write, or which someone has changed since. Move or delete "
-                f"{'them' if foreign[1:] else 'it'}, or give another --out."
-            )
-        for path in (self.path / name for name in (*present, *ours)):
+        refusals = {
+            "bayes-issa did not write, or which someone has changed since": [
+                name for name in present if name not in alike and self._writer(name) is None
+            ],
+            "someone has made read-only": [n for n in present if not _is_writable(self.path / n)],
+        }
+        for reason, refused in refusals.items():
+            if refused:
+                raise BayesIssaError(
+                    f"Writing to '{self.path}' would replace {quoted(refused, len(refused))}, "
+                    f"which {reason}. Move or delete {'them' if refused[1:] else 'it'}, or give "
+                    "another --out."
+                )
+        for path in (self.path / name for name in (*present, *alike)):
             os.replace(path, path)  # Windows refuses this while another program has the file open
 
     def _writer(self, name: str) -> str | None:
@@ -128,26 +198,18 @@ class Folder:
         path, record = self.path / name, self._recorded(name)
         return record.get(_checksum(path)) if record and path.is_file() else None
 
-    def _record(self, name: str, path: Path | None = None) -> None:
-        """Earlier checksums stay, since a swap may be undone."""
-        record = self._recorded(name)
-        if path:
-            record[_checksum(path)] = self._names[0]
-        with atomic_path(self._record_of(name)) as temporary:
-            temporary.write_text(json.dumps(record), encoding="utf-8")
+    def _record(self, name: str, writers: Mapping[str, str]) -> None:
+        """Earlier checksums stay, since a swap may be undone. The visit shows others a change."""
+        self._seen[name] = record = {**self._recorded(name), **writers}
+        record["visit"] = secrets.token_hex(8)
+        (temporary := self.hidden / f"{name}.new").write_text(json.dumps(record), encoding="utf-8")
+        os.replace(temporary, self.hidden / f"{name}.json")
 
     def _recorded(self, name: str) -> dict[str, str]:
         try:
-            return dict(json.loads(self._record_of(name).read_bytes()))
-        except (FileNotFoundError, ValueError, TypeError):
+            return dict(json.loads((self.hidden / f"{name}.json").read_bytes()))
+        except (OSError, ValueError, TypeError):
             return {}
-
-    def _record_of(self, name: str) -> Path:
-        return self.hidden / f"{name}.json"
-
-    def _written_at(self) -> list[int]:
-        records = filter(os.path.exists, map(self._record_of, self._names))
-        return [record.stat().st_mtime_ns for record in records]
 
 
 def unused_path(path: Path) -> Path:
@@ -156,18 +218,27 @@ def unused_path(path: Path) -> Path:
     return next(each for each in paths if not os.path.lexists(each))
 
 
-@contextmanager
-def worded(folder: Path) -> Iterator[None]:
-    """Turn the system's refusal into one that says what to do."""
+def link_or_copy(source: Path, target: Path) -> None:
+    """Give a file a second name, without needing room for it twice if the disk allows."""
     try:
-        yield
-    except OSError as error:
-        own = error.filename and Path(error.filename).parent == folder
-        shown = error.filename if own and os.path.isfile(error.filename) else folder
-        raise BayesIssaError(
-            f"Could not write to '{shown}': {error.strerror or error}. Close any program that has "
-            "a result open, or give --out a folder that can be written to, on a disk with room."
-        ) from error
+        os.link(source, target)
+    except OSError:
+        shutil.copy2(source, target)
+
+
+def _copy_into(folder: Path, paths: Iterable[Path]) -> None:
+    folder.mkdir(exist_ok=True)
+    for path in paths:
+        link_or_copy(path, folder / path.name)
+
+
+def _with_sidecars(path: Path) -> list[Path]:
+    return list(filter(Path.exists, [path, *sidecars(path)]))
+
+
+def _is_writable(path: Path) -> bool:
+    """By anyone, since in a shared folder a colleague's results can be replaced."""
+    return bool(path.lstat().st_mode & 0o222)
 
 
 def _checksum(path: Path) -> str:

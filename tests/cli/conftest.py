@@ -7,14 +7,16 @@ from bayes_issa.cli.main import main
 
 
 @pytest.fixture(autouse=True)
-def _all_reports_are_brief(brief_reports):
+def _all_reports_are_brief(brief_reports, monkeypatch):
     """The demo, which is made first, has the whole report."""
+    monkeypatch.setattr("bayes_issa.cli.output.report_files.asked_checks", lambda _: {})
 
 
 @pytest.fixture
 def empty_reports(monkeypatch):
-    monkeypatch.setattr("bayes_issa.cli.commands.report.render", lambda *_: "a page")
-    monkeypatch.setattr("bayes_issa.cli.commands.report.map_parts", lambda *_: [])
+    monkeypatch.setattr("bayes_issa.cli.output.report_files.render", lambda *_: "a page")
+    for module in "commands.report", "output.report_files":
+        monkeypatch.setattr(f"bayes_issa.cli.{module}.map_parts", lambda *_: [])
 
 
 @pytest.fixture(scope="session")

@@ -47,13 +47,20 @@ def write_study(folder, tables="", *, mapped=False):
     return folder / "model.toml"
 
 
+def forbid_sampling(monkeypatch):
+    def fail(*_, **__):
+        raise AssertionError("It began to sample.")
+
+    monkeypatch.setattr("bayes_issa.fit.inference.inference.Inference.sample", fail)
+
+
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
 if __name__ == "__main__":
-    from bayes_issa.cli.commands import report as reporting
     from bayes_issa.cli.main import main
+    from bayes_issa.cli.output import report_files as reporting
 
     model, out = map(Path, sys.argv[1:])
     reporting.report_files = lambda *_: os.kill(os.getpid(), signal.SIGKILL)

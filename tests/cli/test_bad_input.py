@@ -9,9 +9,10 @@ import pytest
 import rasterio
 
 import bayes_issa as bi
-from bayes_issa.cli.commands import report as reporting
 from bayes_issa.cli.commands import run
-from bayes_issa.cli.output.results import RESULT_NAMES
+from bayes_issa.cli.output import report_files as reporting
+from bayes_issa.cli.output.results import Result
+from tests.cli.small_study import forbid_sampling
 
 
 def edit(old, new):
@@ -72,13 +73,14 @@ FAULTS = {
     "wrong interval": (edit('"2h"', '"45min"'), "2h"),
     "constant in strata": (edit("elev + cover", "elev + night"), "'night'.*log_sl_:night"),
     "bad method": (edit("[ud]", '[fit]\nmethod = "mcmc"\n[ud]'), "method='mcmc'"),
+    "a Python argument": (edit('"2h"', '"2h"\ntz = "Mars"'), r"'tz' under \[tracks\]\.$"),
     "bad level": (edit("[ud]", '[ud]\nlevel = "A99"'), "level='A99'"),
     "bad bounds": (edit("[ud]", "[ud]\nbounds = [0, 0, 10, 10]"), "bounds"),
 }
 
 
 def results(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name in RESULT_NAMES}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name in Result}
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -86,7 +88,7 @@ def test_one_message_and_no_sampling(study, command, monkeypatch, fault):
     spoil, message = FAULTS[fault]
     spoil(study)
     before = results(study)
-    monkeypatch.setattr(bi.Model, "_sample", lambda *_, **__: pytest.fail("It began to sample."))
+    forbid_sampling(monkeypatch)
     status, printed, said = command("run", study / "model.toml", "--out", study)
     assert (status, printed, said.count("Error: ")) == (1, "", 1)
     assert re.search(message, said.partition("Error: ")[2]), said

@@ -13,7 +13,6 @@ import pytest
 import rasterio
 
 import bayes_issa as bi
-from bayes_issa.cli.output.results import RESULT_NAMES
 
 ROOT = Path(__file__).parents[2]
 
@@ -30,7 +29,7 @@ def test_the_demo_finds_the_population_that_it_simulated(demo):
 
 
 def test_the_five_results(demo):
-    summary, movement = (pd.read_csv(demo / name) for name in RESULT_NAMES[:2])
+    summary, movement = (pd.read_csv(demo / name) for name in ("summary.csv", "movement.csv"))
     assert " ".join(summary) == "level id term mean sd lower upper ess_bulk r_hat"
     assert " ".join(movement) == "level id parameter mean sd lower upper"
     assert set(movement["parameter"]) == {"shape", "scale", "kappa", "mean_length"}

@@ -1,5 +1,6 @@
 """Commands replace only what they wrote and nobody has changed."""
 
+import errno
 import os
 import shutil
 import tarfile
@@ -15,7 +16,7 @@ import bayes_issa as bi
 from bayes_issa.cli.commands import demo as demo_command
 from bayes_issa.cli.commands import run
 from bayes_issa.cli.commands.init.draft import written_path
-from bayes_issa.cli.output.results import RESULT_NAMES
+from bayes_issa.cli.output.results import Result
 from bayes_issa.core.folder import Folder
 from bayes_issa.experiments.runner import open_run
 from tests.cli.small_study import contents, write_study
@@ -42,7 +43,7 @@ def released(out):
     """All sixteen results as release 0.1.0 wrote them, with their times and no record."""
     with tarfile.open(Path(__file__).with_name("results_0.1.0.tar.xz")) as archive:
         archive.extractall(out, filter="data")
-    assert contents(out).keys() == set(RESULT_NAMES)
+    assert contents(out).keys() == set(Result)
 
 
 def during_the_fit(monkeypatch, action):
@@ -72,7 +73,7 @@ def test_a_users_files_are_refused_by_name_or_left_alone(go, out, monkeypatch):
     assert status == 0
     assert [(out / name).read_text() for name in others] == ["mine\n"] * 2
     assert "not of this run: rsa.csv, ud.nc\n" in printed
-    assert "with care: fit.nc, ud_deciles.tif, ud.tif, ud_isopleths.gpkg\n" in printed
+    assert "with care: fit.nc, ud.tif, ud_deciles.tif, ud_isopleths.gpkg\n" in printed
 
 
 def test_edited_results_stay_and_outdated_ones_go_with_their_overviews(go, out):
@@ -100,27 +101,36 @@ def test_a_file_that_appears_during_the_fit_stays_and_so_do_the_results(go, out,
     assert len(contents(out / "new_results")) == 5
 
 
-@pytest.mark.parametrize("copied", [False, True])
-def test_results_without_a_record_can_be_run_into(released, go, out, copied):
-    for path in sorted(out.iterdir()) * copied:
-        path.touch()
-    assert go()[0] == 0
-    assert len(contents(out)) == 5
+def test_results_without_a_record_are_set_aside_with_their_edits(released, go, out):
+    for name in "rsa.csv", "report.html", "ud.tif.aux.xml":
+        append(out / name)
+    (out / "report_parts.json").unlink()
+    before = contents(out)
+    status, _, said = go()
+    assert (status, len(contents(out)), contents(out / "earlier_results")) == (0, 5, before)
+    assert f"now in '{out / 'earlier_results'}'" in said
+    assert "[results-set-aside]" not in go()[2]
 
 
-def test_what_a_user_did_among_results_without_a_record_is_not_taken_for_ours(released, go, out):
-    times = (out / "summary.csv").stat()
-    text = (out / "summary.csv").read_text()
-    (out / "summary.csv").write_text(text.replace("elev", "Elev"))
+def test_a_users_files_among_results_without_a_record_stay(released, go, out, tmp_path):
+    write_study(tmp_path)
+    (out / "summary.csv").write_text((out / "summary.csv").read_text().replace("elev", "Elev"))
     (out / "rsa.csv").write_text("animal,beta\na,1\n")
-    with rasterio.open(out / "ud_scenario.tif", "r+") as raster:
-        raster.write(raster.read(1) * 2, 1)
-    for name in "summary.csv", "rsa.csv", "ud_scenario.tif":  # so that only content tells
-        os.utime(out / name, ns=(times.st_atime_ns, times.st_mtime_ns))
-    os.utime(out / "step_lengths.csv", (times.st_atime, times.st_mtime + 30))
-    assert "replace 'summary.csv', 'rsa.csv', which" in go(RSA, mapped=True)[2]
-    (out / "summary.csv").unlink()
-    assert "not of this run: step_lengths.csv, rsa.csv, ud_scenario.tif\n" in go()[1]
+    (out / "report.html").write_text("<!DOCTYPE html><html><title>Mine</title></html>")
+    shutil.copy(tmp_path / "elev.tif", out / "ud_scenario.tif")
+    before = contents(out)
+    assert "replace 'summary.csv', 'report.html', 'rsa.csv', which" in go(RSA, mapped=True)[2]
+    assert contents(out) == before
+    for name in "summary.csv", "report.html":
+        (out / name).unlink()
+    assert "not of this run: rsa.csv, ud_scenario.tif\n" in go()[1]
+
+
+def test_report_says_why_it_leaves_out_the_pictures_of_the_first_release(released, out, command):
+    page = (out / "report.html").read_bytes()
+    status, _, said = command("report", out / "fit.nc")
+    assert (status, "Using" in said, "give the model file" in said) == (0, False, True)
+    assert contents(out / "earlier_results") == {"report.html": page}
 
 
 def test_a_fit_that_a_user_saved_is_theirs(released, go, out):
@@ -148,13 +158,16 @@ def test_ud_and_report_replace_only_their_own(go, out, tmp_path, command):
     assert "not of this run: ud.nc\n" in go(mapped=True)[1]
 
 
-def test_ud_replaces_a_map_that_has_no_record(released, out, tmp_path, command):
+def test_ud_destroys_no_map_that_has_no_record(released, out, tmp_path, command):
     model = write_study(tmp_path, '[scenario]\nelev = "elev.tif"\n', mapped=True)
     model.write_text(model.read_text() + "bounds = [500000, 5700000, 508000, 5708000]")
     before = contents(out)
     assert command("ud", out / "fit.nc", model, "--out", out / "ud.tif")[0] == 0
     changed = {name for name, data in contents(out).items() if data != before[name]}
     assert changed == {"ud.tif", "ud_scenario.tif", "ud_change.tif"}
+    assert contents(out / "earlier_results") == {name: before[name] for name in changed}
+    mine = shutil.copy(out / "ud.tif", tmp_path / "mine.tif")
+    assert "'mine.tif', which" in command("ud", out / "fit.nc", model, "--out", mine)[2]
 
 
 def test_the_demo_keeps_an_edited_input(out, command, monkeypatch):
@@ -208,7 +221,7 @@ def test_of_two_runs_at_once_one_is_refused(go, out, monkeypatch):
 
 
 def test_a_run_that_ended_while_another_read_its_input_is_not_replaced(go, out):
-    slower = Folder(out, RESULT_NAMES)
+    slower = Folder(out, list(Result))
     go()
     with pytest.raises(bi.BayesIssaError, match="has just done so"), slower.claimed([]):
         pass
@@ -239,10 +252,64 @@ def test_a_result_that_excel_has_open(go, out, monkeypatch):
     assert {"ud.tif", "report.html"} < contents(out / "new_results").keys()
 
     monkeypatch.setattr(bi.Model, "fit", None)
-    assert f"Could not write to '{out / 'movement.csv'}'" in go()[2]
+    assert f"Could not write '{out / 'movement.csv'}'" in go()[2]
     is_open.clear()
     assert go(mapped=True)[0] == 0
     assert contents(out)["ud.tif"] == contents(out / "new_results")["ud.tif"]
+
+
+def write_text(out, text):
+    with (folder := Folder(out, ["a.tif"])).claimed(["a.tif"]):
+        folder.replace({"a.tif": lambda path: path.write_text(text)})
+
+
+def test_a_read_only_result_is_refused_and_a_read_only_overview_blocks_nothing(out, monkeypatch):
+    def as_on_windows(path, *, dir_fd=None):
+        if not os.stat(path, dir_fd=dir_fd).st_mode & 0o200:
+            raise PermissionError(13, "Access is denied", path)
+        unlink(path, dir_fd=dir_fd)
+
+    unlink = os.unlink
+    monkeypatch.setattr(os, "unlink", as_on_windows)
+    write_text(out, "first")
+    (out / "a.tif").chmod(0o444)
+    with pytest.raises(bi.BayesIssaError, match=r"'a\.tif', which someone has made read-only"):
+        write_text(out, "second")
+    (out / "a.tif").chmod(0o644)
+    (out / "a.tif.ovr").touch(0o444)
+    for text in "third", "fourth":
+        write_text(out, text)
+    assert contents(out) == {"a.tif": b"fourth"}
+
+
+def test_results_are_written_while_a_scanner_stops_folders_being_renamed(out, monkeypatch):
+    def refuse(source, _):
+        raise PermissionError(13, "Access is denied", source)
+
+    monkeypatch.setattr(os, "rename", refuse)
+    write_text(out, "new")
+    assert contents(out) == {"a.tif": b"new"}
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_on_a_disk_without_locks_only_one_of_two_commands_succeeds(out, monkeypatch, code):
+    def refuse(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("filelock.FileLock.acquire", refuse)
+    with (slower := Folder(out, ["a.tif"])).claimed(["a.tif"]):
+        write_text(out, "quicker")
+        with pytest.raises(bi.BayesIssaError, match="Another command"):
+            slower.replace({"a.tif": append})
+    assert contents(out) == {"a.tif": b"quicker"}
+    assert contents(out / "new_results") == {"a.tif": b"mine\n"}
+
+
+def test_the_coefficients_of_coordinates_hold_positions(tmp_path, out, command):
+    model = write_study(tmp_path)
+    model.write_text(model.read_text().replace('"sl_"', '"x2_ + I(x2_**2)"'))
+    printed = command("run", model, "--out", out)[1]
+    assert "with care: summary.csv, fit.nc, report.html, report_parts.json\n" in printed
 
 
 def test_a_folder_that_windows_refuses_is_tried_once(go, monkeypatch):

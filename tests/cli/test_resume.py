@@ -12,9 +12,9 @@ import rasterio
 import xarray as xr
 
 import bayes_issa as bi
-from bayes_issa.cli.commands import report as reporting
 from bayes_issa.cli.commands import run
-from bayes_issa.cli.output import kept_fit as rescue
+from bayes_issa.cli.output import report_files as reporting
+from bayes_issa.cli.output import resuming
 from bayes_issa.core.folder import Folder
 from tests.cli.small_study import contents, write_study
 
@@ -27,7 +27,7 @@ from bayes_issa.core.folder import Folder
 left, replace = int(sys.argv[2]), os.replace
 def fatal(source, target):
     global left
-    if source != target and Path(source).suffix != ".json" and (left := left - 1) < 0:
+    if source != target and Path(target).suffix != ".json" and (left := left - 1) < 0:
         os.kill(os.getpid(), signal.SIGKILL)
     replace(source, target)
 os.replace = fatal
@@ -108,7 +108,10 @@ CHANGES = {
     "model": lambda study, _: change(study / "model.toml", "[fit]", 'turning = "uniform"\n[fit]'),
     "tracks": lambda study, _: change(study / "tracks.csv", "06-02 02:00:00", "06-02 03:00:00"),
     "layer": lambda study, _: raise_cells(study / "elev.tif"),
-    "version": lambda _, patch: patch.setattr(rescue, "versions_used", lambda _: {"next": "1"}),
+    "unit": lambda study, _: change(
+        study / "model.toml", '"elev.tif"', '{ path = "elev.tif", unit = "ft" }'
+    ),
+    "version": lambda _, patch: patch.setattr(resuming, "versions_used", lambda _: {"next": "1"}),
 }
 
 
@@ -123,7 +126,7 @@ def test_another_analysis_is_fitted_anew(tmp_path, stop, command, monkeypatch, w
     CHANGES[what](tmp_path, monkeypatch)
     status, _, said = command("run", model, "--out", out)
     assert (status, "Going on" in said, list(out.glob("unfinished*"))) == (0, False, [])
-    if what != "version":  # whose draws are the same
+    if what not in ("unit", "version"):  # whose draws are the same
         assert (out / "earlier_fit.nc").read_bytes() == first
         assert "earlier_fit.nc" in said
 

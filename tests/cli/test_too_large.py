@@ -2,20 +2,21 @@
 
 import pytest
 
-import bayes_issa as bi
+from tests.cli.small_study import forbid_sampling
 
 
 @pytest.mark.parametrize(
     ("tables", "message"),
     [
         ("controls = 1000000000", "controls=1,000,000,000 would need about"),
-        ("[fit]\ndraws = 1000000000", "draws=1,000,000,000 would need about"),
-        ("[ud]\nsteps = 1000000000000\nstart = [505000, 5705000]", "[ud]: steps=1,000,000,000,000"),
+        ("[fit]\ndraws = 1e9", "draws=1,000,000,000 would need about"),
+        ("[ud]\nsteps = 1e12\nstart = [505000, 5705000]", "[ud]: steps=1,000,000,000,000"),
+        ("[fit]\ndraws = 100.5", "has 100.5 where it needs a whole number"),
         ("[ud]\ndraws = 4001", "draws=4,001, but the fit will have only 4,000. Use draws=400,"),
     ],
 )
 def test_a_count_is_refused_before_the_fit(study, command, monkeypatch, tables, message):
-    monkeypatch.setattr(bi.Model, "_sample", lambda *_, **__: pytest.fail("It began to sample."))
+    forbid_sampling(monkeypatch)
     text = (study / "model.toml").read_text().split("[ud]")[0]
     is_table = tables.startswith("[")
     text = text + tables if is_table else text.replace("controls = 20", tables)

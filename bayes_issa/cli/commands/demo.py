@@ -14,8 +14,10 @@ from bayes_issa.cli.commands.run import run
 from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.reading import read_model_file
-from bayes_issa.cli.output.results import require_writable
-from bayes_issa.core.folder import Folder, worded
+from bayes_issa.cli.output.results import Result, require_writable
+from bayes_issa.core.atomic import writing_to
+from bayes_issa.core.findings import Finding
+from bayes_issa.core.folder import Folder
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.geo.projection import parse_crs, to_lonlat
 from bayes_issa.movement.lengths import Gamma
@@ -53,22 +55,26 @@ _CELLS, _CELL = 100, 100.0
 _WEST, _NORTH, _CRS = 500_000.0, 5_710_000.0, "EPSG:32611"
 
 
-def demo(out: Path, warnings: list[str]) -> None:
+def demo(out: Path, findings: list[Finding]) -> None:
     """Write rasters, tracks and a model file to `out`, and run that file there."""
     require_writable([out / name for name in _INPUT_NAMES], [])
     folder = Folder(out, _INPUT_NAMES)
     say(f"Simulating {_ANIMALS} animals and their landscape")
-    inputs = _inputs()
-    with folder.claimed(_INPUT_NAMES, lambda path: path.read_bytes() == inputs[path.name]):
-        folder.replace({n: partial(Path.write_bytes, data=data) for n, data in inputs.items()})
-        run(out / "model.toml", out, warnings)
+    inputs = {
+        name: partial(Path.write_bytes, data=data)
+        for name, data in _inputs().items()
+        if not (out / name).is_file() or (out / name).read_bytes() != data
+    }
+    with folder.claimed(list(inputs)):
+        folder.replace(inputs)
+        run(out / "model.toml", out, findings)
     truth = " and ".join(f"{term} = {mean}" for term, (mean, _) in _TRUTH.items())
-    print(f"The herd was drawn from a population with {truth}. Open {out / 'report.html'}")
+    print(f"The herd was drawn from a population with {truth}. Open {out / Result.REPORT}")
 
 
 def _inputs() -> dict[str, bytes]:
     rng = np.random.default_rng(1)
-    with worded(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as scratch:
+    with writing_to(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as scratch:
         model, tracks, elevation, cover = paths = [Path(scratch, name) for name in _INPUT_NAMES]
         model.write_text(_MODEL_FILE, encoding="utf-8")
         _write_raster(elevation, (1500 + 150 * _hills(rng, 7)).astype(np.float32))

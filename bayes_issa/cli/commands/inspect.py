@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_issa.cli.commands.track_flags import hints_of, read_named_tracks
 from bayes_issa.cli.messages import naming_flags
+from bayes_issa.cli.track_flags import hints_of, read_named_tracks
 from bayes_issa.core.errors import BayesIssaWarning, quoted
 from bayes_issa.data.telemetry.cleaning import apply_rules, cleaning_rules
 from bayes_issa.data.telemetry.overview import fix_intervals, suggested_interval, trial_rules

@@ -1,85 +1,86 @@
 """The ``run`` command: from a model file to a folder of results."""
 
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from bayes_issa.cli.commands.ud import checked_requests, draw_maps
 from bayes_issa.cli.messages import say
+from bayes_issa.cli.model_file.advice import naming_keys
 from bayes_issa.cli.model_file.check_keys import asked_checks
 from bayes_issa.cli.model_file.inputs import input_paths, load_strata
 from bayes_issa.cli.model_file.layers import load_landscape
+from bayes_issa.cli.model_file.map_checks import checked_requests
 from bayes_issa.cli.model_file.map_request import map_inputs
 from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.cli.output.fit_files import fit_tables
-from bayes_issa.cli.output.kept_fit import discard, kept_fit, place_fit, stopped_seed
-from bayes_issa.cli.output.map_files import map_files, map_names
-from bayes_issa.cli.output.other_analyses import rival_files
-from bayes_issa.cli.output.results import FIT_NAMES, REPORT_NAMES, RESULT_NAMES, require_writable
-from bayes_issa.cli.output.unrecorded import run_recogniser
+from bayes_issa.cli.output.map_files import NO_MAP, draw_maps, map_files
+from bayes_issa.cli.output.other_analyses import other_analyses
+from bayes_issa.cli.output.results import Result, asked_results, require_writable
+from bayes_issa.cli.output.resuming import discard, resumable_fit, stopped_seed
+from bayes_issa.cli.output.unrecorded import form_test
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.executors import connected
-from bayes_issa.core.folder import Folder, Writer
+from bayes_issa.core.findings import Finding
+from bayes_issa.core.folder import Folder, Writer, link_or_copy
+from bayes_issa.core.parallel import connected
 from bayes_issa.core.seeds import resolve_seed
 from bayes_issa.data.tables.spreadsheet import write_csv
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.model import Model
 from bayes_issa.fit.posterior.whereabouts import Whereabouts
-from bayes_issa.fit.samplers.settings import fit_settings
 
 
-def run(path: Path, out: Path, warnings: list[str], scheduler: str | None = None) -> Fit:
-    """Check all input, fit, map, and write the results. `warnings` go into the report."""
+def run(path: Path, out: Path, findings: list[Finding], scheduler: str | None = None) -> None:
+    """Check all input, fit, map, and write the results. `findings` go into the report."""
     file = read_model_file(path)
     if file.model is None:
         raise BayesIssaError(f"'{path}' has no [model]. Add one, with a formula.")
     inputs = [*input_paths(file, path), *map_inputs(file, path)]
-    require_writable([out / name for name in FIT_NAMES], inputs)
-    folder = Folder(out, RESULT_NAMES)
+    folder = Folder(out, list(Result))
     seed = resolve_seed(stopped_seed(folder) if file.seed is None else file.seed)
-    settings = fit_settings(file.fit.method or "nuts", file.fit.given(without=("method",)), seed)
+    with naming_keys("fit"):
+        settings = file.fit_settings(seed)
     asked_checks(file.checks)
     land = load_landscape(file, path)
     strata = load_strata(file, path, land, seed)
-    model = Model(strata, **file.model.given())
+    with naming_keys("model"):
+        model = Model(strata, **file.model.given())
     requests = checked_requests(model, land, file, path)
-    rivals = rival_files(file, strata, land)
-    names = [*FIT_NAMES, *map_names(len(requests), file.ud), *rivals, *REPORT_NAMES]
+    names = asked_results(file, len(requests))
     require_writable([out / name for name in names], inputs)
+    others = other_analyses(file, strata, land)
     say(repr(model))
     _say_dropped(model.dropped)
     if file.seed is None:
         say(f"To repeat this run, put seed = {seed} at the top of the model file.")
 
-    from bayes_issa.cli.commands.report import (
-        report_files,  # bad input should not wait for matplotlib
-    )
+    # Bad input should not wait for matplotlib.
+    from bayes_issa.cli.output.report_files import report_files
 
     with (
-        folder.claimed(names, run_recogniser(out)),
+        folder.claimed(names, form_test(out)),
         connected(scheduler) as executor,
-        kept_fit(model, file, settings, folder, warnings) as (fit, saved),
+        resumable_fit(model, file, settings, folder, findings) as (fit, saved),
     ):
-        write = partial(_write, folder, fit, saved, file, inputs, warnings)
+        write = partial(_write, folder, fit, saved, file, inputs, findings)
         try:
             maps = draw_maps(fit, requests, seed, executor) if requests else []
-            files = map_files(maps, file.ud, path, land) if maps else {}
+            files = map_files(maps, file, path, land) if maps else {}
         except (Exception, KeyboardInterrupt) as error:
             # Results without a map must not take the place of whole ones.
             if is_first := not any((out / name).exists() for name in names):
-                why = f"There is no map. {str(error) or 'It was stopped.'}"
-                page = report_files(fit, [], file, path, land, [*warnings, why], checked=False)
-                write(rivals | page)
+                why = NO_MAP(why=str(error) or "It was stopped.")
+                page = report_files(fit, [], file, path, land, [*findings, why], checked=False)
+                write(others | page)
             if not isinstance(error, BayesIssaError):
                 raise
             raise BayesIssaError(
                 f"The fit is in '{out if is_first else saved}', but it has no map. {error} "
                 "Then use 'bayes-issa ud'."
             ) from error
-        write(files | rivals | report_files(fit, maps, file, path, land, warnings, executor))
-    return fit
+        write(files | others | report_files(fit, maps, file, path, land, findings, executor))
 
 
 def _write(
@@ -88,37 +89,42 @@ def _write(
     saved: Path,
     file: ModelFile,
     inputs: list[Path],
-    warnings: list[str],
+    findings: list[Finding],
     others: dict[str, Writer],
 ) -> None:
     out, tables, read = folder.path, fit_tables(fit), {path.resolve() for path in inputs}
     files: dict[str, Writer] = {name: partial(write_csv, table) for name, table in tables.items()}
-    files |= {"fit.nc": partial(place_fit, fit, saved), **others}
-    removed = folder.replace(files, (n for n in RESULT_NAMES if (out / n).resolve() not in read))
+    files |= {Result.FIT: partial(link_or_copy, saved) if saved.exists() else fit.save, **others}
+    reported = len(findings)
+    removed = folder.replace(files, (n for n in Result if (out / n).resolve() not in read))
     discard(saved)
 
-    _print_headline(tables["summary.csv"])
-    if warnings:
-        print(f"Read the {len(warnings)} warning(s) above or in the report before using these.")
-    print(f"Wrote {', '.join(name for name in RESULT_NAMES if name in files)} in {out}")
+    _print_headline(tables[Result.SUMMARY])
+    if reported:
+        print(f"Read the {reported} warning(s) above or in the report before using these.")
+    written = [name for name in Result if name in files]
+    print(f"Wrote {', '.join(written)} in {out}")
     if removed:
         print(f"Removed, as results of an earlier run: {', '.join(removed)}")
-    if left := [name for name in RESULT_NAMES if name not in files and (out / name).exists()]:
+    if left := [name for name in Result if name not in files and (out / name).exists()]:
         print(f"Left alone, and not of this run: {', '.join(left)}")
-    if telling := [name for name in files if _holds_positions(name, fit, file)]:
+    if telling := _with_positions(written, fit, file):
         print(f"These hold positions, so share them with care: {', '.join(telling)}")
 
 
-def _holds_positions(name: str, fit: Fit, file: ModelFile) -> bool:
-    study, terms = fit.posterior.study, " ".join(fit.posterior.study.design.labels)
-    names_a_point = Whereabouts.of(study).without_places(terms) != terms
-    if name == "summary.csv":
-        return names_a_point
-    if name == "fit.nc":
-        return names_a_point or not {"x1_", "x2_"}.isdisjoint(study.steps)
-    if name in REPORT_NAMES:
-        return file.report.coordinates
-    return not name.endswith(".csv")
+def _with_positions(names: Collection[Result], fit: Fit, file: ModelFile) -> list[Result]:
+    study, terms = fit.posterior.study, " ".join(fit.posterior.design.labels)
+    places = Whereabouts.of(study)
+    # The coefficients of x2_ and its square give the middle of the tracks away.
+    in_report = file.report.coordinates or bool(places.coordinates)
+    in_summary = places.without_places(terms) != terms or bool(places.coordinates)
+    holds = {
+        Result.SUMMARY: in_summary,
+        Result.FIT: in_summary or not {"x1_", "x2_"}.isdisjoint(study.steps),
+        Result.REPORT: in_report,
+        Result.REPORT_PARTS: in_report,
+    }
+    return [name for name in names if holds.get(name, not name.endswith(".csv"))]
 
 
 def _print_headline(summary: pd.DataFrame) -> None:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from bayes_issa.cli.messages import say
+from bayes_issa.cli.model_file.advice import naming_keys
 from bayes_issa.cli.model_file.layers import layer_files
 from bayes_issa.cli.model_file.reading import is_example, located
 from bayes_issa.cli.model_file.schema import (
@@ -14,8 +15,10 @@ from bayes_issa.cli.model_file.schema import (
     EditedSection,
     ModelFile,
     StrataSection,
+    TracksSection,
 )
-from bayes_issa.core.errors import BayesIssaError, quoted, suggestion, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.controls import make_strata
 from bayes_issa.data.strata.imported import read_strata
@@ -25,6 +28,14 @@ from bayes_issa.data.telemetry.reader import read_tracks
 from bayes_issa.data.telemetry.steps import Steps, make_steps
 from bayes_issa.movement.naming import lengths_from, turns_from
 
+OTHER_LAYERS = FindingKind(
+    "other-layers",
+    "note",
+    "data",
+    "The layers serve only for maps, and not for terms that read rasters. {why}",
+    when="The `[layers]` of a model file are not those of its saved strata.",
+)
+
 
 def load_strata(file: ModelFile, path: Path, land: Landscape, seed: int) -> Strata:
     """Make strata from the file's tracks, or read its table."""
@@ -33,26 +44,15 @@ def load_strata(file: ModelFile, path: Path, land: Landscape, seed: int) -> Stra
     if tracks and strata.path is None:
         foreign = strata.given(without=(*DRAWING_KEYS, *EDITING_KEYS, *proposal))
         _refuse_keys(path, foreign, "a ready table, not with [tracks]")
-        sources = [located(path, name) for name in tracks.path]
-        fixes = read_tracks(
-            sources[0] if len(sources) == 1 else sources,
-            **tracks.given(without=("path", "clean", *STEPPING_KEYS, *EDITING_KEYS)),
-        )
-        rules = tracks.clean.given()
-        if "deployments" in rules:
-            rules["deployments"] = located(path, rules["deployments"])
-        fixes = fixes.clean(**rules)
-        say(repr(fixes).strip("<>").replace("in .dropped", "left out"))
-        steps = _edited(make_steps(fixes, **tracks.given(*STEPPING_KEYS)), tracks, path)
-        drawn = make_strata(steps, land, seed=seed, **proposal, **strata.given(*DRAWING_KEYS))
+        steps = _edited(_steps(tracks, path), tracks, path)
+        with naming_keys("strata", among=(*DRAWING_KEYS, "step_length", "turning")):
+            drawn = make_strata(steps, land, seed=seed, **proposal, **strata.given(*DRAWING_KEYS))
         return _edited(drawn, strata, path)
     if strata.path is not None and not tracks:
         _refuse_keys(path, strata.given(*DRAWING_KEYS), "[tracks], not with a ready table")
-        table = read_strata(
-            located(path, strata.path),
-            **proposal,
-            **strata.given(without=("path", *proposal, *EDITING_KEYS)),
-        )
+        options = proposal | strata.given(without=("path", *proposal, *EDITING_KEYS))
+        with naming_keys("strata"):
+            table = read_strata(located(path, strata.path), **options)
         return _edited(_with_layers(table, land, strata.path), strata, path)
     raise BayesIssaError(
         f"'{path}' needs one source of data, but has {'two' if tracks else 'none'}. Give either "
@@ -72,6 +72,20 @@ def input_paths(file: ModelFile, path: Path) -> list[Path]:
     return [path, *(located(path, name) for name in names if not is_example(name))]
 
 
+def _steps(tracks: TracksSection, path: Path) -> Steps:
+    sources, rules = [located(path, name) for name in tracks.path], tracks.clean.given()
+    if "deployments" in rules:
+        rules["deployments"] = located(path, rules["deployments"])
+    options = tracks.given(without=("path", "clean", *STEPPING_KEYS, *EDITING_KEYS))
+    with naming_keys("tracks"):
+        fixes = read_tracks(sources if sources[1:] else sources[0], **options)
+    with naming_keys("tracks.clean"):
+        fixes = fixes.clean(**rules)
+    say(repr(fixes).strip("<>").replace("in .dropped", "left out"))
+    with naming_keys("tracks"):
+        return make_steps(fixes, **tracks.given(*STEPPING_KEYS))
+
+
 def _with_layers(strata: Strata, land: Landscape, name: str) -> Strata:
     """Give saved strata their rasters again. A file may have other layers, to map elsewhere."""
     if not strata.landscape or not land:
@@ -79,7 +93,7 @@ def _with_layers(strata: Strata, land: Landscape, name: str) -> Strata:
     try:
         return Strata(with_rasters(strata.table, land, name))
     except BayesIssaError as error:
-        warn(f"The layers serve only for maps, and not for terms that read rasters. {error}")
+        warn(OTHER_LAYERS(why=str(error)))
         return strata
 
 

@@ -13,8 +13,8 @@ from pydantic import ValidationError
 from bayes_issa.cli.model_file.layer_keys import place_in_layers
 from bayes_issa.cli.model_file.schema import SECTIONS, ModelFile
 from bayes_issa.core.errors import BayesIssaError, suggestion
-from bayes_issa.core.limits import require_within
 from bayes_issa.core.gdal_guard import require_local
+from bayes_issa.core.limits import require_within
 from bayes_issa.datasets import example_data
 
 _EXAMPLE = "example:"

@@ -1,6 +1,6 @@
 """The keys of a model file. A key that is left out takes the default of the Python call."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag
 
@@ -8,6 +8,7 @@ from bayes_issa.cli.model_file.check_keys import ChecksSection, ReportSection
 from bayes_issa.cli.model_file.layer_keys import LayerEntry, LayerSection
 from bayes_issa.cli.model_file.section import Section, listed
 from bayes_issa.cli.model_file.ud_keys import UdSection
+from bayes_issa.fit.samplers.settings import fit_settings
 
 
 def _family(value: object) -> object:
@@ -191,7 +192,7 @@ class ModelSection(Section):
 class FitSection(Section):
     """For `Model.fit`."""
 
-    method: str | None = None
+    method: str = "nuts"
     """`"nuts"`, `"laplace"`, `"ml"` or `"two-stage"`."""
     draws: int | None = None
     """Draws kept from each chain; for methods without chains, in all."""
@@ -254,6 +255,10 @@ class ModelFile(Section):
     """The map, and what is made of it."""
     scenario: dict[str, LayerEntry] = Field(default_factory=dict)
     """Layers to replace for a second map, written as in `[layers]`, and `barriers`."""
+
+    def fit_settings(self, seed: int) -> dict[str, Any]:
+        """The keys of [fit], checked and with their defaults."""
+        return fit_settings(self.fit.method, self.fit.given(without=("method",)), seed)
 
 
 SECTIONS: dict[str, type[Section]] = {

@@ -1,8 +1,9 @@
 """What all tables of a model file have in common."""
 
+from collections.abc import Callable
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
 
 def listed(value: object) -> object:
@@ -16,6 +17,17 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, strict=True, use_attribute_docstrings=True
     )
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _whole_floats_count(cls, value: object, validate: Callable[[object], object]) -> object:
+        """TOML reads 1e6 as a float."""
+        try:
+            return validate(value)
+        except ValidationError:
+            if isinstance(value, float) and value.is_integer():
+                return validate(int(value))
+            raise
 
     def given(self, *names: str, without: tuple[str, ...] = ()) -> dict[str, Any]:
         """The keys that the file sets, as keyword arguments: all, or those among `names`."""

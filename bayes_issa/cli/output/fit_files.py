@@ -5,16 +5,17 @@ import hashlib
 import numpy as np
 import pandas as pd
 
+from bayes_issa.cli.output.results import Result
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.summaries import MOVEMENT_COLUMNS
 
 
 def fit_tables(fit: Fit) -> dict[str, pd.DataFrame]:
     """By the name of their file."""
-    kernel = fit.posterior.study.design.kernel
+    kernel = fit.posterior.design.kernel
     moves = kernel is not None and kernel.main_terms
     movement = fit.movement() if moves else pd.DataFrame(columns=list(MOVEMENT_COLUMNS))
-    return {"summary.csv": fit.summary(), "movement.csv": movement}
+    return {Result.SUMMARY: fit.summary(), Result.MOVEMENT: movement}
 
 
 def draws_mark(fit: Fit) -> str:

@@ -1,4 +1,4 @@
-"""What ``run`` makes of a map: its rasters, isopleths and shares, and a scenario's change."""
+"""A model file's maps, and their rasters, isopleths and shares, and a scenario's change."""
 
 import io
 from functools import partial
@@ -9,14 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from bayes_issa.cli.messages import say
-from bayes_issa.cli.model_file.map_request import place_named
-from bayes_issa.cli.model_file.ud_keys import UdSection
+from bayes_issa.cli.model_file.advice import naming_keys
+from bayes_issa.cli.model_file.map_request import MapRequest, place_named
+from bayes_issa.cli.model_file.schema import ModelFile
+from bayes_issa.cli.output.results import Result, asked_results
 from bayes_issa.core.atomic import atomic_path
-from bayes_issa.core.errors import warn
-from bayes_issa.core.extras import has_extra, install_advice
+from bayes_issa.core.extras import install_advice
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.core.folder import Writer
+from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.tables.spreadsheet import write_csv
+from bayes_issa.fit.fit import Fit
 from bayes_issa.space_use.products.change import ud_change
 from bayes_issa.space_use.products.deciles import deciles
 from bayes_issa.space_use.products.geotiff import write_geotiff
@@ -25,44 +29,56 @@ from bayes_issa.space_use.products.netcdf import write_netcdf
 from bayes_issa.space_use.products.shares import use_within
 from bayes_issa.space_use.products.surface import has_spread
 
+NO_MAP = FindingKind(
+    "no-map", "note", "map", "There is no map. {why}", when="The map failed, or was stopped."
+)
+CHANGE_WITHOUT_INTERVALS = FindingKind(
+    "change-without-intervals",
+    "caution",
+    "map",
+    "The scenario's change has no intervals, because of the simulator's noise.",
+    "Raise [ud]walker_steps=.",
+    when="Noise swamps the band of either map, so only their means can be compared.",
+)
+
 _MAP_NAMES = ("baseline", "scenario")
 
 
-def map_names(count: int, keys: UdSection) -> list[str]:
-    """The files that `map_files` will give for this many maps."""
-    wanted = {
-        "ud.tif": True,
-        "ud_deciles.tif": True,
-        "ud.nc": keys.keep_draws,
-        "ud_scenario.tif": count > 1,
-        "ud_change.tif": count > 1,
-        "ud_scenario.nc": count > 1 and keys.keep_draws,
-        "ud_isopleths.csv": keys.isopleths,
-        "ud_isopleths.gpkg": keys.isopleths and has_extra("vector"),
-        "ud_shares.csv": keys.zones,
-    }
-    return [name for name, is_wanted in wanted.items() if count and is_wanted]
+def draw_maps(
+    fit: Fit, requests: list[MapRequest], seed: int | None, executor: Executor
+) -> list[xr.Dataset]:
+    """Compute the map and then the scenario's, and say what was chosen."""
+    first, *scenarios = requests
+    with naming_keys("ud"):
+        maps = [fit.ud(first.land, seed=seed, executor=executor, **first.options)]
+    say(maps[0].attrs["description"])
+    for scenario in scenarios:
+        barriers = scenario.options.get("barriers")
+        maps.append(fit.ud(scenario.land, like=maps[0], barriers=barriers, executor=executor))
+    return maps
 
 
 def map_files(
-    maps: list[xr.Dataset], keys: UdSection, path: Path, land: Landscape
+    maps: list[xr.Dataset], file: ModelFile, path: Path, land: Landscape
 ) -> dict[str, Writer]:
     """Compute the products of a map and of its scenario's, and give a writer for each file."""
-    files: dict[str, Writer] = {"ud_deciles.tif": partial(write_geotiff, deciles(maps[0]))}
-    for stem, ud in zip(("ud", "ud_scenario"), maps, strict=False):
-        files[f"{stem}.tif"] = partial(write_geotiff, with_core(ud))
-        if keys.keep_draws:
-            files[f"{stem}.nc"] = partial(write_netcdf, ud)
-    if maps[1:]:
-        files["ud_change.tif"] = partial(write_geotiff, described_change(*maps))
-    if keys.isopleths:
-        has_polygons = has_extra("vector")
+    keys, asked = file.ud, asked_results(file, len(maps))
+    files: dict[str, Writer] = {
+        Result.MAP: partial(write_geotiff, with_core(maps[0])),
+        Result.DECILES: partial(write_geotiff, deciles(maps[0])),
+        Result.DRAWS: partial(write_netcdf, maps[0]),
+    }
+    if Result.SCENARIO in asked:
+        files[Result.SCENARIO] = partial(write_geotiff, with_core(maps[1]))
+        files[Result.SCENARIO_DRAWS] = partial(write_netcdf, maps[1])
+        files[Result.CHANGE] = partial(write_geotiff, described_change(*maps))
+    if Result.AREAS in asked:
+        has_polygons = Result.POLYGONS in asked
         table = _stacked([isopleths(ud, keys.isopleths, geometry=has_polygons) for ud in maps])
         areas = pd.DataFrame(table.drop(columns="geometry", errors="ignore"))
-        files["ud_isopleths.csv"] = partial(write_csv, areas)
-        if has_polygons:
-            files["ud_isopleths.gpkg"] = partial(_write_polygons, table)
-        else:
+        files[Result.AREAS] = partial(write_csv, areas)
+        files[Result.POLYGONS] = partial(_write_polygons, table)
+        if not has_polygons:
             say(
                 "The isopleths' polygons need the extra 'vector', so only their areas are written. "
                 + install_advice("vector")
@@ -72,8 +88,8 @@ def map_files(
         zones = keys.zones if tallied else place_named(keys.zones, path, land)
         *earlier, last = _comparable(maps)
         shares = use_within(last, zones, by=keys.zones_by, before=earlier[0] if earlier else None)
-        files["ud_shares.csv"] = partial(write_csv, shares)
-    return files
+        files[Result.SHARES] = partial(write_csv, shares)
+    return {name: writer for name, writer in files.items() if name in asked}
 
 
 def with_core(ud: xr.Dataset) -> xr.Dataset:
@@ -96,10 +112,9 @@ def _write_polygons(table: Any, path: Path) -> None:
 
 
 def _comparable(maps: list[xr.Dataset]) -> list[Any]:
-    """Where noise hides the spread of either's draws, only the means can be compared."""
     if len(maps) < 2 or all(map(has_spread, maps)):
         return maps
-    warn("The scenario's change has no intervals, because of the simulator's noise.")
+    warn(CHANGE_WITHOUT_INTERVALS())
     return [ud.drop_vars(["use", "sd", "lower", "upper"]) for ud in maps]
 
 

@@ -2,32 +2,57 @@
 
 import os
 import secrets
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from enum import StrEnum
 from pathlib import Path
 
+from bayes_issa.cli.model_file.schema import ModelFile
+from bayes_issa.core.atomic import writing_to
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.folder import worded
-
-FIT_NAMES = ("summary.csv", "movement.csv", "fit.nc")
-REPORT_NAMES = ("report.html", "report_parts.json")
-RESULT_NAMES = (
-    *FIT_NAMES,
-    "ud.tif",
-    *REPORT_NAMES,
-    "step_lengths.csv",
-    "rsa.csv",
-    "ud_deciles.tif",
-    "ud_isopleths.csv",
-    "ud_isopleths.gpkg",
-    "ud_shares.csv",
-    "ud_scenario.tif",
-    "ud_change.tif",
-    "ud.nc",
-    "ud_scenario.nc",
-)
+from bayes_issa.core.extras import has_extra
 
 
-def require_writable(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
+class Result(StrEnum):
+    """The name of each file of ``run``."""
+
+    SUMMARY = "summary.csv"
+    MOVEMENT = "movement.csv"
+    FIT = "fit.nc"
+    MAP = "ud.tif"
+    REPORT = "report.html"
+    REPORT_PARTS = "report_parts.json"
+    RANKING = "step_lengths.csv"
+    RSA = "rsa.csv"
+    DECILES = "ud_deciles.tif"
+    AREAS = "ud_isopleths.csv"
+    POLYGONS = "ud_isopleths.gpkg"
+    SHARES = "ud_shares.csv"
+    SCENARIO = "ud_scenario.tif"
+    CHANGE = "ud_change.tif"
+    DRAWS = "ud.nc"
+    SCENARIO_DRAWS = "ud_scenario.nc"
+
+
+def asked_results(file: ModelFile, maps: int) -> list[Result]:
+    """The files that a run with this many maps writes."""
+    ud, has_scenario = file.ud, maps > 1
+    is_asked = {
+        Result.RANKING: file.ranking,
+        Result.RSA: file.rsa,
+        Result.MAP: maps,
+        Result.DECILES: maps,
+        Result.AREAS: maps and ud.isopleths,
+        Result.POLYGONS: maps and ud.isopleths and has_extra("vector"),
+        Result.SHARES: maps and ud.zones,
+        Result.DRAWS: maps and ud.keep_draws,
+        Result.SCENARIO: has_scenario,
+        Result.CHANGE: has_scenario,
+        Result.SCENARIO_DRAWS: has_scenario and ud.keep_draws,
+    }
+    return [result for result in Result if is_asked.get(result, True)]
+
+
+def require_writable(targets: Collection[Path], inputs: Iterable[Path]) -> None:
     """Find out before the work that its results can be saved. Nothing is left behind."""
     read = {path.resolve() for path in inputs}
     for target in targets:
@@ -35,8 +60,9 @@ def require_writable(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
             raise BayesIssaError(f"Writing '{target}' would replace an input. Give another --out.")
         if os.path.isdir(target):
             raise BayesIssaError(f"'{target}' is a folder, but must be a file. Give another --out.")
-        nearest = next(filter(os.path.exists, target.absolute().parents), target.parent)
-        with worded(target.parent):
+    for folder in {target.parent for target in targets}:
+        nearest = next(filter(os.path.exists, [folder, *folder.absolute().parents]), folder)
+        with writing_to(folder):
             # On Windows, tempfile takes a refusal for a name in use, and tries others without end.
             (probe := nearest / f".probe-{secrets.token_hex(4)}").mkdir()
             probe.rmdir()

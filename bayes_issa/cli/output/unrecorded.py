@@ -1,6 +1,6 @@
-"""Tell our own files in a folder that has no record of them, such as a copy of the results."""
+"""Tell our results from a user's files in a folder with no record, such as a copy of them."""
 
-import json
+import re
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -10,65 +10,50 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.cli.output.fit_files import draws_mark, fit_tables
+from bayes_issa.cli.output.fit_files import fit_tables
+from bayes_issa.cli.output.results import Result
+from bayes_issa.core.folder import Folder
 from bayes_issa.data.habitat.sources.opening import open_raster, require_plain_raster
 from bayes_issa.data.tables.spreadsheet import write_csv
 from bayes_issa.fit.fit import load_fit
 
-_OPENINGS = {
-    "rsa.csv": b"level,id,term,mean,sd,lower,upper,log_likelihood,aic",
-    "step_lengths.csv": b"id,step_length,parameters,log_likelihood,aic,delta_aic,proper",
-    "ud_isopleths.csv": b"map,level,",
-    "ud_shares.csv": b"zone,area_km2,area_share,",
-    "ud_isopleths.gpkg": b"SQLite format 3",
-    "report.html": b"<!DOCTYPE html>",
-    "report_parts.json": b"{fit: ",
+# How a file begins, without its quotes. A report may have any name, so it goes by its ending.
+_OPENINGS: dict[str, bytes] = {
+    Result.RSA: rb"level,id,term,mean,sd,lower,upper,log_likelihood,aic",
+    Result.RANKING: rb"id,step_length,parameters,log_likelihood,aic,delta_aic,proper",
+    Result.AREAS: rb"map,level,",
+    Result.SHARES: rb"zone,area_km2,area_share,",
+    Result.POLYGONS: rb"SQLite format 3.*area_km2",
+    Result.REPORT_PARTS: rb"\{fit: ",
+    ".html": rb"<!DOCTYPE html>.*<title>Step-selection analysis",
 }
-_UNREADABLE = (OSError, ValueError, KeyError, TypeError)
-_SECONDS_TO_COPY = 60
+_MAP_TAGS = {"description", "draws", "prob"}
 
 
-def run_recogniser(folder: Path) -> Callable[[Path], bool]:
-    """A test of whether a file is as ``run`` left it, beside the fit that its report is of.
-
-    The fit and its tables can be checked in full. The others must be of our kind, and have been
-    written with those.
-    """
+def form_test(folder: Path) -> Callable[[Path], bool]:
+    """A test of whether a file looks like a result of the ``fit.nc`` that a run left here."""
 
     @cache
-    def tables() -> dict[str, pd.DataFrame]:
-        mark = json.loads((folder / "report_parts.json").read_bytes())["fit"]
-        fit = load_fit(folder / "fit.nc")
-        return fit_tables(fit) if draws_mark(fit) == mark else {}
+    def true_tables() -> list[str]:
+        if Folder(folder, list(Result)).has_record:
+            return []
+        tables = fit_tables(load_fit(folder / Result.FIT))
+        return [name for name, table in tables.items() if _passes(_holds, folder / name, table)]
 
-    def is_ours(path: Path) -> bool:
-        try:
-            if path.name in tables():
-                return _holds(path, tables()[path.name])
-            return bool(tables()) and _is_of_that_time(path) and _is_of_our_kind(path)
-        except _UNREADABLE:
-            return False
+    def has_our_form(path: Path) -> bool:
+        if path.name in (Result.SUMMARY, Result.MOVEMENT):
+            return path.name in true_tables()
+        # A fit with neither of its tables was saved by the user.
+        return bool(true_tables()) and (path.name == Result.FIT or _looks_like_ours(path))
 
-    return is_ours
+    return lambda path: _passes(has_our_form, path)
 
 
-def is_our_map(path: Path) -> bool:
-    """Whether a raster has our description, and its use still adds up."""
+def _passes(test: Callable[..., bool], *arguments: object) -> bool:
+    """A file that cannot be read as ours is not ours."""
     try:
-        if path.suffix.lower() == ".nc":
-            with path.open("rb") as file, xr.open_dataset(file, engine="h5netcdf") as data:
-                name = "mean" if "mean" in data else "difference"
-                tags, cells = data.attrs, data[name].to_numpy()
-        else:
-            require_plain_raster(path)
-            with open_raster(path) as raster:
-                tags, name, cells = raster.tags(), raster.descriptions[0], raster.read(1)
-        if not {"description", "draws", "prob"} <= tags.keys():
-            return False
-        if name == "decile":
-            return bool(np.isin(cells[~np.isnan(cells)], range(1, 11)).all())
-        return bool(abs(np.nansum(cells, dtype=float) - {"mean": 1, "difference": 0}[name]) < 1e-5)
-    except _UNREADABLE:
+        return test(*arguments)
+    except (OSError, ValueError, KeyError, TypeError):
         return False
 
 
@@ -82,18 +67,14 @@ def _holds(path: Path, table: pd.DataFrame) -> bool:
     return same_text and np.allclose(found[numbers], right[numbers], 1e-11, 0, equal_nan=True)
 
 
-def _is_of_that_time(path: Path) -> bool:
-    """``run`` writes the fit, after a pause its tables, and last the parts. A copy does not."""
-    names = "fit.nc", "summary.csv", "movement.csv", "report_parts.json"
-    times = [each.stat().st_mtime for each in map(path.with_name, names) if each.exists()]
-    first, then, last = times[0], times[1], times[-1]
-    slack = 0 if first + 0.2 < then <= last else _SECONDS_TO_COPY
-    return min(first, last) - slack <= path.stat().st_mtime <= last + slack
-
-
-def _is_of_our_kind(path: Path) -> bool:
-    if path.name not in _OPENINGS:
-        return path.name == "fit.nc" or is_our_map(path)
-    content = path.read_bytes().strip()
-    is_whole = path.suffix != ".html" or content.endswith(b"</html>")
-    return is_whole and content[:200].replace(b'"', b"").startswith(_OPENINGS[path.name])
+def _looks_like_ours(path: Path) -> bool:
+    if path.with_name(f"{path.name}-wal").exists():  # a GIS is editing it
+        return False
+    if opening := _OPENINGS.get(path.name) or _OPENINGS.get(path.suffix.lower()):
+        return bool(re.match(opening, path.read_bytes().replace(b'"', b""), re.DOTALL))
+    if path.suffix.lower() == ".nc":
+        with path.open("rb") as file, xr.open_dataset(file, engine="h5netcdf") as data:
+            return data.attrs.keys() >= _MAP_TAGS
+    require_plain_raster(path)
+    with open_raster(path) as raster:
+        return bool(raster.tags().keys() >= _MAP_TAGS)

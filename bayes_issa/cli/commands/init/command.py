@@ -11,13 +11,13 @@ from bayes_issa.cli.commands.init.rasters import draft_layers
 from bayes_issa.cli.commands.init.schedule import chosen_steps, describe_schedule
 from bayes_issa.cli.commands.init.screening import screen_cover, screen_terms
 from bayes_issa.cli.commands.init.text import model_text
-from bayes_issa.cli.commands.track_flags import hints_of, read_named_tracks
-from bayes_issa.cli.commands.ud import checked_requests
 from bayes_issa.cli.messages import naming_flags
 from bayes_issa.cli.model_file.inputs import load_strata
 from bayes_issa.cli.model_file.layers import load_landscape
+from bayes_issa.cli.model_file.map_checks import checked_requests
 from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.cli.output.results import require_new, require_writable
+from bayes_issa.cli.track_flags import hints_of, read_named_tracks
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, warn
 from bayes_issa.data.habitat.sources.opening import open_raster, require_plain_raster

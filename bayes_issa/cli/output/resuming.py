@@ -1,6 +1,7 @@
 """Keep a finished fit, whatever becomes of the rest of a run, and go on from it in the next."""
 
 import hashlib
+import json
 import os
 import re
 import shutil
@@ -15,15 +16,19 @@ import pandas as pd
 from pydantic import BaseModel
 
 from bayes_issa.cli.messages import say
+from bayes_issa.cli.model_file.advice import naming_keys
 from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.cli.output.fit_files import draws_mark
-from bayes_issa.core.atomic import atomic_path
-from bayes_issa.core.errors import BayesIssaError, warn
-from bayes_issa.core.folder import Folder, unused_path, worded
+from bayes_issa.cli.output.results import Result
+from bayes_issa.core.atomic import atomic_path, writing_to
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import Finding, warn
+from bayes_issa.core.folder import Folder, unused_path
 from bayes_issa.fit.fit import Fit, load_fit
 from bayes_issa.fit.model import Model
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.samplers.settings import versions_used
+from bayes_issa.model.design.design import design_to_data
 
 
 class _Note(BaseModel):
@@ -31,7 +36,7 @@ class _Note(BaseModel):
 
     draws: str
     drawn_seed: int | None
-    warnings: list[str]
+    findings: list[dict[str, str]]
 
 
 def stopped_seed(folder: Folder) -> int | None:
@@ -42,18 +47,20 @@ def stopped_seed(folder: Folder) -> int | None:
 
 
 @contextmanager
-def kept_fit(
-    model: Model, file: ModelFile, settings: dict[str, Any], folder: Folder, warnings: list[str]
+def resumable_fit(
+    model: Model, file: ModelFile, settings: dict[str, Any], folder: Folder, findings: list[Finding]
 ) -> Iterator[tuple[Fit, Path]]:
     """Yield the fit and a file that holds it. Sample only if no stopped run has done the same."""
     note_path = folder.hidden / f"{_recipe(model, file, settings)}.resume"
     if found := _resumed(model, _read_note(note_path), folder.path):
         fit, spare = found
     else:
-        earlier, seed = len(warnings), settings["seed"]
-        fit = model.fit(seed=seed, **file.fit.given())
+        earlier, seed = len(findings), settings["seed"]
+        with naming_keys("fit"):
+            fit = model.fit(seed=seed, **file.fit.given())
         drawn = seed if file.seed is None else None
-        note = _Note(draws=draws_mark(fit), drawn_seed=drawn, warnings=warnings[earlier:])
+        raised = [finding.to_data() for finding in findings[earlier:]]
+        note = _Note(draws=draws_mark(fit), drawn_seed=drawn, findings=raised)
         try:
             with atomic_path(note_path) as temporary:
                 temporary.write_text(note.model_dump_json(), encoding="utf-8")
@@ -67,21 +74,13 @@ def kept_fit(
             again = " The same command will go on from it." * (spare.parent == folder.path)
             say(f"The finished fit is kept in '{spare}', for load_fit or 'bayes-issa ud'.{again}")
         raise
-    with worded(folder.path):
+    with writing_to(folder.path):
         _tidy(folder, fit)
-
-
-def place_fit(fit: Fit, spare: Path, target: Path) -> None:
-    """Give the saved fit its name among the results, without needing room for it twice."""
-    try:
-        os.link(spare, target)
-    except OSError:
-        fit.save(target)
 
 
 def discard(spare: Path) -> None:
     """Once ``fit.nc`` is in place. A run that had no map can be resumed from that file itself."""
-    if spare.name != "fit.nc":
+    if spare.name != Result.FIT:
         with suppress(OSError):
             spare.unlink()
 
@@ -90,8 +89,10 @@ def _recipe(model: Model, file: ModelFile, settings: dict[str, Any]) -> str:
     """Of the strata and not of their files, since those can draw on others."""
     strata, keys = model._strata, file.model and file.model.model_dump()
     frames = strata.shared, strata.steps, strata.dropped
-    facts = keys, file.fit.method or "nuts", settings, versions_used(settings.get("backend"))
-    mark = hashlib.sha256(repr((facts, model.terms, [list(each) for each in frames])).encode())
+    facts = keys, file.fit.method, settings, versions_used(settings.get("backend"))
+    mark = hashlib.sha256(repr((facts, [list(each) for each in frames])).encode())
+    # The design also holds the layers' units, classes and recipes.
+    mark.update(json.dumps(design_to_data(model._design)).encode())
     mark.update(str(strata.crs).encode())
     mark.update(model._problem.blocks.values.data)
     for frame in filter(lambda frame: frame.size, frames):
@@ -100,7 +101,7 @@ def _recipe(model: Model, file: ModelFile, settings: dict[str, Any]) -> str:
 
 
 def _resumed(model: Model, note: _Note | None, out: Path) -> tuple[Fit, Path] | None:
-    for path in *_spares(out), out / "fit.nc":
+    for path in *_spares(out), out / Result.FIT:
         if (
             note
             and (fit := _loaded(path))
@@ -108,8 +109,8 @@ def _resumed(model: Model, note: _Note | None, out: Path) -> tuple[Fit, Path] | 
             and fit.posterior.study.strata
         ):
             say(f"Going on from the fit in '{path}', which is of the same data, model and seed.")
-            for warning in note.warnings:
-                warn(warning)
+            for finding in note.findings:
+                warn(Finding.from_data(finding))
             # A saved fit has only some columns of its strata, and no layers.
             return Fit(
                 Posterior(fit.idata, replace(fit.posterior.study, strata=model._strata))
@@ -124,13 +125,13 @@ def _tidy(folder: Folder, fit: Fit) -> None:
         if (other := _loaded(path)) and draws_mark(other) == draws_mark(fit):
             path.unlink()
         elif other:
-            kept = path.rename(unused_path(out / "earlier_fit.nc"))
-            say(f"A stopped run left a different fit. It is in '{kept}', to use or to delete.")
+            moved = path.rename(unused_path(out / "earlier_fit.nc"))
+            say(f"A stopped run left a different fit. It is in '{moved}', to use or to delete.")
     for path in filter(Path.is_dir, out.glob(".partial-*")):
         if {part.name for part in path.iterdir()} <= {"new", "old"}:
             if any(path.glob("old/*")):
-                kept = (path / "old").rename(unused_path(out / "earlier_results"))
-                say(f"A stopped run had set earlier results aside. They are in '{kept}'.")
+                moved = (path / "old").rename(unused_path(out / "earlier_results"))
+                say(f"A stopped run had set earlier results aside. They are in '{moved}'.")
             shutil.rmtree(path)
     for path in *out.glob(".unfinished_fit*.????????.partial.nc"), *folder.hidden.glob("*.resume"):
         path.unlink()

@@ -1,0 +1,142 @@
+"""What commands make of a report: its page, and the parts from which it can be made again."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import xarray as xr
+from pydantic import TypeAdapter
+
+from bayes_issa.cli.messages import say
+from bayes_issa.cli.model_file.check_keys import asked_checks
+from bayes_issa.cli.model_file.inputs import input_paths
+from bayes_issa.cli.model_file.map_request import map_inputs
+from bayes_issa.cli.model_file.schema import ModelFile
+from bayes_issa.cli.output.fit_files import draws_mark
+from bayes_issa.cli.output.results import Result
+from bayes_issa.core.findings import Finding
+from bayes_issa.core.folder import Writer
+from bayes_issa.core.parallel import Executor
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.study import STORED
+from bayes_issa.report.check_parts import check_part
+from bayes_issa.report.discretion import discretion, screened
+from bayes_issa.report.map_parts import map_parts
+from bayes_issa.report.page import render, track_part, write_page
+from bayes_issa.report.parts import Part
+
+
+@dataclass(frozen=True)
+class ReportParts:
+    """What a report holds that a saved fit does not.
+
+    `fit` marks the draws, `land` the layers, and `map_keys` what was asked of the map.
+    `coordinates` is whether the parts show any, or None if that is not known.
+    """
+
+    fit: str
+    title: str
+    land: str = ""
+    map_keys: str = ""
+    warnings: tuple[dict[str, str] | str, ...] = ()
+    tracks: Part | None = None
+    maps: tuple[Part, ...] = ()
+    checks: dict[str, Part] = field(default_factory=dict)
+    options: dict[str, dict[str, Any]] = field(default_factory=dict)
+    coordinates: bool | None = None
+
+    def checked(
+        self,
+        fit: Fit,
+        asked: Mapping[str, dict[str, Any]],
+        land: Landscape | None,
+        executor: Executor,
+    ) -> Self:
+        """With just these checks, of which those that it lacks are run."""
+        checks = {}
+        for name, options in asked.items():
+            part = self.checks.get(name)
+            if part is None or part.broken or self.options.get(name) != options:
+                say(f"Checking: {name}")
+                part = check_part(fit, name, options, land, fit.posterior.seed, executor)
+            checks[name] = part
+        if fired := [name for name, part in checks.items() if part.findings]:
+            say(f"These checks found something, which the report explains: {', '.join(fired)}")
+        return replace(self, checks=checks, options=dict(asked))
+
+    def without_maps(self) -> Self:
+        """And without what was found in them."""
+        said = " ".join(sentence for part in self.maps for sentence in part.sentences)
+        others = (f for f in self._findings() if f.affects != "map" and f not in said)
+        return replace(self, maps=(), warnings=tuple(finding.to_data() for finding in others))
+
+    def page(self, fit: Fit, findings: Sequence[Finding] = ()) -> Writer:
+        """Make the page, with further findings."""
+        title, tracks = f"Step-selection analysis: {self.title}", self.tracks
+        shown = [*self._findings(), *findings]
+        page = render(fit, title, tracks or track_part(fit, None), self.checks, self.maps, shown)
+        return partial(write_page, page=page)
+
+    def _findings(self) -> list[Finding]:
+        return [
+            STORED(sentence=stored) if isinstance(stored, str) else Finding.from_data(stored)
+            for stored in self.warnings
+        ]
+
+
+def report_files(
+    fit: Fit,
+    maps: Sequence[xr.Dataset],
+    file: ModelFile,
+    path: Path,
+    land: Landscape,
+    findings: Sequence[Finding],
+    executor: Executor = None,
+    *,
+    checked: bool = True,
+) -> dict[str, Writer]:
+    """Run the model file's checks, and give writers for the page and for its parts."""
+    with discretion(fit, coordinates=file.report.coordinates, model_file=True):
+        parts = ReportParts(
+            draws_mark(fit),
+            path.stem,
+            *input_marks(file, path),
+            warnings=tuple(screened(finding).to_data() for finding in findings),
+            tracks=track_part(fit, land),
+            maps=tuple(map_parts(fit, maps)),
+            coordinates=file.report.coordinates,
+        ).checked(fit, asked_checks(file.checks) if checked else {}, land, executor)
+        stored = partial(write_page, page=json.dumps(TypeAdapter(ReportParts).dump_python(parts)))
+        return {Result.REPORT: parts.page(fit), Result.REPORT_PARTS: stored}
+
+
+def read_parts(path: Path, fit: Fit) -> ReportParts | None:
+    """Those that a run left, if they are of this fit."""
+    if not path.is_file():
+        return None
+    try:
+        parts = TypeAdapter(ReportParts).validate_python(json.loads(path.read_bytes()))
+    except (OSError, ValueError):
+        say(f"'{path}' cannot be read, so its map and checks are not used.")
+        return None
+    if parts.fit != draws_mark(fit):
+        say(f"'{path}' is of another fit, so its map and checks are not used.")
+        return None
+    return parts
+
+
+def input_marks(file: ModelFile, path: Path) -> tuple[str, str]:
+    """Of the layers, and of the map's keys. A file that is written again counts as changed."""
+
+    def mark(keys: set[str], inputs: Sequence[Path]) -> str:
+        stamps = [(p.name, p.stat().st_size, p.stat().st_mtime_ns) for p in inputs if p.exists()]
+        text = repr((file.model_dump(include=keys, warnings=False), stamps))
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    inputs = [each for each in input_paths(file, path) if each != path]
+    return mark({"layers"}, inputs), mark({"ud", "scenario"}, map_inputs(file, path))
