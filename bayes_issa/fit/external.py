@@ -11,12 +11,10 @@ from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.fit.cautions import improper_kernel_cautions
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
-from bayes_issa.fit.posterior.summaries import our_variables, tier_suffixes, to_theta
+from bayes_issa.fit.posterior.summaries import our_variables, to_theta
 from bayes_issa.fit.samplers.draws import DIMS
 from bayes_issa.fit.samplers.settings import versions_used
 from bayes_issa.model.design.stored_columns import settled_values
-from bayes_issa.model.hierarchy.correlation import Correlation
-from bayes_issa.model.hierarchy.link import varying_terms
 
 _DRAW = ("chain", "draw")
 
@@ -87,7 +85,7 @@ def _checked_draws(idata: object, study: Study) -> xr.Dataset:
 
 def _is_of_our_model(draws: xr.Dataset, study: Study) -> bool:
     """By the numbers, since anybody's model may have a ``mu`` and a ``sigma``."""
-    design, theta = study.design, to_theta(draws["beta"], study)
+    hierarchy, theta = study.hierarchy, to_theta(draws["beta"], study)
 
     def gives_beta(name: str, expected: np.ndarray) -> bool:
         if name not in draws or draws[name].dims != (*_DRAW, *DIMS[name]):
@@ -95,20 +93,20 @@ def _is_of_our_model(draws: xr.Dataset, study: Study) -> bool:
         found = draws[name].to_numpy()
         return found.shape == expected.shape and np.allclose(found, expected, 1e-3, 1e-3)
 
-    if study.pooling == "complete":
+    if hierarchy.is_pooled:
         return all(gives_beta("mu", own) for own in np.moveaxis(theta, 2, 0))
     if DIMS["theta"][1] not in draws.dims:
         return False
-    needed = ["theta", *["mu"] * (study.pooling == "partial")]
-    for suffix in tier_suffixes(study):
-        needed += [f"{name}{suffix}" for name in ("beta", "theta", "sigma")]
-        needed += [f"dependence{suffix}"] * bool(Correlation.of(design, suffix).labels)
+    needed = ["theta", *["mu"] * hierarchy.has_spread]
+    for effect in hierarchy.random:
+        needed += [effect.variable(name) for name in ("beta", "theta", "sigma")]
+        needed += [effect.variable("dependence")] * bool(effect.correlation)
     if missing := [name for name in dict.fromkeys(needed) if name not in draws]:
         raise BayesIssaError(
             f"The draws seem to be of model.pymc, but lack {quoted(missing)}. Sample without "
             "var_names, and call as_fit on the model that you sampled."
         )
-    if not gives_beta("theta", theta[..., varying_terms(design, study.pooling)]):
+    if not gives_beta("theta", theta[..., hierarchy.animals.terms]):
         raise BayesIssaError(
             "The draws' theta does not give their beta in this model, so they are of other strata "
             "or another formula. Call as_fit on the model that you sampled."

@@ -24,6 +24,8 @@ from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.subjects import Levels
 from bayes_issa.fit.posterior.withholding import withhold
 from bayes_issa.geo.grid import Bounds
+from bayes_issa.space_use.maps.options import MapOptions
+from bayes_issa.space_use.maps.signature import with_options
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,33 +175,8 @@ class Fit:
         """
         return list(self.posterior.findings)
 
-    def ud(
-        self,
-        land: Landscape,
-        *,
-        level: str = "new",
-        draws: int | None = None,
-        resolution: float | None = None,
-        bounds: Bounds | None = None,
-        extrapolate: str = "clamp",
-        at: Mapping[str, Any] | str | pd.Timestamp | None = None,
-        day: str | pd.Timestamp | None = None,
-        steps: int | None = None,
-        start: Any = None,
-        time: str | pd.Timestamp | None = None,
-        heading: float | None = None,
-        cumulative: bool = False,
-        barriers: Any = None,
-        study_area: Any = None,
-        like: xr.Dataset | str | os.PathLike[str] | None = None,
-        engine: str | None = None,
-        walker_steps: int | None = None,
-        herd: int | None = None,
-        prob: float = 0.95,
-        seed: int | None = None,
-        executor: Any = None,
-        progress: bool = True,
-    ) -> xr.Dataset:
+    @with_options(MapOptions)
+    def ud(self, land: Landscape, options: MapOptions) -> xr.Dataset:
         """Return the utilisation distribution, with its uncertainty.
 
         One map is computed for each posterior draw: the steady state (Avgar et al. 2016, Eq. 1.2)
@@ -210,56 +187,6 @@ class Fit:
         ----------
         land
             Layers with the names that the formula uses. They may cover another area.
-        level
-            ``"new"``: an untracked animal of the population. ``"population"``: the average of
-            many. ``"typical"``: one with the population's coefficients. Or an animal's id.
-        draws
-            How many posterior draws to map.
-        resolution
-            The side of a cell, in metres.
-        bounds
-            West, south, east and north, in the CRS of the finest layer.
-        extrapolate
-            For covariates beyond their range in the strata: ``"clamp"`` holds them to it,
-            ``"extend"`` follows the slope, and ``"mask"`` closes those cells.
-        at
-            A time at which the clock stands still, or values to hold, such as ``{"night": 1}``
-            or ``{"sex": "f"}``. The default is the daily average. A bare date is a `day`.
-        day
-            The date of the daily cycle, and of layers that change. By default, the tracked day of
-            median length.
-        steps, start
-            Map where the animal is after this many steps from `start`: x and y in the finest
-            layer's CRS, a list of such pairs, points or polygons (a file or a GeoDataFrame), or
-            weights (a raster, a DataArray or an earlier map).
-        time, heading
-            The time at the start, by default local noon, and the direction of the step before it,
-            in radians from east, by default any.
-        cumulative
-            Map the use over all the steps, and not the position after the last.
-        barriers
-            Ground on which steps cannot end, which changes the walk: polygons, a raster that is
-            not 0 there, or a list of these.
-        study_area
-            Likewise, the ground to keep. The walk is unchanged, and use there is scaled to 1.
-        like
-            An earlier map of this fit, or its NetCDF file, whose draws, animals, cells and options
-            are reused, for `ud_change`. Only `barriers`, the start and the time can be changed.
-            An option at its default value counts as not given.
-        engine
-            ``"master-equation"`` or ``"simulator"``. By default, the first if the terms allow.
-        walker_steps
-            The steps that the simulator takes for each animal of a draw. More give less noise.
-        herd
-            With ``dist_neighbour_``, the animals on the map. By default, as many as were tracked.
-        prob
-            The probability of the band from ``lower`` to ``upper``.
-        seed
-            Makes the new animals and the walkers repeatable.
-        executor
-            A `concurrent.futures` executor or a Dask client. By default, the local cores.
-        progress
-            Whether to show a progress bar.
 
         Returns
         -------
@@ -271,18 +198,8 @@ class Fit:
         >>> ud = fit.ud(land, level="population", seed=1)
         """
         from bayes_issa.fit.posterior.space_use import map_level  # the engines are slow to import
-        from bayes_issa.space_use.maps.options import MapOptions
 
-        return map_level(
-            self.posterior,
-            land,
-            MapOptions.among(locals()),
-            level=level,
-            seed=seed,
-            like=like,
-            executor=executor,
-            progress=progress,
-        )
+        return map_level(self.posterior, land, options)
 
     def simulate(
         self,

@@ -6,28 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import special
-from scipy.stats import qmc
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.posterior.levels import OF_POPULATION
 from bayes_issa.fit.posterior.study import Study
-from bayes_issa.fit.posterior.summaries import spread_factor, tier_suffixes
-from bayes_issa.fit.samplers.own_estimates import student_widening
-from bayes_issa.model.hierarchy.link import (
-    FREEDOM,
-    T_SCALE,
-    Link,
-    baseline_lengths,
-    heavy_tailed,
-    user_coefficients,
-)
+from bayes_issa.model.hierarchy.link import baseline_lengths, user_coefficients
+from bayes_issa.model.hierarchy.new_animals import WIDEST_SPREAD, Population, spread_ratios
 
 POPULATION_ANIMALS = 32
-# A quantile. Beyond it the spread of a few animals overflows, and hardly moves a 95% interval.
-_WIDEST_SPREAD = 0.99
 _WILD_SPREAD = 4.0  # an sd of the log of the mean step
 
 OTHER_METHOD = "Merge classes or remove the term, or use method='nuts'."
@@ -70,7 +58,7 @@ def require_estimate(
     else:
         own = posterior[["beta", "theta"]].sel(id=level).isnull().any(["chain", "draw"])
         lacking = own["beta"].to_numpy() & ~vanishing_terms(study, held)[study.animals.index(level)]
-        lacking |= own["theta"].to_numpy() & (Link.of(study.design).gain != 0)
+        lacking |= own["theta"].to_numpy() & (study.hierarchy.link.gain != 0)
     if lacking.any():
         raise BayesIssaError(
             f"level='{level}' has no estimate, or no proper step-length distribution: maximum "
@@ -82,7 +70,10 @@ def require_estimate(
         means = posterior["theta"].mean(["chain", "draw"]).to_numpy()
         logs = np.log(baseline_lengths(study.design, means).mean)
         logs = logs[np.isfinite(logs)]
-        if len(logs) > 1 and logs.std(ddof=1) * _widths(len(logs), _WIDEST_SPREAD) > _WILD_SPREAD:
+        if (
+            len(logs) > 1
+            and logs.std(ddof=1) * spread_ratios(len(logs), WIDEST_SPREAD) > _WILD_SPREAD
+        ):
             raise BayesIssaError(
                 f"The {len(logs)} animals of this two-stage fit leave their spread so open that a "
                 "fresh one's steps could be thousands of times as long as theirs. Give "
@@ -90,83 +81,52 @@ def require_estimate(
             )
 
 
-def level_draws(
+def level_coefficients(
     posterior: xr.Dataset, study: Study, level: str, picks: Ints, seed: int
-) -> tuple[Floats, Ints | None]:
-    """Coefficients ``[pick, animal, term]``, and the tracked animal whose traits each one has."""
+) -> Coefficients:
+    """Those of the picked draws, which are counted through the chains."""
 
-    def picked(draws: Any) -> Floats:
-        return np.reshape(draws, (-1, *draws.shape[2:]))[picks]
+    def picked(draws: Floats) -> Floats:
+        return draws.reshape(-1, *draws.shape[2:])[picks]
 
-    tracked, terms = posterior.sizes["id"], posterior.sizes["term"]
-    if level not in OF_POPULATION:
-        index = posterior["id"].to_numpy().tolist().index(level)
-        betas = picked(posterior["beta"].to_numpy()[:, :, [index]])
-        betas = np.where(np.isnan(betas) & vanishing_terms(study)[index], 0, betas)
-        return betas, np.full(betas.shape[:2], index)
-    mu = picked(posterior["mu"].to_numpy())[:, None]
     if level == "typical":
-        return user_coefficients(study.design, mu), None
-
-    rng, varies = stream(seed, "animals of the map"), study.pooling == "partial"
-    suffixes = tier_suffixes(study)
-    width = terms * max(len(suffixes), 1)  # a fresh animal is in a fresh group too
-    if level == "population" and (varies or study.traits):
-        # The same animals in every draw, so that the band holds only posterior uncertainty.
-        herd = POPULATION_ANIMALS
-        if "id" in study.traits:  # or else some home ranges would count double, or not at all
-            herd = tracked * math.ceil(herd / tracked)
-        normals = _even_normals(width, herd, rng)[None]
-        like = _even_animals(study, tracked, herd, rng)[None]
+        mu = picked(posterior["mu"].to_numpy())[:, None]
+        return Coefficients(user_coefficients(study.design, mu), None, {})
+    if level in OF_POPULATION:
+        betas, like = _new_animals(posterior, study, level, picks, seed)
     else:
-        # Each is a fair draw, but together they cover the tails evenly, which steadies the mean.
-        shares = qmc.LatinHypercube(width, rng=rng).random(len(picks))
-        normals = special.ndtri(shares.clip(1e-9))[:, None]
-        like = _even_animals(study, tracked, len(picks), rng)[:, None]
-    factors = [picked(spread_factor(posterior, study, suffix)) for suffix in suffixes]
-    factor = np.concatenate(factors, axis=-1) if varies else np.zeros((terms, terms))
+        like = np.array([study.animals.index(level)])
+        betas = picked(posterior["beta"].to_numpy()[:, :, like])
+        betas = np.where(np.isnan(betas) & vanishing_terms(study)[like], 0, betas)
+    like = np.broadcast_to(like, betas.shape[:2])
+    return Coefficients(betas, like, {n: np.array(own)[like] for n, own in study.traits.items()})
+
+
+def _new_animals(
+    posterior: xr.Dataset, study: Study, level: str, picks: Ints, seed: int
+) -> tuple[Floats, Ints]:
+    """Their coefficients, and the tracked animals whose traits they borrow."""
+    hierarchy, rng = study.hierarchy, stream(seed, "animals of the map")
     if study.method == "two-stage":
-        mu, factor = _with_unknown_spread(posterior, study, picks, mu, factor)
-    betas = fresh_animals(study, mu, factor, normals)
-    return betas, np.broadcast_to(like, betas.shape[:2])
+        population = Population.of_two_stage(hierarchy, posterior, picks, study.seed)
+    else:
+        population = Population.of(hierarchy, posterior, picks)
+    if level == "new" or not (hierarchy.has_spread or study.traits):
+        return population.one_each(rng), _even_animals(study, len(picks), rng)[:, None]
+    herd, tracked = POPULATION_ANIMALS, len(study.animals)
+    if "id" in study.traits:  # or else some home ranges would count double, or not at all
+        herd = tracked * math.ceil(herd / tracked)
+    return population.herd(herd, rng), _even_animals(study, herd, rng)
 
 
-def fresh_animals(study: Study, mu: Floats, factor: Floats, normals: Floats) -> Floats:
-    """The user's coefficients of animals that lie ``normals[..., animal, :]`` away from `mu`."""
-    if (heavy := heavy_tailed(study.design, study.slopes)).any():
-        student = T_SCALE * special.stdtrit(FREEDOM, special.ndtr(normals))
-        normals = np.where(np.pad(heavy, (0, normals.shape[-1] - len(heavy))), student, normals)
-    return user_coefficients(study.design, mu + normals @ factor.mT)
-
-
-def _with_unknown_spread(
-    posterior: xr.Dataset, study: Study, picks: Ints, mu: Floats, factor: Floats
-) -> tuple[Floats, Floats]:
-    """Give each draw of a two-stage fit its own spread, so that a new animal is Student's t."""
-    counts = posterior["theta"].isel(chain=0, draw=0).count("id").to_numpy().clip(2)
-    even = qmc.LatinHypercube(1, rng=stream(study.settings.get("seed", 0), "spreads"))
-    shares = even.random(posterior.sizes["draw"])[picks].clip(max=_WIDEST_SPREAD)
-    widths = _widths(counts, shares)
-    mean = posterior["mu"].mean(["chain", "draw"]).to_numpy()
-    errors = (mu - mean) / student_widening(counts)
-    return mean + widths[:, None] * errors, widths[..., None] * factor
-
-
-def _widths(counts: Ints | int, shares: Floats | float) -> Floats:
-    """Quantiles of a population's sd, over that of a sample of `counts` animals."""
-    return np.sqrt((counts - 1) / special.chdtri(counts - 1, shares))
-
-
-def _even_normals(terms: int, count: int, rng: np.random.Generator) -> Floats:
-    """Standard normals that are evenly spread, with a mean of exactly 0 and an sd of 1."""
-    shares = qmc.Sobol(terms, rng=rng).random_base2(math.ceil(math.log2(count)))[:count]
-    normals = special.ndtri(shares.clip(1e-6))
-    return (normals - normals.mean(axis=0)) / normals.std(axis=0)
-
-
-def _even_animals(study: Study, tracked: int, count: int, rng: np.random.Generator) -> Ints:
+def _even_animals(study: Study, count: int, rng: np.random.Generator) -> Ints:
     """Tracked animals, in random order, whose traits are in the same proportions as all's."""
+    tracked = len(study.animals)
     ranked = np.lexsort([np.arange(tracked), *map(np.asarray, study.traits.values())])
     return rng.permutation(
         ranked[((np.arange(count) + rng.random()) * tracked / count).astype(int)]
     )
+
+
+def level_draws(*arguments: Any) -> Any:  # TEMPORARY
+    return level_coefficients(*arguments)[:2]

@@ -37,7 +37,7 @@ def require_level(level: object, study: Study, use: Use) -> str:
     }
     if not study.design.grouping:
         lacking["group"] = "needs a second level, such as (elev || herd/id)"
-    if study.pooling == "none":
+    if not study.hierarchy.has_population:
         if name in OF_POPULATION and len(animals) == 1:
             return animals[0]
         why = "pooling='none' fits unrelated animals"

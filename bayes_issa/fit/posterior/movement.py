@@ -215,7 +215,7 @@ def _parameters(
     found: dict[str, tuple[Floats, dict[str, float]]] = {}
     lengths: LengthLaw = law.lengths(np.array([turn.get("cos_ta_", 0.0)]))
     if kernel.family:
-        natural = kernel.family._natural(lengths.shape, lengths.rate)
+        natural = kernel.family.natural(lengths.shape, lengths.rate)
         found |= {name: (np.ravel(draws), turn) for name, draws in natural.items()}
     if kernel.turning == "vonmises":
         found["kappa"] = law.concentration(length.get("sl_", 1.0)), length

@@ -20,6 +20,7 @@ from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.units import Units, unit_coefficients
 from bayes_issa.fit.samplers.classical import CLASSICAL_METHODS
 from bayes_issa.model.design.design import Design
+from bayes_issa.model.hierarchy.effects import Hierarchy
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +69,11 @@ class Posterior:
         return self.study.design
 
     @property
+    def hierarchy(self) -> Hierarchy:
+        """The study's."""
+        return self.study.hierarchy
+
+    @property
     def animals(self) -> list[str]:
         """Their ids."""
         return self.study.animals
@@ -79,8 +85,8 @@ class Posterior:
 
     @property
     def seed(self) -> int:
-        """The fit's, which makes what is drawn from it repeatable."""
-        return self.study.settings.get("seed", 0)
+        """The study's."""
+        return self.study.seed
 
     @property
     def method(self) -> str:
@@ -95,9 +101,9 @@ class Posterior:
     @property
     def levels(self) -> list[str]:
         """Those whose effects differ from each other. The first is the default."""
-        if self.study.pooling == "partial":
+        if self.hierarchy.has_spread:
             return ["population", "new", *["group"] * bool(self.design.grouping), "animal"]
-        return ["population"] if self.study.pooling == "complete" else ["animal"]
+        return ["population"] if self.hierarchy.is_pooled else ["animal"]
 
     def coefficients(
         self, level: str, draws: Ints | int | None = None, seed: int | None = None
@@ -109,9 +115,7 @@ class Posterior:
         draws = self.size if draws is None else draws
         picks = np.arange(draws) * self.size // draws if np.ndim(draws) == 0 else np.asarray(draws)
         seed = self.seed if seed is None else seed
-        betas, like = coefficients.level_draws(self.draws, self.study, level, picks, seed)
-        traits = {} if like is None else self.study.traits
-        return Coefficients(betas, like, {n: np.array(own)[like] for n, own in traits.items()})
+        return coefficients.level_coefficients(self.draws, self.study, level, picks, seed)
 
     def require_estimate(self, level: str, held: Collection[str] = ()) -> None:
         """Refuse a level that cannot walk, if the variables in `held` are set by the user."""
@@ -121,7 +125,7 @@ class Posterior:
     @cached_property
     def units(self) -> Units:
         """The coefficients with which the fit predicts its own strata."""
-        return unit_coefficients(self.draws, self.study, self.seed)
+        return unit_coefficients(self.draws, self.study)
 
     def interval(
         self,
@@ -175,7 +179,7 @@ class Posterior:
                 "model with pooling='complete' or 'none' by method='ml'."
             )
         table = self.stats.to_dataframe().reset_index(drop=True)
-        ids = [None] if self.study.pooling == "complete" else self.animals
+        ids = [None] if self.hierarchy.is_pooled else self.animals
         table.insert(0, "id", pd.array(ids, dtype="str"))
         terms = table.pop("parameters") if "parameters" in table else len(self.design.columns)
         return table.assign(parameters=terms, aic=2 * (terms - table["log_likelihood"]))
@@ -187,13 +191,18 @@ class Posterior:
 
     @property
     def findings(self) -> list[Finding]:
-        """The sampler's, which are judged anew from the draws, and those that the study holds."""
+        """All reasons not to trust the fit."""
+        return [*self.sampler_findings, *self.study.findings]
+
+    @property
+    def sampler_findings(self) -> list[Finding]:
+        """Those on convergence, which are not stored but judged from the draws."""
         if self.is_classical:
-            return list(self.study.findings)
+            return []
         ours = summaries.our_variables(self.study)
         added = added_rows(self._group("posterior"), self.stats, ours)
         rows = pd.concat([self.summary(), *added], ignore_index=True)
-        return [*convergence_findings(rows, self.stats), *self.study.findings]
+        return convergence_findings(rows, self.stats)
 
     def _group(self, name: str) -> xr.Dataset:
         return self.idata[name].to_dataset().transpose("chain", "draw", "id", ...)

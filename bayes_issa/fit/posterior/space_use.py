@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.executors import Executor
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.posterior.levels import LEVELS, OF_POPULATION, require_level
@@ -21,28 +20,15 @@ from bayes_issa.geo.sun import sun_elevation
 from bayes_issa.space_use.maps.ensemble import Subject, posterior_ud
 from bayes_issa.space_use.maps.options import MapOptions
 from bayes_issa.space_use.maps.plan import Tracked
-from bayes_issa.space_use.maps.recipe import read_recipe
+from bayes_issa.space_use.maps.recipe import follow_like
 from bayes_issa.space_use.scene.grounds import ground_keys
 from bayes_issa.space_use.scene.schedule import EQUINOX
 
 
-def map_level(
-    posterior: Posterior,
-    land: Landscape,
-    options: MapOptions,
-    *,
-    level: str,
-    seed: int | None,
-    like: object,
-    executor: Executor,
-    progress: bool,
-) -> xr.Dataset:
+def map_level(posterior: Posterior, land: Landscape, options: MapOptions) -> xr.Dataset:
     """Compute the map of one level. See `Fit.ud`."""
-    land, recipe = require_landscape(land), None if like is None else read_recipe(like)
-    if recipe:
-        options, level, seed = recipe.changed(options, str(level), seed), recipe.level, recipe.seed
-    seed = resolve_seed(seed)
-    level = require_level(level, posterior.study, "map")
+    land, (options, recipe) = require_landscape(land), follow_like(options)
+    level, seed = require_level(options.level, posterior.study, "map"), resolve_seed(options.seed)
     held = options.at if isinstance(options.at, Mapping) else {}
     places = options.bounds, options.start, options.study_area, recipe
     times = options.day, options.time, recipe, None if options.at is held else options.at
@@ -50,13 +36,7 @@ def map_level(
     require_for_map(posterior.study, land, held, is_placed=placed, is_timed=timed)
     posterior.require_estimate(level, held)
     ud = posterior_ud(
-        _subject(posterior, land, level, seed),
-        land,
-        options,
-        seed=seed,
-        like=recipe,
-        executor=executor,
-        progress=progress,
+        _subject(posterior, land, level, seed), land, replace(options, seed=seed), recipe
     )
     return ud.assign_attrs(level=level, seed=seed)
 
@@ -80,7 +60,7 @@ def _subject(posterior: Posterior, land: Landscape, level: str, seed: int) -> Su
     study, design = posterior.study, posterior.design
     kernel, name = require_kernel(study, "map"), f"the animal '{level}'"
     if level in OF_POPULATION:
-        differ = study.pooling == "partial" or study.traits or "id" in ground_keys(design, land)
+        differ = study.hierarchy.has_spread or study.traits or "id" in ground_keys(design, land)
         name = LEVELS[level].whose if differ else "an animal with the fitted coefficients"
     elif study.tentative:
         design = replace(design, kernel=study.tentative.by_animal[level].fill(kernel))

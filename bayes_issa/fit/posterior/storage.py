@@ -18,6 +18,7 @@ from bayes_issa.fit.posterior.study import STORED, Study
 from bayes_issa.fit.posterior.whereabouts import coordinate_columns
 from bayes_issa.model.design.design import Design, design_from_data, design_to_data
 from bayes_issa.model.design.grouping import LABEL_COLUMN
+from bayes_issa.model.hierarchy.effects import POOLINGS
 from bayes_issa.movement.tentative import GROUP_COLUMN, Tentative
 
 # A reader of format 1 would take a fit that is withheld for one of a table without places.
@@ -74,7 +75,7 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[xr.DataTree, Study]:
         study = _study(record, tree)
         terms = tree["posterior"]["term"].to_numpy().tolist()
         require_sound(terms == study.design.labels, "its draws are not of its formula's terms")
-        require_sound(study.pooling in ("partial", "complete", "none"), "its pooling is unknown")
+        require_sound(study.pooling in POOLINGS, "its pooling is unknown")
         if STRATA_GROUP in tree.children:
             study = replace(study, strata=_strata(study, tree, record))
         return tree.drop_nodes(_OWN_GROUPS, errors="ignore"), study

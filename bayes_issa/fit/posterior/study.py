@@ -14,6 +14,7 @@ from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.covariates.variables import Classes, Value, Values
 from bayes_issa.model.design.design import Design
+from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.priors import GivenPriors
 from bayes_issa.movement.tentative import Tentative
 
@@ -73,6 +74,11 @@ class Study:
         """Their ids, in the order of the draws'."""
         return self.steps["id"].unique().tolist()
 
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        """The levels at which coefficients differ. It has no members, which need strata."""
+        return Hierarchy.of(self.design, self.pooling, self.slopes)
+
     @property
     def trait_values(self) -> dict[str, Value]:
         """The traits that the formula uses, by animal, as its columns take them."""
@@ -88,6 +94,11 @@ class Study:
     def method(self) -> str:
         """That of `Model.fit`, or ``"pymc"`` for the draws of `Model.as_fit`."""
         return self.settings.get("method", "nuts")
+
+    @property
+    def seed(self) -> int:
+        """The fit's, which also makes what is drawn from it repeatable."""
+        return self.settings.get("seed", 0)
 
     @property
     def slopes(self) -> str:

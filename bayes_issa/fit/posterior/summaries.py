@@ -10,16 +10,7 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, require_probability
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.samplers.draws import DIMS
-from bayes_issa.fit.samplers.own_estimates import scatter
-from bayes_issa.model.hierarchy.correlation import Correlation
-from bayes_issa.model.hierarchy.link import (
-    GROUP,
-    Link,
-    baseline_lengths,
-    user_coefficients,
-    user_covariance,
-    varying_terms,
-)
+from bayes_issa.model.hierarchy.link import baseline_lengths, user_coefficients, user_covariance
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.length_law import Numbers
 
@@ -40,61 +31,36 @@ def our_variables(study: Study) -> set[str]:
     return {"beta"} if study.own_hierarchy else {*DIMS, *_SHARED_LEVELS.values()}
 
 
-def without_users_variables(posterior: xr.Dataset, study: Study) -> xr.Dataset:
-    """A user's own ``mu`` or ``sigma`` must never be taken for ours."""
-    return posterior[[name for name in posterior.data_vars if name in our_variables(study)]]
-
-
 def with_population(posterior: xr.Dataset, study: Study) -> xr.Dataset:
     """Add ``beta_population``, and each level's sds and correlations, where they exist."""
-    draw, design = ("chain", "draw"), study.design
-    if study.pooling == "none" or "beta_population" in posterior:
+    draw, design, hierarchy = ("chain", "draw"), study.design, study.hierarchy
+    if not hierarchy.has_population or "beta_population" in posterior:
         return posterior
     mu = posterior["mu"].to_numpy()
     posterior = posterior.assign(beta_population=((*draw, "term"), user_coefficients(design, mu)))
-    for suffix in tier_suffixes(study):
-        covariance = user_covariance(design, mu, spread_factor(posterior, study, suffix))
+    for effect in hierarchy.random:
+        covariance = user_covariance(design, mu, effect.factor(posterior))
         spread = np.sqrt(np.diagonal(covariance, axis1=2, axis2=3))
-        differing, dim = differing_terms(study, suffix), f"{_prefix(suffix)}sd_term"
+        differing, dim = hierarchy.differing(effect), effect.label("sd_term")
         posterior = posterior.assign_coords({dim: np.array(design.labels)[differing].tolist()})
-        posterior[f"beta{suffix}_sd"] = (*draw, dim), spread[..., differing]
-        if f"dependence{suffix}" in posterior:
-            varying = np.flatnonzero(varying_terms(design, study.pooling, suffix))
-            first, second = varying[Correlation.of(design, suffix).pairs.T]
+        beta = effect.variable("beta")
+        posterior[f"{beta}_sd"] = (*draw, dim), spread[..., differing]
+        if effect.correlation:
+            first, second = np.flatnonzero(effect.terms)[effect.correlation.pairs.T]
             shared = covariance[..., first, second] / (spread[..., first] * spread[..., second])
-            posterior[f"beta{suffix}_correlation"] = (*draw, f"{_prefix(suffix)}pair"), shared
+            posterior[f"{beta}_correlation"] = (*draw, effect.label("pair")), shared
     return posterior
 
 
-def tier_suffixes(study: Study) -> list[str]:
-    """Of the levels that have a spread: the animals', and then the groups'."""
-    return ["", GROUP][: (study.pooling == "partial") + bool(study.design.grouping)]
+def differing_terms(
+    study: Study, suffix: str = "", *, inherited: bool = False
+) -> Bools:  # TEMPORARY
+    effect = next(e for e in study.hierarchy.effects if e.variable("") == suffix)
+    return study.hierarchy.differing(effect, inherited=inherited)
 
 
-def spread_factor(posterior: xr.Dataset, study: Study, suffix: str = "") -> Floats:
-    """The matrix ``[chain, draw, term, term]`` from standard normals to a member's deviations."""
-    sigma = posterior[f"sigma{suffix}"].to_numpy()
-    if study.method == "two-stage":
-        # Animals' own estimates are correlated, above all a shape with its rate and a main term
-        # with its interaction. The mean of an animal's draws is its estimate.
-        own = posterior["theta"].mean(["chain", "draw"]).transpose("id", ...).to_numpy()
-        _, sizes, axes = np.linalg.svd(scatter(own)[1], full_matrices=False)
-        return np.broadcast_to(axes.T * sizes @ axes, (*sigma.shape, sigma.shape[-1]))
-    lower = np.eye(sigma.shape[-1])
-    if (name := f"dependence{suffix}") in posterior:
-        cholesky = Correlation.of(study.design, suffix).cholesky
-        lower = np.array([list(map(cholesky, chain)) for chain in posterior[name].values])
-    select = np.eye(posterior.sizes["term"])[varying_terms(study.design, study.pooling, suffix)]
-    return select.T @ (sigma[..., None] * lower) @ select
-
-
-def differing_terms(study: Study, suffix: str = "", *, inherited: bool = False) -> Bools:
-    """Which of the user's coefficients differ within a level or, if `inherited`, above it too."""
-    design = study.design
-    varying = varying_terms(design, study.pooling, suffix)
-    if inherited and design.grouping and design.grouping.within == bool(suffix):
-        varying = varying | varying_terms(design, study.pooling, "" if suffix else GROUP)
-    return np.array(design.uncentre)[:, varying].any(axis=1)
+def spread_factor(posterior: xr.Dataset, study: Study, suffix: str = "") -> Floats:  # TEMPORARY
+    return next(e for e in study.hierarchy.effects if e.variable("") == suffix).factor(posterior)
 
 
 def coefficient_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, Floats]:
@@ -104,28 +70,23 @@ def coefficient_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame
         if name in posterior:
             labels = posterior[posterior[name].dims[-1]].to_numpy()
             parts.append(_rows(level, [None], labels, posterior[name].to_numpy()))
-    for level, suffix, dim in ("group", GROUP, "group"), ("animal", "", "id"):
-        if dim in posterior.dims and (own := differing_terms(study, suffix, inherited=True)).any():
-            beta = posterior[f"beta{suffix}"].transpose(..., dim, "term").to_numpy()[..., own]
-            labels = np.array(study.design.labels)[own]
-            parts.append(_rows(level, posterior[dim].to_numpy(), labels, beta))
+    for effect in sorted(study.hierarchy.effects, key=lambda effect: effect.name == "animal"):
+        if (own := study.hierarchy.differing(effect, inherited=True)).any():
+            beta = posterior[effect.variable("beta")].transpose(..., effect.dim, "term").to_numpy()
+            members, labels = posterior[effect.dim].to_numpy(), np.array(study.design.labels)[own]
+            parts.append(_rows(effect.name, members, labels, beta[..., own]))
     return _joined(parts)
 
 
 def to_theta(beta: xr.DataArray, study: Study) -> Floats:
     """``[chain, draw, member, term]`` on the scale of the priors. NaN for an improper kernel."""
-    users = beta.transpose("chain", "draw", ..., "term").to_numpy()
-    return Link.of(study.design).inverse(users @ np.linalg.inv(study.design.uncentre).T)
-
-
-def _prefix(suffix: str) -> str:
-    return "group_" if suffix else ""
+    return study.hierarchy.theta(beta.transpose("chain", "draw", ..., "term").to_numpy())
 
 
 def movement_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, Floats]:
     """The rows of the movement table, and their draws, at centred covariates."""
     design, kernel = study.design, require_modelled_kernel(study)
-    link, varying = Link.of(design), varying_terms(design, study.pooling)
+    link, varying = study.hierarchy.link, study.hierarchy.animals.terms
 
     def natural(
         level: str, ids: Iterable[str | None], theta: Floats
@@ -133,7 +94,7 @@ def movement_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, F
         parameters: dict[str, Numbers] = {}
         if kernel.family:
             law = baseline_lengths(design, theta)
-            parameters |= kernel.family._natural(law.shape, law.rate)
+            parameters |= kernel.family.natural(law.shape, law.rate)
         if kernel.turning == "vonmises":
             parameters["kappa"] = link(theta)[..., design.main_term("cos_ta_")]
         if kernel.family:

@@ -31,17 +31,17 @@ class Units(NamedTuple):
     estimated: Bools
 
 
-def unit_coefficients(posterior: xr.Dataset, study: Study, seed: int) -> Units:
+def unit_coefficients(posterior: xr.Dataset, study: Study) -> Units:
     """The draws, with the gaps of maximum likelihood filled from the top of each likelihood.
 
     A coefficient with no single maximum still has predictions: a class that was never used has
     no chance, and one that was never available does not come up.
     """
-    design = study.design
-    within = design.grouping is not None and design.grouping.within
-    name, dim = ("beta_group", "group") if within else ("beta", "id")
-    draws = posterior[name].transpose("chain", "draw", dim, "term").to_numpy()
-    betas, members = draws.reshape(-1, *draws.shape[2:]), posterior[dim].to_numpy().tolist()
+    design, finest = study.design, study.hierarchy.finest
+    draws = (
+        posterior[finest.variable("beta")].transpose("chain", "draw", finest.dim, "term").to_numpy()
+    )
+    betas, members = draws.reshape(-1, *draws.shape[2:]), posterior[finest.dim].to_numpy().tolist()
     estimated = np.ones(len(members), bool)
     if not np.isnan(betas).any():
         return Units(members, betas, estimated)
@@ -60,7 +60,7 @@ def unit_coefficients(posterior: xr.Dataset, study: Study, seed: int) -> Units:
                 f"Maximum likelihood found no coefficients that predict the steps of "
                 f"'{members[unit]}'. {OTHER_METHOD}"
             )
-        packed = stream(seed, "limit", unit).multivariate_normal(
+        packed = stream(study.seed, "limit", unit).multivariate_normal(
             limit.point, limit.covariance, len(betas), method="eigh"
         )
         betas[:, unit] = packed @ design.to_user.T

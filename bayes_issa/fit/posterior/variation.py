@@ -10,10 +10,10 @@ from scipy import stats
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.posterior.posterior import Posterior
-from bayes_issa.fit.posterior.summaries import describe, spread_factor
+from bayes_issa.fit.posterior.summaries import describe
 from bayes_issa.fit.samplers.assembly import pose_problem
 from bayes_issa.model.design.stored_columns import settled_values
-from bayes_issa.model.hierarchy.link import Link, varying_terms, weighted_sums
+from bayes_issa.model.hierarchy.link import weighted_sums
 from bayes_issa.model.likelihood.maximum import maximise_some
 
 
@@ -27,7 +27,7 @@ def own_terms(posterior: Posterior) -> Bools:
     plain = np.array([column.smooth is None for column in design.columns])
     if posterior.is_classical:
         plain &= np.isfinite(centred_slopes(posterior)).all(axis=(0, 1))
-    return varying_terms(design, posterior.study.pooling) & plain
+    return posterior.hierarchy.animals.terms & plain
 
 
 def unpooled_estimates(posterior: Posterior) -> pd.DataFrame:
@@ -89,7 +89,7 @@ def slope_correlations(posterior: Posterior, terms: list[str], prob: float) -> p
     first, second = np.array([[study.design.labels.index(t) for t in pair] for pair in pairs]).T
     modelled = np.array(
         [
-            study.pooling == "partial" and columns[i].block == columns[j].block is not None
+            posterior.hierarchy.has_spread and columns[i].block == columns[j].block is not None
             for i, j in zip(first, second, strict=True)
         ]
     )
@@ -102,12 +102,14 @@ def slope_correlations(posterior: Posterior, terms: list[str], prob: float) -> p
     draws = of_pairs(deviations.mT @ deviations)
     error = 1 / np.sqrt(slopes.shape[1] - 3)
     if not posterior.is_classical:
-        rng = stream(study.settings.get("seed", 0), "sample of animals")
+        rng = stream(study.seed, "sample of animals")
         normals = stats.norm.ppf((rng.permutation(len(draws)) + 0.5) / len(draws))  # evenly spread
         draws = np.tanh(np.arctanh(draws) + error * normals[:, None])
     if modelled.any():
-        factor = spread_factor(posterior.draws, study)
-        shared = Link.of(study.design).covariance(posterior.draws["mu"].values, factor @ factor.mT)
+        factor = posterior.hierarchy.animals.factor(posterior.draws)
+        shared = posterior.hierarchy.link.covariance(
+            posterior.draws["mu"].values, factor @ factor.mT
+        )
         draws = np.where(modelled, of_pairs(shared.reshape(-1, *shared.shape[2:])), draws)
     rows = pd.DataFrame(pairs, columns=["first", "second"]).assign(modelled=modelled)
     if not posterior.is_classical:

@@ -14,7 +14,6 @@ from bayes_issa.core.findings import Finding
 from bayes_issa.data.covariates.variables import Variable
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.posterior.study import Study
-from bayes_issa.fit.posterior.summaries import without_users_variables
 from bayes_issa.fit.posterior.whereabouts import WITHHELD, Whereabouts
 from bayes_issa.model.design.design import design_from_data, design_to_data
 
@@ -38,9 +37,6 @@ def withhold(idata: xr.DataTree, study: Study) -> tuple[xr.DataTree, Study]:
             "the file as you do the tracks."
         )
 
-    if study.method == "pymc":  # nobody knows what the user's own variables tell
-        idata = idata.copy()
-        idata["posterior"] = without_users_variables(idata["posterior"].to_dataset(), study)
     names = [label for own in idata["posterior"].indexes.values() for label in own]
     names += [level for variable in study.design.variables for level in variable.levels or ()]
     names += [value for own in study.traits.values() for value in own]
