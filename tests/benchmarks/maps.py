@@ -20,7 +20,8 @@ import bayes_issa as bi
 from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
-from bayes_issa.space_use.master_equation.solver import Mapper
+from bayes_issa.space_use.master_equation.redistribution import Redistribution
+from bayes_issa.space_use.master_equation.steady_state import steady_map
 from bayes_issa.space_use.scene.frame import Frame
 from bayes_issa.space_use.walkers.visits import Simulator
 from tests.space_use.engine import problem
@@ -91,12 +92,13 @@ def against_walkers(name, side, folder):
         beta = fit.summary().query("level == 'population'")["mean"].to_numpy()
     predictor, frame, *walk = problem(design, beta, land, **extent)
     # The truth is solved on the raster's own cells, or on ninths of them if those are the map's.
-    finest = Mapper(predictor, Frame(frame.points), split=3 if frame.block == (1, 1) else 1)
-    truth, mapper = block_sums(finest.solve(*walk, 1e-4)[0], *frame.block), Mapper(predictor, frame)
+    finest = Redistribution(predictor, Frame(frame.points), split=3 if frame.block == (1, 1) else 1)
+    truth = block_sums(steady_map(finest, *walk, 1e-4)[0], *frame.block)
+    redistribution = Redistribution(predictor, frame)
 
     def solve():
         motions = predictor.motions(beta, walk[1])
-        return mapper.solve(beta, walk[1], motions, 2e-3)[0]
+        return steady_map(redistribution, beta, walk[1], motions, 2e-3)[0]
 
     ours = np.median([timed(solve)[0] for _ in range(21)])
     walkers = Simulator(design, land, frame, predictor.sites, "extend")

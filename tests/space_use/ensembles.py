@@ -22,14 +22,15 @@ def make_design(labels, kernel=EVEN, **learnt):
     return replace(design, variables=tuple(variables))
 
 
-def run(design, betas, land, conditions=None, tracked=None, executor=None, **options):
+def run(design, betas, land, conditions=None, tracked=None, **options):
     betas = np.asarray(betas, float)
     betas = betas.reshape(len(betas), -1, len(design.columns))
     subject = Subject(
         design,
         lambda n, _: (betas[:n], {name: v[:n] for name, v in (conditions or {}).items()}),
         len(betas),
-        tracked=tracked or Tracked(),
+        "an animal",
+        tracked or Tracked(),
     )
-    options = MapOptions(**{"prob": 0.5} | options)
-    return posterior_ud(subject, land, options, seed=1, executor=executor, progress=False)
+    options = MapOptions(**{"prob": 0.5} | options, seed=1, progress=False)
+    return posterior_ud(subject, land, options)

@@ -1,20 +1,18 @@
 """Small rasters for the tests of space use."""
 
 import numpy as np
-import pytest
 import rasterio
 from affine import Affine
 from scipy import ndimage
 
 import bayes_issa as bi
+from tests.findings import ignoring
 
 CELL = 100.0
 # On the equator and the zone's central meridian, where day and night last 12 hours.
 WEST, NORTH, CRS = 500_000.0, 3_000.0, "EPSG:32631"
 # These scenes are small and steep, which a map rightly warns of.
-SMALL_SCENE = pytest.mark.filterwarnings(
-    "ignore:(Use is piled|Much use lies|The walk takes about|The walk reaches)"
-)
+SMALL_SCENE = ignoring("piled-on-edge", "extrapolated-use", "slow-spread", "reaches-edge")
 # For a Dask cluster, which otherwise serves pages on every interface.
 LOOPBACK = {
     "host": "127.0.0.1",

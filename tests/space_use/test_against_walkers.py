@@ -11,8 +11,9 @@ import pytest
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.space_use.master_equation.solver import Mapper
-from bayes_issa.space_use.master_equation.transient import Points
+from bayes_issa.space_use.master_equation.redistribution import Redistribution
+from bayes_issa.space_use.master_equation.steady_state import steady_map
+from bayes_issa.space_use.master_equation.transient import Points, transient_map
 from tests.reference_walker import batches, releases, visits
 from tests.space_use.engine import problem
 from tests.space_use.scenes import CELL, SMALL_SCENE, distance, hills, landscape
@@ -52,12 +53,12 @@ def excess(found, groups):
 def steady(walk, land):
     """As each draw of a fit is solved: on the map's own cells, with the fewest headings."""
     predictor, frame, *rest = problem(walk.design, walk.beta, land)
-    return Mapper(predictor, frame).solve(*rest, 2e-3)[0]
+    return steady_map(Redistribution(predictor, frame), *rest, 2e-3)[0]
 
 
 def followed(walk, land, *arguments):
     predictor, frame, *rest = problem(walk.design, walk.beta, land)
-    return Mapper(predictor, frame, split=3).follow(*rest, *arguments)[:2]
+    return transient_map(Redistribution(predictor, frame, split=3), *rest, *arguments)[:2]
 
 
 @pytest.mark.parametrize("name", WALKS)

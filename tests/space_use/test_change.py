@@ -3,6 +3,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.space_use.products import change
+from tests.findings import finds
 from tests.space_use.made_maps import as_map, rough, square, summary
 
 GRID = square(side=12)
@@ -34,7 +35,7 @@ def test_a_change_is_summarised_within_draws(monkeypatch):
 
 def test_draws_are_matched_by_label():
     before = scenarios(41)[0]
-    with pytest.warns(bi.BayesIssaWarning, match="uses the 39"):
+    with finds("unshared-draws", shared=39):
         found = bi.ud_change(before.drop_sel(draw=3), before.drop_sel(draw=20))
     assert float(found["difference_sd"].max()) == float(found["decline"].max()) == 0
 
@@ -46,7 +47,7 @@ def test_the_simulators_noise_is_not_taken_for_a_certain_change():
         ud = as_map(GRID, use * rng.normal(1, 0.05, GRID.shape))
         return ud.assign(noise=0.05 * ud["mean"]).assign_attrs(simulator_error=0.02)
 
-    with pytest.warns(bi.BayesIssaWarning, match="noise alone could move 2.8%"):
+    with finds("change-within-noise", noise=pytest.approx(0.028, abs=5e-4)):
         found = bi.ud_change(simulated(), simulated())
     assert float((abs(found["decline"] - 0.5) > 0.475).mean()) < 0.1
     assert float((found["difference"] / found["noise"]).std()) == pytest.approx(1, abs=0.15)

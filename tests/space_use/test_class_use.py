@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
+from tests.findings import finds
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import hills, landscape, write_raster
@@ -34,11 +35,11 @@ def test_shares_on_coarse_cells_are_those_of_the_full_map(scene, terms, kappa):
     assert found["mean"]["wood"] == pytest.approx(expected, abs=0.015)
     assert found["mean"].sum() == pytest.approx(1)
     assert found["area_share"]["wood"] == pytest.approx(np.nanmean(wood))
-    with pytest.warns(bi.BayesIssaWarning, match="understates selection"):
+    with finds("zones-share-cells"):
         by_area = bi.use_within(coarse["mean"], land["cover"]).set_index("zone")
     assert by_area["mean"]["wood"] < expected - 0.1
     # The old wood is the middle of patches, which the weights do not tell from their edge.
-    with pytest.warns(bi.BayesIssaWarning, match="understates selection"):
+    with finds("zones-share-cells"):
         tallied, split = (
             bi.use_within(ud, land["old"])["mean"][1] for ud in (coarse, coarse["mean"])
         )
@@ -75,7 +76,7 @@ def test_each_draw_is_tallied_and_the_tally_is_saved_but_not_outlived(scene, tmp
     bi.write_netcdf(coarse, tmp_path / "ud.nc")
     pd.testing.assert_frame_equal(bi.use_within(tmp_path / "ud.nc", land["cover"]), found)
     with (
-        pytest.warns(bi.BayesIssaWarning, match="cut off"),
+        finds("cut-map"),
         pytest.raises(bi.BayesIssaError, match="has no tally"),
     ):
         bi.use_within(coarse.isel(x=slice(5)), "cover")

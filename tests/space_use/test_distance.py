@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 import bayes_issa as bi
 from bayes_issa.space_use.products import divergence
 from bayes_issa.space_use.products.regridding import common_grid, overlaps
+from tests.findings import finds
 from tests.space_use.made_maps import as_map, degrees, gaussian, rough, square, summary
 
 PARTS = ["mean", "sd", "lower", "upper"]
@@ -115,7 +116,7 @@ def test_draws_are_compared_in_pairs_or_with_the_other_map():
 def test_use_off_the_other_map_counts_unless_only_shared_cells_are_asked_for():
     wide, part = as_map(square(100, 20), np.ones((39, 20, 20))), square(30, 35, shift=11)
     part = as_map(part, np.ones(part.shape))
-    with pytest.warns(bi.BayesIssaWarning, match="KLD is infinite"):
+    with finds("infinite-kld"):
         found = measured(wide, part, ["kld", "total_variation"])
     assert list(found.loc["kld", ["estimate", "mean", "lower", "upper"]]) == [np.inf] * 4
     along = np.array([14, *[100] * 10, 36]) / 1050  # the small map's share in each column

@@ -12,9 +12,9 @@ from bayes_issa.movement.kernel import Kernel
 from bayes_issa.space_use.maps import bands as draw_maps
 from bayes_issa.space_use.maps import cost
 from bayes_issa.space_use.maps.options import MapOptions
-from bayes_issa.space_use.maps.plan import Tracked
-from bayes_issa.space_use.maps.planning import make_plan
+from bayes_issa.space_use.maps.plan import Tracked, make_plan
 from bayes_issa.space_use.maps.process import _with_conditions
+from tests.findings import finds
 from tests.reference_walker import visits
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.scenes import CELL, CRS, NORTH, SMALL_SCENE, WEST, distance, hills, landscape
@@ -91,7 +91,7 @@ def test_conditions_go_with_their_draw_and_at_overrides_them(land):
 
 def test_improper_draws_are_left_out_and_counted(land):
     design = make_design(["elev", "log_sl_:night"])
-    with pytest.warns(bi.BayesIssaWarning, match="1 of 5 draws were left out"):
+    with finds("improper-map-draws", count=1, draws=5):
         ud = run(design, [[1, 0]] * 4 + [[-1, -2.1]], land)
     assert (ud.attrs["draws"], ud.attrs["improper_draws"]) == (4, 1)
     assert distance(ud["mean"], weights(1.0)) < 0.002
@@ -100,7 +100,7 @@ def test_improper_draws_are_left_out_and_counted(land):
 
 
 def test_too_few_draws_for_the_band_draw_a_warning(land):
-    with pytest.warns(bi.BayesIssaWarning, match="draws=40 or more"):
+    with finds("few-map-draws", enough=40):
         run(make_design(["elev"]), [1] * 4, land, prob=0.95)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayes_issa as bi
+from tests.findings import finds
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import CELL, NORTH, SMALL_SCENE, WEST, distance, hills, landscape
 
@@ -34,7 +35,7 @@ def mapped(tmp_path_factory):
 
 def test_the_map_is_of_the_animals_that_have_a_kernel(mapped):
     population, walk = mapped
-    with pytest.warns(bi.BayesIssaWarning, match="fresh animals were replaced"):
+    with finds("improper-map-animals"):
         ud = population(-1, 1)
     assert (ud.attrs["draws"], ud.attrs["improper_draws"]) == (4, 0)
     # Shapes are normal with a mean and sd of 1, so 5 of 32 are negative, and some of their spares.

@@ -6,6 +6,7 @@ from affine import Affine
 
 import bayes_issa as bi
 from bayes_issa.geo.grid import Grid
+from tests.findings import finds
 from tests.space_use.made_maps import (
     EAST,
     EQUAL_AREA,
@@ -79,7 +80,7 @@ def test_a_flat_map_favours_no_cell():
     # UTM cells differ a little in area, and the last digit of the shares differs too.
     grid = Grid(Affine(100, 0, 700_000, 0, -100, 5_000_000), (20, 30), pyproj.CRS(32631))
     ud = as_map(grid, 1 + 1e-8 * np.random.default_rng(0).random((39, 20, 30)))
-    with pytest.warns(bi.BayesIssaWarning, match="holds 100.0% of use"):
+    with finds("isopleth-too-large", use=pytest.approx(1)):
         found = bi.isopleths(ud, 0.3).iloc[0]
     assert found["mean_km2"] == pytest.approx(0.3 * found["area_km2"])
     assert bi.isopleths(ud, 0.3, outline="inner").geometry[0].is_empty
@@ -113,15 +114,15 @@ def test_areas_need_no_extra_and_polygons_name_it(monkeypatch):
 
 def test_draws_that_are_only_noise_give_no_interval():
     ud = as_map(square(side=30), rough(square(side=30)))
-    with pytest.warns(bi.BayesIssaWarning, match="noise hides"):
+    with finds("hidden-spread"):
         assert bi.isopleths(ud.assign(sd=ud["sd"] * np.nan))[AREAS[1:]].isna().all(axis=None)
 
 
 def test_a_cut_map_and_too_few_draws_are_pointed_out():
     ud = as_map(square(side=30), rough(square(side=30)))
-    with pytest.warns(bi.BayesIssaWarning, match="cut off"):
+    with finds("cut-map"):
         bi.isopleths(ud.isel(x=slice(20)))
-    with pytest.warns(bi.BayesIssaWarning, match="too few"):
+    with finds("few-map-draws"):
         bi.isopleths(ud, prob=0.99)
 
 

@@ -9,8 +9,9 @@ import xarray as xr
 import bayes_issa as bi
 from bayes_issa.core import parallel
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use.maps import accumulation
+from bayes_issa.space_use.maps import ensemble
 from bayes_issa.space_use.maps.noise import remove_noise
+from tests.findings import finds, ignoring
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.scenes import CELL, NORTH, WEST, distance, hills, landscape, write_raster
 
@@ -69,7 +70,7 @@ def test_walkers_give_the_band_of_the_master_equation(land):
 
 
 def test_with_no_posterior_spread_there_is_no_band_and_the_noise_is_the_means(land):
-    with pytest.warns(bi.BayesIssaWarning, match="swamps the posterior's"):
+    with finds("swamped-spread"):
         ud = run(DESIGN, [0.5] * 40, land, walker_steps=10_000, **WALKERS)
     assert not any(ud[band].count() for band in ("sd", "lower", "upper"))
     error = ud["use"].std("draw", ddof=1) / np.sqrt(40)
@@ -93,7 +94,7 @@ def test_walkers_need_no_layer_and_do_not_depend_on_the_workers(land, monkeypatc
         assert b"habitat.layer" not in packed
         return [pickle.loads(packed)(task) for task in tasks[::-1]][::-1]
 
-    monkeypatch.setattr(accumulation, "map_on", backwards)
+    monkeypatch.setattr(ensemble, "map_on", backwards)
     xr.testing.assert_identical(mapped(), threaded)
 
 
@@ -102,7 +103,7 @@ def test_a_single_walk_reports_its_noise_and_warns_of_much(land):
     walked = walk.ud(land, engine="simulator", walker_steps=200_000, seed=1)
     error = distance(walked["mean"], walk.ud(land)["mean"])
     assert walked.attrs["simulator_error"] == pytest.approx(error, rel=0.3)
-    with pytest.warns(bi.BayesIssaWarning, match="in the wrong cells"):
+    with finds("noisy-mean"):
         walk.ud(land, engine="simulator", walker_steps=5000, seed=1)
 
 
@@ -126,7 +127,7 @@ def test_noise_grows_where_a_draw_is_scaled_up_to_the_study_area(land, tmp_path)
     assert variance([1.0, -1.0] * 8) == pytest.approx(apart / 4, rel=0.25)
 
 
-@pytest.mark.filterwarnings("ignore:The (maps differ|simulator's noise could)")
+@ignoring("change-within-noise", "noisy-spread")
 def test_noise_that_pairing_does_not_cancel_is_no_band_of_a_change(land, tmp_path):
     burnt = FIELD.copy()
     burnt[2:4, 8:10] -= 0.1
@@ -134,7 +135,7 @@ def test_noise_that_pairing_does_not_cancel_is_no_band_of_a_change(land, tmp_pat
         run(DESIGN, SLOPES, each, walker_steps=60_000, **WALKERS)
         for each in (land, landscape(tmp_path, elev=burnt))
     )
-    with pytest.warns(bi.BayesIssaWarning, match="bands of the change are left blank"):
+    with finds("noisy-change", result="blank"):
         change = bi.ud_change(before, after)
     assert change[["difference_sd", "ratio_lower"]].to_dataarray().isnull().all()
     assert change["difference"].count() == change["decline"].count() == 139

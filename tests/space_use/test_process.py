@@ -3,7 +3,8 @@ import pytest
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.space_use.maps import single
+from bayes_issa.space_use.maps import cost
+from tests.findings import finds
 from tests.space_use.scenes import CELL, NORTH, WEST, distance, hills, landscape, write_raster
 
 FIELD = hills()
@@ -50,7 +51,7 @@ def test_tiny_steps_give_the_diffusion_limit(tmp_path):
     # Use goes as w ** ((V + R) / (V / 2 + R / (1 - rho))), with V = E[l^2] and R = E[l]^2 rho.
     field = hills((8, 12), lake=False)
     walk = bi.Process({"elev": 0.5}, step_length=bi.Gamma(1, 0.5), turning=bi.VonMises(1.5))
-    with pytest.warns(bi.BayesIssaWarning, match="much longer than the mean step"):
+    with finds("coarse-cells"):
         use = walk.ud(landscape(tmp_path, elev=field))["mean"]
     carried = 0.59613 / (1 - 0.59613)
     truth = np.exp(0.5 * field * (2 + 0.59613) / (1 + carried))
@@ -80,7 +81,7 @@ def test_a_map_too_large_to_solve_is_solved_on_blocks_and_keeps_its_detail(tmp_p
     land = landscape(tmp_path, elev=field, cell=30)
     walk = bi.Process({"elev": 0.7}, step_length=bi.Gamma(0.8, 400), turning=bi.VonMises(0.7))
     full = walk.ud(land)
-    monkeypatch.setattr(single, "MOST_BYTES", 1)
+    monkeypatch.setattr(cost, "_MOST_WHOLE_BYTES", 1)
     blocks = walk.ud(land)
     assert "solved on cells of 60 m" in blocks.attrs["description"]
     assert distance(blocks["mean"], full["mean"]) < 0.01
@@ -122,7 +123,7 @@ def test_selection_that_depends_on_the_class_at_the_start(tmp_path):
 def test_pieces_draw_a_warning(tmp_path):
     field = hills(lake=False)
     field[:, 8:22] = np.nan
-    with pytest.warns(bi.BayesIssaWarning, match="pieces that steps do not join"):
+    with finds("map-in-pieces"):
         bi.Process({"elev": 0.2}, step_length=bi.Gamma(4, 40)).ud(landscape(tmp_path, elev=field))
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 import bayes_issa as bi
 from bayes_issa.space_use.products.change import ud_change
 from bayes_issa.space_use.products.netcdf import write_netcdf
+from tests.findings import finds
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import NORTH, SMALL_SCENE, WEST, distance, hills, landscape
 
@@ -92,5 +93,5 @@ def test_a_scenario_keeps_the_held_values_that_it_does_not_change(land):
     first = fit.ud(land, at={"sex": "f", "night": 0}, **OPTIONS)
     second = fit.ud(land, like=first, at={"night": 1}, progress=False)
     assert distance(first["mean"], second["mean"]) < 1e-6  # night has no effect
-    with pytest.warns(bi.BayesIssaWarning, match="replaces the first map's"):
+    with finds("at-replaced"):
         fit.ud(land, like=first, at="2020-03-21 03:00", progress=False)

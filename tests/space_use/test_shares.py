@@ -7,6 +7,7 @@ from scipy import special
 
 import bayes_issa as bi
 from bayes_issa.geo.grid import Grid
+from tests.findings import finds
 from tests.space_use.made_maps import (
     EAST,
     EQUAL_AREA,
@@ -96,7 +97,7 @@ def test_scenarios_get_a_paired_interval():
     before, after = as_map(GRID, old), as_map(GRID, new)
     west = zones_of([shapely.box(EAST - 9000, NORTH - 9000, EAST, NORTH + 9000)])
     found = bi.use_within(after, west, before=before).iloc[0]
-    with pytest.warns(bi.BayesIssaWarning, match="pairing does not cancel"):
+    with finds("noisy-zone-change"):
         bi.use_within(after.assign_attrs(simulator_error=1e-6), west, before=before)
     first, second = (ud["use"][..., :20].astype(float).sum(["y", "x"]) for ud in (before, after))
     names = ["difference", "difference_sd", "difference_lower", "difference_upper"]
@@ -109,9 +110,9 @@ def test_scenarios_get_a_paired_interval():
 
 def test_zones_that_are_small_or_off_the_map_are_pointed_out():
     ud = as_map(GRID, rough(GRID))
-    with pytest.warns(bi.BayesIssaWarning, match="split by area"):
+    with finds("zones-share-cells"):
         assert bi.use_within(ud, zones_of([CENTRE.buffer(10)]))["mixed"].item() > 0.95
-    with pytest.warns(bi.BayesIssaWarning, match="'1' lie off"):
+    with finds("zones-off-map", zones="'1'"):
         bi.use_within(ud, zones_of([CENTRE.buffer(1500), shapely.box(0, 0, 1, 1)]))
 
 

@@ -7,9 +7,11 @@ import shapely
 
 import bayes_issa as bi
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use.maps.doubts import solver_doubts
+from bayes_issa.space_use.maps.description import bare_description, map_findings
+from bayes_issa.space_use.maps.findings import solver_findings
 from bayes_issa.space_use.maps.plan import Tracked
-from bayes_issa.space_use.master_equation.solver import Notes
+from bayes_issa.space_use.master_equation.redistribution import Notes
+from tests.findings import coded
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.scenes import CELL, NORTH, WEST, landscape
 
@@ -34,38 +36,40 @@ def wall(width):
 
 
 @pytest.mark.parametrize(
-    ("good", "bad", "message"),
+    ("good", "bad", "code"),
     [
-        ({"resolution": 200}, {"resolution": 400}, "much longer than the mean step"),
+        ({"resolution": 200}, {"resolution": 400}, "coarse-cells"),
         (
             {"steps": 6, "start": MIDDLE, "resolution": 200},
             {"steps": 2, "start": MIDDLE, "resolution": 200},
-            "longer than the walk's usual reach",
+            "blurred-spread",
         ),
-        ({"slope": -1}, {"slope": -30}, "piled on the map's edge"),
+        ({"slope": -1}, {"slope": -30}, "piled-on-edge"),
         (
             {"steps": 4, "start": MIDDLE},
             {"steps": 4, "start": (WEST + 250, NORTH - 1000)},
-            "reaches the map's edge",
+            "reaches-edge",
         ),
-        ({"fitted": (0, 0.95)}, {"fitted": (0, 0.6)}, "beyond the fitted data, which is"),
-        ({"barriers": wall(100)}, {"barriers": wall(1200), "scale": 25}, "into pieces"),
+        ({"fitted": (0, 0.95)}, {"fitted": (0, 0.6)}, "extrapolated-use"),
+        ({"barriers": wall(100)}, {"barriers": wall(1200), "scale": 25}, "map-in-pieces"),
         (
             {"tracked": Tracked(duration=60 * DAY)},
             {"tracked": Tracked(duration=5 * DAY)},
-            "was tracked for 5 days",
+            "slow-spread",
         ),
-        ({"prob": 0.5}, {"prob": 0.6}, "4 draws are too few"),
+        ({"prob": 0.5}, {"prob": 0.6}, "few-map-draws"),
     ],
 )
 def test_a_warning_is_quiet_on_a_good_map_and_fires_on_a_bad_one(
-    land, good, bad, message, monkeypatch
+    land, good, bad, code, monkeypatch
 ):
     monkeypatch.setattr("bayes_issa.space_use.maps.cost.BUDGET_SECONDS", 0)
     mapped(land, **{"resolution": CELL} | good)
-    with pytest.warns(bi.BayesIssaWarning, match=message) as caught:
+    with pytest.warns(bi.BayesIssaWarning, match=rf"\[{code}\]$") as caught:
         ud = mapped(land, **{"resolution": CELL} | bad)
-    assert all(str(warning.message) in ud.attrs["description"] for warning in caught)
+    warned = [warning.message.args[0] for warning in caught]
+    assert [found.code for found in map_findings(ud)] == [found.code for found in warned]
+    assert ud.attrs["description"] == " ".join([bare_description(ud), *warned])
 
 
 def test_the_time_to_settle_on_a_flat_map_is_that_of_diffusion(land):
@@ -76,8 +80,8 @@ def test_the_time_to_settle_on_a_flat_map_is_that_of_diffusion(land):
 
 def test_pieces_in_a_rare_solution_draw_no_warning():
     notes = [Notes(0, 0, in_pieces, 100, 0) for in_pieces in [True] + [False] * 99]
-    assert solver_doubts(notes, CELL, None) == []
-    assert "in 1 of 10 solutions" in solver_doubts(notes[:10], CELL, None)[0]
+    assert solver_findings(notes, CELL, None) == []
+    assert coded(solver_findings(notes[:10], CELL, None), "map-in-pieces", count=1, solutions=10)
 
 
 def test_a_barrier_that_closes_no_cell_is_refused_and_the_advice_works(land):

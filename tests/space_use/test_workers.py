@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from bayes_issa.core import executors
+from bayes_issa.core import parallel, remote
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use.maps import accumulation
+from bayes_issa.space_use.maps import ensemble
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.scenes import LOOPBACK, SMALL_SCENE, hills, landscape
 
@@ -37,9 +37,9 @@ def test_threads_of_any_number(local, tmp_path):
 def test_spawned_processes_that_cannot_read_the_rasters(local, tmp_path, monkeypatch):
     def without_files(*arguments):
         shutil.rmtree(tmp_path)
-        return executors.map_on(*arguments)
+        return parallel.map_on(*arguments)
 
-    monkeypatch.setattr(accumulation, "map_on", without_files)
+    monkeypatch.setattr(ensemble, "map_on", without_files)
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
         ud = run(DESIGN, BETAS, landscape(tmp_path, elev=hills()), executor=pool)
     xr.testing.assert_identical(ud, local)
@@ -47,7 +47,7 @@ def test_spawned_processes_that_cannot_read_the_rasters(local, tmp_path, monkeyp
 
 @pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_half_way(local, tmp_path, monkeypatch):
-    monkeypatch.setattr(executors, "_CHUNK_BYTES", 4096)
+    monkeypatch.setattr(remote, "_CHUNK_BYTES", 4096)
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
@@ -65,7 +65,7 @@ def test_a_cluster_that_loses_a_worker_half_way(local, tmp_path, monkeypatch):
 
             yield report
 
-        monkeypatch.setattr(accumulation, "progress_bar", ending_a_worker)
+        monkeypatch.setattr(ensemble, "progress_bar", ending_a_worker)
         ud = run(DESIGN, BETAS, landscape(tmp_path, elev=hills()), executor=client)
         assert ended[0] not in client.nthreads()
     xr.testing.assert_identical(ud, local)

@@ -17,6 +17,8 @@ _ROWS = 32
 
 def empty_maps(*shape: int) -> Floats:
     """Give float32 maps of 0: beyond the cap, in a nameless file that goes with the array."""
+    if shape[0] == 1:  # a single walk's map is the result itself, and keeps its precision
+        return np.zeros(shape)
     size = 4 * math.prod(shape)
     if size <= MOST_HELD_BYTES:
         return np.zeros(shape, dtype=np.float32)

@@ -18,7 +18,7 @@ from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.windows import blocks
 from bayes_issa.geo.grid import Grid
-from bayes_issa.space_use.master_equation.length_table import StepTable
+from bayes_issa.space_use.master_equation.length_table import LengthTable
 from bayes_issa.space_use.master_equation.motion import Motion
 from bayes_issa.space_use.master_equation.redistribution import Predictor
 from bayes_issa.space_use.scene.frame import Frame, cell_sides
@@ -148,7 +148,7 @@ def checksum(ud: xr.Dataset) -> float:
     return float(ud["mean"].count()) + float(ud["mean"].sum())
 
 
-def _exponents(table: StepTable, likeness: Floats) -> tuple[float, float]:
+def _exponents(table: LengthTable, likeness: Floats) -> tuple[float, float]:
     """What to add to the power 1 of the weights w, for the size of patches and for persistence.
 
     Without persistence, use is w times the mean of w a step away. That is w on patches much smaller
@@ -162,7 +162,7 @@ def _exponents(table: StepTable, likeness: Floats) -> tuple[float, float]:
 
 def _read_codes(layer: Layer, on_data: Bools, points: Grid) -> Ints | None:
     """Each point's class, or -1. None for a layer of other numbers than 0 and 1."""
-    if layer._varies_with or not (layer.levels or _may_be_indicator(layer, points)):
+    if layer.varies_with or not (layer.levels or _may_be_indicator(layer, points)):
         return None
     codes = np.full(points.shape, -1, np.int16)
     for rows, columns in blocks(slice(0, points.shape[0]), slice(0, points.shape[1]), _TILE):

@@ -14,6 +14,7 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.room import require_room, usable_bytes
 from bayes_issa.geo.grid import Grid
+from bayes_issa.space_use.maps.options import MapOptions
 from bayes_issa.space_use.master_equation.convolution import MOST_DIRECT_ENTRIES
 from bayes_issa.space_use.master_equation.diffusion_limit import block_shape
 from bayes_issa.space_use.master_equation.headings import MOST_KAPPA
@@ -24,16 +25,49 @@ from bayes_issa.space_use.scene.frame import Frame, cell_sides
 # A minute on two cores, less the time to read the layers.
 BUDGET_SECONDS = 100.0
 MOST_BYTES = 6e9
+_MOST_WHOLE_BYTES = MOST_BYTES / 3
 MOST_DRAWS = 400
-CELLS_PER_STEP = 4
+_CELLS_PER_STEP = 4
 _MOST_SPLIT = 8
 _WANTED_DRAWS = 100
-_LEAST_CELLS = 400
+LEAST_CELLS = 400
+_DRAWS_WHEN_SPLIT = 100
+_SINGLE_SPLIT_SECONDS = 2.0
 # The passes of a solution, with 0, 1, 2, ... harmonics. A day of several steps takes the fewest.
 _CYCLES = (5.5, 6.5, 10, 12, 15)
 _CYCLES_PER_KAPPA = 6
 # How much two busy cores slow each other.
 _SHARED_MEMORY = 1.25
+# What `Workload.memory` gives a cell: at the least, and for a day of persistent steps.
+_LEAST_CELL_BYTES, _AMPLE_CELL_BYTES = 256, 4000
+_USUAL = {"draws": 400, "steps": 100, "walker_steps": 100_000, "herd": 10}
+
+_WALKER_DRAWS = 60
+_VISITS_PER_CELL = 200
+_FEWEST_STEPS, _MOST_STEPS = 20_000, 4_000_000
+_FEWEST_PATHS = 256
+_SINGLE_STEPS = (2_000_000, 50_000_000)
+_SINGLE_NOISE = 0.02
+
+
+@dataclass(frozen=True)
+class Size:
+    """How much work a map is given.
+
+    `effort` is the pieces that the solver cuts a cell's side into, or the simulator's steps.
+    `join` is the cells along a side that the solver takes as one.
+    """
+
+    frame: Frame
+    draws: int
+    effort: int
+    join: int = 1
+
+    @property
+    def joined(self) -> Frame:
+        """The frame, with its cells joined."""
+        rows, columns = self.frame.block
+        return Frame(self.frame.points, (rows * self.join, columns * self.join))
 
 
 @dataclass(frozen=True)
@@ -71,6 +105,11 @@ class Workload:
             peaks.append(self._headings(motion) * by_heading + cells * (25 + parts))
         return 8 * float(max(peaks))
 
+    @property
+    def mean_length(self) -> float:
+        """That of the middling kernel, in metres."""
+        return float(np.median([motion.mean_length for motion in self.motions]))
+
     def _seconds(self, motion: Motion, frame: Frame) -> float:
         shape, headings = frame.grid.shape, self._headings(motion)
         cells, (moments, starts, ends) = math.prod(shape), motion.shape
@@ -106,16 +145,6 @@ class Workload:
     def _headings(self, motion: Motion) -> int:
         return motion.headings(precise=self.precise or self.transient is not None).count
 
-    def require_room(self, frame: Frame) -> None:
-        """Refuse a frame that would exhaust this or an ordinary computer's memory."""
-        if (needed := self.memory(frame)) > (room := min(MOST_BYTES, usable_bytes())):
-            height, width = frame.grid.shape
-            enough = frame.resolution * math.ceil(math.sqrt(needed / room))
-            raise BayesIssaError(
-                f"A map of {height} x {width} cells would need about {needed / 1e9:.1f} GB. "
-                f"Use resolution={enough:.4g} or more, or smaller bounds=."
-            )
-
 
 def _kernel_sizes(motion: Motion, frame: Frame) -> tuple[Floats, Floats]:
     """Give each kernel's reach in cells, and the cells of its transform."""
@@ -124,7 +153,7 @@ def _kernel_sizes(motion: Motion, frame: Frame) -> tuple[Floats, Floats]:
     return reach, (height + np.minimum(reach, height)) * (width + np.minimum(reach, width))
 
 
-def require_room_for_paths(steps: int, paths: int, bytes_a_path: int = 0) -> None:
+def require_room_for_paths(steps: int, paths: int, bytes_a_path: int = 0) -> None:  # TEMPORARY
     """Refuse more simulated fixes than can be held."""
 
     def needs(steps: int, paths: int) -> tuple[float, float]:
@@ -138,20 +167,112 @@ def fewest_draws(prob: float) -> int:
     return math.ceil(2 / (1 - prob) - 1e-9)
 
 
-def coarsened(frame: Frame, factor: int) -> Frame:
+def require_small_counts(options: MapOptions, draws: int) -> None:
+    """Refuse counts that are too large even for the smallest map, of `draws` by default."""
+
+    def needs(
+        draws: int = draws, steps: int = 0, walker_steps: int = 0, herd: int = 0
+    ) -> tuple[float, float]:
+        # Each step has its moment, and each of a herd looks at all the others.
+        seconds = 1e-4 * steps + 2e-7 * walker_steps + 1e-8 * herd**2
+        return 330 * steps + 1000 * herd, draws * seconds
+
+    given = {name: (n, usual) for name, usual in _USUAL.items() if (n := getattr(options, name))}
+    require_room(needs, **given)
+
+
+def require_few_cells(frame: Frame, work: Workload | None = None) -> None:
+    """Refuse a frame that would exhaust this or an ordinary computer's memory.
+
+    Without `work`, as before a fit, refuse only what no kernel could be solved on.
+    """
+    (height, width), room = frame.grid.shape, min(MOST_BYTES, usable_bytes())
+    needed = work.memory(frame) if work else _LEAST_CELL_BYTES * height * width
+    if needed > room:
+        ample = needed if work else _AMPLE_CELL_BYTES * height * width
+        raise BayesIssaError(
+            f"A map of {height} x {width} cells would need {'about' if work else 'at least'} "
+            f"{needed / 1e9:.1f} GB. Use "
+            f"resolution={frame.resolution * math.ceil(math.sqrt(ample / room)):.4g} or more, or "
+            "smaller bounds=."
+        )
+
+
+def equation_size(work: Workload, frame: Frame, options: MapOptions, herd: int, most: int) -> Size:
+    """Choose the cells and draws that were not given, for `herd` animals in up to `most` draws."""
+    fewest = fewest_draws(options.prob)
+    if options.resolution is None:
+        # Enough draws for a smooth band, unless that makes cells over two mean steps long.
+        frame = _affordable_frame(work, frame, herd * (options.draws or max(_WANTED_DRAWS, fewest)))
+        if frame.resolution > 2 * work.mean_length:
+            frame = _affordable_frame(work, frame, herd * (options.draws or fewest))
+    require_few_cells(frame, work)
+    affordable = min(int(BUDGET_SECONDS / (herd * work.seconds(frame))), MOST_DRAWS)
+    draws = options.draws or min(max(affordable, _ample_draws(options.prob)), most)
+    if not options.steps:
+        return Size(frame, draws, 1)
+    # The first few steps from a point need cells much shorter than a step.
+    fewer = options.draws or min(draws, max(_DRAWS_WHEN_SPLIT, 2 * fewest))
+    split = _affordable_split(work, frame, BUDGET_SECONDS / (herd * fewer))
+    return Size(frame, fewer if split > 1 else draws, split)
+
+
+def single_equation_size(work: Workload, frame: Frame) -> Size:
+    """Keep the cells of a single walk's map, but solve it on those that suit its steps."""
+    join = int(work.mean_length / _CELLS_PER_STEP / frame.resolution)
+    if not work.transient and work.memory(frame) > _MOST_WHOLE_BYTES and join > 1:
+        size = Size(frame, 1, 1, join)
+    else:
+        size = Size(frame, 1, _affordable_split(work, frame, _SINGLE_SPLIT_SECONDS))
+    require_few_cells(size.joined, work)
+    return size
+
+
+def walker_size(per_step: float, frame: Frame, options: MapOptions, herd: int, most: int) -> Size:
+    """Choose the draws, steps and cells that were not given. A step takes `per_step` seconds.
+
+    Noise grows with the cells, so they are as many as the steps of a draw can fill.
+    """
+    draws = options.draws or min(max(_WALKER_DRAWS, _ample_draws(options.prob)), most)
+    affordable = min(BUDGET_SECONDS / (draws * per_step), _MOST_STEPS) / herd
+    fewest = max(_FEWEST_STEPS, _FEWEST_PATHS * (options.steps or 0) // herd)
+    steps = options.walker_steps or int(float(f"{max(affordable, fewest):.2g}"))
+    if options.resolution is None:
+        visits = herd * steps / (1 if options.cumulative else options.steps or 1)
+        frame = with_cells(frame, max(visits / _VISITS_PER_CELL, LEAST_CELLS))
+    return Size(frame, draws, steps)
+
+
+def single_walker_size(frame: Frame, options: MapOptions) -> Size:
+    """Keep the cells of a single walk's map, and take steps for little noise, within reason."""
+    # Independent visits would leave sqrt(cells / (2 pi steps)). Successive ones are alike.
+    alike = options.steps if options.kind == "position" and options.steps else 4
+    wanted = alike * math.prod(frame.grid.shape) / (2 * math.pi * _SINGLE_NOISE**2)
+    steps = options.walker_steps or int(float(f"{np.clip(wanted, *_SINGLE_STEPS):.2g}"))
+    return Size(frame, 1, steps)
+
+
+def with_cells(frame: Frame, most: float) -> Frame:
+    """Join points into about that many cells, or fewer."""
+    return _coarsened(frame, math.ceil(math.sqrt(math.prod(frame.points.shape) / most)))
+
+
+def _ample_draws(prob: float) -> int:
+    """A fifth more than the fewest allows for draws that turn out improper."""
+    return math.ceil(1.2 * fewest_draws(prob))
+
+
+def _coarsened(frame: Frame, factor: int) -> Frame:
     """Join points into cells that are as square as can be, and `factor` of the shorter side."""
     sides = cell_sides(frame.points)
     rows, columns = np.maximum(np.round(factor * sides.min() / sides), 1).astype(int)
     return Frame(frame.points, (int(rows), int(columns)))
 
 
-def affordable_split(work: Workload, frame: Frame, seconds: float) -> int:
+def _affordable_split(work: Workload, frame: Frame, seconds: float) -> int:
     """Cut a cell's side into enough pieces to resolve a step, as far as `seconds` allow."""
-    length = float(np.median([motion.mean_length for motion in work.motions]))
-    grid = frame.grid
-    for split in range(
-        min(math.ceil(CELLS_PER_STEP * frame.resolution / length), _MOST_SPLIT), 1, -1
-    ):
+    grid, wanted = frame.grid, math.ceil(_CELLS_PER_STEP * frame.resolution / work.mean_length)
+    for split in range(min(wanted, _MOST_SPLIT), 1, -1):
         shape = (grid.shape[0] * split, grid.shape[1] * split)
         finer = Frame(Grid(grid.transform @ Affine.scale(1 / split), shape, grid.crs))
         if work.seconds(finer) <= seconds and work.memory(finer) <= MOST_BYTES / 6:
@@ -159,29 +280,14 @@ def affordable_split(work: Workload, frame: Frame, seconds: float) -> int:
     return 1
 
 
-def affordable_frame(work: Workload, frame: Frame, solutions: int) -> Frame:
+def _affordable_frame(work: Workload, frame: Frame, solutions: int) -> Frame:
     """The finest frame on which that many solutions fit the budget."""
     factor = 1
     while True:
-        trial = coarsened(frame, factor)
+        trial = _coarsened(frame, factor)
         fits = solutions * work.seconds(trial) <= BUDGET_SECONDS
         if (fits and work.memory(trial) <= MOST_BYTES / 6) or (
-            math.prod(trial.grid.shape) <= _LEAST_CELLS
+            math.prod(trial.grid.shape) <= LEAST_CELLS
         ):
             return trial
         factor += 1 + factor // 20
-
-
-def default_frame(work: Workload, frame: Frame, animals: int, length: float, prob: float) -> Frame:
-    """Choose cells for a smooth band, unless that makes them over two mean steps long."""
-    chosen = affordable_frame(work, frame, animals * max(_WANTED_DRAWS, fewest_draws(prob)))
-    if chosen.resolution > 2 * length:
-        chosen = affordable_frame(work, frame, animals * fewest_draws(prob))
-    return chosen
-
-
-def default_draws(work: Workload, frame: Frame, animals: int, prob: float) -> int:
-    """Spend the budget on draws, but take enough for the band whatever they cost."""
-    affordable = int(BUDGET_SECONDS / (animals * work.seconds(frame)))
-    # A fifth more than the fewest allows for draws that turn out improper.
-    return max(min(affordable, MOST_DRAWS), math.ceil(1.2 * fewest_draws(prob)))

@@ -1,35 +1,93 @@
-"""From a computed map to the Dataset that says what it is, and what to doubt."""
+"""From a computed map to the Dataset that says what it is, and what is amiss with it."""
 
+import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import warn
-from bayes_issa.space_use.maps import doubts as trust
-from bayes_issa.space_use.maps.dataset import describe_frame, map_dataset
-from bayes_issa.space_use.maps.noise import Noise
-from bayes_issa.space_use.maps.options import MASTER_EQUATION, SIMULATOR
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.errors import quoted
+from bayes_issa.core.findings import Finding, warn
+from bayes_issa.geo.durations import describe_duration
+from bayes_issa.space_use.maps.findings import edge_findings, extrapolation_findings
 from bayes_issa.space_use.maps.plan import Plan
-from bayes_issa.space_use.maps.solutions import Size
-from bayes_issa.space_use.master_equation.solver import Notes
+from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
 from bayes_issa.space_use.scene.frame import Frame, warn_if_distorted
-from bayes_issa.space_use.walkers.visits import Simulated, walker_warnings
+from bayes_issa.space_use.scene.grounds import dated_layers
+from bayes_issa.space_use.scene.map_format import grid_coords, labelled_map
+from bayes_issa.space_use.scene.schedule import describe_values
+from bayes_issa.space_use.scene.sites import Sites
+from bayes_issa.space_use.scene.terms import has_neighbours
+
+_NOTABLE_SHARE = 0.02
+_LONG_NAMES = {
+    "mean": "expected share of use",
+    "sd": "posterior standard deviation of the share of use",
+    "lower": "lower limit of the share of use",
+    "upper": "upper limit of the share of use",
+    "noise": "standard error of the mean that is due to the simulator",
+    "use": "share of use in each posterior draw",
+    "extrapolated": "share of the cell that lies beyond the fitted data",
+}
 
 
 @dataclass(eq=False)
-class Findings:
+class MapParts:
     """A map's parts, as they are gathered. `within` is its share of use in the study area."""
 
     bands: dict[str, Floats]
-    sentences: list[str]
-    doubts: list[str] = field(default_factory=list)
+    within: float
+    findings: list[Finding]
+    sentences: list[str] = field(default_factory=list)
     attrs: dict[str, Any] = field(default_factory=dict)
-    within: float = 1.0
+
+
+def finished_map(plan: Plan, frame: Frame, subject: str, parts: MapParts) -> xr.Dataset:
+    """Warn of every finding, and label the map."""
+    options, (height, width) = plan.options, frame.grid.shape
+    step_cells = parts.attrs["mean_step_length"] / frame.resolution
+    edge = edge_findings(parts.bands["mean"], step_cells, steady=options.steps is None)
+    findings = list(dict.fromkeys([*plan.findings, *parts.findings, *edge]))
+    warn_if_distorted(frame.points)
+    for finding in findings:
+        warn(finding)
+    sentences = [
+        _headline(plan, subject),
+        f"The map covers {plan.area}, in {height} x {width} cells of {frame.resolution:.4g} m.",
+        *_setting(plan),
+    ]
+    attrs = {
+        "bounds": list(frame.grid.bounds),
+        "resolution": frame.resolution,
+        "kind": options.kind,
+    }
+    attrs |= ({"steps": options.steps} if options.steps else {}) | parts.attrs
+    if plan.inside is not None:
+        attrs["study_area_share"] = parts.within
+        sentences.append(
+            f"The walk is free to leave the study area, which holds {parts.within:.1%} of its use "
+            "on this map. Shares are of that part."
+        )
+    description = " ".join(filter(None, [*sentences, *parts.sentences, *findings]))
+    attrs["findings"] = json.dumps(
+        [f.to_data() for f in findings if isinstance(f, Finding)]
+    )  # TEMPORARY
+    bands = {name: (band, _LONG_NAMES[name]) for name, band in parts.bands.items()}
+    return labelled_map(bands, grid_coords(frame.grid), {"description": description} | attrs)
+
+
+def map_findings(ud: xr.Dataset) -> list[Finding]:
+    """What ``ud()`` warned of. The maps of the first release have it only in their description."""
+    return [Finding.from_data(data) for data in json.loads(ud.attrs.get("findings", "[]"))]
+
+
+def bare_description(ud: xr.Dataset) -> str:
+    """A map's description, without the findings that end it."""
+    return str(ud.attrs["description"]).removesuffix(" ".join(map_findings(ud))).rstrip()
 
 
 def use_moved_by(errors: Floats) -> float:
@@ -37,63 +95,90 @@ def use_moved_by(errors: Floats) -> float:
     return float(np.nansum(errors)) / math.sqrt(2 * math.pi)
 
 
-def solver_findings(found: Findings, plan: Plan, notes: Sequence[Notes], side: float) -> None:
-    """Add what the master equation tells. `side` is that of the cells it was solved on."""
-    found.attrs |= {"engine": MASTER_EQUATION, "solver_error": max(n.error for n in notes)}
-    found.doubts += trust.solver_doubts(notes, side, plan.options.steps)
-    found.attrs["mean_step_length"] = float(np.median([note.mean_length for note in notes]))
-    if times := [note.relaxation for note in notes if not math.isnan(note.relaxation)]:
-        found.attrs["relaxation_steps"] = steps = float(np.median(times))
-        found.doubts += trust.settling_doubts(steps, plan.design.interval, plan.tracked.duration)
-
-
-def walker_findings(
-    found: Findings,
-    size: Size,
-    notes: Sequence[Simulated],
-    variance: Floats,
-    noise: Noise | None = None,
-) -> None:
-    """Add what the simulator tells. `variance` is that of the mean."""
-    found.bands["noise"] = np.sqrt(variance)
-    error = use_moved_by(found.bands["noise"])
-    found.attrs |= {"engine": SIMULATOR, "walker_steps": size.effort, "simulator_error": error}
-    each = " for each animal of a draw" if noise else ""
-    found.sentences.append(
-        f"They took {size.effort:,} steps{each}, and their noise moves about {error:.1%} of the "
-        "mean's use."
+def describe_outliers(bands: Mapping[str, Floats]) -> str:
+    """Point out hot spots of the mean that most draws do not have."""
+    share = bands["mean"][bands["sd"] > 2 * bands["mean"]].sum()
+    if share < _NOTABLE_SHARE:
+        return ""
+    return (
+        f"Cells whose sd is over twice their mean hold {share:.1%} of use: a few draws crowd "
+        "there, often at a covariate's extreme. Compare level='typical', or take the log of a "
+        "skewed covariate."
     )
-    if noise:
-        found.attrs |= {"noise_share": noise.raw, "noise_left": noise.left}
-    if noise and not noise.swamps:
-        found.sentences.append(
-            f"It was {noise.raw:.0%} of the variance between draws, and is taken out of sd, "
-            "lower, upper and the draws."
+
+
+class Extrapolation:
+    """Gathers that over the grounds of a map. `mode` is the user's ``extrapolate``."""
+
+    def __init__(self, mode: str) -> None:
+        self._mode, self._cells = mode, np.zeros(())
+        self._causes: list[str] = []
+        self._areas: list[float] = []
+
+    def add(self, sites: Sites, frame: Frame, inside: Bools | None) -> None:
+        """Count one ground, within the study area if there is one."""
+        beyond, has_data = sites.beyond_points, sites.beyond_points | (sites.index >= 0)
+        if inside is not None:
+            beyond, has_data = beyond & inside, has_data & inside
+        points = block_sums(beyond.astype(np.float32), *frame.block)
+        cells: Floats = np.minimum(points / (math.prod(frame.block) * frame.covered), 1)
+        self._cells = np.maximum(self._cells, cells)
+        self._causes += sites.causes if beyond.any() else ()
+        self._areas.append(int(beyond.sum()) / max(int(has_data.sum()), 1))
+
+    def report(self, parts: MapParts, notes: Sequence[Any], *, whole: bool) -> None:
+        """Add the band and the words. The engines' `notes` are of the `whole` map."""
+        mean, area = parts.bands["mean"], float(np.mean(self._areas))
+        parts.bands["extrapolated"] = np.where(
+            np.isnan(mean) & (self._cells == 0), np.nan, self._cells
         )
-    found.doubts += trust.noise_doubts(error, noise, size.effort)
-    found.doubts += walker_warnings(notes)
-    found.attrs["mean_step_length"] = float(np.median([note.mean_length for note in notes]))
+        if whole or self._mode == "mask":
+            share = float(np.mean([note.extrapolated for note in notes]))
+        else:
+            share = float(np.nansum(mean * self._cells))
+        parts.attrs |= {"extrapolate": self._mode, "extrapolated_share": share}
+        parts.sentences.append(self._describe(area, share))
+        parts.findings += extrapolation_findings(share, area)
+
+    def _describe(self, area: float, share: float) -> str:
+        if not self._causes:
+            return "No cell lies beyond the range of the fitted data."
+        found = f"Of the area, {area:.1%} lies beyond the fitted data in {quoted(self._causes)}"
+        if self._mode == "mask":
+            return f"{found}, and is masked like no data."
+        numbers = "are held to the fitted range" if self._mode == "clamp" else "keep their values"
+        unseen = any(cause.endswith("]") for cause in self._causes)
+        classes = ", and classes that the fit never saw count as the reference" if unseen else ""
+        return f"{found}, and holds {share:.1%} of use. There, covariates {numbers}{classes}."
 
 
-def finished_map(plan: Plan, frame: Frame, subject: str, found: Findings) -> xr.Dataset:
-    """Warn of every doubt, and label the map."""
-    options, attrs = plan.options, found.attrs
-    step_cells = attrs["mean_step_length"] / frame.resolution
-    edge = trust.edge_doubts(found.bands["mean"], step_cells, steady=options.steps is None)
-    doubts = list(dict.fromkeys([*plan.doubts, *found.doubts, *edge]))
-    warn_if_distorted(frame.points)
-    for doubt in doubts:
-        warn(doubt)
-    sentences = [
-        plan.headline(subject),
-        f"The map covers {plan.area}, in {describe_frame(frame)}.",
-        *plan.sentences(),
-    ]
-    attrs = {"kind": options.kind, **({"steps": options.steps} if options.steps else {}), **attrs}
-    if plan.inside is not None:
-        attrs["study_area_share"] = found.within
+def _headline(plan: Plan, subject: str) -> str:
+    """Say what kind of map this is."""
+    if (steps := plan.options.steps) is None:
+        return f"This is the long-run use of {subject}."
+    span = f"{steps:,} step{'s' * (steps > 1)}"
+    if plan.design.interval is not None:
+        span += f" ({describe_duration(steps, plan.design.interval)})"
+    if plan.options.cumulative:
+        return f"This is the use of {subject} over {span} from the start."
+    return f"This is where {subject} is after {span} from the start."
+
+
+def _setting(plan: Plan) -> list[str]:
+    """Describe the time and the masks."""
+    sentences = [plan.schedule.sentence]
+    if extra := {k: v for k, v in plan.held.items() if k not in plan.schedule.moments[0]}:
+        sentences.append(f"Its layers and centre are those of {describe_values(extra)}.")
+    if dated := dated_layers(plan.land):
+        time = f"{plan.schedule.time:%Y-%m-%d %H:%M} UTC"
+        sentences.append(f"The layers {quoted(dated)} are held as they are at {time}.")
+    if has_neighbours(plan.design):
         sentences.append(
-            f"The walk is free to leave the study area, which holds {found.within:.1%} of its use "
-            "on this map. Shares are of that part."
+            f"{plan.herd} such animals share the map (herd=), and respond to each other."
         )
-    return map_dataset(found.bands, frame, [*sentences, *found.sentences, *doubts], attrs)
+    if plan.closed is not None:
+        sentences.append(
+            f"Barriers close {plan.closed.mean():.1%} of the area: steps can cross them, but "
+            "not end there."
+        )
+    return sentences

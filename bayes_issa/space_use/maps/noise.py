@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.space_use.maps.bands import cell_blocks
 
 # Signal must pass, by this factor, the largest eigenvalue that noise alone gives in some trials.
@@ -20,6 +21,37 @@ _MARGIN = 1.25
 _TRIALS = 8
 # Shares of the variance. With more noise than the first, a 95% band covered under 93% in trials.
 NOTABLE_NOISE, SWAMPING_NOISE = 0.1, 1 / 3
+_NOTABLE_ERROR = 0.05
+
+_MORE_STEPS = "Use larger cells with [ud]resolution=, or [ud]walker_steps={enough:_}."
+NOISY_MEAN = FindingKind(
+    "noisy-mean",
+    "caution",
+    "map",
+    "The simulator's noise puts about {error:.0%} of the mean's use in the wrong cells: see the "
+    "band 'noise'.",
+    _MORE_STEPS,
+    when="Over 5% of use is misplaced. Do not read single cells.",
+)
+SWAMPED_SPREAD = FindingKind(
+    "swamped-spread",
+    "problem",
+    "map",
+    "The simulator's noise is {share:.0%} of the variance between draws, and swamps the "
+    "posterior's. So sd, lower and upper are left blank, and intervals made from the draws hold "
+    "that noise.",
+    _MORE_STEPS,
+    when="A third of the variance, or more, would still be noise after cleaning.",
+)
+NOISY_SPREAD = FindingKind(
+    "noisy-spread",
+    "caution",
+    "map",
+    "The simulator's noise could not all be taken out: {share:.0%} of the variance between draws "
+    "is in doubt, and intervals may be too narrow.",
+    _MORE_STEPS,
+    when="Over a tenth is.",
+)
 
 
 @dataclass(frozen=True)
@@ -67,6 +99,17 @@ def remove_noise(maps: Floats, differences: Floats) -> Noise:
     found = Noise(raw, min(float((signal @ (1 - shares) + lost) / signal.sum()), 1.0))
     if not found.swamps:
         _project(maps, differences, (vectors * np.sqrt(shares)) @ vectors.T)
+    return found
+
+
+def noise_findings(error: float, noise: Noise | None, walker_steps: int) -> list[Finding]:
+    """The simulator's noise in the mean, as a total variation `error`, and in the spread."""
+    enough = 10 * walker_steps
+    found = [NOISY_MEAN(error=error, enough=enough)] if error > _NOTABLE_ERROR else []
+    if noise and noise.swamps:
+        found.append(SWAMPED_SPREAD(share=noise.raw, enough=enough))
+    elif noise and noise.left > NOTABLE_NOISE:
+        found.append(NOISY_SPREAD(share=noise.left, enough=enough))
     return found
 
 

@@ -20,7 +20,6 @@ from bayes_issa.core.errors import (
     require_number,
     require_probability,
 )
-from bayes_issa.core.room import require_room
 from bayes_issa.geo.grid import Bounds
 from bayes_issa.space_use.maps.signature import option
 from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS
@@ -29,7 +28,6 @@ Time = str | datetime.date | np.datetime64
 _FileDate = str | datetime.datetime | datetime.date
 
 MASTER_EQUATION, SIMULATOR = ENGINES = ("master-equation", "simulator")
-_USUAL = {"draws": 400, "steps": 100, "walker_steps": 100_000, "herd": 10}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -191,16 +189,3 @@ class MapOptions(WalkOptions):
     def among(cls, arguments: Mapping[str, Any]) -> Self:  # TEMPORARY
         """Pick the options out of a method's arguments."""
         return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-
-    def require_room(self, draws: int) -> None:
-        """Refuse counts that are too large even for the smallest map, of `draws` by default."""
-
-        def needs(
-            draws: int = draws, steps: int = 0, walker_steps: int = 0, herd: int = 0
-        ) -> tuple[float, float]:
-            # Each step has its moment, and each of a herd looks at all the others.
-            seconds = 1e-4 * steps + 2e-7 * walker_steps + 1e-8 * herd**2
-            return 330 * steps + 1000 * herd, draws * seconds
-
-        given = {name: (n, usual) for name, usual in _USUAL.items() if (n := getattr(self, name))}
-        require_room(needs, **given)

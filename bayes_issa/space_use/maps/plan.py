@@ -1,7 +1,8 @@
-"""All that is settled about a map before its layers are read: area, clock, masks and engine."""
+"""All that is decided about a map before its layers are read: area, clock, masks and engine."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,27 +10,55 @@ import pyproj
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.data.habitat.landscape import Landscape
-from bayes_issa.geo.durations import describe_duration
+from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.data.habitat.landscape import Landscape, finest_layer
 from bayes_issa.geo.grid import Bounds
 from bayes_issa.model.design.design import Design
+from bayes_issa.space_use.maps.cost import fewest_draws, require_few_cells, require_small_counts
 from bayes_issa.space_use.maps.options import MASTER_EQUATION, SIMULATOR, MapOptions
 from bayes_issa.space_use.maps.starts import (
     Origin,
-    Start,
-    place_start,
+    origin_extent,
+    read_origin,
+    require_on_grid,
 )
 from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
-from bayes_issa.space_use.scene.frame import Frame
-from bayes_issa.space_use.scene.grounds import dated_layers, held_landscape, require_keys
+from bayes_issa.space_use.scene.frame import Frame, bounds_around, bounds_doubts, make_frame
+from bayes_issa.space_use.scene.grounds import (
+    dated_layers,
+    ground_keys,
+    held_landscape,
+    require_keys,
+)
+from bayes_issa.space_use.scene.regions import Region, covered, extent, read_region, united
 from bayes_issa.space_use.scene.schedule import (
+    EQUINOX,
     Moment,
     Schedule,
-    describe_values,
+    make_schedule,
     require_conditions,
 )
-from bayes_issa.space_use.scene.sites import Sites, read_sites
-from bayes_issa.space_use.scene.terms import check_mappable, has_neighbours, simulator_reason
+from bayes_issa.space_use.scene.sites import Sites, check_layers, read_sites, regrouping_doubts
+from bayes_issa.space_use.scene.terms import (
+    check_mappable,
+    has_neighbours,
+    kernel_of,
+    simulator_reason,
+)
+
+_MARGIN_STEPS = 5
+# Over three sds of a persistent walk's spread, in mean steps for each root of a step.
+_REACH = 4.5
+
+FINER_LAYER = FindingKind(
+    "finer-scenario-layer",
+    "caution",
+    "map",
+    "A layer has cells of {size:.3g} m, but is read every {spacing:.3g} m as for the first map, "
+    "which can miss thin features.",
+    "Give the first map a layer on that grid too.",
+    when="A scenario has a finer layer than the first map.",
+)
 
 
 @dataclass(frozen=True)
@@ -63,8 +92,8 @@ class Plan:
         The columns that pick an animal's rasters or centre, and those of them that `at` fixes.
     closed, inside
         The frame's points that are barriers, and those in the study area.
-    doubts
-        Sentences to warn of.
+    tracked
+        None for a single walk, whose coefficients are known.
     """
 
     design: Design
@@ -78,8 +107,13 @@ class Plan:
     origin: Origin | None
     closed: Bools | None
     inside: Bools | None
-    doubts: list[str]
-    tracked: Tracked
+    findings: list[Finding]
+    tracked: Tracked | None
+
+    @property
+    def herd(self) -> int | None:
+        """The animals that walk together, if they respond to each other."""
+        return self.options.herd or (self.tracked.animals if self.tracked else None)
 
     def require_values(self, conditions: Mapping[str, object]) -> None:
         """Refuse to go on unless the animal or `at` gives each value that is needed."""
@@ -121,46 +155,153 @@ class Plan:
             )
         return MASTER_EQUATION, "It comes from the master equation, without walkers."
 
-    def start(self, frame: Frame, sites: Sites) -> Start | None:
-        """Put the start of a transient map on its cells."""
-        return None if self.origin is None else place_start(self.origin, frame, sites.index >= 0)
-
     def study_shares(self, frame: Frame, sites: Sites) -> Floats:
         """The share of each cell's open ground that lies in the study area."""
         is_open = sites.index >= 0
-        whole, part = (
-            block_sums(points.astype(np.float32), *frame.block).astype(float)
-            for points in (is_open, is_open if self.inside is None else is_open & self.inside)
-        )
+        whole = block_sums(is_open.astype(np.float32), *frame.block).astype(float)
+        if self.inside is None:
+            return np.sign(whole)
+        part = block_sums((is_open & self.inside).astype(np.float32), *frame.block)
         return part / np.maximum(whole, 1)
 
-    def headline(self, subject: str) -> str:
-        """Say what kind of map this is."""
-        if (steps := self.options.steps) is None:
-            return f"This is the long-run use of {subject}."
-        span = f"{steps:,} step{'s' * (steps > 1)}"
-        if self.design.interval is not None:
-            span += f" ({describe_duration(steps, self.design.interval)})"
-        if self.options.cumulative:
-            return f"This is the use of {subject} over {span} from the start."
-        return f"This is where {subject} is after {span} from the start."
 
-    def sentences(self) -> list[str]:
-        """Describe the time and the masks."""
-        sentences = [self.schedule.sentence]
-        if extra := {k: v for k, v in self.held.items() if k not in self.schedule.moments[0]}:
-            sentences.append(f"Its layers and centre are those of {describe_values(extra)}.")
-        if dated := dated_layers(self.land):
-            time = f"{self.schedule.time:%Y-%m-%d %H:%M} UTC"
-            sentences.append(f"The layers {quoted(dated)} are held as they are at {time}.")
-        if has_neighbours(self.design):
-            herd = self.options.herd or self.tracked.animals
-            sentences.append(
-                f"{herd} such animals share the map (herd=), and respond to each other."
-            )
-        if self.closed is not None:
-            sentences.append(
-                f"Barriers close {self.closed.mean():.1%} of the area: steps can cross them, but "
-                "not end there."
-            )
-        return sentences
+def make_plan(
+    design: Design,
+    land: Landscape,
+    options: MapOptions,
+    tracked: Tracked | None = None,
+    *,
+    length: float = 0.0,
+    frame: Frame | None = None,
+) -> Plan:
+    """Check a request and fill in its defaults.
+
+    Without `tracked`, the default area is the whole of the finest layer. `length` is a mean step,
+    for the margin, and `frame` that of an earlier map.
+    """
+    kernel_of(design)
+    require_small_counts(options, fewest_draws(options.prob) if tracked else 1)
+    check_layers(design, land)
+    _check_herd(design, options.herd, tracked.animals if tracked else None)
+    crs = (frame.points if frame else finest_layer(land).grid).crs
+    origin = None if options.start is None else read_origin(options.start, crs)
+    barriers, study = (
+        [] if (given := getattr(options, name)) is None else read_region(name, given, crs)
+        for name in ("barriers", "study_area")
+    )
+    found = [*regrouping_doubts(design, land), *bounds_doubts(land, options.bounds)]
+    if frame is None:
+        bounds, area = _area(land, options, tracked, origin, study, length)
+        frame = make_frame(land, bounds, options.resolution)
+    else:
+        area = "the area of the first map"
+        size, spacing = finest_layer(land).grid.cell_size, frame.points.cell_size
+        found += [FINER_LAYER(size=size, spacing=spacing)] if size < 0.9 * spacing else []
+    if origin is not None:
+        require_on_grid(origin, frame.points)
+
+    closed, inside = (covered(part, frame.points) if part else None for part in (barriers, study))
+    if inside is not None and not inside.any():
+        raise BayesIssaError(_covers_nothing("study_area", frame))
+    if closed is not None and not closed.any():
+        raise BayesIssaError(
+            f"{_covers_nothing('barriers', frame)} If none lies here, give barriers=[]."
+        )
+    keys = ground_keys(design, land)
+    held, schedule = _timing(design, land, options, keys, tracked.day if tracked else None, frame)
+    masks = origin, closed, inside
+    plan = Plan(design, land, options, frame, schedule, area, keys, held, *masks, found, tracked)
+    plan.engine()
+    return plan
+
+
+def check_map(
+    design: Design, land: Landscape, options: MapOptions, tracked: Tracked, traits: Iterable[str]
+) -> None:
+    """Refuse before a fit what its map would refuse. Its animals will have these `traits`."""
+    # The default bounds depend on the fit. They lie within the layer, and hold the tracks.
+    widest = replace(options, bounds=options.bounds or finest_layer(land).grid.bounds)
+    plan = make_plan(design, land, widest, tracked)
+    plan.require_values(dict.fromkeys(traits))
+    is_known = options.resolution and (options.bounds or not options.steps)
+    if is_known and plan.engine()[0] == MASTER_EQUATION:
+        crs, given = plan.frame.points.crs, options.study_area
+        study = [] if given is None else read_region("study_area", given, crs)
+        least, _ = _area(land, options, tracked, None, study, 0.0)
+        require_few_cells(make_frame(land, least, options.resolution) if least else plan.frame)
+
+
+def _area(
+    land: Landscape,
+    options: MapOptions,
+    tracked: Tracked | None,
+    origin: Origin | None,
+    study: Region,
+    length: float,
+) -> tuple[Bounds | None, str]:
+    """The bounds, and words for them."""
+    if options.bounds is not None:
+        return options.bounds, "the given bounds"
+    grid = finest_layer(land).grid
+    margin = max(_MARGIN_STEPS * length, grid.cell_size)
+    boxes = [extent("study_area", study, grid.crs)] if study and tracked else []
+    if tracked and origin is not None:
+        require_on_grid(origin, grid)
+        box = united([origin_extent(origin, grid.crs), *boxes])
+        margin += _REACH * math.sqrt(options.steps or 0) * length
+        bounds = bounds_around(land, "The start", box, grid.crs, margin)
+        return bounds, "the ground within the walk's reach"
+    if boxes:
+        bounds = bounds_around(land, "The study area", boxes[0], grid.crs, margin)
+        return bounds, "the study area and a margin"
+    if tracked and tracked.bounds:
+        bounds = bounds_around(land, "The tracked area", tracked.bounds, tracked.crs, margin)
+        return bounds, "the tracks and a margin"
+    return None, "the whole of the finest layer"
+
+
+def _covers_nothing(name: str, frame: Frame) -> str:
+    return (
+        f"{name}= covers the centre of no cell of the map. Check its CRS and the bounds. Polygons "
+        f"must be wider than the finest layer's {frame.points.cell_size:.3g} m."
+    )
+
+
+def _check_herd(design: Design, herd: int | None, tracked: int | None) -> None:
+    if herd and not has_neighbours(design):
+        raise BayesIssaError(
+            "herd= is for a model with dist_neighbour_. Without it, animals do not affect each "
+            "other: leave it out."
+        )
+    if has_neighbours(design) and (herd or tracked or 0) < 2:
+        raise BayesIssaError(
+            "The distance to a neighbour needs other animals on the map. Say how many walk "
+            "together, as in herd=5."
+        )
+
+
+def _timing(
+    design: Design,
+    land: Landscape,
+    options: MapOptions,
+    keys: list[str],
+    usual_day: pd.Timestamp | None,
+    frame: Frame,
+) -> tuple[Moment, Schedule]:
+    """Split `at` into what picks the ground and what sets the clock and the traits."""
+    at, held, day = options.at, {}, options.day or usual_day
+    if isinstance(at, Mapping):
+        held = {key: at[key] for key in keys if key in at}
+        used = {variable.name for variable in design.variables}
+        at = {name: value for name, value in at.items() if name in used or name not in held}
+    undated = day is None and options.time is None and isinstance(at, Mapping | None)
+    if undated and (dated := dated_layers(land)):
+        raise BayesIssaError(
+            f"The layers {quoted(dated)} change in time, so the map needs a date. Give one, as in "
+            "day='2020-06-21'."
+        )
+    day, fix = day or EQUINOX, usual_day or EQUINOX
+    schedule = make_schedule(
+        design, at, day, frame.points, steps=options.steps, time=options.time, fix=fix
+    )
+    return held, schedule

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_number
+from bayes_issa.data.covariates.column import trait
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.expressions.parse import averaged_expression
 from bayes_issa.geo.durations import format_duration, parse_duration
@@ -19,9 +20,9 @@ from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.lengths import LengthFamily
 from bayes_issa.movement.turns import VonMises
+from bayes_issa.space_use.maps.ensemble import Subject, posterior_ud
 from bayes_issa.space_use.maps.options import MapOptions, Time, WalkOptions
 from bayes_issa.space_use.maps.signature import with_options
-from bayes_issa.space_use.maps.walk_map import walk_ud
 from bayes_issa.space_use.walkers.paths import simulate_paths
 
 
@@ -121,9 +122,14 @@ class Process:
             ``mean`` on (y, x): each cell's share of use, which sums to 1. NaN on no data. With
             the simulator, ``noise`` is its standard error.
         """
-        land, whole = require_landscape(land), MapOptions(**vars(options), extrapolate="extend")
-        design = _with_conditions(self.design, land, options.at)
-        return walk_ud(design, self.beta, land, whole, options.seed)
+        design = _with_conditions(self.design, land := require_landscape(land), options.at)
+        only = self.beta[None, None]
+        subject = Subject(
+            design, lambda *_: (only, {}), 1, "an animal with these coefficients", None
+        )
+        return posterior_ud(
+            subject, land, MapOptions(**vars(options), extrapolate="extend", progress=False)
+        )
 
     def simulate(
         self,
@@ -186,7 +192,7 @@ def _with_conditions(design: Design, land: Landscape, at: object) -> Design:
     """Make a trait of an availability, and of each name that `at` gives and the landscape lacks."""
     given = at if isinstance(at, Mapping) else {}
     variables = {
-        v.name: replace(v, source="column", tag="animal", layer=None)
+        v.name: trait(v.name)
         if averaged_expression(v.name)
         or (v.source == "layer" and v.name in given and v.layer not in land)
         else v

@@ -9,20 +9,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 import pyproj
 import xarray as xr
 from affine import Affine
 
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.geo.grid import Grid
+from bayes_issa.space_use.maps.cost import Size
 from bayes_issa.space_use.maps.options import MapOptions
 from bayes_issa.space_use.maps.plan import Plan
-from bayes_issa.space_use.maps.solutions import Size
 from bayes_issa.space_use.maps.starts import start_weights
 from bayes_issa.space_use.scene.frame import Frame
-from bayes_issa.space_use.scene.map_format import require_map_format
+from bayes_issa.space_use.scene.map_format import open_netcdf, require_map_format
 from bayes_issa.space_use.scene.regions import Picture
 
 _PLACES = ("start", "barriers", "study_area")
@@ -32,10 +32,19 @@ _IN_ATTRS = ("level", "seed", "bounds")
 # The rest decide which draws and cells there are, or what they mean.
 _CHANGEABLE = ("barriers", "start", "heading", "at", *_DATES)
 
+AT_REPLACED = FindingKind(
+    "at-replaced",
+    "caution",
+    "map",
+    "at={new!r} replaces the first map's at={old!r}, since a time and values cannot be held "
+    "together. The change holds that too.",
+    "Give both maps the same kind.",
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """The choices behind a fit's map, with every default settled."""
+    """The choices behind a fit's map, with every default filled in."""
 
     options: MapOptions
     size: Size
@@ -62,10 +71,7 @@ class Recipe:
         if isinstance(old, Mapping) and isinstance(new, Mapping):
             changes["at"] = {**old, **new}
         elif old and new is not None and isinstance(old, Mapping) != isinstance(new, Mapping):
-            warn(
-                f"at={new!r} replaces the first map's at={old!r}, since a time and values cannot "
-                "be held together. The change holds that too. Give both maps the same kind."
-            )
+            warn(AT_REPLACED(new=new, old=old))
         if changes.keys() & _DATES or not isinstance(changes.get("at"), Mapping | None):
             held = self.options.at if isinstance(self.options.at, Mapping) else None
             changes = {"at": held, **dict.fromkeys(_DATES), **changes}
@@ -108,9 +114,7 @@ def read_recipe(like: object) -> Recipe:
     """Read that of a map, or of the NetCDF file of one."""
     if isinstance(like, str | os.PathLike):
         try:
-            # By path, xarray may hand back an open file that has since been replaced.
-            file = h5netcdf.File(Path(like).expanduser(), "r", decode_vlen_strings=True)
-            with xr.open_dataset(xr.backends.H5NetCDFStore(file)) as opened:
+            with open_netcdf(Path(like).expanduser()) as opened:
                 return read_recipe(opened)
         except OSError as error:
             raise BayesIssaError(

@@ -12,6 +12,7 @@ from rasterio.warp import Resampling, reproject
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.habitat.features import Features
 from bayes_issa.geo.grid import Bounds, Grid
 from bayes_issa.geo.projection import crs_label, transform_points
@@ -31,6 +32,15 @@ from bayes_issa.space_use.scene.regions import (
 type Origin = Floats | Place
 
 _NOTABLE_LOSS = 0.01
+START_OFF_MAP = FindingKind(
+    "start-off-map",
+    "caution",
+    "map",
+    "{share:.0%} of the start lies off this map, on no data or on barriers, and the rest was "
+    "scaled up.",
+    "Widen [ud]bounds= if that is not meant.",
+    when="Over 1% does.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +49,7 @@ class Start:
 
     cells: Floats
     points: Floats | None = None
-    doubts: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 def read_origin(given: Any, crs: pyproj.CRS) -> Origin:
@@ -56,8 +66,8 @@ def read_origin(given: Any, crs: pyproj.CRS) -> Origin:
         return _coordinates(given)
     place = read_place("start", given, crs)
     if isinstance(place, Features):
-        if all(shape.geom_type == "Point" for shape in place._shapes):
-            x, y = np.array([(shape.x, shape.y) for shape in place._shapes]).T
+        if all(shape.geom_type == "Point" for shape in place.shapes):
+            x, y = np.array([(shape.x, shape.y) for shape in place.shapes]).T
             return np.column_stack(transform_points(x, y, place.crs, crs))
         read_region("start", place, crs)
     return place
@@ -104,11 +114,9 @@ def place_start(origin: Origin, frame: Frame, is_open: Bools) -> Start:
             "give a point."
         )
     lost = 1 - float(cells.sum()) / max(whole, float(cells.sum()))
-    doubt = (
-        f"{lost:.0%} of the start lies off this map, on no data or on barriers, and the rest "
-        "was scaled up. Widen bounds= if that is not meant."
+    return Start(
+        cells / cells.sum(), None, (START_OFF_MAP(share=lost),) if lost > _NOTABLE_LOSS else ()
     )
-    return Start(cells / cells.sum(), None, (doubt,) if lost > _NOTABLE_LOSS else ())
 
 
 def start_weights(place: Place, frame: Frame) -> tuple[Floats, float]:

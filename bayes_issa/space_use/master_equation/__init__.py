@@ -1,1 +1,4 @@
-"""Maps by the master equation (Avgar et al. 2016, Eq. 1.1 and 1.2)."""
+"""Maps without walkers, after Avgar et al. (2016).
+
+Eq. 1 is in `redistribution`, Eq. 1.1 in `equation` and `transient`, and Eq. 1.2 in `steady_state`.
+"""

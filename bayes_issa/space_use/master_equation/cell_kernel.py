@@ -7,7 +7,7 @@ import numpy as np
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.jit import compiled
 from bayes_issa.space_use.master_equation.headings import Headings
-from bayes_issa.space_use.master_equation.length_table import Moments, StepTable
+from bayes_issa.space_use.master_equation.length_table import LengthTable, Moments
 
 # Quadrature points are this many cells apart, or closer.
 SPACING = 0.3
@@ -27,7 +27,7 @@ class CellKernel:
     shares
         The chance of each band.
     log_mass
-        That of the kernel's `StepTable`.
+        That of the kernel's `LengthTable`.
     power, pace
         A grid forgets where in its cell the animal is, which adds diffusion. That speeds the walk
         up and dilutes its persistence. Raising the weights to `power`, and moving in only a share
@@ -43,7 +43,7 @@ class CellKernel:
     pace: float = 1.0
 
 
-def cell_kernel(table: StepTable, metres: Floats, headings: Headings) -> CellKernel:
+def cell_kernel(table: LengthTable, metres: Floats, headings: Headings) -> CellKernel:
     """Integrate a step over its start and end cells.
 
     Parameters

@@ -5,16 +5,17 @@ A step evens out use over about one step length, so the master equation alone ne
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.jit import compiled
 from bayes_issa.space_use.master_equation.cell_kernel import step_moments
 from bayes_issa.space_use.master_equation.convolution import Convolution
 from bayes_issa.space_use.master_equation.equation import Step
-from bayes_issa.space_use.master_equation.lattice import factorise
 
 _TINY = 1e-300
 # Sums by FFT below this share of the largest are round-off.
@@ -23,6 +24,8 @@ _MANY_BLOCKS = 8000
 _MODES = 16
 # Of the variance in position.
 _LEAST_SHARE = 0.01
+# On a grid with no more rows or columns than this, a banded factor is quicker than a sparse one.
+_WIDEST_BAND = 64
 
 
 def block_sums(values: Floats, rows: int, columns: int) -> Floats:
@@ -95,7 +98,9 @@ class DiffusionLimit:
         if not self._torus:
             down[-1], across[:, -1] = 0, 0
         # The floor keeps round-off, where there is next to no use, from being magnified.
-        self._solve = factorise(down, across, self._restart * (self._mass + 1e-6 / self._mass.size))
+        self._solve = _potentials(
+            down, across, self._restart * (self._mass + 1e-6 / self._mass.size)
+        )
 
     def settle(self, surplus: Floats) -> Floats:
         """Give the relative change in use that a steady `surplus` builds up."""
@@ -156,6 +161,46 @@ class DiffusionLimit:
         if not (on_data := block_sums(weights, *across) > 0).all():
             resistance[_leading_gaps(on_data, axis, self._block[axis])] = 0
         return self._rates[1 - axis] / block_sums(resistance, *along)
+
+
+def _potentials(down: Floats, across: Floats, grounded: Floats) -> Callable[[Floats], Floats]:
+    """Give a function from the current into each node to its potential, both flat.
+
+    Parameters
+    ----------
+    down, across
+        The conductance from each node to that in the next row, and in the next column. Those of
+        the last lead to the first.
+    grounded
+        The conductance from each node to a potential of 0.
+    """
+    height, width = grounded.shape
+    degree = down + across + np.roll(down, 1, axis=0) + np.roll(across, 1, axis=1)
+    diagonal = (1 + 1e-13) * degree + grounded
+    if min(height, width) <= _WIDEST_BAND and not (down[-1].any() or across[:, -1].any()):
+        if width <= height:
+            return _banded(down, across, diagonal)
+        solve = _banded(across.T, down.T, diagonal.T)
+        return lambda flat: (
+            solve(flat.reshape(height, width).T.ravel()).reshape(width, height).T.ravel()
+        )
+    index = np.arange(grounded.size).reshape(height, width)
+    ends = np.ravel([np.roll(index, -1, axis) for axis in (0, 1)])
+    links = sparse.coo_array(
+        (np.ravel([down, across]), (np.tile(index.ravel(), 2), ends)), (index.size,) * 2
+    )
+    matrix = sparse.csc_array(sparse.diags_array(diagonal.ravel()) - links - links.T)
+    options = {"SymmetricMode": True}
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+
+
+def _banded(down: Floats, across: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
+    bands = np.zeros((diagonal.shape[1] + 1, diagonal.size), order="F")
+    bands[0] = diagonal.ravel()
+    bands[1] -= across.ravel()
+    bands[-1] -= down.ravel()
+    factor = linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
+    return lambda flat: linalg.cho_solve_banded((factor, True), flat, check_finite=False)
 
 
 def _leading_gaps(on_data: Bools, axis: int, size: int) -> Bools:

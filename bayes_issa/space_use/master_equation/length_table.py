@@ -81,7 +81,7 @@ class TurnLaw:
 
 
 @dataclass(frozen=True, eq=False)
-class StepTable:
+class LengthTable:
     """A quadrature rule for one kernel.
 
     Attributes

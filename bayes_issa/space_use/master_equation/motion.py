@@ -14,7 +14,7 @@ from bayes_issa.data.covariates.variables import length_value
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.length_law import LengthLaw
 from bayes_issa.space_use.master_equation.headings import Headings
-from bayes_issa.space_use.master_equation.length_table import TAIL, StepTable, TurnLaw
+from bayes_issa.space_use.master_equation.length_table import TAIL, LengthTable, TurnLaw
 from bayes_issa.space_use.scene.terms import Slope, Tilt
 
 # Metres. A proper density falls from the first to the second of each pair.
@@ -113,7 +113,7 @@ class Motion:
         """Yield the single kernels."""
         return (self[index] for index in np.ndindex(self.shape))
 
-    def table(self, longest: float = _FAR[0], spacing: float = math.inf) -> StepTable:
+    def table(self, longest: float = _FAR[0], spacing: float = math.inf) -> LengthTable:
         """Tabulate a single kernel up to `longest` metres, in bins no wider than `spacing`."""
         lengths, logs = self._bins(longest, spacing)
         tilted, kappas = self._along(lengths)
@@ -138,14 +138,16 @@ class Motion:
         kept &= masses > 1e-12 * masses[kept].max()
         total = masses[kept].sum()
         kappas = kappas if len(kappas) == 1 else kappas[kept]
-        return StepTable(lengths[kept], masses[kept] / total, kappas, turns, whole + np.log(total))
+        return LengthTable(
+            lengths[kept], masses[kept] / total, kappas, turns, whole + np.log(total)
+        )
 
     @property
     def _tilts(self) -> list[Tilt]:
         return [slope for slope in self.slopes if isinstance(slope, Tilt)]
 
     @cached_property
-    def _tables(self) -> list[StepTable]:
+    def _tables(self) -> list[LengthTable]:
         return [motion.table() for motion in self.each()]
 
     def _bins(self, longest: float, spacing: float) -> tuple[Floats, Floats]:

@@ -1,6 +1,8 @@
 """From a design and its coefficients to the redistribution kernel (Eq. 1) on a map's cells."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +30,36 @@ from bayes_issa.space_use.scene.terms import (
 _LEAST_LOG_WEIGHT = -200.0
 
 
+@dataclass(frozen=True)
+class Notes:
+    """What a solution tells besides its map.
+
+    Attributes
+    ----------
+    error
+        That of the solver, in total variation.
+    extrapolated
+        The share of use on sites beyond the fitted data.
+    relaxation
+        The steps in which the slowest departure from the steady state falls by a factor e. NaN
+        unless it was asked for.
+    """
+
+    error: float
+    extrapolated: float
+    in_pieces: bool
+    mean_length: float
+    largest_kappa: float
+    relaxation: float = math.nan
+
+
+def distinct_moments(moments: Sequence[Moment]) -> tuple[list[Moment], list[int]]:
+    """Give each different moment once, and the cycle as indices of those."""
+    seen: dict[tuple[float | str, ...], int] = {}
+    order = [seen.setdefault(tuple(moment.values()), len(seen)) for moment in moments]
+    return [moments[first] for first in np.unique(order, return_index=True)[1]], order
+
+
 class Predictor:
     """A design's linear predictor on a map's sites, split into movement and selection."""
 
@@ -40,9 +72,9 @@ class Predictor:
         self._fixed.update(self.kernel.fixed_coefficients.items())
         self._of_time: dict[tuple[Factor, tuple[object, ...]], Floats] = {}
 
-    def motions(self, beta: Floats, moments: Sequence[Moment]) -> Motion | None:
-        """The kernel at each (moment, start node, end node), or None if any is improper."""
-        found = []
+    def motions(self, beta: Floats, cycle: Sequence[Moment]) -> Motion | None:
+        """The kernel at each (distinct moment, start node, end node). None if any is improper."""
+        found, moments = [], distinct_moments(cycle)[0]
         for moment in moments:
             for start in self.starts:
                 found += [self.motion(beta, moment, start.factors | e.factors) for e in self.ends]
@@ -109,7 +141,8 @@ class Predictor:
 class Redistribution:
     """Builds the steps of the master equation on a frame, for any coefficients.
 
-    The steps are on a grid that cuts each side of the frame's cells into `split`.
+    The steps are on a grid that cuts each side of the frame's cells into `split`. Threads can
+    share it, and it can be pickled.
 
     Attributes
     ----------
@@ -118,8 +151,8 @@ class Redistribution:
     """
 
     def __init__(self, predictor: Predictor, frame: Frame, split: int = 1) -> None:
-        self._predictor, self._cells, self._split = predictor, frame.grid.shape, split
-        self._areas = predictor.sites.areas(frame)
+        self._predictor, self._cells, self.split = predictor, frame.grid.shape, split
+        self._areas, self.covered = predictor.sites.areas(frame), frame.covered
         self._metres = ground_metres(frame.points) * frame.block[::-1] / split
         self.on_data = self._cell_means(np.ones(len(predictor.sites))) > 0
         down, across = (
@@ -189,9 +222,9 @@ class Redistribution:
 
     def _cell_means(self, values: Floats) -> Floats:
         means = (self._areas @ values).reshape(self._cells)
-        if self._split == 1:
+        if self.split == 1:
             return means
-        return means.repeat(self._split, axis=0).repeat(self._split, axis=1)
+        return means.repeat(self.split, axis=0).repeat(self.split, axis=1)
 
     def _share(self, weights: Floats, mean: Floats, share: Floats | Bools | float) -> Floats:
         """Average the sites' share within cells, by weight."""

@@ -1,4 +1,4 @@
-"""The steady-state UD (Avgar et al. 2016, Eq. 1.2), on bare arrays."""
+"""The steady-state UD (Avgar et al. 2016, Eq. 1.2)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,9 +8,16 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.space_use.master_equation.diffusion_limit import DiffusionLimit
+from bayes_issa.space_use.master_equation.diffusion_limit import DiffusionLimit, block_sums
 from bayes_issa.space_use.master_equation.equation import MasterEquation, Step
 from bayes_issa.space_use.master_equation.krylov import gmres
+from bayes_issa.space_use.master_equation.motion import Motion
+from bayes_issa.space_use.master_equation.redistribution import (
+    Notes,
+    Redistribution,
+    distinct_moments,
+)
+from bayes_issa.space_use.scene.schedule import Moment
 
 # The chance in each step of starting again from the reversible closed form. It decides the shares
 # of places that no steps join, where Eq. 1.2 has many solutions, and is too small to do more.
@@ -19,6 +26,8 @@ RESTART = 1e-9
 # one cycle. So each round that fails is followed by one that takes several cycles as one.
 _REPEATS = (1, 3, 9, 27, 27, 81, 81)
 _MOST_LEAK = 1e-12
+# A tolerance below this is worth more headings.
+_ROUGH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +42,58 @@ class SteadyState:
     cycles: int
     in_pieces: bool
     relaxation: float
+
+
+def steady_map(
+    redistribution: Redistribution,
+    beta: Floats,
+    cycle: Sequence[Moment],
+    motions: Motion,
+    tolerance: float,
+    *,
+    relaxation: bool = False,
+) -> tuple[Floats, Notes]:
+    """Give the steady state, averaged over the cycle, on the frame's cells and 0 on no data.
+
+    `motions` are those of the cycle. `relaxation` doubles the work.
+    """
+    moments, order = distinct_moments(cycle)
+    kernel_for = redistribution.kernels(motions.headings(precise=tolerance < _ROUGH))
+    # Pace changes nothing where there is one kernel, and only slows the solver.
+    paced = motions.shape != (1, 1, 1)
+    built = [
+        redistribution.step(beta, moment, motions[now], kernel_for, paced=paced)
+        for now, moment in enumerate(moments)
+    ]
+    steps = [built[now][0] for now in order]
+    found = steady_state(steps, tolerance=tolerance, relaxation=relaxation)
+    # Cells that overhang the bounds were solved as whole ones.
+    fine = found.use * redistribution.open_area
+    fine /= fine.sum()
+    shares = [(fine * extrapolated).sum() for _, extrapolated in built]
+    beyond = float(np.average(shares, weights=np.bincount(order)))
+    use = block_sums(fine, redistribution.split, redistribution.split)
+    time = found.relaxation / (1.0 if paced else kernel_for(motions[0, 0, 0]).pace)
+    return use, Notes(
+        found.error, beyond, found.in_pieces, motions.mean_length, motions.concentration, time
+    )
+
+
+def closed_form_map(
+    redistribution: Redistribution, beta: Floats, cycle: Sequence[Moment], motions: Motion
+) -> Floats:
+    """Give the reversible approximation, which is right over distances short of a step."""
+    moments, order = distinct_moments(cycle)
+    kernel_for = redistribution.kernels(motions.headings(precise=False))
+    use = np.zeros(redistribution.on_data.shape)
+    for now, count in enumerate(np.bincount(order)):
+        step, _ = redistribution.step(beta, moments[now], motions[now], kernel_for)
+        use += count * DiffusionLimit([step], torus=False, restart=0).use
+    return (
+        block_sums(use, redistribution.split, redistribution.split)
+        * redistribution.covered
+        / len(order)
+    )
 
 
 def steady_state(

@@ -1,13 +1,22 @@
-"""Where the animal is after some steps (Avgar et al. 2016, Eq. 1.1), on bare arrays."""
+"""Where the animal is after some steps (Avgar et al. 2016, Eq. 1.1)."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.space_use.master_equation.cell_kernel import CellKernel
+from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
 from bayes_issa.space_use.master_equation.equation import MasterEquation
+from bayes_issa.space_use.master_equation.motion import Motion
+from bayes_issa.space_use.master_equation.redistribution import (
+    Notes,
+    Redistribution,
+    distinct_moments,
+)
+from bayes_issa.space_use.scene.schedule import Moment
 
 # Steps that recur are kept ready, up to this many, and others are built again each time.
 MOST_KEPT_STEPS = 48
@@ -25,6 +34,60 @@ class Points:
 
 # An array has a weight for each cell of the frame, within which the animal is anywhere.
 type CellStart = Floats | Points
+
+
+def transient_map(
+    redistribution: Redistribution,
+    beta: Floats,
+    cycle: Sequence[Moment],
+    motions: Motion,
+    start: CellStart,
+    steps: int,
+    heading: float | None = None,
+) -> tuple[Floats, Floats, Notes]:
+    """Give where the animal is after `steps`, and its use over the ends of those steps.
+
+    `cycle` begins at the first step, and repeats if it is too short. `heading` is that of the
+    step before the start, in radians from the x axis. By default it is uniform.
+    """
+    moments, order = distinct_moments(cycle)
+    order = np.resize(order, steps).tolist()
+    headings = motions.headings(precise=True)
+    kernel_for, area = redistribution.kernels(headings), redistribution.open_area
+    extrapolated: Floats | float = 0.0
+
+    def first_kernel(motion: Motion) -> CellKernel:
+        # The grid has forgotten nothing yet, so the first step needs no correction.
+        return replace(kernel_for(motion), power=1.0, pace=1.0)
+
+    def equations() -> Iterator[MasterEquation]:
+        nonlocal extrapolated
+        kept: dict[int, tuple[MasterEquation, Floats | float]] = {}
+        last = {now: index for index, now in enumerate(order)}
+        for index, now in enumerate(order):
+            if (found := kept.get(now)) is None:
+                kernels = kernel_for if index else first_kernel
+                step, beyond = redistribution.step(
+                    beta, moments[now], motions[now], kernels, area=area
+                )
+                found = MasterEquation(step), beyond
+                if 0 < index < last[now] and len(kept) < MOST_KEPT_STEPS:
+                    kept[now] = found
+            equation, extrapolated = found
+            yield equation
+
+    total, share = np.zeros(area.shape), 0.0
+    for position in follow(
+        start_state(start, area, redistribution.split, headings.facing(heading)), equations()
+    ):
+        total += position
+        share += float((position * extrapolated).sum()) / steps
+    position, use = (
+        block_sums(m / m.sum(), redistribution.split, redistribution.split)
+        for m in (position, total)
+    )
+    lost = abs(total.sum() / steps - 1)
+    return position, use, Notes(lost, share, False, motions.mean_length, motions.concentration)
 
 
 def start_state(start: CellStart, open_area: Floats, split: int, facing: Floats) -> Floats:

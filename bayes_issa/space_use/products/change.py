@@ -5,7 +5,8 @@ import xarray as xr
 from scipy import special
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.space_use.maps.noise import NOTABLE_NOISE, SWAMPING_NOISE
 from bayes_issa.space_use.products.intervals import (
     changes,
@@ -14,6 +15,7 @@ from bayes_issa.space_use.products.intervals import (
     warn_of_noise,
 )
 from bayes_issa.space_use.products.surface import (
+    LESS_NOISE,
     Map,
     Surface,
     describe_grid,
@@ -35,6 +37,16 @@ _MEANINGS = {
     "decline": "probability that use declines",
     "access": "-1 where only the map before has data, 1 where only the map after has",
 }
+
+NOISY_CHANGE = FindingKind(
+    "noisy-change",
+    "caution",
+    "map",
+    "Up to {share:.0%} of the change's variance between draws is the simulator's noise, so the "
+    "bands of the change {result}.",
+    LESS_NOISE,
+    when="Over a tenth is. From a third on, the bands are blank.",
+)
 
 
 def ud_change(before: Map, after: Map, *, prob: float | None = None) -> xr.Dataset:
@@ -94,11 +106,7 @@ def ud_change(before: Map, after: Map, *, prob: float | None = None) -> xr.Datas
         bands |= {name: band * np.nan for name, band in bands.items() if name.endswith(_SPREADS)}
     if share > NOTABLE_NOISE:
         result = "are left blank" if share >= SWAMPING_NOISE else "hold some of it"
-        warn(
-            f"Up to {share:.0%} of the change's variance between draws is the simulator's noise, "
-            f"so the bands of the change {result}. Map with more walker_steps=, or a coarser "
-            "resolution=."
-        )
+        warn(NOISY_CHANGE(share=share, result=result))
     closed, opened = (int((bands["access"] == sign).sum()) for sign in (-1, 1))
     description = (
         f"The change comes from {count} paired draws." if count else "The maps have no draws."

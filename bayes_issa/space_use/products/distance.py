@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, require_choice, require_count, warn
+from bayes_issa.core.errors import BayesIssaError, require_choice, require_count
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.space_use.products import divergence
 from bayes_issa.space_use.products.intervals import (
     are_paired,
@@ -21,16 +22,26 @@ from bayes_issa.space_use.products.regridding import common_grid, overlaps
 from bayes_issa.space_use.products.surface import (
     Map,
     Surface,
-    cell_areas,
     describe_grid,
     read_surface,
     same_grid,
 )
 from bayes_issa.space_use.products.transport import Transport
+from bayes_issa.space_use.scene.map_format import cell_areas
 
 _MEASURES = ("kld", "g_kld", "bhattacharyya", "intersection", "udoi", "total_variation", "emd")
 _RANGE = 0.95
 _WHOLE = 0.99
+
+INFINITE_KLD = FindingKind(
+    "infinite-kld",
+    "caution",
+    "map",
+    "KLD is infinite, because up to {percent:.2g}% of the first map's use lies where the second "
+    "has none.",
+    "Swap the maps, or rely on the other measures. If the second lacks data there, use "
+    "cells='both'.",
+)
 
 
 def ud_distance(
@@ -98,11 +109,7 @@ def ud_distance(
         draws[row], bound = pair.measure(names, *maps)
         error = np.maximum(error, bound)
     if lost and {"kld", "g_kld"} & set(names):
-        fix = "Swap the maps" if cells == "both" else "Use cells='both', swap the maps"
-        warn(
-            f"KLD is infinite, because up to {100 * lost:.2g}% of the first map's use lies where "
-            f"the second has none. {fix}, or rely on the other measures."
-        )
+        warn(INFINITE_KLD(percent=100 * float(lost)))
     table = {"measure": names, "estimate": estimate} | interval(draws, estimate, prob)
     result = pd.DataFrame(table | {"error": error})
     result.attrs["description"] = f"{pair.description} {pairing}"

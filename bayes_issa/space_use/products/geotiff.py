@@ -8,7 +8,7 @@ from rasterio.io import MemoryFile
 
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.space_use.products.surface import grid_of, require_cells
+from bayes_issa.space_use.scene.map_format import grid_of, require_cells
 
 _FIRST_BANDS = ("decile", "mean", "sd", "lower", "upper")
 

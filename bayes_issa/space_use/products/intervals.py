@@ -3,15 +3,35 @@
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.space_use.maps.cost import fewest_draws
-from bayes_issa.space_use.products.surface import Surface
+from bayes_issa.space_use.maps.findings import FEW_DRAWS
+from bayes_issa.space_use.products.surface import LESS_NOISE, Surface
 
 # Shares that differ by less are equal: float32 keeps seven digits.
 TIE = 1e-6
 
 _CLEAR_OF_NOISE = 3
 _PAIRING = "Make both from one fit: before = fit.ud(land), then fit.ud(other_land, like=before)."
+
+WITHIN_NOISE = FindingKind(
+    "change-within-noise",
+    "caution",
+    "map",
+    "The maps differ by {moved:.1%} of use, and the simulator's noise alone could move "
+    "{noise:.1%}. Intervals leave that noise out, so small differences may not be real.",
+    LESS_NOISE,
+    when="The difference is under three times the noise.",
+)
+UNSHARED_DRAWS = FindingKind(
+    "unshared-draws",
+    "caution",
+    "map",
+    "{count} draws are in only one of the maps, as when a kernel is improper on one landscape. "
+    "The comparison uses the {shared} that both have.",
+    when="Nothing need be done if they are few.",
+)
 
 
 def interval(draws: Floats, estimate: Floats, prob: float) -> dict[str, Floats]:
@@ -38,10 +58,7 @@ def warn_if_few(surface: Surface, draws: int, prob: float) -> None:
     """Warn of an interval that is too narrow, unless ``ud()`` already has."""
     told = surface.data.attrs.get("prob") == prob and surface.data.attrs.get("draws") == draws
     if 0 < draws < fewest_draws(prob) and not told:
-        warn(
-            f"{draws} draws are too few for a {100 * prob:g}% interval, which comes out too "
-            f"narrow. Map with draws={fewest_draws(prob)} or more, or lower prob=."
-        )
+        warn(FEW_DRAWS(draws=draws, percent=100 * prob, enough=fewest_draws(prob)))
 
 
 def changes(before: Floats, after: Floats, prob: float) -> dict[str, Floats]:
@@ -59,11 +76,7 @@ def warn_of_noise(first: Surface, second: Surface, moved: float) -> None:
     """Warn if simulated maps differ by little more than their noise. `moved` is a share of use."""
     noise = np.hypot(*(surface.data.attrs.get("simulator_error", 0) for surface in (first, second)))
     if 0 < moved < _CLEAR_OF_NOISE * noise:
-        warn(
-            f"The maps differ by {moved:.1%} of use, and the simulator's noise alone could move "
-            f"{noise:.1%}. Intervals leave that noise out, so small differences may not be real. "
-            "Map with more walker_steps=, or a coarser resolution=."
-        )
+        warn(WITHIN_NOISE(moved=float(moved), noise=float(noise)))
 
 
 def are_paired(first: Surface, second: Surface) -> bool:
@@ -94,8 +107,5 @@ def shared_draws(before: Surface, after: Surface) -> tuple[Ints, Ints]:
     if len(first) < 2:
         raise BayesIssaError(f"The maps have {len(first)} draws in common, too few. {_PAIRING}")
     if alone := before.count + after.count - 2 * len(first):
-        warn(
-            f"{alone} draws are in only one of the maps, as when a kernel is improper on one "
-            f"landscape. The comparison uses the {len(first)} that both have."
-        )
+        warn(UNSHARED_DRAWS(count=alone, shared=len(first)))
     return first, second

@@ -9,7 +9,8 @@ import xarray as xr
 from rasterio import features
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, require_choice, require_probability, warn
+from bayes_issa.core.errors import BayesIssaError, require_choice, require_probability
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.space_use.products.intervals import interval, tail_count, warn_if_few
 from bayes_issa.space_use.products.ranking import Ranking
 from bayes_issa.space_use.products.surface import Map, Surface, read_surface
@@ -17,6 +18,17 @@ from bayes_issa.space_use.products.zones import load_geopandas
 
 _OUTLINES = ("mean", "inner", "outer")
 _NOTABLE_EXCESS = 0.02
+
+TIED_CELLS = FindingKind(
+    "isopleth-too-large",
+    "caution",
+    "map",
+    "The polygon of the {percent:g}% isopleth holds {use:.1%} of use, because the cells on its "
+    "border are large or of equal use, and all are kept. Of its {km2:.4g} km², {needed:.4g} would "
+    "do.",
+    "Unless the map is flat there, use a finer [ud]resolution=.",
+    when="It holds over 2% of all use more than it should.",
+)
 
 
 def isopleths(
@@ -160,9 +172,4 @@ def _require_draws(surface: Surface, what: str, otherwise: str) -> None:
 def _warn_of_ties(table: pd.DataFrame, needed: Floats) -> None:
     for row, area in zip(table.itertuples(), needed, strict=True):
         if row.use > row.level + _NOTABLE_EXCESS:
-            warn(
-                f"The polygon of the {100 * row.level:g}% isopleth holds {row.use:.1%} of use, "
-                "because the cells on its border are large or of equal use, and all are kept. "
-                f"Of its {row.area_km2:.4g} km², {area:.4g} would do. Unless the map is flat "
-                "there, use a finer resolution=."
-            )
+            warn(TIED_CELLS(percent=100 * row.level, use=row.use, km2=row.area_km2, needed=area))

@@ -13,7 +13,8 @@ import xarray as xr
 from bayes_issa.core.atomic import atomic_file
 from bayes_issa.core.errors import require_choice
 from bayes_issa.space_use.products.geotiff import north_up, prepared
-from bayes_issa.space_use.products.surface import FORMAT_KEY, FORMAT_VERSION, Surface, grid_of
+from bayes_issa.space_use.products.surface import Surface
+from bayes_issa.space_use.scene.map_format import FORMAT_KEY, FORMAT_VERSION, grid_of
 
 _CHUNK_VALUES = 2**14
 

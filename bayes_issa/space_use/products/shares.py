@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.space_use.maps.class_use import checksum, fingerprint
 from bayes_issa.space_use.products.change import require_one_grid
@@ -25,6 +26,36 @@ from bayes_issa.space_use.products.zones import NO_DATA, class_cover, polygon_co
 
 _RASTER_SUFFIXES = (".tif", ".tiff", ".img", ".asc", ".vrt", ".nc", ".grd")
 _NOTABLE_MIXING = 0.1
+
+NOISY_ZONES = FindingKind(
+    "noisy-zone-change",
+    "caution",
+    "map",
+    "These maps were simulated, and pairing does not cancel the noise left in their draws. So a "
+    "small change has too wide an interval here.",
+    "Judge it by ud_change, or map with more [ud]walker_steps=.",
+    "Judge it by the map of the change, or map with more [ud]walker_steps=.",
+)
+ZONES_OFF_MAP = FindingKind(
+    "zones-off-map",
+    "caution",
+    "map",
+    "The zones {zones} lie off the map's data, so they get no use.",
+    "Check their CRS, and the map's [ud]bounds=.",
+)
+MIXED_CELLS = FindingKind(
+    "zones-share-cells",
+    "caution",
+    "map",
+    "Much of the zones {zones} shares its cells with other ground, and those cells' use is split "
+    "by area. If the zones follow habitat, that understates selection, and the intervals do not "
+    "show it.",
+    "Add {layer} to the landscape that is mapped and pass its name with the whole map, or use a "
+    "finer [ud]resolution=.",
+    "Make the zones a layer of classes, and give its name as [ud]zones=. Or use a finer "
+    "[ud]resolution=.",
+    when="A zone's `mixed` is over 0.1.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +132,7 @@ def use_within(
         new = draws if len(draws) else now.estimate[None]
         table |= {"before": old.mean(axis=0)} | changes(old, new, prob)
         if len(draws) and any(surface.data.attrs.get("simulator_error") for surface in surfaces):
-            warn(
-                "These maps were simulated, and pairing does not cancel the noise left in their "
-                "draws. So a small change has too wide an interval here: judge it by ud_change, "
-                "or map with more walker_steps=."
-            )
+            warn(NOISY_ZONES())
         warn_of_noise(surfaces[0], surfaces[1], np.abs(table["difference"]).max())
     return pd.DataFrame(table)
 
@@ -141,13 +168,15 @@ def _shares(surfaces: list[Surface], zones: Any, by: str | None) -> list[_Shares
             "None of the zones lies on the map's data. Check their CRS, and the map's bounds."
         )
     if is_layer:
-        kept = [i for i, name in enumerate(labels) if reached[i] or name in (zones.levels or ())]
-        labels, cover = [labels[index] for index in kept], cover[kept]
+        listed = [i for i, name in enumerate(labels) if reached[i] or name in (zones.levels or ())]
+        labels, cover = [labels[index] for index in listed], cover[listed]
     elif not reached.all():
         missed = quoted(label for label, hit in zip(labels, reached, strict=True) if not hit)
-        warn(f"The zones {missed} lie off the map's data, so they get no use. Check its bounds.")
+        warn(ZONES_OFF_MAP(zones=missed))
     found = [_by_area(surface, labels, cover) for surface in surfaces]
-    _warn_of_mixing(found[0], is_layer)
+    if mixed := [labels[index] for index in np.flatnonzero(found[0].mixed > _NOTABLE_MIXING)]:
+        layer = "this layer" if is_layer else "layer.indicator(Features(...))"
+        warn(MIXED_CELLS(zones=quoted(mixed), layer=layer))
     return found
 
 
@@ -190,15 +219,3 @@ def _by_area(surface: Surface, names: list[Any], cover: sparse.csr_array) -> _Sh
     apart = km2 - cover.power(2) @ surface.areas
     mixed = np.divide(apart, km2, out=np.zeros(len(km2)), where=km2 > 0).round(9)
     return _Shares(names, km2, float(surface.areas.sum()), cover @ surface.mean, draws, mixed)
-
-
-def _warn_of_mixing(shares: _Shares, is_layer: bool) -> None:
-    mixed = [n for n, m in zip(shares.names, shares.mixed, strict=True) if m > _NOTABLE_MIXING]
-    if mixed:
-        layer = "this layer" if is_layer else "layer.indicator(Features(...))"
-        warn(
-            f"Much of the zones {quoted(mixed)} shares its cells with other ground, and those "
-            "cells' use is split by area. If the zones follow habitat, that understates "
-            f"selection, and the intervals do not show it. Add {layer} to the landscape that is "
-            "mapped and pass its name with the whole map, or use a finer resolution=."
-        )

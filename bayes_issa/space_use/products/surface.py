@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-import h5netcdf
 import numpy as np
 import xarray as xr
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, require_probability, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, require_probability
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.sources.opening import open_raster, require_plain_raster
 from bayes_issa.data.habitat.sources.raster import existing_path
@@ -24,6 +24,8 @@ from bayes_issa.space_use.scene.map_format import (
     cell_areas,
     grid_coords,
     grid_of,
+    labelled_map,
+    open_netcdf,
     require_cells,
     require_map_format,
 )
@@ -31,6 +33,25 @@ from bayes_issa.space_use.scene.map_format import (
 type Map = xr.Dataset | xr.DataArray | Layer | str | os.PathLike[str]
 
 _LOST_USE = 0.01
+
+LESS_NOISE = "Map with more [ud]walker_steps=, or a coarser [ud]resolution=."
+HIDDEN_SPREAD = FindingKind(
+    "hidden-spread",
+    "caution",
+    "map",
+    "The simulator's noise hides the spread between this map's draws, so {caller} does not use "
+    "them.",
+    LESS_NOISE,
+    when="What is made from the map then has no intervals.",
+)
+CUT_MAP = FindingKind(
+    "cut-map",
+    "caution",
+    "map",
+    "The map's cells hold {share:.1%} of its use, so part of it was cut off. {caller} takes the "
+    "rest as all of the use.",
+    "Pass the whole map, if that is not meant.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +90,7 @@ class Surface:
         """Some rows of one draw's map or of several, as they were given."""
         use = self.data["use"].variable
         block = np.array(use.isel(draw=which, y=rows).transpose(..., "y", "x"), dtype=float)
-        held: object = use._data  # `data` would load all of a NetCDF variable
-        while isinstance(held, np.ndarray):  # a slice's base is the array that it was cut from
-            release(held)
-            held = held.base
+        release(use[:0].to_numpy())  # a view of the same memory, which reads nothing from NetCDF
         return block
 
     def draw(self, index: int) -> Floats:
@@ -99,14 +117,8 @@ class Surface:
         self, bands: Mapping[str, tuple[Floats, str]], attrs: Mapping[str, object]
     ) -> xr.Dataset:
         """Make a map on these cells, from each band's values and long name."""
-        return xr.Dataset(
-            {
-                name: (("y", "x"), band, {"long_name": meaning, "grid_mapping": "spatial_ref"})
-                for name, (band, meaning) in bands.items()
-            },
-            coords={name: self.data[name].variable for name in ("y", "x", "spatial_ref")},
-            attrs=dict(attrs),
-        )
+        coords = {name: self.data[name].variable for name in ("y", "x", "spatial_ref")}
+        return labelled_map(bands, coords, attrs)
 
 
 def read_surface(source: Map, caller: str, *, whole: bool = True) -> Surface:
@@ -116,19 +128,13 @@ def read_surface(source: Map, caller: str, *, whole: bool = True) -> Surface:
     if "use" in data and "draw" not in data["use"].dims:  # one draw was selected
         data = data.assign(mean=data["use"]).drop_vars("use")
     if "use" in data and not has_spread(data):
-        warn(
-            f"The simulator's noise hides the spread between this map's draws, so {caller} does "
-            "not use them. Map with more walker_steps=, or a coarser resolution=."
-        )
+        warn(HIDDEN_SPREAD(caller=caller))
         data = data.drop_vars("use")
     surface = Surface(data, grid_of(data))
     total = surface.stored_mean[surface.on_data].sum()
     surface.mean  # noqa: B018  refuses what is no map of use
     if whole and "resolution" in data.attrs and total < 1 - _LOST_USE:
-        warn(
-            f"The map's cells hold {total:.1%} of its use, so part of it was cut off. {caller} "
-            "takes the rest as all of the use. Pass the whole map, if that is not meant."
-        )
+        warn(CUT_MAP(share=float(total), caller=caller))
     return surface
 
 
@@ -191,9 +197,7 @@ def _as_dataset(source: Map, caller: str) -> xr.Dataset:
 def _open(path: Path) -> xr.Dataset | Layer:
     if path.suffix.lower() == ".nc" and path.is_file():
         try:
-            # Given the path, xarray would reuse an open handle on a file that has been replaced.
-            file = h5netcdf.File(path, "r", decode_vlen_strings=True)
-            data = xr.open_dataset(xr.backends.H5NetCDFStore(file), cache=False)
+            data = open_netcdf(path)
         except (OSError, ValueError):  # an older form of NetCDF, which GDAL may read
             return Layer(path)
         if "mean" in data and data.attrs.get(FORMAT_KEY, 1) == FORMAT_VERSION:

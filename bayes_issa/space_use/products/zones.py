@@ -42,9 +42,9 @@ def polygon_cover(zones: Any, by: str | None, grid: Grid) -> tuple[list[Any], sp
 
 def class_cover(layer: Layer, grid: Grid) -> tuple[list[Any], sparse.csr_array]:
     """`polygon_cover` for a layer's classes, or its codes, counted at points within each cell."""
-    if layer._varies_with:
+    if layer.varies_with:
         raise BayesIssaError(
-            f"The layer changes with {' and '.join(layer._varies_with)}, so its classes have no "
+            f"The layer changes with {' and '.join(layer.varies_with)}, so its classes have no "
             "one place. Pass the Layer of a single raster."
         )
     (height, width), (down, across) = grid.shape, _points_per_cell(layer.grid, grid)
@@ -159,7 +159,7 @@ def _in_cells(features: Features, grid: Grid) -> Any:
         parts = shapely.get_parts(shapely.intersection(shape, box))
         return shapely.MultiPolygon(list(parts[shapely.area(parts) > 0]))
 
-    shape, (height, width) = repaired(features._shapes), grid.shape
+    shape, (height, width) = repaired(features.shapes), grid.shape
     # Cut far ground off first, since the map's CRS may have no place for it.
     mesh = np.meshgrid(np.linspace(-1, height + 1, 33), np.linspace(-1, width + 1, 33))
     x, y = transform_points(*grid.position(*mesh), grid.crs, features.crs)

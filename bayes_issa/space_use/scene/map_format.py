@@ -1,5 +1,9 @@
 """A map as an xarray Dataset that GDAL and rioxarray can place, and the cells that it is on."""
 
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5netcdf
 import numpy as np
 import pyproj
 import xarray as xr
@@ -15,6 +19,20 @@ from bayes_issa.geo.projection import crs_label
 FORMAT_KEY, FORMAT_VERSION = "bayes_issa_format", 1
 
 _AREA_NODES = 257
+_PLACED = {"grid_mapping": "spatial_ref"}
+
+
+def labelled_map(
+    bands: Mapping[str, tuple[Floats, str]],
+    coords: Mapping[str, object],
+    attrs: Mapping[str, object],
+) -> xr.Dataset:
+    """Make a map from each band's values, [y, x] or [draw, y, x], and its long name."""
+    variables = {
+        name: (("draw", "y", "x")[-band.ndim :], band, {"long_name": meaning} | _PLACED)
+        for name, (band, meaning) in bands.items()
+    }
+    return xr.Dataset(variables, coords, dict(attrs))
 
 
 def grid_coords(grid: Grid) -> dict[str, tuple[object, ...]]:
@@ -29,6 +47,13 @@ def grid_coords(grid: Grid) -> dict[str, tuple[object, ...]]:
         "x": ("x", x, axes.get("X", {})),
         "spatial_ref": ((), 0, {"crs_wkt": wkt, "spatial_ref": wkt, "GeoTransform": transform}),
     }
+
+
+def open_netcdf(path: Path) -> xr.Dataset:
+    """Open a map's file, whose values are read when they are asked for."""
+    # Given the path, xarray would reuse an open handle on a file that has been replaced.
+    file = h5netcdf.File(path, "r", decode_vlen_strings=True)
+    return xr.open_dataset(xr.backends.H5NetCDFStore(file), cache=False)
 
 
 def require_map_format(data: object) -> None:
