@@ -1,4 +1,4 @@
-"""A Gaussian approximation of each animal's likelihood, around where the posterior lies.
+"""A Gaussian approximation of each unit's likelihood, around where the posterior lies.
 
 Expanding around the animal's own maximum would fail for a class that it never uses, so Newton's
 method runs on the joint posterior, with the spreads updated as in EM.
@@ -36,7 +36,7 @@ class Quadratic:
 class Gaussian:
     """The posterior that a `Quadratic` gives, if the spreads are known.
 
-    Each list starts with the population, and goes on through the problem's tiers.
+    Each list starts with the population, and goes on through the hierarchy's effects.
 
     Attributes
     ----------
@@ -46,7 +46,7 @@ class Gaussian:
         The mean and variance of each member's departure from its parent, in the varying terms.
         The population departs from its prior mean.
     quadratics
-        The likelihood of each member, with the tiers below it integrated out.
+        The likelihood of each member, with the effects below it integrated out.
     """
 
     means: list[Floats]
@@ -59,7 +59,7 @@ class Gaussian:
 class Approximation:
     """A `Quadratic`, with the spreads and the posterior at which it was taken.
 
-    `spreads` has the prior sds of the population's means, and then each tier's sigma.
+    `spreads` has the prior sds of the population's means, and then each effect's sigma.
     """
 
     quadratic: Quadratic
@@ -68,37 +68,36 @@ class Approximation:
 
     @property
     def sigma(self) -> Floats:
-        """That of the first tier."""
+        """That of the first effect."""
         return self.spreads[1]
 
 
 def condition(problem: Problem, quadratic: Quadratic, spreads: list[Floats]) -> Gaussian:
-    """Integrate out each tier from the bottom up, and then fill in each from the top down."""
-    priors, quadratics = problem.priors, [quadratic]
+    """Integrate out each effect from the bottom up, and then fill in each from the top down."""
+    priors, effects, quadratics = problem.priors, problem.hierarchy.effects, [quadratic]
     solved: list[tuple[Floats, Floats, Floats]] = []
-    for tier, sigma in zip(problem.tiers[::-1], spreads[:0:-1], strict=True):
+    for effect, sigma in zip(effects[::-1], spreads[:0:-1], strict=True):
         information, linear = quadratics[0].information, quadratics[0].linear
-        coupling = information[:, tier.varying]
-        covariance: Floats = np.linalg.inv(coupling[:, :, tier.varying] + np.diag(sigma**-2))
+        coupling = information[:, effect.terms]
+        covariance: Floats = np.linalg.inv(coupling[:, :, effect.terms] + np.diag(sigma**-2))
         # Given its parent p, a member's departure has the mean shift - gain @ p.
         gain: Floats = covariance @ coupling
-        shift: Floats = np.matvec(covariance, linear[:, tier.varying])
+        shift: Floats = np.matvec(covariance, linear[:, effect.terms])
         solved.insert(0, (shift, gain, covariance))
         rest = information - coupling.mT @ gain, linear - np.vecmat(shift, coupling)
-        quadratics.insert(0, Quadratic(*(_sums(part, tier.parent) for part in rest)))
-    if problem.pooling == "none":
-        mean, spread = priors.mean[None], np.zeros_like(quadratics[0].information)
-    else:
+        quadratics.insert(0, Quadratic(*(_sums(part, effect.parent) for part in rest)))
+    mean, spread = priors.mean[None], np.zeros_like(quadratics[0].information)
+    if problem.hierarchy.has_population:
         spread = np.linalg.inv(quadratics[0].information + np.diag(spreads[0] ** -2))
         mean = np.matvec(spread, quadratics[0].linear + priors.mean / spreads[0] ** 2)
     found = Gaussian([mean], [mean - priors.mean], [_diagonals(spread)], quadratics)
-    for tier, (shift, gain, covariance) in zip(problem.tiers, solved, strict=True):
-        mean, spread = mean[tier.parent], spread[tier.parent]
-        place = np.eye(len(tier.varying))[:, tier.varying]
+    for effect, (shift, gain, covariance) in zip(effects, solved, strict=True):
+        mean, spread = mean[effect.parent], spread[effect.parent]
+        place = np.eye(len(effect.terms))[:, effect.terms]
         found.deviations.append(shift - np.matvec(gain, mean))
         found.variances.append(_diagonals(covariance + gain @ spread @ gain.mT))
-        kept = np.eye(len(place)) - place @ gain
-        spread = kept @ spread @ kept.mT + place @ covariance @ place.T
+        passed = np.eye(len(place)) - place @ gain
+        spread = passed @ spread @ passed.mT + place @ covariance @ place.T
         mean = mean + found.deviations[-1] @ place.T
         found.means.append(mean)
     return found
@@ -106,15 +105,18 @@ def condition(problem: Problem, quadratic: Quadratic, spreads: list[Floats]) -> 
 
 def approximate(problem: Problem) -> Approximation:
     """Find the approximation. It only guides samplers, so it need not be exact."""
-    priors, unrelated = problem.priors, problem.pooling == "none"
-    spreads = [priors.sd, *(priors.spread[tier.varying] / 2 for tier in problem.tiers)]
+    priors, unrelated = problem.priors, not problem.hierarchy.has_population
+    spreads = [
+        priors.sd,
+        *(priors.spread[effect.terms] / 2 for effect in problem.hierarchy.effects),
+    ]
     spreads[1] = priors.sd if unrelated else spreads[1]
     point = _starting_point(problem)
 
     def log_prior(point: list[Floats]) -> float:
         squares = np.square((point[0] - priors.mean) / spreads[0]).sum()
-        for depth, tier in enumerate(problem.tiers, 1):
-            departures = (point[depth] - point[depth - 1][tier.parent])[:, tier.varying]
+        for depth, effect in enumerate(problem.hierarchy.effects, 1):
+            departures = (point[depth] - point[depth - 1][effect.parent])[:, effect.terms]
             squares += np.square(departures / spreads[depth]).sum()
         return -squares / 2
 
@@ -144,9 +146,9 @@ def spread_knee(problem: Problem, approximation: Approximation, depth: int = 1) 
     At a `depth` of 0 it is that of the population's means.
     """
     everything = np.ones(len(problem.smooths), bool)
-    varying = problem.tiers[depth - 1].varying if depth else everything
+    varying = problem.hierarchy.effects[depth - 1].terms if depth else everything
     scales = (problem.priors.spread if depth else problem.priors.sd)[varying]
-    quadratic = approximation.posterior.quadratics[max(depth, problem.pooling == "none")]
+    quadratic = approximation.posterior.quadratics[max(depth, not problem.hierarchy.has_population)]
     information = quadratic.information[:, varying][:, :, varying]
     variances = _diagonals(np.linalg.inv(information + np.diag(scales**-2)))
     return np.mean(variances**-2, axis=0) ** -0.25
@@ -155,27 +157,27 @@ def spread_knee(problem: Problem, approximation: Approximation, depth: int = 1) 
 def _starting_point(problem: Problem) -> list[Floats]:
     """Each member at the mean of the starts below it, in the terms that it can vary."""
     means = [problem.start]
-    for tier in problem.tiers[::-1]:
-        means.insert(0, _sums(means[0], tier.parent) / np.bincount(tier.parent)[:, None])
-    point = [problem.priors.mean[None] if problem.pooling == "none" else means[0]]
-    for tier, own in zip(problem.tiers, means[1:], strict=True):
-        point.append(np.where(tier.varying, own, point[-1][tier.parent]))
+    for effect in problem.hierarchy.effects[::-1]:
+        means.insert(0, _sums(means[0], effect.parent) / np.bincount(effect.parent)[:, None])
+    point = [means[0] if problem.hierarchy.has_population else problem.priors.mean[None]]
+    for effect, own in zip(problem.hierarchy.effects, means[1:], strict=True):
+        point.append(np.where(effect.terms, own, point[-1][effect.parent]))
     return point
 
 
 def _updated_spreads(problem: Problem, quadratic: Quadratic, spreads: list[Floats]) -> list[Floats]:
     """Climb the posterior of each log sigma, whose mode is never at 0."""
-    priors, smooths = problem.priors, problem.smooths
-    if problem.pooling != "partial" and not (smooths >= 0).any():
+    priors, smooths, hierarchy = problem.priors, problem.smooths, problem.hierarchy
+    if not hierarchy.has_spread and not (smooths >= 0).any():
         return spreads
     for _ in range(_EM_STEPS):
         posterior = condition(problem, quadratic, spreads)
         squares = [d**2 + v for d, v in zip(posterior.deviations, posterior.variances, strict=True)]
-        penalised = _spread(squares[problem.pooling == "none"], smooths + 1, priors.sd)
+        penalised = _spread(squares[not hierarchy.has_population], smooths + 1, priors.sd)
         spreads = [np.where(smooths >= 0, penalised, priors.sd)]
-        for tier, own in zip(problem.tiers, squares[1:], strict=True):
-            sigma = _spread(own, tier.shares, priors.spread[tier.varying])
-            spreads.append(spreads[0] if problem.pooling == "none" else sigma)
+        for effect, own in zip(hierarchy.effects, squares[1:], strict=True):
+            sigma = _spread(own, effect.shares, priors.spread[effect.terms])
+            spreads.append(sigma if hierarchy.has_population else spreads[0])
     return spreads
 
 

@@ -7,61 +7,54 @@ its uncertainty. The estimates themselves are the one draw of the group ``estima
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy import stats
 
-from bayes_issa.core.arrays import Bools, Floats, Ints
-from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.parallel import parallel_map
+from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.core.parallel import map_on
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.samplers.draws import DIMS, draws_tree, model_coords
-from bayes_issa.fit.samplers.own_estimates import (
-    POOLED,
-    OwnEstimates,
-    named,
-    scatter,
-    student_widening,
-)
+from bayes_issa.fit.samplers.own_estimates import POOLED, OwnEstimates, named
 from bayes_issa.fit.samplers.problem import Problem
-from bayes_issa.model.design.design import Design
-from bayes_issa.model.likelihood.maximum import Limit, maximise
+from bayes_issa.model.hierarchy.new_animals import scatter, student_widening
+from bayes_issa.model.likelihood.maximum import Limit, maximum_likelihood
 
 CLASSICAL_METHODS = ("ml", "two-stage")
-_FIX = "Merge classes or remove the term, or use method='nuts'."
+
+IMPROPER_ESTIMATE = FindingKind(
+    "improper-estimate",
+    "caution",
+    "coefficients",
+    "For {animals} the estimated shape or rate is not positive, so there is no step-length "
+    "distribution, and those rows of movement() are empty, as is any average of them.",
+    "[fit]method='nuts' keeps them positive.",
+)
 
 
-def fit_classical(
-    method: str, problem: Problem, design: Design, *, draws: int, seed: int
-) -> tuple[xr.DataTree, list[str]]:
-    """Return the tree, and cautions on the estimates that are lacking."""
-    _require_suitable(method, problem, design)
-    blocks, starts = problem.blocks, problem.link(problem.start)
-    pooled, animals = problem.pooling == "complete", problem.animals.members
-    units = [POOLED] if pooled else list(animals)
-    tables = [blocks.table[pooled | (blocks.table[:, 0] == i)] for i in range(len(units))]
+def sample_classical(
+    method: str, problem: Problem, *, draws: int, seed: int
+) -> tuple[xr.DataTree, list[Finding]]:
+    """Return the tree, and findings on the estimates that are lacking."""
+    design, blocks, starts = problem.design, problem.blocks, problem.link(problem.start)
+    pooled, animals = problem.hierarchy.is_pooled, problem.hierarchy.animals.members
+    units = [POOLED] if pooled else animals
+    parts = [blocks] if pooled else [blocks.of_unit(unit) for unit in range(len(units))]
 
     def solve(unit: int) -> Limit:
         start = starts.mean(axis=0) if pooled else starts[unit]
-        return maximise(blocks.values, tables[unit], start, design.labels).limit
+        return maximum_likelihood(parts[unit], start, design.labels).limit
 
-    limits = list(parallel_map(solve, range(len(units))))
-    user, theta = (
-        OwnEstimates.of(limits, design.to_user),
-        OwnEstimates.of_theta(limits, problem.link),
-    )
-    cautions = user.cautions(units, design.labels, _FIX, averaging=method == "two-stage")
-    cautions += _improper(units, limits, theta.values, problem.link.gain != 0)
+    limits = list(map_on(solve, range(len(units))))
+    user = OwnEstimates.of(limits, design.to_user)
+    theta = OwnEstimates.of_theta(limits, problem.link)
+    found = user.findings(units, design.labels, averaging=method == "two-stage")
+    found += _improper(units, limits, theta.values, problem.link.gain != 0)
     rng = stream(seed, "sampling distribution")
     errors = np.stack([_errors(limit.covariance, draws, rng) for limit in limits], axis=1)
     # Each variable as its estimate, and draws of its error.
-    estimates: dict[str, tuple[Floats, Floats]] = {}
-    estimates["theta"] = (
-        theta.values,
-        errors / problem.link.derivative(theta.values),
-    )  # by the delta method
+    theta_errors = errors / problem.link.derivative(theta.values)  # by the delta method
     own, own_errors = user.values, errors @ design.to_user.T
-    estimates["beta"] = own, own_errors
+    estimates = {"theta": (theta.values, theta_errors), "beta": (own, own_errors)}
     if method == "two-stage":
         estimates["beta_population"], estimates["beta_sd"] = _average(user, draws, rng)
         estimates["mu"], estimates["sigma"] = _average(theta, draws, rng, as_t=True)
@@ -72,13 +65,13 @@ def fit_classical(
         estimates["beta"] = np.tile(own, (len(animals), 1)), own_errors
 
     figures = {
-        "strata": [table[:, 5].sum() for table in tables],
+        "strata": [part.strata for part in parts],
         "log_likelihood": [limit.log_likelihood for limit in limits],
         "parameters": [blocks.terms - limit.blind.shape[1] for limit in limits],
     }
     sample_stats = xr.Dataset({name: ("unit", values) for name, values in figures.items()})
     dims = DIMS | {"beta_population": ("term",), "beta_sd": ("sd_term",)}
-    coords = model_coords(design, problem) | {"sd_term": design.labels}
+    coords = model_coords(problem.hierarchy) | {"sd_term": design.labels}
 
     def tree(variables: dict[str, Floats]) -> xr.DataTree:
         variables["beta"] = variables["beta"].swapaxes(1, 2)
@@ -87,24 +80,11 @@ def fit_classical(
     result = tree({name: estimate + error for name, (estimate, error) in estimates.items()})
     points = tree({name: estimate[None] for name, (estimate, _) in estimates.items()})
     result["estimates"] = points["posterior"]
-    return result, cautions
+    return result, found
 
 
-def with_wald_intervals(
-    table: pd.DataFrame, prob: float, averaged: int | Ints | None
-) -> pd.DataFrame:
-    """Set limits from ``mean`` and ``sd``: by Student's t for the mean of `averaged` animals.
-
-    In a table of terms, animals whose row is empty do not count.
-    """
-    counts = np.inf if averaged is None else averaged
-    if averaged is not None and "term" in table:
-        known = (table["level"] == "animal") & table["mean"].notna()
-        counts = known.groupby(table["term"]).transform("sum").to_numpy()
-    freedom = np.where(table["level"] == "population", counts - 1, np.inf)
-    sd = table["sd"].mask(table["level"] == "sd")
-    reach = stats.t.ppf((1 + prob) / 2, freedom) * sd
-    return table.assign(sd=sd, lower=table["mean"] - reach, upper=table["mean"] + reach)
+def fit_classical(method, problem, design, **settings):  # type: ignore  # noqa  # TEMPORARY
+    return sample_classical(method, problem, **settings)
 
 
 def _average(
@@ -130,35 +110,10 @@ def _errors(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:
     return (axes * np.sqrt(variances.clip(0)) @ whitened).T
 
 
-def _require_suitable(method: str, problem: Problem, design: Design) -> None:
-    if method == "ml" and problem.pooling == "partial":
-        raise BayesIssaError(
-            "method='ml' has no hierarchy. Give the model pooling='complete' for one set of "
-            "coefficients or pooling='none' for each animal's, or use method='two-stage'."
-        )
-    if method == "two-stage" and problem.pooling != "partial":
-        raise BayesIssaError(
-            "method='two-stage' averages several animals' fits, but this model has one animal or "
-            f"pooling='{problem.pooling}'. Use method='ml', or the default pooling."
-        )
-    # A trait's term has no slope by animal even without a bar. It is refused for lack of estimates.
-    shared = any(not c.varies and "animal" not in c.depends for c in design.columns)
-    tied = any(column.block is not None or column.left_out for column in design.columns)
-    if method == "two-stage" and (design.grouping or shared or tied):
-        raise BayesIssaError(
-            "method='two-stage' fits every term to each animal on its own. Remove the bar term "
-            f"from '{design.formula}'."
-        )
-
-
 def _improper(
     units: Sequence[str], limits: Sequence[Limit], theta: Floats, logged: Bools
-) -> list[str]:
+) -> list[Finding]:
     estimated = np.isfinite(OwnEstimates.of(limits, np.eye(len(logged))[logged]).values).all(axis=1)
     if not (improper := estimated & np.isnan(theta[:, logged]).any(axis=1)).any():
         return []
-    return [
-        f"For {named(np.array(units)[improper])} the estimated shape or rate is not positive, "
-        "so there is no step-length distribution, and those rows of movement() are empty, as is "
-        "any average of them. method='nuts' keeps them positive."
-    ]
+    return [IMPROPER_ESTIMATE(animals=named(np.array(units)[improper]))]

@@ -6,8 +6,7 @@ from typing import Any
 import xarray as xr
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.fit.samplers.problem import Problem
-from bayes_issa.model.design.design import Design
+from bayes_issa.model.hierarchy.effects import Hierarchy
 
 # az.summary (ArviZ 1.3) mislabels a variable whose dimensions are not in the order in which they
 # first occur among the variables. So `beta` comes first, and starts with the one that it shares.
@@ -29,18 +28,19 @@ DIMS = {
 _RANKS = {"beta": 0, "beta_group": 1, "theta": 2, "theta_group": 3}
 
 
-def model_coords(design: Design, problem: Problem) -> dict[str, list[str]]:
+def model_coords(hierarchy: Hierarchy) -> dict[str, list[str]]:
     """The labels along each of `DIMS`."""
+    design = hierarchy.design
     coords = {"term": design.labels} | ({"smooth": design.smooths} if design.smooths else {})
-    for tier in problem.tiers:
-        members, terms = DIMS[f"theta{tier.suffix}"]
-        varying = [c for c, varies in zip(design.columns, tier.varying, strict=True) if varies]
-        coords |= {members: tier.members, terms: [column.label for column in varying]}
-        if tier.correlation:
-            coords[DIMS[f"dependence{tier.suffix}"][0]] = tier.correlation.labels
+    for effect in hierarchy.effects:
+        members, terms = DIMS[effect.variable("theta")]
+        varying = [c for c, varies in zip(design.columns, effect.terms, strict=True) if varies]
+        coords |= {members: effect.members, terms: [column.label for column in varying]}
+        if effect.correlation:
+            coords[DIMS[effect.variable("dependence")][0]] = effect.correlation.labels
         if any(column.smooth for column in varying):
             owners = dict.fromkeys(column.smooth or column.label for column in varying)
-            coords[DIMS[f"sigma{tier.suffix}_shared"][0]] = list(owners)
+            coords[DIMS[effect.variable("sigma") + "_shared"][0]] = list(owners)
     return coords
 
 

@@ -13,14 +13,13 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.parallel import parallel_map
+from bayes_issa.core.parallel import map_on
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.samplers.approximation import Approximation, Quadratic
 from bayes_issa.fit.samplers.draws import DIMS, draws_tree, model_coords
 from bayes_issa.fit.samplers.laplace_proposal import draw_pairs, draw_spreads
 from bayes_issa.fit.samplers.problem import Problem
-from bayes_issa.model.design.design import Design
 from bayes_issa.model.hierarchy.link import user_coefficients
 
 _MATCHING_ROUNDS = 2
@@ -30,35 +29,27 @@ _NUMBERS_A_BATCH = 2**18
 
 
 def sample_laplace(
-    problem: Problem,
-    approximation: Approximation,
-    design: Design,
-    *,
-    draws: int,
-    seed: int,
-    progress: bool,
+    problem: Problem, approximation: Approximation, *, draws: int, seed: int, progress: bool
 ) -> xr.DataTree:
     """Return one chain of equally weighted draws. Its stats have Pareto k and the ESS."""
-    rng, animals = stream(seed, "laplace"), problem.animals.members
+    rng, hierarchy = stream(seed, "laplace"), problem.hierarchy
+    animals, varying = hierarchy.animals.members, hierarchy.animals.terms
     for _ in range(_MATCHING_ROUNDS):
         approximation = _match_slopes(problem, approximation, rng)
     quadratic = approximation.quadratic
-    count = -(-draws // 2) if problem.varying.any() else draws  # a pair gives two draws
+    count = -(-draws // 2) if varying.any() else draws  # a pair gives two draws
     sigma, log_weights = draw_spreads(problem, approximation, count, rng)
-    mu, theta = (
-        np.empty((count, problem.blocks.terms)),
-        np.empty((2, count, *quadratic.linear.shape)),
-    )
+    mu, theta = np.empty((count, len(varying))), np.empty((2, count, *quadratic.linear.shape))
     first_share = np.empty((count, len(animals)))
     # Animals without a population are independent, so each has weights of its own.
-    apart = problem.pooling == "none"
+    apart = not hierarchy.has_population
     log_weights = np.tile(log_weights[:, None], len(animals) if apart else 1)
     batch = max(_NUMBERS_A_BATCH // quadratic.linear.size, 128)
     with progress_bar("Correcting", count, show=progress) as advance:
         for first in range(0, count, batch):
             rows = slice(first, first + batch)
             pairs = draw_pairs(problem, quadratic, sigma[rows], rng)
-            sides = pairs.theta if problem.varying.any() else pairs.theta[:1]
+            sides = pairs.theta if varying.any() else pairs.theta[:1]
             errors = problem.log_likelihood_of_draws(sides) - quadratic(sides)
             by_animal = special.logsumexp(errors, axis=0)
             log_weights[rows] += pairs.log_weights
@@ -76,15 +67,15 @@ def sample_laplace(
     side = np.take_along_axis(chance >= first_share[each], order, axis=0).astype(int)
     picks = np.take_along_axis(picks, order, axis=0)
     theta = theta[side, picks, each[1]]
-    posterior = {"beta": user_coefficients(design, theta).swapaxes(1, 2)}
+    posterior = {"beta": user_coefficients(problem.design, theta).swapaxes(1, 2)}
     if not apart:
         posterior["mu"] = mu[picks[:, 0]]
-    if problem.pooling == "partial":
+    if hierarchy.has_spread:
         posterior["sigma"] = sigma[picks[:, 0]]
-    if problem.varying.any():
-        posterior["theta"] = theta[..., problem.varying]
+    if varying.any():
+        posterior["theta"] = theta[..., varying]
     chain = {name: values[None] for name, values in posterior.items()}
-    return draws_tree(chain, DIMS, model_coords(design, problem), stats)
+    return draws_tree(chain, DIMS, model_coords(hierarchy), stats)
 
 
 def _match_slopes(
@@ -96,7 +87,7 @@ def _match_slopes(
     """
     quadratic, spreads = approximation.quadratic, np.tile(approximation.sigma, (_MATCHING_PAIRS, 1))
     points = np.concatenate(draw_pairs(problem, quadratic, spreads, rng).theta)
-    gradients = np.array(list(parallel_map(lambda at: problem.log_likelihood(at)[1], points)))
+    gradients = np.array(list(map_on(lambda at: problem.log_likelihood(at)[1], points)))
     information = quadratic.information
     error = gradients.mean(axis=0) + np.matvec(information, points.mean(axis=0)) - quadratic.linear
     # An animal cannot tell its log shape from log_sl_:trait. The ridge between them is bent, so the

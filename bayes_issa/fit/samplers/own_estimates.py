@@ -7,11 +7,40 @@ import numpy as np
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.model.hierarchy.link import Link
 from bayes_issa.model.hierarchy.new_animals import scatter, student_widening  # noqa: F401  # TEMPORARY
 from bayes_issa.model.likelihood.maximum import Limit
 
 POOLED = ""  # the name of a fit to all animals
+LACKING_ADVICE = "Merge classes or remove the term, or use method='nuts'."
+
+_NO_MAXIMUM = "For {animals} the likelihood has no single maximum in {terms}, as when"
+_UNUSED = "a class is never used"
+_UNSEEN = "a class is never available, or terms are collinear within an animal's steps"
+_EMPTY = "Those rows are empty, and the other terms are estimated."
+_ADVICE = (
+    "Merge classes or remove the term. In a step-selection fit, [fit]method='nuts' serves too."
+)
+
+ENDLESS_LIKELIHOOD = FindingKind(
+    "endless-likelihood", "caution", "coefficients", f"{_NO_MAXIMUM} {_UNUSED}. {_EMPTY}", _ADVICE
+)
+NO_AVERAGE = FindingKind(
+    "no-average",
+    "caution",
+    "coefficients",
+    f"{ENDLESS_LIKELIHOOD.says} The other animals would give a biased average of that, so there is "
+    "none.",
+    _ADVICE,
+)
+LEVEL_LIKELIHOOD = FindingKind(
+    "level-likelihood",
+    "caution",
+    "coefficients",
+    f"{_NO_MAXIMUM} {_UNSEEN}. {_EMPTY} Any average of that is of the other animals, and "
+    "needs two.",
+)
 
 
 class OwnEstimates(NamedTuple):
@@ -44,30 +73,27 @@ class OwnEstimates(NamedTuple):
         known = ~np.isnan(self.values)
         return np.where((known | self.blind).all(0) & (known.sum(0) > 1), self.values, np.nan)
 
-    def cautions(
-        self, units: Sequence[str], labels: Sequence[str], fix: str, *, averaging: bool
-    ) -> list[str]:
+    def findings(
+        self,
+        units: Sequence[str],
+        labels: Sequence[str],
+        *,
+        averaging: bool,
+        advice: str = LACKING_ADVICE,
+    ) -> list[Finding]:
         """Say what is lacking, and why. Refuse a term that is lacking in all."""
-        lacking, terms = np.isnan(self.values), np.array(labels)
+        lacking = np.isnan(self.values)
 
-        def cause(gaps: Bools, example: str) -> str:
-            return (
-                f"For {named(np.array(units)[gaps.any(axis=1)])} the likelihood has no single "
-                f"maximum in {quoted(terms[gaps.any(axis=0)], 5)}, as when {example}."
-            )
+        def where(gaps: Bools) -> dict[str, str]:
+            terms = quoted(np.array(labels)[gaps.any(axis=0)], 5)
+            return {"animals": named(np.array(units)[gaps.any(axis=1)]), "terms": terms}
 
-        unused = "a class is never used"
-        unseen = "a class is never available, or terms are collinear within an animal's steps"
         if (in_all := lacking & lacking.all(axis=0)).any():
-            raise BayesIssaError(f"{cause(in_all, f'{unused}, {unseen}')} {fix}")
-        found, kept = [], "Those rows are empty, and the other terms are estimated."
-        if (endless := lacking & ~self.blind).any():
-            none = " The other animals would give a biased average of that, so there is none."
-            found.append(f"{cause(endless, unused)} {kept}{none * averaging} {fix}")
-        if self.blind.any():
-            rest = " An average of that is of the other animals, and needs two."
-            found.append(f"{cause(self.blind, unseen)} {kept}{rest * averaging}")
-        return found
+            cause = _NO_MAXIMUM.format(**where(in_all))
+            raise BayesIssaError(f"{cause} {_UNUSED}, {_UNSEEN}. {advice}")
+        endless = NO_AVERAGE if averaging else ENDLESS_LIKELIHOOD
+        kinds = (endless, lacking & ~self.blind), (LEVEL_LIKELIHOOD, self.blind)
+        return [kind(**where(gaps)) for kind, gaps in kinds if gaps.any()]
 
 
 def named(units: Collection[str]) -> str:

@@ -1,109 +1,92 @@
 """All that defines a posterior, as bare arrays."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
-from bayes_issa.core.arrays import Bools, Floats, Ints
-from bayes_issa.core.parallel import parallel_map
-from bayes_issa.model.hierarchy.correlation import Correlation
-from bayes_issa.model.hierarchy.link import Link
-from bayes_issa.model.hierarchy.priors import Priors
-from bayes_issa.model.likelihood.blocks import Blocks
-from bayes_issa.model.likelihood.conditional import information, log_likelihood, sweep_draws
-
-# Not the number of cores, so that sums are the same on every machine.
-_PARTS = 16
-
-
-@dataclass(frozen=True)
-class Tier:
-    """A level of the hierarchy: the animals, or the groups above or within them.
-
-    Attributes
-    ----------
-    suffix
-        Of its variables' names: ``""`` for the animals, or ``"_group"``.
-    members, parent
-        Their labels, and the index of each one's parent in the tier above, or 0 in the first.
-    varying
-        Marks the terms in which a member departs from its parent.
-    shares
-        Numbers each of those terms' sigma. The functions of a smooth have one between them.
-    correlation
-        None if the slopes are independent.
-    heavy
-        Marks the terms whose slopes are Student's t.
-    """
-
-    suffix: str
-    members: list[str]
-    parent: Ints
-    varying: Bools
-    shares: Ints
-    correlation: Correlation | None
-    heavy: Bools
+from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.data.covariates.step_table import StepTable
+from bayes_issa.data.strata.offset import log_proposal, own_kernels
+from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.stored_columns import settled_values
+from bayes_issa.model.hierarchy.effects import Hierarchy
+from bayes_issa.model.hierarchy.link import Link, baseline_parameters
+from bayes_issa.model.hierarchy.priors import GivenPriors, Priors, make_priors
+from bayes_issa.model.likelihood import conditional
+from bayes_issa.model.likelihood.blocks import Blocks, pack
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """Data, link and priors.
+    """Data, hierarchy and priors. The `blocks`' units are the hierarchy's.
 
     Attributes
     ----------
-    link
-        From `theta` to the coefficients of the packed columns.
     start
-        ``theta[animal, term]`` with no selection, and movement as in the tentative fits.
-    tiers
-        From the top down. The members of the last are the `blocks`' animals.
-    smooths
-        For each term, the number of the smooth whose penalty is its prior, or -1.
+        ``theta[unit, term]`` with no selection, and movement as in the tentative fits.
     """
 
     blocks: Blocks
-    link: Link
+    hierarchy: Hierarchy
     priors: Priors
-    pooling: str
     start: Floats
-    tiers: tuple[Tier, ...]
-    smooths: Ints
+
+    @classmethod
+    def of(cls, hierarchy: Hierarchy, strata: StepTable, given: GivenPriors) -> Self:
+        """Pack strata that hold the design's variables, and lay out the priors."""
+        (hierarchy, unit), design = hierarchy.on(strata), hierarchy.design
+        values, log_q = settled_values(design, strata), log_proposal(strata, design.kernel)
+        columns = (c.evaluate(values, centred=True) / c.scale for c in design.columns)
+        offset = None if log_q is None else -log_q
+        blocks = pack(columns, len(design.columns), offset, strata.sizes, unit)
+
+        start, mean_length = np.zeros((blocks.units, blocks.terms)), np.nan
+        if design.kernel and strata.tentative:
+            mean_length = strata.steps["sl_"].to_numpy()[strata.first_rows].mean()
+            own = [baseline_parameters(design, each) for each in own_kernels(strata, design.kernel)]
+            start[unit] = np.array(own)[strata.animal]
+        return cls(blocks, hierarchy, make_priors(hierarchy, mean_length, given), start)
 
     @property
-    def animals(self) -> Tier:
-        """The tier of the animals."""
-        return next(tier for tier in self.tiers if not tier.suffix)
+    def design(self) -> Design:
+        """That of the hierarchy."""
+        return self.hierarchy.design
 
-    @property
-    def varying(self) -> Bools:
-        """Marks the terms that have a slope for each animal."""
-        return self.animals.varying
+    @cached_property
+    def link(self) -> Link:
+        """From `theta` to the coefficients of the packed columns."""
+        return self.hierarchy.link.times(self.design.scales)
+
+    @cached_property
+    def smooths(self) -> Ints:
+        """For each term, the number of the smooth whose penalty is its prior, or -1."""
+        return pd.factorize(pd.Series([column.smooth for column in self.design.columns]))[0]
+
+    tiers = property(lambda self: self.hierarchy.effects)  # TEMPORARY
+    pooling = property(lambda self: self.hierarchy.pooling)  # TEMPORARY
+    animals = property(lambda self: self.hierarchy.animals)  # TEMPORARY
+
+    def packed(self, beta: Floats) -> Floats:
+        """From the user's coefficients, on the last axis, to those of the packed columns."""
+        return beta @ np.linalg.inv(self.design.uncentre).T * self.design.scales
 
     def log_likelihood(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Each animal's log-likelihood at ``theta[animal, term]``, and its gradient."""
-        blocks = self.blocks
-        used = np.zeros(blocks.strata, np.int64)
-        pointwise, gradient = log_likelihood(self.link(theta), used, blocks.values, blocks.table)
-        by_block = np.add.reduceat(pointwise, blocks.table[:, 4])
-        return np.bincount(blocks.table[:, 0], by_block), gradient * self.link.derivative(theta)
+        """Each unit's log-likelihood at ``theta[unit, term]``, and its gradient."""
+        totals, gradient = conditional.by_unit(self.link(theta), self.blocks)
+        return totals, gradient * self.link.derivative(theta)
 
     def log_likelihood_of_draws(self, theta: Floats) -> Floats:
-        """Each animal's log-likelihood at ``theta[..., animal, term]``, on all cores."""
+        """Each unit's log-likelihood at ``theta[..., unit, term]``, on all cores."""
         with np.errstate(over="ignore"):  # such a draw gets no weight
             betas = self.link(theta.reshape(-1, *theta.shape[-2:])).swapaxes(0, 1)
-            betas = np.ascontiguousarray(betas, np.float32)
-
-        totals = self._sum_over_parts(sweep_draws, betas)
+            totals = conditional.by_unit_of_draws(betas, self.blocks)
         return np.where(np.isnan(totals), -np.inf, totals).T.reshape(theta.shape[:-1])
 
     def information(self, theta: Floats) -> Floats:
-        """Each animal's Fisher information about theta."""
+        """Each unit's Fisher information about theta."""
         slopes = self.link.derivative(theta)
-        matrices = self._sum_over_parts(information, self.link(theta))
+        matrices = conditional.information_on_all_cores(self.link(theta), self.blocks)
         return matrices * slopes[:, :, None] * slopes[:, None, :]
-
-    def _sum_over_parts(self, kernel: Callable[..., Floats], beta: Floats) -> Floats:
-        of_part = partial(kernel, beta, self.blocks.values)
-        return np.sum(list(parallel_map(of_part, self.blocks.parts(_PARTS))), axis=0)

@@ -39,7 +39,7 @@ class Population:
 
     @classmethod
     def of_two_stage(cls, hierarchy: Hierarchy, draws: xr.Dataset, picks: Ints, seed: int) -> Self:
-        """Each draw has a spread of its own, so a new animal is Student's t. `seed` is the fit's."""
+        """Each draw has its own spread, so a new animal is Student's t. `seed` is the fit's."""
         counts = draws["theta"].isel(chain=0, draw=0).count("id").to_numpy().clip(2)
         shares = qmc.LatinHypercube(1, rng=stream(seed, "spreads")).random(draws.sizes["draw"])
         widths = spread_ratios(counts, shares[picks].clip(max=WIDEST_SPREAD))

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, require_number, suggestion
 from bayes_issa.model.design.design import Design
+from bayes_issa.model.hierarchy.effects import Hierarchy
 
 type GivenPriors = Mapping[str, Mapping[str, float]]
 
@@ -36,10 +37,11 @@ class Priors:
     given: Bools
 
 
-def make_priors(design: Design, mean_length: float, given: GivenPriors, spreads: Bools) -> Priors:
-    """Priors on the scale of `theta`. `spreads` marks the terms that have a hierarchy."""
+def make_priors(hierarchy: Hierarchy, mean_length: float, given: GivenPriors) -> Priors:
+    """Priors on the scale of `theta`."""
     if not isinstance(given, Mapping):
         raise BayesIssaError(f"priors={given!r} must map terms to numbers, as in {_EXAMPLE}.")
+    design = hierarchy.design
     priors, targets = _defaults(design, mean_length), _targets(design)
     for name in sorted(given, key=design.labels.__contains__):  # a class overrides its factor
         if name not in targets:
@@ -62,7 +64,7 @@ def make_priors(design: Design, mean_length: float, given: GivenPriors, spreads:
                     f"'{shared}', so the priors are on that and on the differences from it. To set "
                     "one for a difference, write the bar's term outside the bar too."
                 )
-            if "spread" in numbers and not spreads[term]:
+            if "spread" in numbers and not any(effect.terms[term] for effect in hierarchy.random):
                 raise BayesIssaError(
                     f"The prior for '{name}' has a spread, but that term has no hierarchy in this "
                     "model. Remove the spread, or put the term in a bar, with pooling='partial'."

@@ -1,6 +1,8 @@
-"""The conditional multinomial likelihood (Avgar et al. 2016, Eq. 3), on packed blocks.
+"""The conditional multinomial likelihood (Avgar et al. 2016, Eq. 3).
 
-A stratum's choice is 0 for its used step and j for its j-th control.
+In a stratum, step j is taken with probability proportional to ``exp(x[j] . beta - log q[j])``.
+A stratum's choice is 0 for its used step and j for its j-th control. Coefficients are those of the
+packed columns: ``beta[unit, term]``, or ``betas[draw, term]`` for one block.
 """
 
 from typing import Any
@@ -8,253 +10,82 @@ from typing import Any
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.model.likelihood import simd
-from bayes_issa.model.likelihood.blocks import ABSENT
-from bayes_issa.model.likelihood.jit import inlined, inner_kernel, kernel
-from bayes_issa.model.likelihood.simd import LANES
+from bayes_issa.core.parallel import map_on
+from bayes_issa.model.likelihood import kernels
+from bayes_issa.model.likelihood.blocks import Block, Blocks
+from bayes_issa.model.likelihood.kernels import (  # noqa: F401  # TEMPORARY
+    draw_choices,
+    exact_log_likelihood,
+    sweep_draws,
+)
+
+# Not the number of cores, so that sums are the same on every machine.
+_PARTS = 16
 
 
-@kernel
-def sweep(
-    beta: Floats,
-    choices: Ints,
-    weights: Floats,
-    values: Floats,
-    table: Ints,
-    pointwise: Floats,
-    gradient: Floats,
-) -> None:
-    """Fill in the log-likelihood of the strata in `table`, and add to their animals' gradient.
-
-    The gradient is that of the sum weighted by `weights`, or of the plain sum if they are empty.
-    """
-    terms, most_controls = beta.shape[1], 0
-    for block in range(len(table)):
-        most_controls = max(most_controls, table[block, 2])
-    slopes = np.empty(terms, np.float32)
-    scratch = np.empty((most_controls + 2) * LANES, np.float32)
-    tops, shares = most_controls * LANES, (most_controls + 1) * LANES
-    logs = np.empty(LANES)
-    zero: Any = simd.splat(0.0)
-
-    for block in range(len(table)):
-        animal, start, controls = table[block, 0], table[block, 1], table[block, 2]
-        stride, first, count = table[block, 3] * LANES, table[block, 4], table[block, 5]
-        for k in range(terms):
-            slopes[k] = beta[animal, k]
-
-        top = _predictors(slopes, values, start, controls, stride, scratch, True)
-        simd.store(scratch, tops, top)
-
-        for lane in range(LANES):
-            scratch[shares + lane] = 0
-        for lane in range(count):
-            weight = weights[first + lane] if len(weights) else 1.0
-            choice, chosen = choices[first + lane], 0.0
-            if choice < 0 or choice > controls:
-                chosen = -np.inf
-            elif choice > 0:
-                chosen = scratch[(choice - 1) * LANES + lane]
-                chosen = -np.inf if chosen < ABSENT / 2 else chosen
-                for k in range(terms):
-                    place = start + (choice - 1) * stride + k * LANES + lane
-                    gradient[animal, k] += weight * values[place]
-            pointwise[first + lane] = chosen - scratch[tops + lane]
-            scratch[shares + lane] = weight
-
-        odds_sum = _odds(top, controls, scratch)
-        simd.store_log(logs, 0, odds_sum)
-        for lane in range(count):
-            pointwise[first + lane] -= logs[lane]
-
-        share = simd.load(scratch, shares) / odds_sum
-        ahead = start + (controls + controls // 2) * stride
-        for k in range(0, terms, 2):
-            other = min(k + 1, terms - 1)
-            moment, other_moment = zero, zero
-            for j in range(controls):
-                simd.prefetch(values, ahead + (k // 2 * controls + j) * LANES)
-                odds, row = simd.load(scratch, j * LANES), start + j * stride
-                moment = moment + odds * simd.load(values, row + k * LANES)
-                other_moment = other_moment + odds * simd.load(values, row + other * LANES)
-            gradient[animal, k] -= simd.total(moment * share)
-            if other > k:
-                gradient[animal, other] -= simd.total(other_moment * share)
+def total(beta: Floats, blocks: Blocks) -> tuple[float, Floats]:
+    """The log-likelihood of the used steps and its gradient, with all arithmetic in float64."""
+    return kernels.exact_log_likelihood(beta, blocks.values, blocks.table)
 
 
-@inlined
-def _predictors(
-    slopes: Floats,
-    values: Floats,
-    start: int,
-    controls: int,
-    stride: int,
-    scratch: Floats,
-    fetch: bool,
-) -> Any:
-    """Write a block's linear predictors to `scratch`, and return each stratum's largest."""
-    terms, top = len(slopes), simd.splat(0.0)
-    # Two controls at a time, since one alone leaves the CPU waiting on its own sum.
-    for j in range(0, controls, 2):
-        other = min(j + 1, controls - 1)
-        row, other_row = start + j * stride, start + other * stride
-        eta, other_eta = simd.splat(0.0), simd.splat(0.0)
-        if stride > terms * LANES:
-            eta = simd.load(values, row + terms * LANES)
-            other_eta = simd.load(values, other_row + terms * LANES)
-        for k in range(terms):
-            if fetch:  # memory sets the pace: half of the next block comes now, and half later
-                simd.prefetch(values, start + (controls + j // 2) * stride + k * LANES)
-            slope = simd.splat(slopes[k])
-            eta = eta + slope * simd.load(values, row + k * LANES)
-            other_eta = other_eta + slope * simd.load(values, other_row + k * LANES)
-        simd.store(scratch, j * LANES, eta)
-        simd.store(scratch, other * LANES, other_eta)
-        top = simd.maximum(simd.maximum(top, eta), other_eta)
-    return top
+def by_unit(beta: Floats, blocks: Blocks) -> tuple[Floats, Floats]:
+    """Each unit's log-likelihood, and the gradient."""
+    each, gradient = weighted(beta, np.empty(0), blocks)
+    return blocks.sum_by_unit(each), gradient
 
 
-@inlined
-def _odds(top: Any, controls: int, scratch: Floats) -> Any:
-    """Turn predictors into odds against the largest, and return their sum with the used step's."""
-    total = simd.exp(simd.splat(0.0) - top)
-    for j in range(controls):
-        odds = simd.exp(simd.load(scratch, j * LANES) - top)
-        simd.store(scratch, j * LANES, odds)
-        total = total + odds
-    return total
+def weighted(beta: Floats, weights: Floats, blocks: Blocks) -> tuple[Floats, Floats]:
+    """Each stratum's log-likelihood, and the gradient of their sum with `weights`, if any."""
+    used, each = np.zeros(blocks.strata, np.int64), np.empty(blocks.strata)
+    gradient = np.zeros(beta.shape)
+    kernels.sweep(beta, used, weights, blocks.values, blocks.table, each, gradient)
+    return each, gradient
 
 
-@kernel
-def sweep_draws(betas: Floats, values: Floats, table: Ints) -> Floats:
-    """The log-likelihood at each ``betas[animal, draw]``, which are float32.
-
-    A block is read from memory once for all draws.
-    """
-    totals, most_controls = np.zeros((betas.shape[0], betas.shape[1])), 0
-    for block in range(len(table)):
-        most_controls = max(most_controls, table[block, 2])
-    scratch, logs = np.empty((most_controls + 1) * LANES, np.float32), np.empty(LANES)
-    for block in range(len(table)):
-        animal, start, controls = table[block, 0], table[block, 1], table[block, 2]
-        stride = table[block, 3] * LANES
-        for draw in range(betas.shape[1]):
-            top = _predictors(betas[animal, draw], values, start, controls, stride, scratch, False)
-            simd.store_log(logs, 0, _odds(top, controls, scratch))
-            simd.store(scratch, 0, top)
-            total = 0.0
-            for lane in range(table[block, 5]):
-                total += logs[lane] + scratch[lane]
-            totals[animal, draw] -= total
-    return totals
+def by_unit_of_draws(betas: Floats, blocks: Blocks) -> Floats:
+    """The log-likelihood ``[unit, draw]`` at ``betas[unit, draw, term]``, on all cores."""
+    return _sum_over_parts(kernels.sweep_draws, _single(betas), blocks)
 
 
-@kernel
-def log_likelihood(
-    beta: Floats, choices: Ints, values: Floats, table: Ints
-) -> tuple[Floats, Floats]:
-    """Each stratum's log-likelihood, and the gradient of their sum."""
-    pointwise, gradient = np.empty(len(choices)), np.zeros(beta.shape)
-    sweep(beta, choices, np.empty(0), values, table, pointwise, gradient)
-    return pointwise, gradient
+def pointwise(betas: Floats, block: Block) -> Floats:
+    """The log-likelihood ``[stratum, draw]``."""
+    return kernels.log_likelihoods(_single(betas), block.values, block.entry)
 
 
-@kernel
-def weighted_gradient(
-    weights: Floats, gradient: Floats, beta: Floats, choices: Ints, values: Floats, table: Ints
-) -> Floats:
-    """The gradient of a weighted sum. For equal weights, the usual case, it reads no data."""
-    unequal = False
-    for weight in weights:
-        unequal |= weight != weights[0]
-    result = np.zeros(gradient.shape)
-    if unequal:
-        sweep(beta, choices, weights, values, table, np.empty(len(choices)), result)
-        return result
-    for animal in range(result.shape[0]):
-        for k in range(result.shape[1]):
-            result[animal, k] = weights[0] * gradient[animal, k]
-    return result
+def information(beta: Floats, blocks: Any, table: Any = None) -> Floats:  # TEMPORARY: only Blocks
+    """Minus the Hessian of each unit's log-likelihood, in float64."""
+    if table is not None:  # TEMPORARY
+        return kernels.information(beta, blocks, table)  # TEMPORARY
+    return kernels.information(beta, blocks.values, blocks.table)
 
 
-@inner_kernel
-def _probabilities(beta: Floats, values: Floats, block: Ints) -> tuple[Floats, Floats, Floats]:
-    """A block's data [control, slot, lane], its probabilities [choice, lane], and log p[0]."""
-    start, controls, slots, terms = block[1], block[2], block[3], beta.shape[1]
-    x = values[start : start + controls * slots * LANES].reshape(controls, slots, LANES)
-    p, log_used = np.zeros((controls + 1, LANES)), np.empty(LANES)
-    for j in range(controls):
-        for k in range(slots):
-            slope = beta[block[0], k] if k < terms else 1.0
-            for lane in range(LANES):
-                p[j + 1, lane] += slope * x[j, k, lane]
-    for lane in range(LANES):
-        top, total = 0.0, 0.0
-        for j in range(controls + 1):
-            top = max(top, p[j, lane])
-        for j in range(controls + 1):
-            p[j, lane] = np.exp(p[j, lane] - top)
-            total += p[j, lane]
-        for j in range(controls + 1):
-            p[j, lane] /= total
-        log_used[lane] = -top - np.log(total)
-    return x, p, log_used
+def information_on_all_cores(beta: Floats, blocks: Blocks) -> Floats:
+    """`information`, for a caller that does not share out work itself."""
+    return _sum_over_parts(kernels.information, beta, blocks)
 
 
-@kernel
-def information(beta: Floats, values: Floats, table: Ints) -> Floats:
-    """Minus the Hessian of each animal's log-likelihood, in float64."""
-    terms = beta.shape[1]
-    result = np.zeros((len(beta), terms, terms))
-    for block in table:
-        x, p, _ = _probabilities(beta, values, block)
-        centred = np.empty((terms, p.size))
-        for k in range(terms):
-            mean = np.zeros(LANES)
-            for j in range(len(x)):
-                for lane in range(LANES):
-                    mean[lane] += p[j + 1, lane] * x[j, k, lane]
-            for lane in range(LANES):
-                centred[k, lane] = -mean[lane]
-            for j in range(len(x)):
-                for lane in range(LANES):
-                    centred[k, (j + 1) * LANES + lane] = x[j, k, lane] - mean[lane]
-        flat = p.reshape(p.size)
-        for k in range(terms):
-            for m in range(k + 1):
-                total = 0.0
-                for i in range(p.size):
-                    total += flat[i] * centred[k, i] * centred[m, i]
-                result[block[0], k, m] += total
-                result[block[0], m, k] = result[block[0], k, m]
-    return result
-
-
-@kernel
-def draw_choices(beta: Floats, uniforms: Floats, values: Floats, table: Ints) -> Ints:
+def choose(beta: Floats, uniforms: Floats, blocks: Blocks) -> Ints:
     """Draw each stratum's choice, from one uniform number for each."""
-    choices = np.zeros(len(uniforms), np.int64)
-    for block in table:
-        _, p, _ = _probabilities(beta, values, block)
-        for lane in range(block[5]):
-            remaining = uniforms[block[4] + lane]
-            for j in range(len(p)):
-                if remaining >= 0 and p[j, lane] > 0:
-                    choices[block[4] + lane] = j
-                remaining -= p[j, lane]
-    return choices
+    return kernels.draw_choices(beta, uniforms, blocks.values, blocks.table)
 
 
-@kernel
-def exact_log_likelihood(beta: Floats, values: Floats, table: Ints) -> tuple[float, Floats]:
-    """The total for the used steps and its gradient, with all arithmetic in float64."""
-    total, gradient = 0.0, np.zeros(beta.shape)
-    for block in table:
-        x, p, log_used = _probabilities(beta, values, block)
-        for lane in range(block[5]):
-            total += log_used[lane]
-        for j in range(len(x)):
-            for k in range(beta.shape[1]):
-                for lane in range(block[5]):
-                    gradient[block[0], k] -= p[j + 1, lane] * x[j, k, lane]
-    return total, gradient
+def summed_probabilities(betas: Floats, block: Block) -> Floats:
+    """The probabilities ``[choice, stratum]``, summed over the draws."""
+    return kernels.summed_probabilities(_single(betas), block.values, block.entry)
+
+
+def rows_and_probabilities(beta: Floats, block: Block) -> tuple[Floats, Floats]:
+    """Each step less the used one, ``[choice, stratum, term]``, and its probability."""
+    controls, chances = kernels.rows_and_probabilities(beta, block.values, block.entry)
+    rows = np.zeros((len(chances), block.count, beta.shape[1]))
+    rows[1:] = controls[:, : beta.shape[1], : block.count].mT
+    return rows, chances[:, : block.count]
+
+
+def _sum_over_parts(kernel: Any, beta: Floats, blocks: Blocks) -> Floats:
+    parts = map_on(lambda part: kernel(beta, part.values, part.table), blocks.parts(_PARTS))
+    return np.sum(list(parts), axis=0)
+
+
+def _single(betas: Floats) -> Floats:
+    return np.ascontiguousarray(betas, np.float32)

@@ -7,10 +7,12 @@ import numba
 
 from bayes_issa.core.jit import compiled, source_digest
 
-KERNEL_HASH = source_digest(
-    *(f"model/likelihood/{name}" for name in ("jit", "simd", "blocks", "conditional", "pointwise")),
+# Every file that has such a kernel, or a constant that one uses.
+KERNEL_FILES = (
+    *(f"model/likelihood/{name}" for name in ("jit", "simd", "blocks", "kernels")),
     "fit/samplers/**/*_kernel",
 )
+KERNEL_HASH = source_digest(*KERNEL_FILES)
 # No reassociation: it would cancel the rounding step in simd.exp.
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",

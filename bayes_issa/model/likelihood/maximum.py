@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.model.design.refusals import LEAST_EIGENVALUE, collinear_labels
-from bayes_issa.model.likelihood.conditional import exact_log_likelihood, information
+from bayes_issa.model.likelihood import conditional
+from bayes_issa.model.likelihood.blocks import Blocks
 
 # Where the likelihood rises without end, each step is about 1 long until it underflows near 36.
 _MOST_STEPS = 30
-_SETTLED = 1e-9
+_LEAST_STEP = 1e-9
 # Shares of the curvature at the start: what round-off hides, and what only an endless rise leaves.
 _HIDDEN, _FADED = 1e-13, 1e-7
 _LEAST_GAIN = 1e-12
@@ -61,16 +62,21 @@ class Maximum:
     limit: Limit
 
 
-def maximise(values: Floats, table: Ints, start: Floats, labels: list[str]) -> Maximum:
-    """Fit one vector of coefficients to the blocks of `table`."""
-    return maximise_some(values, table, start, labels, np.ones(len(start), bool))
+def maximise(
+    values: Floats, table: Any, start: Floats, labels: list[str], free: Any = None
+) -> Any:  # TEMPORARY
+    """Use `maximum_likelihood`."""
+    return maximum_likelihood(Blocks(values, table, len(start)), start, labels, free)
 
 
-def maximise_some(
-    values: Floats, table: Ints, start: Floats, labels: list[str], free: Bools
+maximise_some = maximise  # TEMPORARY
+
+
+def maximum_likelihood(
+    blocks: Blocks, start: Floats, labels: list[str], free: Bools | None = None
 ) -> Maximum:
-    """The maximum in the `free` coefficients alone, with the others held at `start`."""
-    table = np.column_stack([np.zeros(len(table), table.dtype), table[:, 1:]])
+    """Fit one vector of coefficients to all the blocks. Those not `free` are held at `start`."""
+    blocks, free = blocks.as_one_unit(), np.ones(len(start), bool) if free is None else free
     among_free = np.ix_(free, free)
 
     def whole(part: Floats) -> Floats:
@@ -79,11 +85,11 @@ def maximise_some(
         return beta[None]
 
     def evaluate(part: Floats) -> tuple[float, Floats]:
-        total, gradient = exact_log_likelihood(whole(part), values, table)
+        total, gradient = conditional.total(whole(part), blocks)
         return total, gradient[0, free]
 
     def curvature(part: Floats) -> Floats:
-        return information(whole(part), values, table)[0][among_free]
+        return conditional.information(whole(part), blocks)[0][among_free]
 
     return newton(evaluate, curvature, start[free], np.array(labels)[free].tolist())
 
@@ -103,7 +109,7 @@ def newton(
             lacking = flat
             break
         step = np.linalg.solve(curvature, gradient)
-        if np.abs(step).max() < _SETTLED:
+        if np.abs(step).max() < _LEAST_STEP:
             top, none = (beta + step, np.linalg.inv(curvature), total), np.empty((len(beta), 0))
             return Maximum(*top, [], Limit(*top, none, none))
         lacking = np.array(labels)[np.abs(step) > 0.1 * np.abs(step).max()].tolist()

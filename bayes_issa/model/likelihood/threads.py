@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.model.likelihood.blocks import Blocks
-from bayes_issa.model.likelihood.conditional import sweep
+from bayes_issa.model.likelihood.kernels import sweep
 
 # With less to read than this, waking a thread costs more than it saves.
 LEAST_BYTES_A_THREAD = 2 * 2**20
@@ -17,7 +17,7 @@ LEAST_BYTES_A_THREAD = 2 * 2**20
 
 @dataclass(frozen=True)
 class Sweeper:
-    """`likelihood_kernel.log_likelihood` in parts, of which the caller's thread does the first."""
+    """`kernels.log_likelihood` in parts, of which the caller's thread does the first."""
 
     _pool: ThreadPoolExecutor
     _parts: list[Ints]
@@ -45,4 +45,4 @@ def sweeper_for(blocks: Blocks, chains: int, cores: int) -> Iterator[Sweeper | N
         yield None
         return
     with ThreadPoolExecutor(chains * (threads - 1)) as pool:
-        yield Sweeper(pool, blocks.parts(threads))
+        yield Sweeper(pool, [part.table for part in blocks.parts(threads)])

@@ -12,7 +12,7 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.fit.samplers.approximation import Approximation, Quadratic, spread_knee
 from bayes_issa.fit.samplers.draws import DIMS, model_coords
-from bayes_issa.fit.samplers.problem import Problem, Tier
+from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.fit.samplers.pymc.geometry import (
     animal_linear,
     animal_precision,
@@ -28,29 +28,34 @@ from bayes_issa.fit.samplers.pymc.guided_priors import (
 )
 from bayes_issa.fit.samplers.pymc.likelihood import observe_choices
 from bayes_issa.fit.samplers.pymc.ops import as_constant
-from bayes_issa.model.design.design import Design
 from bayes_issa.model.hierarchy.correlation import Correlation
-from bayes_issa.model.hierarchy.link import GROUP, apply_link
+from bayes_issa.model.hierarchy.effects import Effect
+from bayes_issa.model.hierarchy.link import apply_link
+
+PymcModel = pm.Model  # for annotations outside this folder, which may not import PyMC
 
 
-def build_pymc_model(problem: Problem, approximation: Approximation, design: Design) -> pm.Model:
+def build_pymc_model(problem: Problem, approximation: Approximation) -> pm.Model:
     """Build ``mu``, ``sigma``, ``theta``, the user's ``beta`` and the observed ``choice``."""
-    coords = {**model_coords(design, problem), "stratum": range(problem.blocks.strata)}
+    coords = {**model_coords(problem.hierarchy), "stratum": range(problem.blocks.strata)}
     with pm.Model(coords=coords, check_bounds=False) as model:
         link = {
             name: as_constant(part, f"link_{name}") for name, part in vars(problem.link).items()
         }
-        for tier, theta in zip(problem.tiers, _parameters(problem, approximation), strict=True):
+        for effect, theta in zip(
+            problem.hierarchy.effects, _parameters(problem, approximation), strict=True
+        ):
             packed = apply_link(theta, **link, library=pt) if problem.link.gain.any() else theta
-            beta = (packed * as_constant(design.to_user[:, None], "to_user")).sum(axis=-1)
-            pm.Deterministic(f"beta{tier.suffix}", beta, dims=DIMS[f"beta{tier.suffix}"])
+            beta = (packed * as_constant(problem.design.to_user[:, None], "to_user")).sum(axis=-1)
+            pm.Deterministic(effect.variable("beta"), beta, dims=DIMS[effect.variable("beta")])
         observe_choices("choice", packed, problem.blocks)
     return model
 
 
-def add_likelihood(name: str, beta: Any, problem: Problem, design: Design) -> Any:
+def add_likelihood(name: str, beta: Any, problem: Problem) -> Any:
     """Observe the choices in the model in context, given the user's ``beta[term, id]``."""
-    beta, shape = pt.as_tensor_variable(beta), (len(design.columns), len(problem.animals.members))
+    beta, animals = pt.as_tensor_variable(beta), problem.hierarchy.animals
+    shape = len(animals.terms), len(animals.members)
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         raise BayesIssaError("add_likelihood needs a model. Call it inside `with pm.Model():`.")
@@ -59,14 +64,14 @@ def add_likelihood(name: str, beta: Any, problem: Problem, design: Design) -> An
             f"beta has the shape {found}, but needs {shape}: a row for each of model.terms and a "
             "column for each of model.animals."
         )
-    packed = beta.T @ np.linalg.inv(design.to_user).T
+    packed = beta.T @ np.linalg.inv(problem.design.to_user).T
     model.add_coord("stratum", range(problem.blocks.strata))
-    last = problem.tiers[-1]
-    return observe_choices(name, packed[last.parent] if last.suffix else packed, problem.blocks)
+    by_unit = packed if animals is problem.hierarchy.finest else packed[animals.of_unit]
+    return observe_choices(name, by_unit, problem.blocks)
 
 
 class _Scatter(NamedTuple):
-    """A tier's sds, its covariance's inverse and, if slopes are correlated, its lower factor."""
+    """An effect's sds, its covariance's inverse and, if slopes are correlated, its lower factor."""
 
     sigma: Any
     weight: Any
@@ -74,49 +79,48 @@ class _Scatter(NamedTuple):
 
 
 def _parameters(problem: Problem, approximation: Approximation) -> list[Any]:
-    """Add the priors, and return each tier's ``theta[member, term]``.
+    """Add the priors, and return each effect's ``theta[member, term]``.
 
-    The guides above the last tier hold its sigma at an estimate, which costs little speed.
+    The guides above the last effect hold its sigma at an estimate, which costs little speed.
     """
-    top, priors = problem.tiers[0], problem.priors
-    quadratics = approximation.posterior.quadratics[1:]
+    effects, priors = problem.hierarchy.effects, problem.priors
+    top, quadratics = effects[0], approximation.posterior.quadratics[1:]
     mean, sd = as_constant(priors.mean, "prior_mean"), _prior_sd(problem, approximation)
-    if problem.pooling == "complete":
-        guide = population_guide(quadratics[0], top.varying, priors.mean, sd, None)
+    if problem.hierarchy.is_pooled:
+        guide = population_guide(quadratics[0], top.terms, priors.mean, sd, None)
         mu = GuidedNormal("mu", mean, sd, *guide, dims=DIMS["mu"])
         return [mu * as_constant(np.ones_like(problem.start), "every_animal")]
-    if problem.pooling == "none":
+    if not problem.hierarchy.has_population:
         return [_members(top, quadratics[0], mean, _scatter(top, sd))]
 
     scatters = [
-        _scatter(tier, _sigma(problem, approximation, depth))
-        for depth, tier in enumerate(problem.tiers, 1)
+        _scatter(effect, _sigma(problem, approximation, depth))
+        for depth, effect in enumerate(effects, 1)
     ]
-    precision = animal_precision(quadratics[0], top.varying, scatters[0].weight)
-    guide = population_guide(quadratics[0], top.varying, priors.mean, sd, precision)
+    precision = animal_precision(quadratics[0], top.terms, scatters[0].weight)
+    guide = population_guide(quadratics[0], top.terms, priors.mean, sd, precision)
     mu = GuidedNormal("mu", mean, sd, *guide, dims=DIMS["mu"])
-    thetas = [_members(top, quadratics[0], mu, scatters[0])]
-    for tier, quadratic, scatter in zip(
-        problem.tiers[1:], quadratics[1:], scatters[1:], strict=True
-    ):
-        thetas.append(_members(tier, quadratic, thetas[-1][tier.parent], scatter))
+    thetas: list[Any] = []
+    for effect, quadratic, scatter in zip(effects, quadratics, scatters, strict=True):
+        parent = thetas[-1][effect.parent] if thetas else mu
+        thetas.append(_members(effect, quadratic, parent, scatter))
     return thetas
 
 
-def _members(tier: Tier, quadratic: Quadratic, parent: Any, scatter: _Scatter) -> Any:
-    """Add a tier's slopes. `parent` is ``[term]`` if all share one, or ``[member, term]``."""
-    varying, name = tier.varying, f"theta{tier.suffix}"
+def _members(effect: Effect, quadratic: Quadratic, parent: Any, scatter: _Scatter) -> Any:
+    """Add an effect's slopes. `parent` is ``[term]`` if all share one, or ``[member, term]``."""
+    varying, name = effect.terms, effect.variable("theta")
     select = as_constant(np.eye(len(varying))[varying], "select_varying")
     centre = parent if varying.all() else (select * parent[..., None, :]).sum(axis=-1)
     pull = (scatter.weight * centre[..., None, :]).sum(axis=-1)
     precision = animal_precision(quadratic, varying, scatter.weight)
     guide = precision, animal_linear(quadratic, varying, pull, parent)
-    if tier.correlation:
+    if effect.correlation:
         theta = GuidedMvNormal(
             name, centre, scatter.factor, scatter.weight, *guide, dims=DIMS[name]
         )
-    elif tier.heavy.any():
-        heavy = as_constant(tier.heavy[varying].astype(float), "is_heavy")
+    elif effect.heavy.any():
+        heavy = as_constant(effect.heavy[varying].astype(float), "is_heavy")
         theta = GuidedStudent(name, centre, scatter.sigma, heavy, *guide, dims=DIMS[name])
     else:
         theta = GuidedNormal(name, centre, scatter.sigma, *guide, dims=DIMS[name])
@@ -126,12 +130,14 @@ def _members(tier: Tier, quadratic: Quadratic, parent: Any, scatter: _Scatter) -
     return (theta[:, :, None] * select).sum(axis=1) + inherited
 
 
-def _scatter(tier: Tier, sigma: Any) -> _Scatter:
-    if not tier.correlation:
-        return _Scatter(sigma, as_constant(np.eye(tier.varying.sum()), "identity") * sigma**-2)
-    lower = tier.correlation.cholesky(_dependence(tier.correlation, tier.suffix), pt)
+def _scatter(effect: Effect, sigma: Any) -> _Scatter:
+    if not effect.correlation:
+        return _Scatter(sigma, as_constant(np.eye(effect.terms.sum()), "identity") * sigma**-2)
+    lower = effect.correlation.cholesky(
+        _dependence(effect.correlation, effect.variable("dependence")), pt
+    )
     correlation = (lower[:, None, :] * lower).sum(axis=-1)
-    weight = inverse(correlation, tier.correlation.size) / (sigma[:, None] * sigma)
+    weight = inverse(correlation, effect.correlation.size) / (sigma[:, None] * sigma)
     return _Scatter(sigma, weight, sigma[:, None] * lower)
 
 
@@ -143,28 +149,29 @@ class _HalfNormals(NamedTuple):
     knee: Floats
     estimate: Floats
     serves: Floats
+    is_shared: bool
 
     def add(self) -> Any:
         """Add them to the model, and return each term's."""
         scale, knee = as_constant(self.scale, "prior_spread"), as_constant(self.knee, "spread_knee")
         values = GuidedHalfNormal(self.name, scale, knee, dims=DIMS[self.name])
-        if self.name in ("sigma", f"sigma{GROUP}"):
+        if not self.is_shared:
             return values
         return (as_constant(self.serves, "serves") * values).sum(axis=1)
 
 
 def _half_normals(problem: Problem, approximation: Approximation, depth: int) -> _HalfNormals:
-    """The sigma of the tier at `depth` or, at 0, the sds of the smooths."""
-    name, shares, scale = "smooth_sd", problem.smooths, problem.priors.sd
+    """The sigma of the effect at `depth` or, at 0, the sds of the smooths."""
+    name, shares, scale, shared = "smooth_sd", problem.smooths, problem.priors.sd, True
     if depth:
-        tier = problem.tiers[depth - 1]
-        shared = (problem.smooths[tier.varying] >= 0).any()
-        name, shares = f"sigma{tier.suffix}{'_shared' * bool(shared)}", tier.shares
-        scale = problem.priors.spread[tier.varying]
+        effect = problem.hierarchy.effects[depth - 1]
+        shared = bool((problem.smooths[effect.terms] >= 0).any())
+        name, shares = effect.variable("sigma") + "_shared" * shared, effect.shares
+        scale = problem.priors.spread[effect.terms]
     serves = shares[:, None] == np.arange(shares.max() + 1)
     parts = scale, spread_knee(problem, approximation, depth), approximation.spreads[depth]
     scale, knee, estimate = (np.where(serves.T, part, np.inf).min(axis=1) for part in parts)
-    return _HalfNormals(name, scale, knee, estimate, serves.astype(float))
+    return _HalfNormals(name, scale, knee, estimate, serves.astype(float), shared)
 
 
 def _prior_sd(problem: Problem, approximation: Approximation) -> Any:
@@ -180,7 +187,7 @@ def _sigma(problem: Problem, approximation: Approximation, depth: int) -> Any:
     return sigma if spreads.name == name else pm.Deterministic(name, sigma, dims=DIMS[name])
 
 
-def _dependence(correlation: Correlation, suffix: str) -> Any:
+def _dependence(correlation: Correlation, name: str) -> Any:
     def draw(shapes: Any, size: Any) -> Any:
         share = pm.Beta.dist(shapes, shapes, size=size)
         return pt.arctanh(2 * share - 1)
@@ -189,12 +196,12 @@ def _dependence(correlation: Correlation, suffix: str) -> Any:
         return -2 * shapes * pt.log(pt.cosh(value)) - special.betaln(correlation.shapes, 0.5)
 
     return pm.CustomDist(
-        f"dependence{suffix}",
+        name,
         as_constant(correlation.shapes, "lkj_shapes"),
         dist=draw,
         logp=log_density,
         support_point=lambda rv, size, shapes: pt.zeros_like(shapes),
-        dims=DIMS[f"dependence{suffix}"],
+        dims=DIMS[name],
     )
 
 
@@ -202,16 +209,17 @@ def sampler_start(problem: Problem, approximation: Approximation) -> dict[str, F
     """The centre of the approximate posterior, in the sampler's coordinates."""
     start: dict[str, Floats] = {}
     depths = [0] if (problem.smooths >= 0).any() else []
-    depths += range(1, len(problem.tiers) + 1) if problem.pooling == "partial" else ()
+    depths += range(1, len(problem.hierarchy.random) + 1)
     for depth in depths:
-        name, scale, knee, estimate, _ = _half_normals(problem, approximation, depth)
+        name, scale, knee, estimate, *_ = _half_normals(problem, approximation, depth)
         start[f"{name}_folded__"] = unfold(estimate, scale, knee, np)
-    if problem.pooling != "none":
+    if problem.hierarchy.has_population:
         start["mu_white__"] = np.zeros_like(problem.priors.mean)
-    for tier in problem.tiers if problem.pooling != "complete" else ():
-        start[f"theta{tier.suffix}_white__"] = np.zeros((len(tier.members), tier.varying.sum()))
-        if tier.correlation:
-            start[f"dependence{tier.suffix}"] = np.zeros_like(tier.correlation.shapes)
+    for effect in () if problem.hierarchy.is_pooled else problem.hierarchy.effects:
+        shape = len(effect.members), effect.terms.sum()
+        start[f"{effect.variable('theta')}_white__"] = np.zeros(shape)
+        if effect.correlation:
+            start[effect.variable("dependence")] = np.zeros_like(effect.correlation.shapes)
     return start
 
 

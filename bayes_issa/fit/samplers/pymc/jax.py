@@ -3,6 +3,7 @@
 The kernels are restated in float64 array operations, which JAX differentiates itself.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -21,7 +22,7 @@ from bayes_issa.fit.samplers.pymc.compat import jax_names
 from bayes_issa.fit.samplers.pymc.geometry import Eliminate, Unwhiten
 from bayes_issa.fit.samplers.pymc.graph import starting_values
 from bayes_issa.fit.samplers.pymc.likelihood import LogLikelihood
-from bayes_issa.model.likelihood.simd import LANES
+from bayes_issa.model.likelihood.blocks import Blocks
 
 get_jaxified_graph, jax_funcify = jax_names()
 
@@ -38,7 +39,7 @@ def sample_numpyro(
     progress: bool,
 ) -> xr.DataTree:
     """Run all chains at once, from points scattered around `start`."""
-    variables, kept = model.continuous_value_vars, [*model.free_RVs, *model.deterministics]
+    variables, reported = model.continuous_value_vars, [*model.free_RVs, *model.deterministics]
     rng = np.random.default_rng(seed)
     points = [
         part + rng.uniform(-1, 1, (chains, *part.shape))
@@ -63,13 +64,13 @@ def sample_numpyro(
             init_params=points if chains > 1 else [point[0] for point in points],
             extra_fields=("diverging", "energy", "num_steps"),
         )
-        expand = get_jaxified_graph(variables, model.replace_rvs_by_values(kept))
+        expand = get_jaxified_graph(variables, model.replace_rvs_by_values(reported))
         one_chain = jax.vmap(expand)
         values = jax.lax.map(lambda c: one_chain(*c), sampler.get_samples(group_by_chain=True))
     extra = {name: np.asarray(v) for name, v in sampler.get_extra_fields(True).items()}
     extra["n_steps"] = extra.pop("num_steps")
     stats = xr.Dataset({name: (("chain", "draw"), stat) for name, stat in extra.items()})
-    posterior = {v.name: np.array(value) for v, value in zip(kept, values, strict=True)}
+    posterior = {v.name: np.array(value) for v, value in zip(reported, values, strict=True)}
     return draws_tree(posterior, model.named_vars_to_dims, model.coords, stats)
 
 
@@ -98,21 +99,23 @@ def _eliminate(op: Eliminate, **_: Any) -> Callable[..., Any]:
 def _log_likelihood(op: LogLikelihood, node: Any, **_: Any) -> Callable[..., Any]:
     """Blocks of one size are stacked. The gradient output is not needed, and is 0."""
     choices, values, table = (variable.data for variable in node.inputs[1:])
-    groups, places = [], []
-    for controls, slots in np.unique(table[:, 2:4], axis=0):
-        rows = table[(table[:, 2] == controls) & (table[:, 3] == slots)]
-        x = np.stack([values[start : start + controls * slots * LANES] for start in rows[:, 1]])
-        lanes = np.arange(LANES)
-        strata = np.where(lanes < rows[:, 5:], rows[:, 4:5] + lanes, -1)
+    alike, groups, places = defaultdict(list), [], []
+    for block in Blocks(values, table, terms=0):
+        alike[block.rows.shape].append(block)
+    for shape, blocks in alike.items():
+        strata = np.full((len(blocks), shape[-1]), -1)
+        for own, block in zip(strata, blocks, strict=True):
+            own[: block.count] = np.r_[block.strata]
         chosen = np.where(strata < 0, 0, choices[strata])
-        groups.append((rows[:, 0], x.reshape(-1, controls, slots, LANES), chosen[:, None]))
+        units, x = np.array([b.unit for b in blocks]), np.stack([b.rows for b in blocks])
+        groups.append((units, x, chosen[:, None]))
         places.append(strata.ravel())
     order = np.argsort(np.concatenate(places))[-len(choices) :]
 
     def log_likelihood(beta: Any, *_: Any) -> Any:
         slopes, pointwise = jnp.pad(beta, ((0, 0), (0, 1)), constant_values=1), []
-        for animal, x, chosen in groups:
-            eta = jnp.einsum("bjkl,bk->bjl", x, slopes[animal, : x.shape[2]])
+        for units, x, chosen in groups:
+            eta = jnp.einsum("bjkl,bk->bjl", x, slopes[units, : x.shape[2]])
             eta = jnp.pad(eta, ((0, 0), (1, 0), (0, 0)))
             taken = jnp.take_along_axis(eta, chosen, axis=1)[:, 0]
             pointwise.append((taken - logsumexp(eta, axis=1)).ravel())

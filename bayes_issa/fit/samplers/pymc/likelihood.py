@@ -13,17 +13,17 @@ from bayes_issa.fit.samplers.pymc.compat import (
     normalize_size_param,
 )
 from bayes_issa.fit.samplers.pymc.ops import KernelOp, as_input
-from bayes_issa.model.likelihood import conditional as likelihood_kernel
-from bayes_issa.model.likelihood.blocks import Blocks
+from bayes_issa.model.likelihood import kernels
+from bayes_issa.model.likelihood.blocks import Blocks, count_strata
 
 
 class LogLikelihood(KernelOp):
-    """(beta[animal, term], choices, values, table) to each stratum's log-likelihood.
+    """(beta[unit, term], choices, values, table) to each stratum's log-likelihood.
 
     The same pass gives the second output, the gradient of their sum.
     """
 
-    kernel = likelihood_kernel.log_likelihood
+    kernel = kernels.log_likelihood
     output_ranks = (1, 2)
 
     def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
@@ -41,9 +41,9 @@ class LogLikelihood(KernelOp):
 
 
 class WeightedGradient(KernelOp):
-    """See `likelihood_kernel.weighted_gradient`."""
+    """See `kernels.weighted_gradient`."""
 
-    kernel = likelihood_kernel.weighted_gradient
+    kernel = kernels.weighted_gradient
     output_ranks = (2,)
 
     def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
@@ -51,7 +51,7 @@ class WeightedGradient(KernelOp):
 
 
 class _DrawChoices(KernelOp):
-    kernel = likelihood_kernel.draw_choices
+    kernel = kernels.draw_choices
     output_ranks = (1,)
     output_dtype = "int64"
 
@@ -70,7 +70,7 @@ class _StepChoiceRV(pm.SymbolicRandomVariable):
         rng = pt.random.shared_rng(seed=None) if rng is None else rng
         inner = [variable.type() for variable in (rng, size, beta, values, table)]
         next_rng, uniforms = pt.random.uniform(
-            size=inner[4][:, 5].sum(), rng=inner[0], return_next_rng=True
+            size=count_strata(inner[4]), rng=inner[0], return_next_rng=True
         )
         choices = _DrawChoices()(inner[2], uniforms, *inner[3:])
         return cls(inputs=inner, outputs=[next_rng, choices])(rng, size, beta, values, table)
@@ -87,14 +87,14 @@ class StepChoice(pm.Discrete):
         return super().dist([pt.as_tensor_variable(beta), values, table], **kwargs)
 
     def support_point(rv: Any, size: Any, beta: Any, values: Any, table: Any) -> Any:
-        return pt.zeros(table[:, 5].sum(), "int64")
+        return pt.zeros(count_strata(table), "int64")
 
     def logp(value: Any, beta: Any, values: Any, table: Any) -> Any:
         return LogLikelihood()(beta, value, values, table)[0]
 
 
 def observe_choices(name: str, beta: Any, blocks: Blocks) -> Any:
-    """Add the likelihood of ``beta[animal, term]`` to the model in context."""
+    """Add the likelihood of ``beta[unit, term]`` to the model in context."""
     values, table = as_input(blocks.values, "packed_steps"), as_input(blocks.table, "block_table")
     observed = pm.Data(f"{name}_observed", np.zeros(blocks.strata, np.int64), dims="stratum")
     return StepChoice(name, beta, values, table, observed=observed, dims="stratum")

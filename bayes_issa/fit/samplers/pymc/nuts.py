@@ -16,7 +16,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.parallel import core_count
+from bayes_issa.core.cores import core_count
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.fit.samplers.draws import draws_tree
 from bayes_issa.fit.samplers.pymc import compat
@@ -52,13 +52,13 @@ def sample_nuts(
     sweeper: Sweeper | None = None,
 ) -> xr.DataTree:
     """Sample, from points scattered around `start`, which is on the sampler's scale."""
-    kept = [*model.free_RVs, *model.deterministics]
-    compiled, unpack = _prepared(model, kept, start, seed, sweeper, progress)
+    reported = [*model.free_RVs, *model.deterministics]
+    compiled, unpack = _prepared(model, reported, start, seed, sweeper, progress)
 
     def run(label: str, **options: Any) -> xr.DataTree:
         options |= {"draws": draws, "chains": chains, "seed": seed}
         trace = _run(compiled, label, progress, **options)
-        posterior = dict(zip((v.name for v in kept), unpack(trace["posterior"]), strict=True))
+        posterior = dict(zip((v.name for v in reported), unpack(trace["posterior"]), strict=True))
         stats = trace["sample_stats"].to_dataset()
         numeric = [name for name, stat in stats.items() if stat.ndim == 2 and stat.dtype != object]
         if "target_integration_time" in options:  # there the depth is limited on purpose
@@ -89,7 +89,7 @@ def _went_well(idata: xr.DataTree, model: pm.Model) -> bool:
 
 def _prepared(
     model: pm.Model,
-    kept: Sequence[Any],
+    reported: Sequence[Any],
     start: Mapping[str, Floats],
     seed: int,
     sweeper: Sweeper | None,
@@ -102,7 +102,7 @@ def _prepared(
         with suppress(Exception):
             from bayes_issa.fit.samplers.pymc.tape_route import taped_model
 
-            return taped_model(model, kept, parts, sweeper)
+            return taped_model(model, reported, parts, sweeper)
     # PyMC takes no start that depends on other variables. Whitened ones start at 0 without one.
     points: Any = {name: part for name, part in start.items() if not name.endswith("_white__")}
     # Otherwise nutpie drops the checks that keep a user's parameters within their support.
@@ -113,7 +113,9 @@ def _prepared(
             advance(1)
     finally:
         model.check_bounds = checked
-    return compiled, lambda posterior: [posterior[variable.name].to_numpy() for variable in kept]
+    return compiled, lambda posterior: [
+        posterior[variable.name].to_numpy() for variable in reported
+    ]
 
 
 def _run(compiled: Any, label: str, progress: bool, **options: Any) -> xr.DataTree:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.fit.samplers import geometry_kernel
-from bayes_issa.model.likelihood import conditional as likelihood_kernel
+from bayes_issa.model.likelihood import kernels
 from bayes_issa.model.likelihood.jit import inner_kernel, kernel
 
 COPY, NEG, ABS, SIGN, SQR, SQRT, EXP, LOG, SINH, COSH, ARCSINH, LOG1P = range(12)
@@ -34,7 +34,7 @@ def play(
             for place in range(gradient.size):
                 memory[links[at + 8] + place] = 0
             pointwise = _vector(memory, links, at + 4)
-            likelihood_kernel.sweep(beta, choices, memory[:0], values, table, pointwise, gradient)
+            kernels.sweep(beta, choices, memory[:0], values, table, pointwise, gradient)
         else:
             _geometry(code, memory, links, at)
 

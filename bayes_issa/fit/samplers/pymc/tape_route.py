@@ -21,20 +21,20 @@ from bayes_issa.model.likelihood.threads import Sweeper
 
 
 def taped_model(
-    model: pm.Model, kept: Sequence[Any], start: Sequence[Floats], sweeper: Sweeper | None
+    model: pm.Model, reported: Sequence[Any], start: Sequence[Floats], sweeper: Sweeper | None
 ) -> tuple[Any, Callable[[Any], list[Floats]]]:
-    """What nutpie samples, and a function from its posterior to the draws of each of `kept`."""
+    """What nutpie samples, and a function from its posterior to the draws of each of `reported`."""
     variables = model.continuous_value_vars
     checks_reject = in2out(local_check_parameter_to_ninf_switch)  # rather than raise
     logp: Any = rewrite_graph(model.logp(), include=(), custom_rewrite=checks_reject)
     logp = rewrite_graph(logp, include=("canonicalize", "stabilize"))
     gradients: Any = pt.grad(logp, variables)
     density, _ = record(variables, [logp, *gradients], start, sweeper)
-    expansion, shapes = record(variables, model.replace_rvs_by_values(kept), start)
+    expansion, shapes = record(variables, model.replace_rvs_by_values(reported), start)
     sizes = [math.prod(shape) for shape in shapes]
 
     def unpack(posterior: xr.DataTree) -> list[Floats]:
-        joined = posterior["kept"].to_numpy()
+        joined = posterior["reported"].to_numpy()
         pieces = np.split(joined, np.cumsum(sizes)[:-1], axis=-1)
         return [
             piece.reshape(*joined.shape[:2], *shape)
@@ -44,7 +44,7 @@ def taped_model(
     return _for_nutpie(density, expansion, np.concatenate(start, axis=None), sum(sizes)), unpack
 
 
-def _for_nutpie(density: Tape, expansion: Tape, centre: Floats, kept: int) -> Any:
+def _for_nutpie(density: Tape, expansion: Tape, centre: Floats, reported: int) -> Any:
     def make_log_density() -> Callable[[Floats], tuple[float, Floats]]:
         play = density.player()
 
@@ -56,14 +56,14 @@ def _for_nutpie(density: Tape, expansion: Tape, centre: Floats, kept: int) -> An
 
     def make_expansion(*_: int) -> Callable[[Floats], dict[str, Floats]]:
         play = expansion.player()
-        return lambda point: {"kept": play(point)}
+        return lambda point: {"reported": play(point)}
 
     return from_pyfunc(
         len(centre),
         make_log_density,
         make_expansion,
         [np.dtype(float)],
-        [(kept,)],
-        ["kept"],
+        [(reported,)],
+        ["reported"],
         make_initial_point_fn=lambda s: np.random.default_rng(s).uniform(centre - 1, centre + 1),
     )

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.dropped import count_dropped, join_dropped
@@ -13,8 +14,8 @@ from bayes_issa.core.errors import (
     require_number,
     require_probability,
     suggestion,
-    warn,
 )
+from bayes_issa.core.findings import warn
 from bayes_issa.data.covariates.lookup import variable_values
 from bayes_issa.data.covariates.step_table import StepTable, report_losses
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
@@ -24,7 +25,6 @@ from bayes_issa.data.telemetry.steps import Steps
 from bayes_issa.data.telemetry.tracks import Tracks
 from bayes_issa.expressions.operands import Roles
 from bayes_issa.expressions.tree import variable_names
-from bayes_issa.fit.samplers.classical import with_wald_intervals
 from bayes_issa.fit.samplers.own_estimates import OwnEstimates
 from bayes_issa.geo.grid import Bounds
 from bayes_issa.geo.projection import transform_points
@@ -82,7 +82,7 @@ def fit_rsa(
     frame = _positions(used)
     land, weight = require_landscape(land), require_number("weight", weight, positive=True)
     require_probability("prob", prob)
-    if varying := [name for name in land if land[name]._varies_with]:
+    if varying := [name for name in land if land[name].varies_with]:
         raise BayesIssaError(
             f"An RSA has one landscape, but {quoted(varying)} changes in time or by animal. Give "
             "one of its rasters."
@@ -101,20 +101,21 @@ def fit_rsa(
     assert used.crs is not None
     x, y = transform_points(frame["x"].to_numpy(), frame["y"].to_numpy(), used.crs, area.crs)
     places = pd.DataFrame({name: layer.sample(x, y, area.crs) for name, layer in land.items()})
-    kept = area.locate(x, y)[0] & places.notna().all(axis=1).to_numpy()
-    report_losses(frame["id"], ~kept, _OFF)
+    on_data = area.locate(x, y)[0] & places.notna().all(axis=1).to_numpy()
+    report_losses(frame["id"], ~on_data, _OFF)
     down, across = (np.arange(min(stride, size) // 2, size, stride) + 0.5 for size in area.shape)
     x, y = area.position(down[:, None], across)
     cells = {name: layer.sample(x, y, area.crs).ravel() for name, layer in land.items()}
-    rows = pd.concat([places[kept], pd.DataFrame(cells).dropna()], ignore_index=True)
+    rows = pd.concat([places[on_data], pd.DataFrame(cells).dropna()], ignore_index=True)
 
     design, matrix = _design(formula, rows, land)
-    animal, ids = pd.factorize(frame["id"][kept])
+    animal, ids = pd.factorize(frame["id"][on_data])
     weight *= math.prod(area.shape) / x.size
     table = _estimates(design, matrix, animal, list(ids), weight)
-    table = with_wald_intervals(table, prob, len(ids))
+    reach = stats.t.ppf((1 + prob) / 2, table.pop("freedom")) * table["sd"]
+    table = table.assign(lower=table["mean"] - reach, upper=table["mean"] + reach)
     table = table[[*table.columns[:5], "lower", "upper", "log_likelihood", "aic"]]
-    dropped = count_dropped(frame["id"][~kept], _OFF, "fix")
+    dropped = count_dropped(frame["id"][~on_data], _OFF, "fix")
     table.attrs["dropped"] = dict(zip(dropped["id"], dropped["count"].tolist(), strict=True))
     return table
 
@@ -155,19 +156,20 @@ def _estimates(
     sums = np.pad(design.to_user, ((0, 0), (1, 0)))  # without the intercept
     own = OwnEstimates.of(limits, sums)
     fix = "Merge classes or remove a term."
-    for caution in own.cautions(ids, design.labels, fix, averaging=len(ids) > 1):
-        warn(caution)
+    for finding in own.findings(ids, design.labels, averaging=len(ids) > 1, advice=fix):
+        warn(finding)
     tables = []
     if len(ids) > 1:
         averaged = pd.DataFrame(own.averaged)
         columns = {"term": design.labels, "mean": averaged.mean(), "sd": averaged.sem()}
+        columns["freedom"] = averaged.count() - 1
         tables.append(pd.DataFrame({"level": "population", **columns}))
     for name, limit, values in zip(ids, limits, own.values, strict=True):
         errors = (
             np.where(np.isnan(values), np.nan, np.diag(sums @ limit.covariance @ sums.T)) ** 0.5
         )
         columns = {"term": design.labels, "mean": values, "sd": errors}
-        columns |= {"log_likelihood": limit.log_likelihood}
+        columns |= {"freedom": np.inf, "log_likelihood": limit.log_likelihood}
         columns["aic"] = 2 * (sums.shape[1] - limit.blind.shape[1] - limit.log_likelihood)
         tables.append(pd.DataFrame({"level": "animal", "id": name, **columns}))
     return pd.concat(tables, ignore_index=True)[list(tables[-1])]

@@ -5,10 +5,19 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.fit.model import Model
 from bayes_issa.movement.lengths import FAMILIES
+
+NOT_RANKED = FindingKind(
+    "not-ranked",
+    "caution",
+    "checks",
+    "For {animals} some family has no single maximum, so they are left out of the ranks.",
+    "Use more controls, or fewer terms.",
+)
 
 
 def rank_step_lengths(
@@ -47,10 +56,10 @@ def rank_step_lengths(
         )
     table = pd.concat([_fits(strata, formula, name, turning) for name in FAMILIES])
     if len(failed := table.loc[table["aic"].isna(), "id"].unique()):
-        problem = f"For {quoted(failed)} some family has no single maximum"
+        finding = NOT_RANKED(animals=quoted(failed))
         if len(failed) == table["id"].nunique():
-            raise BayesIssaError(f"{problem}. Use more controls, or fewer terms.")
-        warn(f"{problem}, so they are left out of the ranks. Use more controls, or fewer terms.")
+            raise BayesIssaError(str(finding))
+        warn(finding)
         table = table[~table["id"].isin(failed)]
     sums = dict.fromkeys(["parameters", "log_likelihood", "aic"], "sum") | {"proper": "all"}
     table = pd.concat([table.groupby("step_length", as_index=False).agg(sums), table])
@@ -63,18 +72,19 @@ def rank_step_lengths(
 def _fits(strata: Strata, formula: str, family: str, turning: str | None) -> pd.DataFrame:
     with warnings.catch_warnings():
         # It speaks of priors and pooling, once for each family. The caller names these animals.
-        warnings.filterwarnings("ignore", "The strata of .* cannot identify", BayesIssaWarning)
+        warnings.filterwarnings("ignore", r".*\[animal-unidentified\]$", BayesIssaWarning)
         model = Model(strata, formula, step_length=family, turning=turning, pooling="none")
-    if lengths := [c.label for c in model._design.columns if "length" in c.depends and not c.name]:
+    design = model.inference.design
+    if lengths := [c.label for c in design.columns if "length" in c.depends and not c.name]:
         raise BayesIssaError(
             f"The formula has {quoted(lengths)}, but each family has terms of the length of its "
             "own. Leave that out to rank them."
         )
-    with warnings.catch_warnings(action="ignore", category=BayesIssaWarning):  # the table says it
-        fit = model.fit(method="ml", draws=100, seed=0)
-    kernel = [model._design.main_term(name) for name in FAMILIES[family].terms]
+    # The handle would warn of what the table says.
+    posterior = model.inference.fit("ml", {"draws": 100}, 0, progress=False)
+    kernel = [design.main_term(name) for name in FAMILIES[family].terms]
     theta, beta = (
-        fit.posterior.estimates[name].to_numpy()[0, 0][:, kernel] for name in ("theta", "beta")
+        posterior.estimates[name].to_numpy()[0, 0][:, kernel] for name in ("theta", "beta")
     )
-    table = fit.aic().assign(step_length=family, proper=np.isfinite(theta).all(axis=1))
+    table = posterior.aic().assign(step_length=family, proper=np.isfinite(theta).all(axis=1))
     return table.assign(aic=table["aic"].where(np.isfinite(beta).all(axis=1)))

@@ -1,0 +1,177 @@
+"""A design and its hierarchy on some strata: the logic of fitting, below the handle `Model`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bayes_issa.core.arrays import Ints
+from bayes_issa.core.cores import core_count
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import Finding, warn
+from bayes_issa.data.covariates.step_table import StepTable
+from bayes_issa.data.covariates.variables import Values
+from bayes_issa.fit.inference.data_findings import (
+    few_strata_findings,
+    pooling_findings,
+    unidentified_findings,
+    unpenalised_collinear,
+)
+from bayes_issa.fit.inference.draw_findings import improper_kernel_findings, prior_findings
+from bayes_issa.fit.inference.method_limits import method_obstacle
+from bayes_issa.fit.posterior.convergence import failed_correction
+from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.fit.posterior.study import Study, describe_study
+from bayes_issa.fit.samplers.approximation import Approximation, approximate
+from bayes_issa.fit.samplers.classical import CLASSICAL_METHODS, sample_classical
+from bayes_issa.fit.samplers.laplace import sample_laplace
+from bayes_issa.fit.samplers.problem import Problem
+from bayes_issa.fit.samplers.settings import fit_settings, require_room_to_fit, versions_used
+from bayes_issa.model.design.refusals import refuse_collinear
+from bayes_issa.model.design.stored_columns import settled_values
+from bayes_issa.model.hierarchy.effects import Hierarchy
+from bayes_issa.model.hierarchy.priors import GivenPriors
+from bayes_issa.model.hierarchy.refusals import require_estimable
+from bayes_issa.model.likelihood.threads import sweeper_for
+
+if TYPE_CHECKING:
+    from bayes_issa.fit.samplers.pymc.graph import PymcModel
+
+
+class Inference:
+    """A model that has passed its refusals. The strata must hold each variable of the design.
+
+    Attributes
+    ----------
+    priors
+        The user's own.
+    findings
+        What can be said of it before any fit.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, strata: StepTable, priors: GivenPriors) -> None:
+        self.design, self.strata = hierarchy.design, strata
+        self.problem = Problem.of(hierarchy, strata, priors)
+        self.hierarchy = self.problem.hierarchy
+        self.priors = {
+            term: {key: float(value) for key, value in prior.items()}
+            for term, prior in priors.items()
+        }
+        information = self.problem.information(self.problem.start)
+        refuse_collinear(unpenalised_collinear(self.design, information.sum(axis=0)))
+        self._of_pooling = pooling_findings(hierarchy, strata)
+        left_to_prior = unidentified_findings(hierarchy, strata, self.values, information)
+        self.findings = [*left_to_prior, *self._of_pooling]
+        self._pymc: PymcModel | None = None
+
+    @classmethod
+    def of(cls, study: Study, strata: StepTable) -> Self:
+        """A fit's model, with its design as it is, on its strata or a part of them."""
+        hierarchy = Hierarchy.of(study.design, study.pooling, study.slopes)
+        require_estimable(hierarchy, len(strata.animals), study.slopes)
+        return cls(hierarchy, strata, study.priors)
+
+    @property
+    def values(self) -> Values:
+        """Each variable on every row."""
+        return settled_values(self.design, self.strata)
+
+    @cached_property
+    def approximation(self) -> Approximation:
+        """The Gaussian that guides NUTS, and that Laplace's method corrects."""
+        return approximate(self.problem)
+
+    @property
+    def pymc(self) -> "PymcModel":
+        """The model that NUTS samples, built on first use, since PyMC is slow to import."""
+        from bayes_issa.fit.samplers.pymc.graph import build_pymc_model
+
+        if self._pymc is None:
+            self._pymc = build_pymc_model(self.problem, self.approximation)
+            self._own_names = set(self._pymc.named_vars)
+        return self._pymc
+
+    def study(self) -> Study:
+        """What a fit would remember of the model, before it has a method."""
+        study = describe_study(self.design, self.strata, self.values, self.hierarchy.pooling)
+        record = {"slopes": self.hierarchy.slopes, "priors": self.priors, "added": self._added()}
+        return replace(study, settings=record, findings=tuple(self.findings))
+
+    def require_enough_strata(self) -> None:
+        """Refuse more coefficients than strata."""
+        if len(self.strata) <= (terms := len(self.design.columns)):
+            raise BayesIssaError(
+                f"Too few steps: {len(self.strata)} strata cannot estimate {terms} "
+                "coefficients. Check the interval and the tolerance, and see `.dropped`."
+            )
+
+    def obstacle(self, method: str) -> str | None:
+        """Why `method` cannot fit this model, or None if it can."""
+        added = self._added() + ["choice_observed"] * bool(self._choices().any())
+        return method_obstacle(method, self.hierarchy, self.priors, added)
+
+    def fit(
+        self, method: str, options: Mapping[str, Any], seed: int | None, *, progress: bool
+    ) -> Posterior:
+        """See `Model.fit`. The only warning is that NUTS takes over from Laplace's method."""
+        settings = fit_settings(method, options, seed)
+        require_room_to_fit(self.problem, settings)
+        self.require_enough_strata()
+        idata, found = self._run(method, progress, **settings)
+        if method == "laplace" and (why := failed_correction(idata, settings["draws"])):
+            warn(why)
+            return self.fit("nuts", {}, settings["seed"], progress=progress)
+        if method in CLASSICAL_METHODS:
+            found = [*self._of_pooling, *found]
+        else:
+            found = [*self.findings, *few_strata_findings(self.design, self.strata)]
+            found += prior_findings(self.design, self.problem.priors, idata)
+        found += improper_kernel_findings(self.hierarchy, self.strata, self.values, idata)
+        study, versions = self.study(), versions_used(settings.get("backend"))
+        record = {"method": method, **study.settings, **settings, "versions": versions}
+        study = replace(study, settings=record, findings=tuple(found))
+        return Posterior.of(idata, study, self._choices())
+
+    def sample(self, method: str, *, progress: bool = False, **settings: Any) -> xr.DataTree:
+        """A method's bare draws, given all its `fit_settings`."""
+        return self._run(method, progress, **settings)[0]
+
+    def _run(
+        self, method: str, progress: bool, backend: str = "numba", **settings: Any
+    ) -> tuple[xr.DataTree, list[Finding]]:
+        if obstacle := self.obstacle(method):
+            raise BayesIssaError(obstacle)
+        if method in CLASSICAL_METHODS:
+            return sample_classical(method, self.problem, **settings)
+        settings["progress"] = progress
+        if method == "laplace":
+            return sample_laplace(self.problem, self.approximation, **settings), []
+        return self._nuts(backend, settings), []
+
+    def _nuts(self, backend: str, settings: Mapping[str, Any]) -> xr.DataTree:
+        # Each route is imported on use, since PyMC and JAX take seconds.
+        from bayes_issa.fit.samplers.pymc.graph import sampler_start
+
+        start = sampler_start(self.problem, self.approximation)
+        if backend == "jax":
+            from bayes_issa.fit.samplers.pymc.jax import sample_numpyro
+
+            return sample_numpyro(self.pymc, start, **settings)
+        from bayes_issa.fit.samplers.pymc.nuts import sample_nuts
+
+        far = any(effect.correlation or effect.heavy.any() for effect in self.hierarchy.effects)
+        with sweeper_for(self.problem.blocks, settings["chains"], core_count()) as sweeper:
+            return sample_nuts(self.pymc, start, far=far, sweeper=sweeper, **settings)
+
+    def _added(self) -> list[str]:
+        """The variables that a user has added to the PyMC model."""
+        return [] if self._pymc is None else sorted(set(self._pymc.named_vars) - self._own_names)
+
+    def _choices(self) -> Ints:
+        """0 for the used step of each stratum, unless `pm.set_data` has given others."""
+        if self._pymc is None:
+            return np.zeros(len(self.strata), np.int64)
+        return self._pymc["choice_observed"].get_value()
