@@ -51,7 +51,7 @@ def forbid_sampling(monkeypatch):
     def fail(*_, **__):
         raise AssertionError("It began to sample.")
 
-    monkeypatch.setattr("bayes_issa.fit.inference.inference.Inference.sample", fail)
+    monkeypatch.setattr("bayes_issa.fit.inference.inference.Inference._run", fail)
 
 
 def contents(folder):

@@ -31,4 +31,4 @@ def test_a_finding_is_given_once_in_keys_on_the_console_and_in_each_report(tmp_p
 def test_an_error_says_where_its_arguments_go(table, text, ending):
     with pytest.raises(bi.BayesIssaError) as caught, naming_keys(table):
         raise bi.BayesIssaError(text)
-    assert str(caught.value).endswith(ending.format("In the model file, look for or add"))
+    assert str(caught.value).endswith(ending.format("The model file takes"))

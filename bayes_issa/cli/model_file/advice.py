@@ -30,7 +30,7 @@ def naming_keys(table: str, among: Collection[str] | None = None) -> Iterator[No
             raise
         places = ", and ".join(f"{quoted(keys)} under [{home}]" for home, keys in homes.items())
         text = re.sub(r"=(True|False)\b", lambda value: value[0].lower(), text)
-        raise BayesIssaError(f"{text} In the model file, look for or add {places}.") from error
+        raise BayesIssaError(f"{text} The model file takes {places}.") from error
 
 
 def _is_named(table: str, text: str) -> bool:

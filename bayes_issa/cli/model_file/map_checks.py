@@ -1,6 +1,5 @@
 """Find out before the fit whether a model file's maps can be made."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from bayes_issa.cli.model_file.map_request import (
@@ -12,13 +11,12 @@ from bayes_issa.cli.model_file.map_request import (
 from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.findings import FindingKind, warn
-from bayes_issa.data.habitat.landscape import Landscape, finest_layer
+from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.model import Model
 from bayes_issa.fit.posterior.levels import require_level
 from bayes_issa.fit.posterior.space_use import describe_tracking
-from bayes_issa.fit.posterior.study import describe_study
 from bayes_issa.space_use.maps.options import MapOptions
-from bayes_issa.space_use.maps.plan import make_plan
+from bayes_issa.space_use.maps.plan import check_map
 
 UNMAPPABLE = FindingKind(
     "unmappable",
@@ -56,11 +54,7 @@ def checked_requests(
 
 
 def _check(model: Model, request: MapRequest) -> None:
-    design, pooling = model._design, model._problem.pooling
-    study = describe_study(design, model._strata, model._values(), pooling)
-    level = require_level(request.options.get("level", "new"), model._strata.animals, pooling)
-    options = MapOptions.among(request.options)
-    # The default bounds depend on the fit, and lie within these.
-    options = replace(options, bounds=options.bounds or finest_layer(request.land).grid.bounds)
-    plan = make_plan(design, request.land, options, describe_tracking(study, level))
-    plan.require_values({} if level == "typical" else dict.fromkeys([*study.traits, "id"]))
+    study, options = model.inference.study(), MapOptions(**request.options)
+    level = require_level(options.level, study, "map")
+    traits = [] if level == "typical" else [*study.traits, "id"]
+    check_map(study.design, request.land, options, describe_tracking(study, level), traits)

@@ -21,6 +21,7 @@ from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.tables.spreadsheet import write_csv
 from bayes_issa.fit.fit import Fit
+from bayes_issa.space_use.maps.description import bare_description
 from bayes_issa.space_use.products.change import ud_change
 from bayes_issa.space_use.products.deciles import deciles
 from bayes_issa.space_use.products.geotiff import write_geotiff
@@ -51,7 +52,7 @@ def draw_maps(
     first, *scenarios = requests
     with naming_keys("ud"):
         maps = [fit.ud(first.land, seed=seed, executor=executor, **first.options)]
-    say(maps[0].attrs["description"])
+    say(bare_description(maps[0]))
     for scenario in scenarios:
         barriers = scenario.options.get("barriers")
         maps.append(fit.ud(scenario.land, like=maps[0], barriers=barriers, executor=executor))

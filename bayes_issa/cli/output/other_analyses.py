@@ -10,8 +10,8 @@ from bayes_issa.core.folder import Writer
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.tables.spreadsheet import write_csv
-from bayes_issa.fit.rank_step_lengths import rank_step_lengths
-from bayes_issa.fit.rsa import fit_rsa
+from bayes_issa.fit.companions.rank_step_lengths import rank_step_lengths
+from bayes_issa.fit.companions.rsa import fit_rsa
 
 
 def other_analyses(file: ModelFile, strata: Strata, land: Landscape) -> dict[str, Writer]:

@@ -87,14 +87,14 @@ def discard(spare: Path) -> None:
 
 def _recipe(model: Model, file: ModelFile, settings: dict[str, Any]) -> str:
     """Of the strata and not of their files, since those can draw on others."""
-    strata, keys = model._strata, file.model and file.model.model_dump()
+    strata, keys = model.inference.strata, file.model and file.model.model_dump()
     frames = strata.shared, strata.steps, strata.dropped
     facts = keys, file.fit.method, settings, versions_used(settings.get("backend"))
     mark = hashlib.sha256(repr((facts, [list(each) for each in frames])).encode())
     # The design also holds the layers' units, classes and recipes.
-    mark.update(json.dumps(design_to_data(model._design)).encode())
+    mark.update(json.dumps(design_to_data(model.inference.design)).encode())
     mark.update(str(strata.crs).encode())
-    mark.update(model._problem.blocks.values.data)
+    mark.update(model.inference.problem.blocks.values.data)
     for frame in filter(lambda frame: frame.size, frames):
         mark.update(pd.util.hash_pandas_object(frame, index=False).to_numpy().data)
     return mark.hexdigest()
@@ -112,9 +112,8 @@ def _resumed(model: Model, note: _Note | None, out: Path) -> tuple[Fit, Path] | 
             for finding in note.findings:
                 warn(Finding.from_data(finding))
             # A saved fit has only some columns of its strata, and no layers.
-            return Fit(
-                Posterior(fit.idata, replace(fit.posterior.study, strata=model._strata))
-            ), path
+            study = replace(fit.posterior.study, strata=model.inference.strata)
+            return Fit(Posterior(fit.idata, study)), path
     return None
 
 
