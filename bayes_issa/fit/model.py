@@ -18,8 +18,8 @@ from bayes_issa.core.errors import (
 from bayes_issa.core.findings import warn
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.telemetry.tracks import count_animals
-from bayes_issa.fit.external import external_posterior
 from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.inference.external import external_posterior
 from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.inference.kernel_choice import choose_kernel
 from bayes_issa.fit.posterior.posterior import Posterior
@@ -231,7 +231,7 @@ class Model:
             An ArviZ tree whose posterior has ``beta`` by ``term`` and ``id``: from `pm.sample` on
             `pymc`, or on a model with `add_likelihood`. Only the first has a population.
         """
-        return self._handed_over(external_posterior(idata, self.inference.study()))
+        return self._handed_over(external_posterior(idata, self.inference))
 
     def _handed_over(self, posterior: Posterior) -> Fit:
         """Warn of all that the model has not warned of already."""

@@ -46,7 +46,7 @@ def python_names():
         if inspect.isfunction(thing) or inspect.ismethod(thing):
             yield f"{path}()", _arguments(thing)
         elif inspect.ismodule(thing) or inspect.isclass(thing):
-            if inspect.isclass(thing) and issubclass(thing, Exception):
+            if inspect.isclass(thing) and issubclass(thing, Exception | str):
                 return
             own = getattr(thing, "__all__", None) or [*dir(thing), *inspect.get_annotations(thing)]
             yield path, (public := sorted({name for name in own if name[0] != "_"}))

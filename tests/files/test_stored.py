@@ -39,6 +39,13 @@ def edit_record(path, change):
         file.attrs["bayes_issa_crc32"] = zlib.crc32(text.encode())
 
 
+def test_a_released_files_sentences_are_findings_of_one_kind(tmp_path):
+    path = shutil.copy(FOLDER / "fit_1.nc", tmp_path)
+    edit_record(path, lambda record: record.update(cautions=["Mind {this}."]))
+    (finding,) = bi.load_fit(path).diagnose()
+    assert (finding, finding.code) == ("Mind {this}.", "stored")
+
+
 @pytest.mark.filterwarnings("ignore:2 draws are too few")
 def test_saved_strata_are_whole_and_give_the_same_fit_and_map(strata, land, tmp_path):
     strata.save(tmp_path / "a.nc")

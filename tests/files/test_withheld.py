@@ -1,6 +1,7 @@
 """A fit that is saved with strata=False tells neither where the animals were nor when."""
 
 import re
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -107,6 +108,37 @@ def test_a_formula_of_coordinates_cannot_be_shared(strata, term, tmp_path):
     with pytest.raises(bi.BayesIssaError, match="the coefficients themselves would tell"):
         withheld(pooled(strata, f"elev + {term}"), tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["Y", "UTM_N", "Latitude", "den"])
+def test_nor_can_a_tables_coordinates_by_any_name_and_after_saving(strata, name, tmp_path):
+    table = strata.to_frame()
+    table = table[["id", "step_id_", "case_", "elev"]].assign(
+        **{"Northing": table["y2_"], name: table["y2_"]}
+    )
+    pooled(bi.read_strata(table), f"elev + {name}").save(tmp_path / "fit.nc")
+    with pytest.raises(bi.BayesIssaError, match=f"the coordinates '{name}'"):
+        withheld(bi.load_fit(tmp_path / "fit.nc"), tmp_path)
+
+
+def test_a_covariate_may_be_called_x_but_a_class_may_not_be_a_date(strata, tmp_path):
+    table = strata.to_frame()
+    x = np.random.default_rng(1).uniform(1, 5, len(table))
+    days = table["t1_"].dt.strftime("%Y-%m-%d")
+    table = bi.read_strata(table[["id", "step_id_", "case_"]].assign(x=x, day=days))
+    assert withheld(pooled(table, "x"), tmp_path).posterior.design.labels == ["x"]
+    with pytest.raises(bi.BayesIssaError, match=r"2021-06-14.*would tell"):
+        withheld(pooled(table, "x:day"), tmp_path)
+
+
+def test_findings_keep_their_codes_and_lose_their_places(strata, tmp_path):
+    posterior = pooled(strata, "elev").posterior
+    said = {"text": f"At {EAST + 12}.", "in_model_file": "Since 2021-06-15, under [fit]."}
+    finding = bi.Finding.from_data(said | {"code": "c", "severity": "problem", "affects": "map"})
+    fit = bi.Fit(replace(posterior, study=replace(posterior.study, findings=(finding,))))
+    clean = {"text": "At [withheld].", "in_model_file": "Since [withheld], under [fit]."}
+    assert [f.to_data() for f in withheld(fit, tmp_path).diagnose()] == [finding.to_data() | clean]
+    assert told_by_file(tmp_path / "shared.nc") == []
 
 
 def test_maps_and_paths_ask_for_what_was_left_out_and_are_then_the_same(land, tmp_path):

@@ -11,6 +11,7 @@ import xarray as xr
 import bayes_issa as bi
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.posterior import Posterior
+from tests.findings import coded
 from tests.fit.choices import choices, model_of, quietly, rows
 from tests.space_use.scenes import SMALL_SCENE
 
@@ -58,7 +59,7 @@ def test_a_seed_repeats_a_fit(herd_model):
     short = [quietly(herd_model.fit, draws=50, seed=s, progress=False) for s in (1, 1, 2)]
     pd.testing.assert_frame_equal(short[0].summary(), short[1].summary())
     assert not short[0].summary().equals(short[2].summary())
-    assert "too few independent draws" in " ".join(short[0].diagnose())
+    assert coded(short[0].diagnose(), "low-ess")
 
 
 @pytest.mark.parametrize(
@@ -95,19 +96,19 @@ def spoil_stat(name, value):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("spoil", "code", "values"),
     [
-        (spoil_chain, "The chains disagree about 'forage'"),
-        (spoil_stat("diverging", True), "400 of 4,000 draws diverged"),
-        (spoil_stat("energy", 1e6), "BFMI is 0.01"),
-        (spoil_stat("n_steps", 1023), "400 draws reached the sampler's longest path"),
+        (spoil_chain, "r-hat", {"terms": "'forage'"}),
+        (spoil_stat("diverging", True), "divergences", {"count": 400, "total": 4000}),
+        (spoil_stat("energy", 1e6), "low-bfmi", {"bfmi": pytest.approx(0.01, abs=0.005)}),
+        (spoil_stat("n_steps", 1023), "longest-path", {"count": 400}),
     ],
 )
-def test_each_fault_of_the_sampler_is_put_in_words(herd_fit, spoil, message):
+def test_each_fault_of_the_sampler_is_found(herd_fit, spoil, code, values):
     assert herd_fit.diagnose() == []
     tree = herd_fit.idata.copy(deep=True)
     spoil(tree)
-    assert message in " ".join(Fit(Posterior(tree, herd_fit.posterior.study)).diagnose())
+    assert coded(Posterior(tree, herd_fit.posterior.study).findings, code, **values)
 
 
 def test_draws_with_an_improper_kernel_are_counted(walkers):
@@ -136,7 +137,7 @@ def test_a_saved_fit_is_whole(walkers, tmp_path, method):
         lambda f: f.posterior.study.steps,
     ):
         pd.testing.assert_frame_equal(table(again), table(fit))
-    assert again.diagnose() == fit.diagnose()
+    assert [f.to_data() for f in again.diagnose()] == [f.to_data() for f in fit.diagnose()]
     maps = [
         quietly(each.ud, walkers.landscape, draws=4, resolution=200, **QUIET)
         for each in (fit, again)

@@ -7,8 +7,8 @@ from scipy import optimize, stats
 
 import bayes_issa as bi
 from bayes_issa.checks.parts.truth import Truth
-from bayes_issa.fit.posterior.levels import level_draws
 from tests.design.herd import log_likelihood, steps_of, walk
+from tests.findings import finds
 from tests.fit.choices import TERMS, choices, model_of, quietly, rows
 
 OTHERS = TERMS[:3]
@@ -55,7 +55,7 @@ def test_animals_that_never_use_a_rare_class_keep_their_other_terms():
     for level in "population", "new", avoiders[0]:
         with pytest.raises(bi.BayesIssaError, match="could not estimate"):
             fit.log_rss({"wet": 1}, {"wet": 0}, level=level)
-    with pytest.warns(bi.BayesIssaWarning, match="Some rows are empty"):
+    with finds("empty-rows"):
         assert fit.log_rss({"wet": 1}, {"wet": 0}, level="animal")["mean"].count() == 20 - len(
             avoiders
         )
@@ -92,6 +92,35 @@ def test_an_unused_class_empties_just_the_terms_that_rest_on_it(unused, empty):
     without = model_of(table.query("id == 'a1' and wet == 0"), "forage + road").fit(method="ml")
     expected = rows(without, "population").loc["road", ["mean", "sd"]]
     assert list(own.loc["road", ["mean", "sd"]]) == pytest.approx(list(expected), rel=1e-5)
+
+
+def test_every_animal_predicts_its_own_steps_as_well_as_at_its_maximum():
+    table = choices([200] * 4, never_wet=[1])
+    table.loc[table["id"] == "a2", "wet"] = 0
+    fit = quietly(quietly(model_of, table, pooling="none").fit, method="ml", draws=400, seed=1)
+    members, betas, estimated = fit.posterior.units
+    assert list(estimated) == [True, True, False, True]  # 'a2' says nothing of wet ground
+    for unit, strata in (1, "id == 'a1' and wet == 0"), (2, "id == 'a2'"):
+        own = table[table["id"] == members[unit]].reset_index(drop=True)
+        utility = own[TERMS].to_numpy(float) @ betas[:, unit].mean(axis=0)
+        top = by_scipy(table.query(strata), OTHERS)[1]
+        assert log_likelihood(utility, own) == pytest.approx(top, abs=0.05)
+        errors = rows(fit, "animal").loc[members[unit]].loc[OTHERS, "sd"]
+        assert list(betas[:, unit, :3].std(axis=0)) == pytest.approx(list(errors), rel=0.12)
+
+
+def test_a_column_that_an_animals_trait_makes_zero_needs_no_estimate(walkers):
+    sexes = pd.DataFrame({"id": list("abcd"), "sex": list("fmfm")})
+    strata, land = walkers.join(sexes, id="id"), walkers.landscape
+    fit = quietly(bi.Model(strata, "elev:sex").fit, method="two-stage", draws=200, seed=1)
+    assert fit.posterior.units.estimated.all()
+    other = fit.posterior.design.labels.index("elev:sex[m]")
+    assert not fit.posterior.coefficients("a").betas[..., other].any()
+    assert float(quietly(fit.ud, land, level="a", draws=2, **AREA)["mean"].sum()) == pytest.approx(
+        1
+    )
+    with pytest.raises(bi.BayesIssaError, match=r"left 'elev:sex\[m\]' empty"):
+        fit.simulate(land, steps=2, level="a", at={"sex": "m"})
 
 
 def test_a_class_that_is_always_used_has_no_average_either():
@@ -153,9 +182,7 @@ def test_a_two_stage_new_animal_is_students_t_in_every_sum_of_terms(walkers):
 
     own = log_length(rows(fit, "animal")["mean"].unstack())
     expected = stats.t(4, own.mean(), own.std() * np.sqrt(1 + 1 / 5)).interval(0.95)
-    betas, _ = level_draws(
-        fit.posterior.draws, fit.posterior.study, "new", np.arange(20_000), seed=1
-    )
+    betas = fit.posterior.coefficients("new", seed=1).betas
     of_maps = log_length(pd.DataFrame(betas[:, 0], columns=fit.posterior.study.design.labels))
     table = fit.movement(at={}, level="new").set_index("parameter")
     of_effects = np.log(table.loc["mean_length", ["lower", "upper"]].astype(float))

@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import bayes_issa as bi
-from bayes_issa.fit.posterior.levels import level_draws
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import CELL, NORTH, SMALL_SCENE, WEST, distance, hills, landscape
 
@@ -106,7 +105,7 @@ def test_draws_are_taken_from_all_chains(strata, land):
 
 def test_new_animals_have_log_normal_shapes_and_rates(strata):
     fit = made_up_fit(strata, "elev", spread={"sl_": 1.5, "log_sl_": 2.0})
-    betas, _ = level_draws(fit.posterior.draws, fit.posterior.study, "new", np.arange(800), seed=1)
+    betas = fit.posterior.coefficients("new", np.arange(800), seed=1).betas
     beta = dict(zip(fit.posterior.study.design.labels, betas[:, 0].T, strict=True))
     assert stats.kstest(1 + beta["log_sl_"], stats.lognorm(2.0, scale=2).cdf).statistic < 0.01
     assert stats.kstest(-beta["sl_"], stats.lognorm(1.5, scale=0.01).cdf).statistic < 0.01
@@ -143,6 +142,33 @@ def test_one_animal_needs_no_id(land, walk, pooling):
 def test_an_unknown_level_is_refused_with_the_nearest(herd, land):
     with pytest.raises(bi.BayesIssaError, match="Did you mean 'typical'"):
         mapped(herd, land, level="typcal")
+
+
+def test_a_word_that_gives_no_one_map_is_refused_with_those_that_do(herd, land):
+    with pytest.raises(bi.BayesIssaError, match=r"each tracked animal.*'typical', 'new' or an"):
+        mapped(herd, land, level="animal")
+    with pytest.raises(bi.BayesIssaError, match="needs a second level"):
+        herd.log_rss({"elev": 1000}, level="group")
+
+
+def test_the_typical_animal_has_effects_if_it_is_given_its_traits(strata):
+    fit = made_up_fit(strata, "elev + elev:sex", mean=MEAN | {"elev:sex[m]": -0.03})
+    male = fit.log_rss({"elev": 1001, "sex": "m"}, {"elev": 1000}, level="typical")
+    assert (male["level"][0], male["mean"][0]) == ("typical", pytest.approx(SLOPE - 0.03))
+    with pytest.raises(bi.BayesIssaError, match=r"has no traits.*'sex'"):
+        fit.log_rss({"elev": 1001}, {"elev": 1000}, level="typical")
+    kernel = fit.movement(at={}, level="typical").set_index("parameter")["mean"]
+    assert list(kernel[["shape", "scale", "kappa"]]) == pytest.approx([2, 100, 0.5])
+
+
+def test_paths_of_each_animal_have_its_own_steps(strata, land):
+    fit = made_up_fit(strata, "elev", mean={"sl_": -np.log(10)}, spread={"sl_": 0.5})
+    paths = fit.simulate(land, steps=400, level="animal", seed=1).groupby("like")
+    found = paths.apply(lambda path: np.hypot(path["x_"].diff(), path["y_"].diff()).mean())
+    own = fit.movement().query("level == 'animal' and parameter == 'mean_length'")
+    assert own["mean"].max() > 1.5 * own["mean"].min()
+    # A mean of 400 steps has an error of 3.5%.
+    assert list(found[own["id"]]) == pytest.approx(list(own["mean"]), rel=0.12)
 
 
 def test_traits_follow_the_animal_or_the_tracked_proportions(strata, land, walk):

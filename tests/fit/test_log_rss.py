@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import bayes_issa as bi
+from tests.findings import finds
 from tests.fit.choices import choices, model_of, quietly
 
 
@@ -88,7 +89,7 @@ def test_what_is_left_out_cancels_or_is_shown(rich, walkers, tmp_path):
     rich.save(tmp_path / "fit.nc")
     loaded = bi.load_fit(tmp_path / "fit.nc").log_rss({"elev": [1400, 1600]})
     pd.testing.assert_frame_equal(loaded, found)
-    with pytest.warns(bi.BayesIssaWarning, match="1 of 2 conditions lie beyond"):
+    with finds("beyond-data", count=1, total=2):
         assert rich.log_rss({"elev": [1500, 9000]})["extrapolated"].tolist() == [False, True]
 
 

@@ -5,6 +5,7 @@ from scipy import integrate
 
 import bayes_issa as bi
 from bayes_issa.movement.joint import JointLaw
+from tests.findings import finds
 from tests.fit.choices import choices, model_of, quietly
 
 ML = {"method": "ml", "seed": 1, "draws": 400}
@@ -114,9 +115,8 @@ def test_typical_conditions_give_the_plain_table(herd):
 def test_improper_draws_are_counted_and_left_out(herd):
     beta = herd.idata["posterior"]["beta"].sel(id="b")
     shape = 1 + beta.sel(term="log_sl_") + 9000 * beta.sel(term="log_sl_:elev_start")
-    with pytest.warns(bi.BayesIssaWarning) as caught:
+    with finds("beyond-data"), finds("improper-conditions", count=int((shape <= 0).sum())):
         found = herd.movement(at={"elev_start": 9000}, level="b").set_index("parameter")
-    assert ["beyond" in str(w.message) for w in caught] == [True, False]
     assert 0 < found["improper"]["shape"] == int((shape <= 0).sum()) < shape.size
     assert found["mean"]["shape"] == pytest.approx(float(shape.where(shape > 0).mean()))
 

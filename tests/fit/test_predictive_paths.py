@@ -6,6 +6,7 @@ import pytest
 import shapely
 
 import bayes_issa as bi
+from tests.findings import finds
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import CELL, CRS, NORTH, WEST, hills, landscape, write_raster
 
@@ -102,7 +103,7 @@ def test_improper_draws_are_replaced_and_counted(strata, land):
     # At night the rate is 0.01 less a slope that is normal about 0.01, so half are improper.
     slope = {"sl_:night": 0.01}
     fit = made_up_fit(strata, "sl_:night", mean=slope, spread=slope)
-    with pytest.warns(bi.BayesIssaWarning, match="were replaced by others"):
+    with finds("improper-paths"):
         paths = fit.simulate(land, steps=4, paths=100, seed=1)
     assert paths.attrs["improper_draws"] == pytest.approx(100, abs=40)
     assert (paths.groupby("id").size() == 5).all()

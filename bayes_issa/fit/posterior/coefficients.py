@@ -12,13 +12,12 @@ from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.posterior.levels import OF_POPULATION
 from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.samplers.own_estimates import LACKING_ADVICE
 from bayes_issa.model.hierarchy.link import baseline_lengths, user_coefficients
 from bayes_issa.model.hierarchy.new_animals import WIDEST_SPREAD, Population, spread_ratios
 
 POPULATION_ANIMALS = 32
 _WILD_SPREAD = 4.0  # an sd of the log of the mean step
-
-OTHER_METHOD = "Merge classes or remove the term, or use method='nuts'."
 
 
 class Coefficients(NamedTuple):
@@ -63,7 +62,7 @@ def require_estimate(
         raise BayesIssaError(
             f"level='{level}' has no estimate, or no proper step-length distribution: maximum "
             f"likelihood left {quoted(np.array(study.design.labels)[lacking], 5)} empty, and "
-            f"fit.diagnose() says why. {OTHER_METHOD}"
+            f"fit.diagnose() says why. {LACKING_ADVICE}"
         )
     kernel = study.design.kernel
     if study.method == "two-stage" and level in ("new", "population") and kernel and kernel.family:
@@ -130,3 +129,16 @@ def _even_animals(study: Study, count: int, rng: np.random.Generator) -> Ints:
 
 def level_draws(*arguments: Any) -> Any:  # TEMPORARY
     return level_coefficients(*arguments)[:2]
+
+
+def fresh_animals(study: Study, mu: Floats, factor: Floats, normals: Floats) -> Floats:  # TEMPORARY
+    return Population(study.hierarchy, mu, factor)._at(normals)
+
+
+def _even_normals(terms: int, count: int, rng: Any) -> Floats:  # TEMPORARY
+    from scipy import special
+    from scipy.stats import qmc
+
+    shares = qmc.Sobol(terms, rng=rng).random_base2(math.ceil(math.log2(count)))[:count]
+    normals = special.ndtri(shares.clip(1e-6))
+    return (normals - normals.mean(axis=0)) / normals.std(axis=0)

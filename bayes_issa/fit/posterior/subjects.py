@@ -10,10 +10,10 @@ import xarray as xr
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import FindingKind, warn
-from bayes_issa.fit.posterior.coefficients import OTHER_METHOD
 from bayes_issa.fit.posterior.conditions import Inputs
 from bayes_issa.fit.posterior.levels import require_level
 from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.fit.samplers.own_estimates import LACKING_ADVICE
 from bayes_issa.model.design.grouping import LABEL_COLUMN
 from bayes_issa.model.hierarchy.link import user_coefficients, weighted_sums
 
@@ -132,6 +132,6 @@ def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     # Rows that improper draws leave empty have a warning of their own.
     if (empty := table["mean"].isna() & (table.get("improper", 0) == 0)).any():
         if empty.all():
-            raise BayesIssaError(f"These conditions {_LACKING} {OTHER_METHOD}")
+            raise BayesIssaError(f"These conditions {_LACKING} {LACKING_ADVICE}")
         warn(EMPTY_ROWS())
     return table

@@ -55,11 +55,18 @@ def with_population(posterior: xr.Dataset, study: Study) -> xr.Dataset:
 def differing_terms(
     study: Study, suffix: str = "", *, inherited: bool = False
 ) -> Bools:  # TEMPORARY
-    effect = next(e for e in study.hierarchy.effects if e.variable("") == suffix)
+    effect = next((e for e in study.hierarchy.effects if e.variable("") == suffix), None)
+    if effect is None:
+        return np.zeros(len(study.design.columns), bool)
     return study.hierarchy.differing(effect, inherited=inherited)
 
 
 def spread_factor(posterior: xr.Dataset, study: Study, suffix: str = "") -> Floats:  # TEMPORARY
+    if study.method == "two-stage":
+        from bayes_issa.model.hierarchy.new_animals import two_stage_factor
+
+        factor = two_stage_factor(posterior)
+        return np.broadcast_to(factor, (*posterior["sigma"].shape[:2], *factor.shape))
     return next(e for e in study.hierarchy.effects if e.variable("") == suffix).factor(posterior)
 
 

@@ -8,11 +8,11 @@ import xarray as xr
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.seeds import stream
-from bayes_issa.fit.posterior.coefficients import OTHER_METHOD, vanishing_terms
+from bayes_issa.fit.posterior.coefficients import vanishing_terms
 from bayes_issa.fit.posterior.study import Study
-from bayes_issa.fit.samplers.assembly import pose_problem
-from bayes_issa.model.design.stored_columns import settled_values
-from bayes_issa.model.likelihood.maximum import maximise
+from bayes_issa.fit.samplers.own_estimates import LACKING_ADVICE
+from bayes_issa.fit.samplers.problem import Problem
+from bayes_issa.model.likelihood.maximum import maximum_likelihood
 
 
 class Units(NamedTuple):
@@ -49,16 +49,14 @@ def unit_coefficients(posterior: xr.Dataset, study: Study) -> Units:
     vanishing = vanishing_terms(study)
     betas = np.where(np.isnan(betas) & vanishing, 0, betas)
     strata = study.require_strata("Predicting with coefficients that have no estimate")
-    values = settled_values(design, strata)
-    problem = pose_problem(design, strata, values, study.pooling, study.slopes, study.priors)
+    problem = Problem.of(study.hierarchy, strata, study.priors)
     blocks, starts = problem.blocks, problem.link(problem.start)
     for unit in np.flatnonzero(np.isnan(betas).any(axis=(0, 2))).tolist():
-        table = blocks.table[blocks.table[:, 0] == unit]
-        limit = maximise(blocks.values, table, starts[unit], design.labels).limit
+        limit = maximum_likelihood(blocks.of_unit(unit), starts[unit], design.labels).limit
         if np.isnan(limit.log_likelihood):
             raise BayesIssaError(
                 f"Maximum likelihood found no coefficients that predict the steps of "
-                f"'{members[unit]}'. {OTHER_METHOD}"
+                f"'{members[unit]}'. {LACKING_ADVICE}"
             )
         packed = stream(study.seed, "limit", unit).multivariate_normal(
             limit.point, limit.covariance, len(betas), method="eigh"

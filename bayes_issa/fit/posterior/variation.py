@@ -11,10 +11,10 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.summaries import describe
-from bayes_issa.fit.samplers.assembly import pose_problem
-from bayes_issa.model.design.stored_columns import settled_values
+from bayes_issa.fit.samplers.problem import Problem
+from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.link import weighted_sums
-from bayes_issa.model.likelihood.maximum import maximise_some
+from bayes_issa.model.likelihood.maximum import maximum_likelihood
 
 
 def own_terms(posterior: Posterior) -> Bools:
@@ -39,16 +39,13 @@ def unpooled_estimates(posterior: Posterior) -> pd.DataFrame:
     posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
     strata = posterior.study.require_strata("Fitting each animal on its own")
     design = replace(posterior.design, grouping=None)
-    blocks = pose_problem(
-        design, strata, settled_values(design, strata), "none", "normal", {}
-    ).blocks
+    blocks = Problem.of(Hierarchy.of(design, "none"), strata, {}).blocks
     means = posterior.draws["beta"].mean(["chain", "draw"]).to_numpy()
     own, tables = own_terms(posterior), []
     for index, start in enumerate(np.linalg.solve(design.to_user, means.T).T):
-        table = blocks.table[blocks.table[:, 0] == index]
         free, beta, covariance = own.copy(), start.copy(), np.zeros((len(start),) * 2)
         while free.any():
-            found = maximise_some(blocks.values, table, start, design.labels, free)
+            found = maximum_likelihood(blocks.of_unit(index), start, design.labels, free)
             if np.isfinite(found.log_likelihood):
                 beta[free], covariance[np.ix_(free, free)] = found.beta, found.covariance
                 break

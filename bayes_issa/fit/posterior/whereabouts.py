@@ -11,7 +11,7 @@ from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.covariates.specs import CENTRE_TERMS
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.tables.columns import column_key
-from bayes_issa.data.telemetry.recognise.coordinates import _LONLAT, _PLANAR
+from bayes_issa.data.telemetry.recognise.coordinates import names_a_coordinate
 from bayes_issa.expressions.parse import usual_spelling
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.geo.projection import crs_label, to_lonlat
@@ -110,11 +110,10 @@ class Whereabouts:
 
 def is_coordinate(name: str, least: float, most: float) -> bool:
     """By its name. Anything may be called x or y, so those must also lie far from 0."""
-    key = column_key(re.sub(r"_(start|end)$", "", name))
-    if key in ("x", "y"):
+    stem = re.sub(r"_(start|end)$", "", name)
+    if column_key(stem) in ("x", "y"):
         return (2 * least - most) * (2 * most - least) > 0
-    known = {column_key(own) for pair in (*_LONLAT, *_PLANAR) for own in pair}
-    return key in known or bool(_AXIS.fullmatch(name))
+    return names_a_coordinate(stem) or bool(_AXIS.fullmatch(name))
 
 
 def coordinate_columns(strata: StepTable) -> dict[str, Span]:

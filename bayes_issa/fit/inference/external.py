@@ -8,13 +8,14 @@ import xarray as xr
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import Finding, FindingKind
-from bayes_issa.fit.cautions import improper_kernel_cautions
+from bayes_issa.fit.inference.data_findings import few_strata_findings
+from bayes_issa.fit.inference.draw_findings import improper_kernel_findings, prior_findings
+from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.summaries import our_variables, to_theta
 from bayes_issa.fit.samplers.draws import DIMS
 from bayes_issa.fit.samplers.settings import versions_used
-from bayes_issa.model.design.stored_columns import settled_values
 
 _DRAW = ("chain", "draw")
 
@@ -30,33 +31,35 @@ IMPROPER_BETA = FindingKind(
 )
 
 
-def external_posterior(idata: object, study: Study) -> Posterior:
-    """Check a tree against the study of the model whose likelihood it was sampled with."""
-    draws = _checked_draws(idata, study)
-    assert isinstance(idata, xr.DataTree)
-    settings = {"method": "pymc", "chains": draws.sizes["chain"], "draws": draws.sizes["draw"]}
-    settings |= {"seed": 0, "versions": versions_used(None)}
-    if _is_of_our_model(draws, study):
-        added = {*study.added, *map(str, draws.data_vars)} - our_variables(study)
-        study = replace(study, settings={**study.settings, **settings, "added": sorted(added)})
-    else:
-        # What the formula's bars and our priors say is no part of the user's model.
-        columns = tuple(replace(column, in_group=False) for column in study.design.columns)
-        design = replace(study.design, columns=columns, grouping=None)
-        settings["own_hierarchy"] = True
-        study = replace(study, design=design, pooling="none", settings=settings, findings=())
-    tree = xr.DataTree.from_dict({"posterior": draws, "sample_stats": _stats(idata, draws)})
-    study = replace(study, findings=(*study.findings, *_kernel_findings(tree, study)))
-    return Posterior.of(tree, study, _choices(idata, study))
-
-
-def _checked_draws(idata: object, study: Study) -> xr.Dataset:
+def external_posterior(idata: object, model: Inference) -> Posterior:
+    """Check a tree against the model whose likelihood it was sampled with."""
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise BayesIssaError(
             "as_fit needs the result of pm.sample: an ArviZ tree with the group 'posterior', which "
             f"this {type(idata).__name__} lacks."
         )
-    draws = idata["posterior"].to_dataset().drop_attrs()
+    study = model.study()
+    draws = _checked_draws(idata["posterior"].to_dataset().drop_attrs(), study)
+    tree = xr.DataTree.from_dict({"posterior": draws, "sample_stats": _stats(idata, draws)})
+    settings = {"method": "pymc", "chains": draws.sizes["chain"], "draws": draws.sizes["draw"]}
+    settings |= {"seed": 0, "versions": versions_used(None)}
+    if _is_of_our_model(draws, study):
+        added = {*study.added, *map(str, draws.data_vars)} - our_variables(study)
+        study = replace(study, settings={**study.settings, **settings, "added": sorted(added)})
+        found = [*model.findings, *few_strata_findings(model.design, model.strata)]
+        found += prior_findings(model.design, model.problem.priors, tree)
+    else:
+        # What the formula's bars and our priors say is no part of the user's model.
+        columns = tuple(replace(column, in_group=False) for column in study.design.columns)
+        design = replace(study.design, columns=columns, grouping=None)
+        settings["own_hierarchy"] = True
+        study = replace(study, design=design, pooling="none", settings=settings)
+        found = _improper_findings(draws, study)
+    found += improper_kernel_findings(study.hierarchy, model.strata, model.values, tree)
+    return Posterior.of(tree, replace(study, findings=tuple(found)), _choices(idata, study))
+
+
+def _checked_draws(draws: xr.Dataset, study: Study) -> xr.Dataset:
     dims = draws["beta"].dims if "beta" in draws else None
     if dims is None or set(dims) != {*_DRAW, *DIMS["beta"]}:
         found = "no 'beta'" if dims is None else f"a 'beta' by {quoted(dims)}"
@@ -134,11 +137,8 @@ def _choices(idata: xr.DataTree, study: Study) -> Ints | None:
     return by_stratum["choice"].to_numpy().astype(np.int64) if "choice" in by_stratum else None
 
 
-def _kernel_findings(tree: xr.DataTree, study: Study) -> list[Finding]:
-    strata = study.require_strata("as_fit")
-    values = settled_values(study.design, strata)
-    found = improper_kernel_cautions(study.design, strata, values, tree)
-    if (improper := np.isnan(to_theta(tree["posterior"]["beta"], study)).any(axis=-1)).any():
-        animals = quoted(np.array(study.animals)[improper.any(axis=(0, 1))], 5)
-        found.append(IMPROPER_BETA(count=improper.sum(), total=improper.size, animals=animals))
-    return found
+def _improper_findings(draws: xr.Dataset, study: Study) -> list[Finding]:
+    if not (improper := np.isnan(to_theta(draws["beta"], study)).any(axis=-1)).any():
+        return []
+    animals = quoted(np.array(study.animals)[improper.any(axis=(0, 1))], 5)
+    return [IMPROPER_BETA(count=improper.sum(), total=improper.size, animals=animals)]
