@@ -18,6 +18,8 @@ import bayes_issa as bi
 from bayes_issa.cli.commands.init import command as init_command
 from bayes_issa.cli.commands.init.classes import choose_classes
 from bayes_issa.cli.commands.init.draft import Draft, name_layers
+from bayes_issa.cli.model_file.inputs import load_strata
+from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.reading import read_model_file
 from tests.habitat.rasters import NORTH, WEST, write_raster
 from tests.habitat.test_as_they_come import write_aux
@@ -111,32 +113,61 @@ def test_bands_variables_classes_and_gaps(init):
         "stack.tif", "wet.tif", "cover.tif", "burnt.tif", "unplaced.tif", "climate.nc"
     )
     classes = file["layers"]["cover"].pop("classes")
-    assert sorted(classes.values()) == [[11], [41], [82]]
-    assert list(classes)[-1] == "code_11"
+    assert sorted(classes.values()) == [[41], [82]]
+    assert "(the rest: 0, 11)" in said
     assert file["layers"] == {
         "tree_height": {"path": "stack.tif", "band": 1},
         "stack_2": {"path": "stack.tif", "band": 2},
         "wet": {"path": "wet.tif", "nodata": -9999},
-        "cover": {"path": "cover.tif", "nodata": 0},
+        "cover": {"path": "cover.tif"},
         "burnt": {"path": "burnt.tif", "classes": {"code_1": [1], "code_2": [2]}},
         "unplaced": {"path": "unplaced.tif", "crs": "EPSG:32633"},
         "rain": {"path": "climate.nc", "variable": "rain", "crs": "EPSG:32633"},
         "snow": {"path": "climate.nc", "variable": "snow", "crs": "EPSG:32633"},
     }
     assert file["model"]["formula"] == " + ".join(file["layers"])
+    assert "If the code 0 marks land that was not mapped" in said
     assert "Warning" not in said
 
 
-def test_flags_are_written_down_and_a_doubtful_one_that_is_much_used_is_asked(init):
+def answered(*starts):
+    """The model file, without the # before the lines that start so."""
+    text = Path("model.toml").read_text("utf-8")
+    for start in starts:
+        assert f"\n# {start}" in text
+        text = text.replace(f"\n# {start}", f"\n{start}")
+    (path := Path("answered.toml")).write_text(text, "utf-8")
+    file = read_model_file(path)
+    return load_strata(file, path, load_landscape(file, path), 1).to_frame()
+
+
+@pytest.mark.filterwarnings("ignore::bayes_issa.BayesIssaWarning")
+def test_sure_flags_are_written_down_and_others_are_left_for_run_to_ask(init):
     chance = np.random.default_rng(1).random(FOOD.shape)
     write_raster("dem.tif", np.select([chance < 0.03, chance > 0.97], [0, 9999], 900 + 90 * FOOD))
-    write_raster("odd.tif", np.where(chance < 0.03, -500, 900 + 90 * field(5)))
-    write_raster("vague.tif", np.where(chance < 0.3, 0, 900 + 90 * field(6)))
+    write_raster("wet.tif", np.where(chance > 0.97, -999, 900 + 90 * field(5)))
     write_raster("snow.tif", np.maximum(90 * field(7), 0))
-    file, said = init("dem.tif", "odd.tif", "vague.tif", "snow.tif")
+    file, said = init("dem.tif", "wet.tif", "snow.tif")
     gaps = {name: keys.get("nodata") for name, keys in file["layers"].items()}
-    assert gaps == {"dem": [0, 9999], "odd": -500, "snow": None}
-    assert re.search("leaves out the layer 'vague'.*nodata=0", said)
+    assert gaps == {"dem": None, "wet": -999, "snow": None}
+    assert re.findall(r"QUESTION under \[(.*?)\]", said) == ["layers.dem"]
+    with pytest.raises(bi.BayesIssaError, match="cells of 0"):
+        answered()
+    assert answered("nodata = [0, 9999]")["dem"].between(400, 1400).all()
+    assert answered("nodata = [9999, nan]")["dem"].min() == 0
+
+
+@pytest.mark.filterwarnings("ignore::bayes_issa.BayesIssaWarning")
+def test_a_collar_that_stops_is_left_for_run_to_ask(init, fixes):
+    still = fixes.copy()
+    still.loc[200:299, ["x", "y"]] = fixes.loc[200, ["x", "y"]].to_numpy(float)
+    still.loc[200:299, ["x", "y"]] += np.random.default_rng(1).normal(0, 5, (100, 2))
+    still.to_csv("my fixes.csv", index=False)
+    assert "QUESTION under [tracks]" in init("food.tif")[1]
+    with pytest.raises(bi.BayesIssaError, match="lies still"):
+        answered()
+    whole, cut = answered("keep_stays"), answered("stopped =", "stopped_radius")
+    assert whole["step_id_"].nunique() - cut["step_id_"].nunique() == pytest.approx(100, abs=5)
 
 
 @pytest.mark.parametrize("name", ["named_value", "three_cols"])

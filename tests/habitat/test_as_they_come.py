@@ -15,12 +15,15 @@ from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.data.habitat.sources.coding import Coding
 from bayes_issa.data.habitat.sources.raster import file_bands
 from tests.design.herd import steps_of, walk
+from tests.findings import finds
 from tests.habitat.rasters import NORTH, UTM, WEST, whole, write_raster
 
 RNG = np.random.default_rng(1)
 FIELD = ndimage.gaussian_filter(RNG.normal(size=(60, 60)), 4)
 FIELD = (FIELD - FIELD.min()) / np.ptp(FIELD)
 PATCHES = RNG.integers(0, 5, (12, 12)).repeat(5, 0).repeat(5, 1)
+MOSAIC = np.random.default_rng(2).choice(4, (12, 12), p=[0.5, 0.3, 0.15, 0.05])
+MOSAIC = MOSAIC.repeat(5, 0).repeat(5, 1)
 DISC = np.hypot(*(np.mgrid[:60, :60] - 29.5)) < 28
 NAMES = {1: "Forêt", 2: "Open", 5: "Bog"}
 CODED = np.uint8([[1, 2, 5], [5, 1, 1]])
@@ -48,9 +51,9 @@ def test_a_usual_flag_among_values_like_it_is_the_users_to_settle(path):
 @pytest.mark.parametrize("flag", [-9999.9, -99999.99, 1e20, -1e30, 9.999e20])
 def test_flags_of_nines_and_vast_powers_are_no_data(path, flag, kind):
     write_raster(path, np.array([[flag, 3, 2e15]], kind))
-    with pytest.warns(bi.BayesIssaWarning, match="taken as no data") as said:
+    with pytest.warns(bi.BayesIssaWarning, match="unflagged-no-data") as said:
         assert np.isnan(whole(bi.Layer(path))).tolist() == [[True, False, False]]
-    advised = float(str(said[0].message).split("nodata=")[1].split(". ")[0])
+    advised = float(said[0].message.args[0].values["gaps"])
     assert np.isnan(whole(bi.Layer(path, nodata=advised))[0, 0])
 
 
@@ -62,8 +65,8 @@ def test_tags_of_packing(path):
 
     packed = tagged("int16", scale_factor=0.5, add_offset=10, valid_range="0, 100")
     np.testing.assert_array_equal(packed, [12, np.nan, np.nan])
-    for kind, scale, doubt in [("float32", 0.5, "applied already"), ("int16", 1e4, "a divisor")]:
-        with pytest.warns(bi.BayesIssaWarning, match=doubt):
+    for kind, scale in [("float32", 0.5), ("int16", 1e4)]:
+        with finds("unapplied-packing", scale=scale):
             np.testing.assert_array_equal(tagged(kind, scale_factor=scale), [4, np.nan, 250])
 
 
@@ -71,7 +74,7 @@ def test_a_series_warns_once(tmp_path):
     cells = np.int16([[1, -9999]])
     files = [write_raster(tmp_path / f"2020-01-0{day}.tif", cells) for day in (1, 2)]
     layer = bi.Layer.dated(files)
-    with pytest.warns(bi.BayesIssaWarning, match="no data") as said:
+    with pytest.warns(bi.BayesIssaWarning, match="unflagged-no-data") as said:
         assert all(np.isnan(whole(layer.raster_of(key))[0, 1]) for key in (0, 1))
     assert len(said) == 1
 
@@ -101,6 +104,10 @@ def test_real_zeros_and_255s_pass_in_silence(path, cells):
         (PATCHES + 1, True),
         (10 * PATCHES + 10, True),
         (PATCHES + 41, True),
+        (MOSAIC, True),
+        (20 * PATCHES + 10, True),
+        (10 * (PATCHES + PATCHES.T), True),
+        (RNG.negative_binomial(0.1, 0.5, (60, 60)).clip(0, 5), False),
         (10 * (10 * FIELD // 1), False),
         (1990 + PATCHES, False),
         (RNG.integers(1, 5, (60, 60)), True),

@@ -6,6 +6,7 @@ from affine import Affine
 
 import bayes_issa as bi
 from bayes_issa.data.habitat.derived import class_distance as classes
+from tests.findings import finds
 from tests.habitat.rasters import (
     GRIDS,
     NORTH,
@@ -161,7 +162,7 @@ def test_only_the_tile_around_a_point_is_read(tmp_path):
     heights[:, 550:] = -9999  # a warning, if it is ever read
     layer = bi.Layer(write_raster(tmp_path / "a.tif", heights)).terrain("slope").mean_within(90)
     assert layer.sample(WEST + 500, NORTH - 500, UTM) == 0
-    with pytest.warns(bi.BayesIssaWarning, match="nodata=-9999"):
+    with finds("unflagged-no-data", gaps="-9999"):
         whole(layer)
 
 

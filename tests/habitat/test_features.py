@@ -6,6 +6,7 @@ import pytest
 import shapely
 
 import bayes_issa as bi
+from tests.findings import finds
 from tests.habitat.rasters import (
     GRIDS,
     NORTH,
@@ -126,7 +127,7 @@ def test_refusals(base, file, message):
 
 
 def test_features_far_from_the_raster_draw_a_warning_or_are_refused(base, file):
-    with pytest.warns(bi.BayesIssaWarning, match="km from the raster's centre"):
+    with finds("far-features"):
         base.distance_to(bi.Features(file, crs=32632))
     with pytest.raises(bi.BayesIssaError, match="km from the raster's centre"):
         base.distance_to(bi.Features(file, crs=32611))
@@ -148,7 +149,7 @@ def test_a_repeated_vertex_hides_no_segment(base):
 def test_a_polygon_without_area_is_not_lost_in_silence(base):
     flat = shapely.Polygon([(WEST + step, NORTH - step) for step in (0, 50, 90)])
     both = gpd.GeoSeries([flat, shapely.box(WEST, NORTH - 90, WEST + 90, NORTH)], crs=UTM)
-    with pytest.warns(bi.BayesIssaWarning, match="1 of the polygons .* left out"):
+    with finds("flat-polygons", count=1):
         base.distance_to(bi.Features(both))
     with pytest.raises(bi.BayesIssaError, match="have no area"):
         base.indicator(bi.Features(both[:1]))

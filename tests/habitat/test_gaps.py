@@ -11,9 +11,10 @@ from scipy import ndimage
 import bayes_issa as bi
 from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.reading import read_model_file
+from tests.findings import finds, ignoring
 from tests.habitat.rasters import NORTH, UTM, WEST, whole, write_raster
 
-SIDE, SLOPE, FLAGS = 120, -0.004, [0, -1, -999, 9999, 65535]
+SIDE, SLOPE, FLAGS = 120, -0.004, [-1, -999, 9999, 65535]
 RNG = np.random.default_rng(3)
 
 
@@ -26,8 +27,9 @@ HILLS, OTHER, NOISE = field(3), field(3), field(0)
 DEM = np.float32(1500 + 250 * HILLS)
 SCATTERED, BLOCK = RNG.random(DEM.shape) < 0.03, np.zeros(DEM.shape, bool)
 BLOCK[40:61, 50:71] = True
+SWELL, STRIP = field(8), np.arange(SIDE) < 0.25 * SIDE
 METRES = 30 * ndimage.distance_transform_edt(HILLS < 1.5)
-IS_LEFT_OUT = pytest.mark.filterwarnings("ignore:.*taken as no data", "ignore:.*end off a layer")
+IS_LEFT_OUT = ignoring("unflagged-no-data")
 
 
 @pytest.fixture
@@ -52,7 +54,8 @@ def steps():
 
 
 @IS_LEFT_OUT
-@pytest.mark.parametrize("flag", FLAGS)
+@pytest.mark.filterwarnings("ignore:.*end off a layer")
+@pytest.mark.parametrize("flag", FLAGS[::3])
 def test_the_slope_is_recovered_and_lost_steps_are_counted(raster, steps, flag):
     strata = bi.make_strata(steps, {"elev": raster(np.where(SCATTERED, flag, DEM))}, seed=1)
     found = bi.Model(strata, "elev").fit(method="ml").summary().set_index("term").loc["elev"]
@@ -67,13 +70,13 @@ def test_the_slope_is_recovered_and_lost_steps_are_counted(raster, steps, flag):
 @pytest.mark.parametrize("gaps", [SCATTERED, BLOCK], ids=["scattered", "block"])
 @pytest.mark.parametrize("dem", [DEM, DEM // 1, (1500 + 130 * NOISE) // 1], ids=range(3))
 def test_a_flag_far_from_the_heights_is_no_data(raster, dem, gaps, flag):
-    with pytest.warns(bi.BayesIssaWarning, match=f"taken as no data.*nodata={flag}\\."):
+    with finds("unflagged-no-data", gaps=str(flag)):
         found = whole(bi.Layer(raster(np.where(gaps, flag, dem))))
     np.testing.assert_array_equal(found, np.where(gaps, np.nan, dem))
 
 
 @IS_LEFT_OUT
-@pytest.mark.parametrize("flags", [(0, -1), (0, 65535), (9999, 65535), (-999, -9999)])
+@pytest.mark.parametrize("flags", [(-1, 65535), (9999, 65535), (-999, -9999)])
 def test_two_flags_in_derived_and_dated_layers_and_in_maps(raster, flags):
     spoilt = raster(np.select([SCATTERED, BLOCK], flags, DEM), "spoilt")
     flagged = raster(np.where(SCATTERED | BLOCK, np.nan, DEM), "flagged")
@@ -95,6 +98,8 @@ def test_two_flags_in_derived_and_dated_layers_and_in_maps(raster, flags):
 @pytest.mark.parametrize(
     ("cells", "flag"),
     [
+        (DEM, 0),
+        ((40 + 2 * SWELL) // 1, 0),
         (DEM, -500),
         (DEM, 12345),
         (HILLS, -8.5),
@@ -118,6 +123,22 @@ def test_a_doubtful_value_is_asked_and_both_answers_work(raster, cells, flag):
             np.testing.assert_array_equal(whole(layer)[SCATTERED & ~BLOCK], value)
 
 
+APART = {
+    "missing tile": np.where(STRIP, 0, DEM),
+    "missing tile of low ground": np.where(STRIP, 0, 700 + 220 * SWELL),
+    "missing tile of a large raster": np.where(np.arange(960) < 100, 0, np.tile(DEM, (8, 8))),
+    "biomass with clearings": np.where(OTHER > 1.6, 0, 200 + 30 * HILLS),
+    "cover with clearings": np.where(OTHER > 0.5, 0, 70 + 7 * HILLS),
+    "snow with ploughed roads": np.where(np.arange(SIDE) % 50, 120 + 15 * HILLS, 0),
+}
+
+
+@pytest.mark.parametrize("kind", APART)
+def test_zeros_that_stand_apart_are_asked_however_common(raster, kind):
+    with pytest.raises(bi.BayesIssaError, match=r"cells of 0, far.*nodata=0,.*nodata=nan"):
+        whole(bi.Layer(raster(APART[kind])))
+
+
 REAL = {
     "distance": METRES,
     "whole distance": METRES // 1,
@@ -126,7 +147,9 @@ REAL = {
     "log of a distance": np.log(METRES + 0.001),
     "cover": np.clip(40 + 40 * HILLS, 0, 100) // 1,
     "cover above a threshold": np.where(HILLS > -1, 60 + 10 * HILLS, 0),
-    "cover with clearings": np.where(OTHER > 0.5, 0, 70 + 7 * HILLS),
+    "few whole degrees": (3 + 1.5 * SWELL).clip(-1) // 1,
+    "people in towns": np.where(OTHER > 0, 0, 500 * np.exp(SWELL)),
+    "a wide coast": np.maximum(300 + 300 * ndimage.zoom(SWELL, 12, order=1), 0),
     "cover with a lake": np.where(BLOCK, 0, np.clip(50 + 25 * HILLS, 0, 100)),
     "full cover": np.where(OTHER > 0.5, 100, np.clip(20 + 10 * HILLS, 0, 100)),
     "people": np.where(OTHER > 0, 0, 50 * np.exp(1.5 * HILLS)),
@@ -149,10 +172,16 @@ def test_real_zeros_and_honest_spikes_stay(raster, kind):
     np.testing.assert_array_equal(whole(bi.Layer(raster(REAL[kind]))), np.float32(REAL[kind]))
 
 
+def test_a_flag_among_a_few_whole_heights_is_no_data(raster):
+    layer = bi.Layer(raster(np.where(SCATTERED, -1, (40 + 2 * SWELL) // 1)))
+    with finds("unflagged-no-data", gaps="-1"):
+        np.testing.assert_array_equal(np.isnan(whole(layer)), SCATTERED)
+
+
 def test_a_flag_does_not_make_a_mask_look_like_classes(raster):
     layer = bi.Layer(raster(np.where(SCATTERED, 255, HILLS > 0)))
     assert not layer.likely_codes()
-    with pytest.warns(bi.BayesIssaWarning, match="taken as no data"):
+    with finds("unflagged-no-data", gaps="255"):
         np.testing.assert_array_equal(np.isnan(whole(layer)), SCATTERED)
 
 
@@ -181,5 +210,5 @@ def test_flags_are_found_among_real_heights(example, raster, flag):
 @pytest.mark.parametrize("gaps", [np.s_[500:660, 300:460], np.s_[66:68, 66:68]])
 def test_a_large_raster_is_judged_from_patches_even_if_they_miss_the_gap(raster, gaps):
     cells = np.tile(DEM, (8, 8))
-    cells[gaps] = 0
-    np.testing.assert_array_equal(np.isnan(whole(bi.Layer(raster(cells)))), cells == 0)
+    cells[gaps] = -1
+    np.testing.assert_array_equal(np.isnan(whole(bi.Layer(raster(cells)))), cells == -1)

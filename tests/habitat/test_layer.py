@@ -92,7 +92,7 @@ def test_every_kind_of_no_data_is_missing_until_filled(path):
 )
 def test_the_advice_on_unflagged_no_data_works(path, cell):
     write_raster(path, np.array([[5, cell]], cell.dtype))
-    with pytest.warns(bi.BayesIssaWarning, match="taken as no data") as said:
+    with pytest.warns(bi.BayesIssaWarning, match="unflagged-no-data") as said:
         np.testing.assert_array_equal(first_row(bi.Layer(path)), [5, np.nan])
     advised = float(re.search(r"nodata=(\S+)\. ", str(said[0].message))[1])
     np.testing.assert_array_equal(first_row(bi.Layer(path, nodata=advised)), [5, np.nan])

@@ -8,7 +8,7 @@ import xarray as xr
 from affine import Affine
 
 import bayes_issa as bi
-from bayes_issa.data.habitat.derived.recipes import recipe_change
+from bayes_issa.data.habitat.recipes import recipe_change
 from bayes_issa.data.habitat.sources import raster
 from tests.habitat.rasters import NORTH, UTM, WEST, whole, write_raster
 
@@ -234,7 +234,9 @@ def test_no_data_in_a_raster_of_years_is_the_users_to_explain(tmp_path):
         years.time_since(never=50)
     for flag, middle in (True, 50), (False, np.nan):
         layer = bi.Layer.by("id", {"a": years}).time_since(never=50, nodata_is_never=flag)
-        np.testing.assert_array_equal(whole(layer.raster_at(DAYS[0], {"id": "a"})), [[13, middle, 50]])
+        np.testing.assert_array_equal(
+            whole(layer.raster_at(DAYS[0], {"id": "a"})), [[13, middle, 50]]
+        )
 
 
 def test_a_recipe_holds_what_changes_values_and_no_path(folder):
@@ -247,8 +249,8 @@ def test_a_recipe_holds_what_changes_values_and_no_path(folder):
     with pytest.raises(bi.BayesIssaError, match=r"mean_within\(90\) here"):
         recipe_change("x", named.recipe, wider.recipe)
     scenario = bi.Layer(first).indicator(1).mean_within(60)
-    assert "Unless its values" in recipe_change("x", named.recipe, scenario.recipe)
-    assert "as stored here" in recipe_change("x", named.recipe, None)
+    assert recipe_change("x", named.recipe, scenario.recipe).code == "derived-otherwise"
+    assert recipe_change("x", named.recipe, None).values["now"] == "a raster as stored"
     either = bi.Layer.by("id", {"a": named, "b": wider})
     assert recipe_change("x", either.recipe, wider.recipe) is None
 

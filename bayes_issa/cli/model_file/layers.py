@@ -76,11 +76,11 @@ def _layer(label: str, keys: LayerSection, earlier: dict[str, Layer], path: Path
 
 
 def _refuse_strays(keys: LayerSection) -> None:
-    if len(rivals := sorted(keys.given("terrain", "indicator", "distance_to"))) > 1:
-        raise BayesIssaError(f"{quoted(rivals)} cannot be combined. Make a layer for each.")
+    if len(derived := sorted(keys.given("terrain", "indicator", "distance_to"))) > 1:
+        raise BayesIssaError(f"{quoted(derived)} cannot be combined. Make a layer for each.")
     for key, names in [*_COMPANIONS.items(), ("time_since", ("others",)), *_METHODS.items()]:
-        absent = getattr(keys, key) is None or getattr(keys, key) is False
-        if absent and (strays := sorted(keys.model_fields_set.intersection(names))):
+        is_off = getattr(keys, key) is None or getattr(keys, key) is False
+        if is_off and (strays := sorted(keys.model_fields_set.intersection(names))):
             raise BayesIssaError(
                 f"{quoted(strays)} can only go with '{key}'. Add that, or remove it."
             )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 
-class Kept:
+class Cache:
     """Forgets what was used longest ago, but never the newest. A pickled copy starts empty."""
 
     def __init__(self, most_bytes: int) -> None:
@@ -15,7 +15,7 @@ class Kept:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kept, (self._most_bytes,)
+        return Cache, (self._most_bytes,)
 
     def get[T](self, key: Hashable, make: Callable[[], T], size: Callable[[T], int]) -> T:
         """The value under `key`, made now if it is not kept."""
@@ -34,4 +34,4 @@ class Kept:
 
 
 # One for all layers, so that memory does not grow with the number of dates.
-TILES = Kept(256 * 2**20)
+TILES = Cache(256 * 2**20)

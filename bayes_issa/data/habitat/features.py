@@ -10,7 +10,7 @@ import pyproj
 from bayes_issa.core.display import counted
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.extras import require_extra
-from bayes_issa.core.local import local_vector, require_plain_condition
+from bayes_issa.core.gdal_guard import local_vector, require_plain_condition
 from bayes_issa.geo.globe import geocentric
 from bayes_issa.geo.projection import crs_label, parse_crs
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayes_issa.core.display import counted, notebook_html
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.habitat.layer import Layer, described
 from bayes_issa.data.habitat.sources.cube import map_names
 
 
@@ -50,11 +50,13 @@ class Landscape(Mapping[str, Layer]):
         return len(self._layers)
 
     def __repr__(self) -> str:
-        lines = [f"  {name}: {'; '.join(layer._about().values())}" for name, layer in self.items()]
+        lines = [
+            f"  {name}: {'; '.join(described(layer).values())}" for name, layer in self.items()
+        ]
         return "\n".join([self._heading(), *lines])
 
     def _repr_html_(self) -> str:
-        rows = [{"layer": name} | layer._about() for name, layer in self.items()]
+        rows = [{"layer": name} | described(layer) for name, layer in self.items()]
         return notebook_html(self._heading(), pd.DataFrame(rows))
 
     def _heading(self) -> str:

@@ -1,42 +1,30 @@
 """A raster covariate."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Protocol
+from collections.abc import Iterable, Mapping
+from typing import Any
 
-import numpy as np
 import pandas as pd
-import pyproj
 
-from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.display import notebook_html
-from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.habitat.derived.recipes import extended
-from bayes_issa.data.habitat.features import Features
-from bayes_issa.data.habitat.sources.coding import ClassCodes, Coding, NoData
-from bayes_issa.data.habitat.sources.cube import cube_slices, is_cube
-from bayes_issa.data.habitat.sources.raster import Band, chosen_band, existing_path, file_bands
-from bayes_issa.data.habitat.units import layer_unit
+from bayes_issa.data.habitat.derived.events import time_since_layer
+from bayes_issa.data.habitat.derived.layers import (
+    Target,
+    distance_layer,
+    indicator_layer,
+    mean_layer,
+    terrain_layer,
+)
+from bayes_issa.data.habitat.raster import Raster
+from bayes_issa.data.habitat.sources.coding import ClassCodes, NoData
+from bayes_issa.data.habitat.sources.stored import RasterOptions, stored_raster
+from bayes_issa.data.habitat.varying.choice import as_rasters
+from bayes_issa.data.habitat.varying.dated import dated_layer
+from bayes_issa.data.habitat.varying.grouped import grouped_layer
 from bayes_issa.geo.durations import Duration
-from bayes_issa.geo.grid import Grid
-from bayes_issa.geo.projection import transform_points
-
-type Target = Features | str | int | Iterable[str] | Iterable[int]
-
-_OPTIONS = ("variable", "band", "nodata", "classes", "fill", "crs", "unit")
 
 
-class Cells(Protocol):
-    """Values on a grid, by block and at points in the grid's CRS."""
-
-    def read(self, rows: slice, columns: slice) -> Floats: ...
-
-    def at(self, x: Floats, y: Floats) -> Floats: ...
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Layer:
+class Layer(Raster):
     """A raster covariate. Its value at a point is that of the cell which holds the point.
 
     Parameters
@@ -67,64 +55,23 @@ class Layer:
     >>> cover = Layer(example_data("elk/landcover.tif"), nodata=0, classes={"forest": [1, 2, 3]})
     """
 
-    path: Any
-    _: KW_ONLY
-    variable: str | None = None
-    band: int | None = None
-    nodata: NoData | None = None
-    classes: ClassCodes | None = None
-    fill: float | None = None
-    crs: Any = None
-    unit: str | None = None
-    grid: Grid = field(init=False)
-    _cells: Cells = field(init=False)
-    _levels: tuple[str, ...] | None = field(init=False, default=None)
-    codes: tuple[tuple[int, str], ...] | None = field(init=False, default=None)
-    # How the values were derived, without any path. None for a raster as it is stored.
-    recipe: str | None = field(init=False, default=None)
-
-    def __post_init__(self) -> None:
-        coding, in_memory = Coding(self.nodata, self.classes, self.fill), hasattr(self.path, "dims")
-        source = self.path if in_memory else existing_path(self.path)
-        path = f"the {type(source).__name__}" if in_memory else source
-        bands: Sequence[Band]
-        if is_cube(source):
-            bands = cube_slices(source, str(path), self.variable, coding, self.crs)[0]
-        elif self.variable is None:
-            bands = file_bands(existing_path(source), coding, self.crs)
-        else:
-            raise BayesIssaError(
-                f"variable={self.variable!r} applies to a NetCDF file or a Dataset. For a band of "
-                f"'{path}', give band=."
-            )
-        band = chosen_band(bands, self.band, path)
-        self._take(band, path, self.unit)
-
-    def __repr__(self) -> str:
-        options = {name: getattr(self, name) for name in _OPTIONS}
-        given = "".join(f", {k}={value!r}" for k, value in options.items() if value is not None)
-        return f"Layer({os.path.basename(self.path)!r}{given})"
+    def __init__(
+        self,
+        path: Any,
+        *,
+        variable: str | None = None,
+        band: int | None = None,
+        nodata: NoData | None = None,
+        classes: ClassCodes | None = None,
+        fill: float | None = None,
+        crs: Any = None,
+        unit: str | None = None,
+    ) -> None:
+        options = RasterOptions(variable, band, nodata, classes, fill, crs, unit)
+        super().__init__(**vars(stored_raster(path, options)))
 
     def _repr_html_(self) -> str:
-        return notebook_html(repr(self), pd.DataFrame([self._about()]))
-
-    def _about(self) -> dict[str, str]:
-        kind = "continuous" if self.levels is None else f"classes {', '.join(self.levels)}"
-        size = float(f"{self.grid.cell_size:.3g}")
-        about = {
-            "values": kind + (f" ({self.unit})" if self.unit else ""),
-            "grid": f"{self.grid.shape[0]} x {self.grid.shape[1]} cells of {size:g} m",
-            "crs": self.grid.crs.name,
-        }
-        varies = ", ".join(self.varies_with)
-        return about | ({"rasters": f"varies with {varies}"} if varies else {})
-
-    def _take(self, band: Band, path: object, unit: str | None) -> None:
-        levels, codes = band.coding.levels, band.coding.codes
-        unit = layer_unit(unit, band.unit, has_classes=levels is not None)
-        vars(self).update(
-            path=path, grid=band.grid, unit=unit, _cells=band, _levels=levels, codes=codes
-        )
+        return notebook_html(repr(self), pd.DataFrame([described(self)]))
 
     @staticmethod
     def dated(
@@ -173,11 +120,8 @@ class Layer:
         --------
         >>> ndvi = Layer.dated("ndvi/*.tif", match="before", max_gap="16 days")
         """
-        from bayes_issa.data.habitat.varying.dated import dated_layer
-
-        options = {"band": band, "nodata": nodata, "classes": classes, "fill": fill, "crs": crs}
-        options["unit"] = unit
-        return dated_layer(source, match, max_gap, times, variable, tz, date_order, options)
+        options = RasterOptions(variable, band, nodata, classes, fill, crs, unit)
+        return Layer.of(dated_layer(source, match, max_gap, times, tz, date_order, options))
 
     @staticmethod
     def by(
@@ -207,63 +151,8 @@ class Layer:
         --------
         >>> risk = Layer.by("pack", {"north": "north.tif", "south": "south.tif"})
         """
-        from bayes_issa.data.habitat.varying.grouped import grouped_layer
-
-        options = {"band": band, "nodata": nodata, "classes": classes, "fill": fill, "crs": crs}
-        return grouped_layer(column, layers, options | {"unit": unit})
-
-    @property
-    def levels(self) -> tuple[str, ...] | None:
-        """Class names, in the order that values index them. None for a continuous layer."""
-        return self._levels
-
-    def read(self, rows: slice, columns: slice) -> Floats:
-        """Values (or indices into `levels`) of a block of cells, with NaN on no data."""
-        return self._cells.read(rows, columns)
-
-    def sample(self, x: Floats, y: Floats, crs: pyproj.CRS) -> Floats:
-        """Values (or indices into `levels`) at points, with NaN on no data and off the raster."""
-        x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
-        east, north = transform_points(x.ravel(), y.ravel(), crs, self.grid.crs)
-        inside = self.grid.locate(east, north)[0]
-        values = np.full(x.size, np.nan)
-        values[inside] = self._cells.at(east[inside], north[inside])
-        return values.reshape(x.shape)
-
-    @property
-    def varies_with(self) -> tuple[str, ...]:
-        """What picks the raster: ``"time"``, or columns of the steps. Empty for a single one."""
-        return ()
-
-    def likely_codes(self) -> dict[int, str]:
-        """The values, with any names, if they seem to be class codes but are taken as numbers."""
-        return self._cells.class_signs if isinstance(self._cells, Band) else {}
-
-    def raster_at(self, time: pd.Timestamp | None, columns: Mapping[str, object]) -> "Layer":
-        """The single raster that holds at a time, and for these values of the steps' columns."""
-        return self
-
-    def raster_keys_at(self, times: pd.DatetimeIndex, columns: Mapping[str, object]) -> Ints:
-        """At each time, a number that `raster_of` turns into the raster that holds. -1 for none."""
-        return np.zeros(len(times), np.int64)
-
-    def raster_keys(self, steps: pd.DataFrame, time: str) -> Ints:
-        """`raster_keys_at`, for each of `steps` at its `time`."""
-        return np.zeros(len(steps), np.int64)
-
-    def raster_of(self, key: int) -> "Layer":
-        """The single raster that has this key."""
-        return self
-
-    def rasters_for(self, steps: pd.DataFrame, time: str) -> Iterator[tuple["Layer", Ints]]:
-        """Yield single rasters, each with the rows of `steps` that it serves at their `time`."""
-        yield self, np.arange(len(steps))
-
-    def sample_steps(
-        self, x: Floats, y: Floats, crs: pyproj.CRS, steps: pd.DataFrame, rows: Ints, time: str
-    ) -> Floats:
-        """`sample`, for points that each belong to the step at one of `rows`."""
-        return self.sample(x, y, crs)
+        options = RasterOptions(None, band, nodata, classes, fill, crs, unit)
+        return Layer.of(grouped_layer(column, layers, options))
 
     def terrain(self, measure: str, *, height_unit: str | None = None) -> "Layer":
         """Slope or aspect of this elevation layer, from the 3 x 3 cells around each cell.
@@ -283,9 +172,7 @@ class Layer:
         --------
         >>> slope = Layer(example_data("elk/elevation.tif")).terrain("slope")
         """
-        from bayes_issa.data.habitat.derived.layers import terrain_layer
-
-        return terrain_layer(self, measure, height_unit)
+        return Layer.of(terrain_layer(self, measure, height_unit))
 
     def indicator(self, target: Target) -> "Layer":
         """1 in a class or in polygons, and 0 elsewhere. Its `mean_within` is their share.
@@ -300,9 +187,7 @@ class Layer:
         --------
         >>> forest = Layer(example_data("elk/landcover.tif"), nodata=0).indicator([1, 2, 3])
         """
-        from bayes_issa.data.habitat.derived.layers import indicator_layer
-
-        return indicator_layer(self, target)
+        return Layer.of(indicator_layer(self, target))
 
     def distance_to(self, target: Target, *, signed: bool = False, strict: bool = False) -> "Layer":
         """Metres over the ground to the nearest cell of a class, or to the nearest feature.
@@ -321,9 +206,7 @@ class Layer:
         --------
         >>> to_forest = Layer(example_data("fisher/landuse.tif")).distance_to([41, 42, 43])
         """
-        from bayes_issa.data.habitat.derived.layers import distance_layer
-
-        return distance_layer(self, target, signed, strict)
+        return Layer.of(distance_layer(self, target, signed, strict))
 
     def mean_within(self, radius: float, *, min_cover: float = 1.0) -> "Layer":
         """The mean over a circle around each cell's centre, with cells weighted by area in it.
@@ -340,9 +223,7 @@ class Layer:
         --------
         >>> smooth = Layer(example_data("elk/elevation.tif")).mean_within(500)
         """
-        from bayes_issa.data.habitat.derived.layers import mean_layer
-
-        return mean_layer(self, radius, min_cover)
+        return Layer.of(mean_layer(self, radius, min_cover))
 
     def time_since(
         self,
@@ -372,18 +253,8 @@ class Layer:
         --------
         >>> since_fire = Layer("fire_year.tif").time_since(never=100)
         """
-        from bayes_issa.data.habitat.varying.events import TimeSince
-
-        layers = [other if isinstance(other, Layer) else Layer(other) for other in others]
-        return TimeSince(self, layers, never, counts_from, nodata_is_never)
-
-    def _derive(
-        self, make: Callable[["Layer"], Cells], call: str, unit: str | None, *, costly: bool = False
-    ) -> "Layer":
-        """The layer whose cells `make` computes from a single raster. `costly` ones may wait."""
-        from bayes_issa.data.habitat.derived.layers import Computed
-
-        return Computed(self, make(self), f"{self!r}.{call}", extended(self.recipe, call), unit)
+        more = as_rasters(others, RasterOptions())
+        return Layer.of(time_since_layer(self, more, never, counts_from, nodata_is_never))
 
     # TEMPORARY
     def __getattr__(self, name: str) -> Any:
@@ -394,3 +265,16 @@ class Layer:
         if name not in old:
             raise AttributeError(name)
         return getattr(self, old[name])
+
+
+def described(layer: Layer) -> dict[str, str]:
+    """A layer's row in a table."""
+    kind = "continuous" if layer.levels is None else f"classes {', '.join(layer.levels)}"
+    size = float(f"{layer.grid.cell_size:.3g}")
+    about = {
+        "values": kind + (f" ({layer.unit})" if layer.unit else ""),
+        "grid": f"{layer.grid.shape[0]} x {layer.grid.shape[1]} cells of {size:g} m",
+        "crs": layer.grid.crs.name,
+    }
+    varies = ", ".join(layer.varies_with)
+    return about | ({"rasters": f"varies with {varies}"} if varies else {})

@@ -31,13 +31,21 @@ def shifted(span: slice, origin: int) -> slice:
     return slice(span.start - origin, span.stop - origin)
 
 
+def equal_runs(keys: Ints) -> list[Ints]:
+    """The positions of each distinct key, in rising order of keys."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
 def by_tile(rows: Ints, columns: Ints, side: int) -> list[Ints]:
     """Group the positions of cells by the square tile that holds them."""
-    if not len(rows):
-        return []
-    tiles = rows // side * (columns.max() // side + 1) + columns // side
-    order = np.argsort(tiles, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)
+    return equal_runs(rows // side * (columns.max(initial=0) // side + 1) + columns // side)
+
+
+def tile_of(row: int, column: int, side: int, shape: tuple[int, int]) -> tuple[slice, slice]:
+    """The rows and columns of the square tile that holds a cell."""
+    top, left = int(row) // side * side, int(column) // side * side
+    return slice(top, min(top + side, shape[0])), slice(left, min(left + side, shape[1]))
 
 
 def read_padded(
@@ -110,11 +118,8 @@ class Tiled:
         """Values of a block of cells."""
         values = np.empty((rows.stop - rows.start, columns.stop - columns.start))
         for down, across in blocks(rows, columns, self._side):
-            top, left = (
-                down.start // self._side * self._side,
-                across.start // self._side * self._side,
-            )
-            part = self._tile(top, left)[shifted(down, top), shifted(across, left)]
+            tile, top, left = self._tile(down.start, across.start)
+            part = tile[shifted(down, top), shifted(across, left)]
             values[shifted(down, rows.start), shifted(across, columns.start)] = part
         return values
 
@@ -124,18 +129,13 @@ class Tiled:
         values = np.empty(len(rows))
         for points in by_tile(rows, columns, self._side):
             r, c = rows[points], columns[points]
-            top, left = int(r[0] // self._side * self._side), int(c[0] // self._side * self._side)
-            values[points] = self._tile(top, left)[r - top, c - left]
+            tile, top, left = self._tile(r[0], c[0])
+            values[points] = tile[r - top, c - left]
         return values
 
-    def _tile(self, top: int, left: int) -> Floats:
-        compute = partial(self._compute_tile, top, left)
-        return TILES.get((self._token, top, left), compute, lambda tile: tile.nbytes)
-
-    def _compute_tile(self, top: int, left: int) -> Floats:
-        height, width = self._grid.shape
-        rows, columns = (
-            slice(top, min(top + self._side, height)),
-            slice(left, min(left + self._side, width)),
-        )
-        return by_even_blocks(self._compute, self._grid, rows, columns)
+    def _tile(self, row: int, column: int) -> tuple[Floats, int, int]:
+        """The tile that holds a cell, with its first row and column."""
+        rows, columns = tile_of(row, column, self._side, self._grid.shape)
+        compute = partial(by_even_blocks, self._compute, self._grid, rows, columns)
+        corner = rows.start, columns.start
+        return TILES.get((self._token, *corner), compute, lambda tile: tile.nbytes), *corner

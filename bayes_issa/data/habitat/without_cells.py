@@ -8,43 +8,35 @@ from affine import Affine
 
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.habitat.raster import Raster
 from bayes_issa.geo.grid import Grid
 
 
-class AbsentLayer(Layer):
+class LayerWithoutCells(Layer):
     """Serves wherever the strata's own values do, and says what to do where cells are needed."""
-
-    _choosers: tuple[str, ...]
-    _signs: dict[int, str]
 
     def __init__(self, name: str, data: Mapping[str, Any]) -> None:
         height, width = map(int, data["shape"])
         grid = Grid(Affine(*data["transform"]), (height, width), pyproj.CRS.from_wkt(data["crs"]))
-        vars(self).update(
+        Raster.__init__(
+            self,
+            label=f"<Layer '{name}' of saved strata, without its cells>",
             path=name,
             grid=grid,
             unit=None if data.get("unit") is None else str(data["unit"]),
-            _cells=_NoCells(name),
-            _levels=data["levels"] and tuple(map(str, data["levels"])),
+            cells=_NoCells(name, {int(code): str(own) for code, own in data["class_signs"]}),
+            levels=data["levels"] and tuple(map(str, data["levels"])),
             codes=data["codes"] and tuple((int(code), str(own)) for code, own in data["codes"]),
             recipe=data["recipe"] and str(data["recipe"]),
-            _signs={int(code): str(own) for code, own in data["class_signs"]},
-            _choosers=tuple(map(str, data["varies_with"])),
+            varies_with=tuple(map(str, data["varies_with"])),
         )
 
-    def __repr__(self) -> str:
-        return f"<Layer '{self.path}' of saved strata, without its cells>"
 
-    def likely_codes(self) -> dict[int, str]:
-        return self._signs
-
-    @property
-    def varies_with(self) -> tuple[str, ...]:
-        return self._choosers
+AbsentLayer = LayerWithoutCells  # TEMPORARY
 
 
 def layer_to_data(layer: Layer) -> dict[str, Any]:
-    """What `AbsentLayer` takes, as JSON can store it."""
+    """What `LayerWithoutCells` takes, as JSON can store it."""
     return {
         "transform": [float(getattr(layer.grid.transform, name)) for name in "abcdef"],
         "shape": list(map(int, layer.grid.shape)),
@@ -53,12 +45,12 @@ def layer_to_data(layer: Layer) -> dict[str, Any]:
         "levels": layer.levels,
         "codes": layer.codes,
         "recipe": layer.recipe,
-        "class_signs": list(_signs(layer).items()),
+        "class_signs": list(_likely_codes(layer).items()),
         "varies_with": layer.varies_with,
     }
 
 
-def _signs(layer: Layer) -> dict[int, str]:
+def _likely_codes(layer: Layer) -> dict[int, str]:
     try:
         return layer.likely_codes()
     except BayesIssaError:  # the raster has gone, which must not keep strata from being saved
@@ -66,8 +58,8 @@ def _signs(layer: Layer) -> dict[int, str]:
 
 
 class _NoCells:
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, likely_codes: dict[int, str]) -> None:
+        self._name, self.likely_codes = name, likely_codes
 
     def read(self, *where: object) -> NoReturn:
         raise BayesIssaError(

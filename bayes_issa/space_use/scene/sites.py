@@ -11,7 +11,7 @@ from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.data.covariates.specs import Spec, spec_of
 from bayes_issa.data.covariates.variables import Classes, Variable, layer_values
-from bayes_issa.data.habitat.derived.recipes import recipe_change
+from bayes_issa.data.habitat.recipes import recipe_change
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.units import require_fitted_unit

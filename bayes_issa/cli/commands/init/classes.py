@@ -18,11 +18,11 @@ def choose_classes(draft: Draft, used: Floats) -> None:
     counts = pd.Series({name: np.isin(used, codes).sum() for name, codes in members.items()})
     ranked = counts.drop(OTHER_CLASS, errors="ignore").sort_values(ascending=False, kind="stable")
     common = int((ranked >= max(_FEWEST_STEPS, _LEAST_SHARE * len(used))).sum())
-    kept = max(1, min(common, _MOST_CLASSES - (len(counts) > _MOST_CLASSES)))
+    named = max(1, min(common, _MOST_CLASSES - (len(counts) > _MOST_CLASSES)))
     # The rest need enough steps too, or only the prior would set their coefficient.
-    if 1 < kept < len(counts) and len(used) - ranked[:kept].sum() < _FEWEST_STEPS:
-        kept -= 1
-    names = list(ranked.index[:kept])
+    if 1 < named < len(counts) and len(used) - ranked[:named].sum() < _FEWEST_STEPS:
+        named -= 1
+    names = list(ranked.index[:named])
     rest = [name for name in members if name not in names]
     if len(rest) == 1:  # nothing is gathered, so it keeps its name
         names, rest = [*names, *rest], []

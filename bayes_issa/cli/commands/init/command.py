@@ -8,7 +8,7 @@ from typing import Any
 
 from bayes_issa.cli.commands.init.draft import Draft, name_layers, usable
 from bayes_issa.cli.commands.init.rasters import draft_layers
-from bayes_issa.cli.commands.init.schedule import chosen_steps, describe_schedule
+from bayes_issa.cli.commands.init.schedule import chosen_steps, describe_schedule, stays_question
 from bayes_issa.cli.commands.init.screening import screen_cover, screen_terms
 from bayes_issa.cli.commands.init.text import model_text
 from bayes_issa.cli.messages import naming_flags
@@ -19,7 +19,8 @@ from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.cli.output.results import require_new, require_writable
 from bayes_issa.cli.track_flags import hints_of, read_named_tracks
 from bayes_issa.core.atomic import atomic_path
-from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, warn
+from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.habitat.sources.opening import open_raster, require_plain_raster
 from bayes_issa.data.habitat.varying.dated import matching_files
 from bayes_issa.fit.model import Model
@@ -27,6 +28,23 @@ from bayes_issa.geo.durations import format_duration
 
 _SEED = 1
 _VECTOR_SUFFIXES = (".shp", ".geojson", ".kml", ".kmz", ".gpx")
+
+LAYER_LEFT_OUT = FindingKind(
+    "layer-left-out",
+    "note",
+    "run",
+    "The model leaves out the layer '{layer}'. {reason}",
+    when="`init` [found it unusable](commands.md#what-init-chooses). Mend the cause, take out the "
+    "`#`s before its entry, and add it to the formula.",
+)
+OPEN_QUESTION = FindingKind(
+    "open-question",
+    "note",
+    "run",
+    "The model file has a QUESTION under [{table}]. {question}",
+    "Take out the # before one of its answers, or run will stop and ask.",
+    when="`init` cannot tell whether a value means no data, or whether a collar had stopped.",
+)
 
 
 def init(files: Sequence[Path], out: Path, hints: dict[str, Any], interval: str | None) -> None:
@@ -41,8 +59,9 @@ def init(files: Sequence[Path], out: Path, hints: dict[str, Any], interval: str 
         with naming_flags([*hints, "interval"]):
             tracks = read_named_tracks(sources, hints)
             steps = chosen_steps(tracks, interval)
+        stays = stays_question(tracks, steps)
         drafts = draft_layers(rasters, steps, hints["crs"])
-        name_layers(drafts, list(steps.to_frame()))
+        name_layers(drafts, list(steps.table))
         screen_cover(drafts, steps)
         screen_terms(drafts, steps, _SEED)
     if drafts and not usable(drafts):
@@ -53,9 +72,13 @@ def init(files: Sequence[Path], out: Path, hints: dict[str, Any], interval: str 
     keys |= {name: format_duration(getattr(steps, name)) for name in ("interval", "tolerance")}
     schedule = describe_schedule(tracks, steps)
     with atomic_path(out) as temporary:
-        temporary.write_text(model_text(out, _SEED, keys, schedule, drafts), encoding="utf-8")
-        _check(temporary)
+        temporary.write_text(
+            model_text(out, _SEED, keys, schedule, stays, drafts), encoding="utf-8"
+        )
+        _check(temporary, drafts)
         require_new(out)
+    if stays:
+        warn(OPEN_QUESTION(table="tracks", question=stays))
     _summarise(out, schedule, drafts)
 
 
@@ -93,23 +116,31 @@ def _is_raster(path: Path) -> bool:
         return False
 
 
-def _check(path: Path) -> None:
+def _check(path: Path, drafts: Sequence[Draft]) -> None:
     """Do all that ``run`` does before it samples, with the same warnings."""
     file = read_model_file(path)
     assert file.tracks is not None
-    # Only the model file can answer for a collar that lies still, so run asks.
-    file = file.model_copy(update={"tracks": file.tracks.model_copy(update={"keep_stays": True})})
+    # Open questions get a trial answer, which is not written.
+    tracks = file.tracks.model_copy(update={"keep_stays": True})
+    layers = file.layers | {
+        draft.name: file.layers[draft.name].model_copy(update={"nodata": draft.trial_nodata})
+        for draft in usable(drafts)
+        if draft.question
+    }
+    file = file.model_copy(update={"tracks": tracks, "layers": layers})
     assert file.model is not None
     land = load_landscape(file, path)
     model = Model(load_strata(file, path, land, _SEED), **file.model.given())
-    model._require_enough_strata()
+    model.inference.require_enough_strata()
     checked_requests(model, land, file, path)
 
 
 def _summarise(out: Path, schedule: str, drafts: Sequence[Draft]) -> None:
     for draft in drafts:
         if draft.refusal:
-            warn(f"The model leaves out the layer '{draft.name}'. {draft.refusal}")
+            warn(LAYER_LEFT_OUT(layer=draft.name, reason=draft.refusal))
+        elif draft.question:
+            warn(OPEN_QUESTION(table=f"layers.{draft.name}", question=draft.question.text))
     print(schedule)
     for draft in usable(drafts):
         print(f"{draft.name}: {' '.join(draft.notes) or 'Its values are taken as amounts.'}")

@@ -6,12 +6,19 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.strata.usable import is_reserved
 
 _MOST_LETTERS = 40
+
+
+class Question(NamedTuple):
+    """What only the user can say. Each answer is a line of the model file, with when it holds."""
+
+    text: str
+    answers: dict[str, str]
 
 
 @dataclass(eq=False)
@@ -28,6 +35,8 @@ class Draft:
         Its cells as plain numbers, once they have been opened.
     codes
         If the values are classes, each with its name or "".
+    question, trial_nodata
+        What ``run`` will ask about its values, and the answer with which it is tried until then.
     refusal
         Why the model leaves it out.
     """
@@ -39,6 +48,8 @@ class Draft:
     layer: Layer | None = None
     codes: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    question: Question | None = None
+    trial_nodata: list[float] = field(default_factory=list)
     refusal: str | None = None
 
 

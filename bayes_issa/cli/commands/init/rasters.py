@@ -1,20 +1,21 @@
 """What each raster file holds: its bands, its no-data value, and whether it has classes."""
 
 import re
+import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
-from bayes_issa.cli.commands.init.draft import Draft
-from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.cli.commands.init.draft import Draft, Question
+from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.sources.coding import Coding
 from bayes_issa.data.habitat.sources.cube import cube_slices, is_cube, stored_map_names
+from bayes_issa.data.habitat.sources.no_data import nodata_text, signs_of
 from bayes_issa.data.habitat.sources.opening import open_raster, require_plain_raster
-from bayes_issa.data.habitat.sources.raster import Band
+from bayes_issa.data.habitat.sources.raster import Band, NoCrsError
 from bayes_issa.data.habitat.sources.survey import likely_codes, surveyed
 from bayes_issa.data.habitat.varying.dates import has_date
 from bayes_issa.data.telemetry.steps import Steps
@@ -25,8 +26,6 @@ _FEWEST_DATES = 3
 _FEW_VALUES = 20
 # A sample of a vast raster may then have missed the study area.
 _MOSTLY_EMPTY = 0.99
-# A value on which more of the steps end is more likely a measurement than a gap.
-_MOST_USE_OF_A_GAP = 0.05
 _IN_TIME = "It seems to hold {} times. To use it, take out the #s and give [ud] a time, with 'at'."
 
 
@@ -43,9 +42,7 @@ def draft_layers(paths: Sequence[Path], steps: Steps, crs: str | None) -> list[D
     for draft in drafts:
         try:
             if not draft.refusal:
-                _open(draft, crs)
-                _find_gaps(draft, steps)
-                _find_codes(draft, steps)
+                _read(draft, _open(draft, crs), steps)
         except BayesIssaError as error:
             draft.refusal = str(error)
     return drafts
@@ -53,8 +50,11 @@ def draft_layers(paths: Sequence[Path], steps: Steps, crs: str | None) -> list[D
 
 def at_ends(layer: Layer, steps: Steps) -> Floats:
     """The layer where each step ends."""
-    frame = steps.to_frame()
-    return layer.sample(frame["x2_"].to_numpy(), frame["y2_"].to_numpy(), steps.crs)
+    return layer.sample(*_ends(steps), steps.crs)
+
+
+def _ends(steps: Steps) -> tuple[Floats, Floats]:
+    return steps.table["x2_"].to_numpy(), steps.table["y2_"].to_numpy()
 
 
 def _by_series(paths: Sequence[Path]) -> list[list[Path]]:
@@ -100,92 +100,79 @@ def _variables(path: Path) -> list[Draft]:
     return drafts or [Draft(path, path.stem)]
 
 
-def _open(draft: Draft, crs: str | None) -> None:
+def _open(draft: Draft, crs: str | None) -> Band:
     try:
-        draft.layer = Layer(draft.path, **draft.keys)
-    except BayesIssaError as error:
-        if "CRS" not in str(error):
-            raise
+        cells = Layer(draft.path, **draft.keys).cells
+    except NoCrsError as error:
         if crs is None:
             raise BayesIssaError(f"{error} If it is the tracks' own, give init --crs.") from error
         draft.keys["crs"] = crs
-        draft.layer = Layer(draft.path, **draft.keys)
         draft.notes.append("The file states no CRS, so it is given that of the tracks. Check this.")
+        return _open(draft, crs)
+    assert isinstance(cells, Band)
+    return cells
 
 
-def _band(draft: Draft) -> Band:
-    assert draft.layer is not None
-    assert isinstance(draft.layer._cells, Band)
-    return draft.layer._cells
-
-
-def _find_gaps(draft: Draft, steps: Steps) -> None:
-    """Write down the values that mean no data. One in doubt that many steps end on is asked."""
-    band = _band(draft)
+def _read(draft: Draft, band: Band, steps: Steps) -> None:
+    """Write down what the layer itself makes of its values, and leave its questions open."""
     as_stored = Layer(draft.path, **draft.keys, nodata=np.nan)
     ends = (at_ends(as_stored, steps) - band.offset) / band.scale
-    found = band.gaps.judged(ends.round() if band.scale != 1 else ends, band._survey)
-    gaps = {value for value, own in found.items() if own.is_sure}
-    doubted = found.keys() - gaps
-    signs = band.class_signs
-    if signs.get(0) == "" and len(signs) > 3 and _lies_outside(band._survey() == 0):
-        doubted.add(0.0)
-    gaps |= {value for value in doubted if np.isclose(ends, value).mean() <= _MOST_USE_OF_A_GAP}
-    if gaps:
-        values = [int(v) if v % 1 == 0 and abs(v) < 2**53 else v for v in sorted(gaps)]
-        draft.keys["nodata"] = values if values[1:] else values[0]
+    verdicts = band.gaps.verdicts(ends.round() if band.scale != 1 else ends, band.survey)
+    gaps = sorted(value for value, own in verdicts.items() if own.is_sure)
+    unsure = sorted(verdicts.keys() - gaps)
+    _find_codes(draft, band, as_stored, steps, [*verdicts])
+    # For screening alone. A value among classes must not become one, which would be an answer.
+    draft.trial_nodata = [*gaps, *(unsure if draft.codes else ()), np.nan]
+    draft.layer = Layer(draft.path, **draft.keys, nodata=draft.trial_nodata)
+    if unsure:
+        draft.question = Question(
+            f"It has cells {signs_of(unsure, verdicts)}. Does that mean no data?",
+            {
+                f"nodata = {nodata_text(gaps + unsure)}": "if it means no data",
+                f"nodata = {nodata_text(gaps, 'nan')}": "if it is real",
+            },
+        )
+    elif gaps:
+        draft.keys["nodata"] = tomllib.loads(f"nodata = {nodata_text(gaps)}")["nodata"]
         draft.notes.append(
-            f"{' and '.join(f'{value:g}' for value in values)} looks like no data, though the file "
+            f"{' and '.join(f'{value:g}' for value in gaps)} looks like no data, though the file "
             "does not flag it. If it is a real value, write nan in its place."
         )
-    if 0 in doubted - gaps - found.keys():
-        draft.notes.append(
-            f"0 looks like no data, but {np.mean(ends == 0):.0%} of the steps end on it. If it "
-            "is, add it to nodata."
-        )
-    draft.layer = Layer(draft.path, **draft.keys)
-    at_ends(draft.layer, steps)  # asks about the rest
 
 
-def _lies_outside(own: Bools) -> bool:
-    """Whether nearly all these cells are one stretch that reaches the edge, as unmapped land is."""
-    patches = ndimage.label(own)[0]
-    rim = np.concatenate([patches[[0, -1]].ravel(), patches[:, [0, -1]].ravel()])
-    sizes = np.bincount(patches.ravel())[rim[rim > 0]]
-    return bool(sizes.max(initial=0) > max(0.9 * own.sum(), 0.01 * own.size))
-
-
-def _near_tracks(band: Band, steps: Steps) -> Floats:
+def _near_tracks(layer: Layer, steps: Steps) -> Floats:
     """A survey of the block of cells in which the steps end."""
-    frame = steps.to_frame()
-    x, y = transform_points(
-        frame["x2_"].to_numpy(), frame["y2_"].to_numpy(), steps.crs, band.grid.crs
+    _, rows, columns = layer.grid.locate(
+        *transform_points(*_ends(steps), steps.crs, layer.grid.crs)
     )
-    _, rows, columns = band.grid.locate(x, y)
     if not len(rows):
         return np.full((1, 1), np.nan)
     top, left = int(rows.min()), int(columns.min())
 
     def read(down: slice, across: slice) -> Floats:
-        return band.read(
+        return layer.read(
             slice(top + down.start, top + down.stop), slice(left + across.start, left + across.stop)
         )
 
     return surveyed(read, (int(rows.max()) + 1 - top, int(columns.max()) + 1 - left))
 
 
-def _find_codes(draft: Draft, steps: Steps) -> None:
-    band = _band(draft)
-    cells, signs = band.sampled_data() * band.scale + band.offset, band.class_signs
+def _find_codes(
+    draft: Draft, band: Band, as_stored: Layer, steps: Steps, gaps: Sequence[float]
+) -> None:
+    cells, signs = band.surveyed_data() * band.scale + band.offset, band.likely_codes
     if not signs and np.isnan(cells).mean() > _MOSTLY_EMPTY:
-        cells = _near_tracks(band, steps)
+        cells = _near_tracks(as_stored, steps)
+        cells[np.isin(cells, gaps)] = np.nan
         signs = dict.fromkeys(likely_codes(cells), "")
     values = np.unique(cells[~np.isnan(cells)])
     are_few = 2 <= len(values) <= _FEW_VALUES and not (values % 1).any()
     if signs:
-        draft.codes = {k: v for k, v in signs.items() if k not in band.coding.flags}
+        draft.codes = {k: v for k, v in signs.items() if k not in gaps}
+        if draft.codes.get(0) == "":
+            draft.notes.append("If the code 0 marks land that was not mapped, add nodata = 0.")
     elif are_few and len(values) == 2 and values.tolist() != [0, 1]:
-        draft.codes = {code: band._legend().get(code, "") for code in map(int, values)}
+        draft.codes = {code: band.legend().get(code, "") for code in map(int, values)}
     elif values.tolist() == [0, 1]:
         draft.notes.append("It is 0 or 1, so its coefficient compares 1 with 0.")
     elif are_few and len(values) > 2:

@@ -38,16 +38,25 @@ def chosen_steps(tracks: Tracks, interval: str | None) -> Steps:
     return most
 
 
+def stays_question(tracks: Tracks, steps: Steps) -> str | None:
+    """What ``run`` will ask about collars that lie still, if any do."""
+    try:
+        make_steps(tracks, steps.interval, steps.tolerance)
+    except BayesIssaError as error:  # with keep_stays, the same call made `steps`
+        return str(error)
+    return None
+
+
 def describe_schedule(tracks: Tracks, steps: Steps) -> str:
     """What the interval and the tolerance make of the fixes."""
-    fixes, usual = tracks.to_frame(), fix_intervals(tracks)["median"].dropna()
+    fixes, usual = tracks.fixes, fix_intervals(tracks)["median"].dropna()
     low, high = (format_duration(_rounded(gap)) for gap in (usual.min(), usual.max()))
-    absent = sorted(set(fixes["id"]) - _ids(steps))
+    idle = sorted(set(fixes["id"]) - _ids(steps))
     return (
         f"{len(fixes):,} fixes of {count_animals(fixes)}, usually "
         f"{low if low == high else f'{low} to {high}'} apart. Every "
         f"{format_duration(steps.interval)} +/- {format_duration(steps.tolerance)}, they give "
-        f"{_turns(steps):,} steps with a turn{f', but none of {quoted(absent)}' if absent else ''}."
+        f"{_turns(steps):,} steps with a turn{f', but none of {quoted(idle)}' if idle else ''}."
     )
 
 
@@ -56,8 +65,8 @@ def _rounded(gap: pd.Timedelta) -> pd.Timedelta:
 
 
 def _turns(steps: Steps) -> int:
-    return int(steps.to_frame()["ta_"].count())
+    return int(steps.table["ta_"].count())
 
 
 def _ids(steps: Steps) -> set[str]:
-    return set(steps.to_frame().dropna(subset="ta_")["id"])
+    return set(steps.table.dropna(subset="ta_")["id"])

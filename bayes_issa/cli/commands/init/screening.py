@@ -29,7 +29,7 @@ def screen_cover(drafts: Sequence[Draft], steps: Steps) -> None:
     for draft in sorted(known, key=lambda draft: -known[draft].sum()):
         share = known[draft].mean()
         if not share:
-            error = off_raster_error(draft.name, layers[draft], steps.to_frame(), steps.crs)
+            error = off_raster_error(draft.name, layers[draft], steps.table, steps.crs)
             draft.refusal = str(error)
         elif (together := left & known[draft]).sum() < _LEAST_COVER * most:
             draft.refusal = (
@@ -48,7 +48,7 @@ def screen_terms(drafts: Sequence[Draft], steps: Steps, seed: int) -> None:
         return
     land = Landscape({draft.name: layer for draft, layer in layers.items()})
     strata = make_strata(steps, land, controls=_CONTROLS, seed=seed).table
-    kept: dict[str, Floats] = {}
+    earlier: dict[str, Floats] = {}
     for draft in layers:
         values = strata.steps[draft.name].to_numpy()
         columns = values[:, None]
@@ -62,17 +62,20 @@ def screen_terms(drafts: Sequence[Draft], steps: Steps, seed: int) -> None:
                 "estimated: it is constant here, or its cells are much longer than the steps."
             )
             continue
-        if kept and (overlap := _overlap(own, np.hstack([*kept.values()]))) > _OVERLAP_TO_NOTE:
-            nearest = max(kept, key=lambda name: _overlap(own, kept[name]))
-            finding = (
+        if (
+            earlier
+            and (overlap := _overlap(own, np.hstack([*earlier.values()]))) > _OVERLAP_TO_NOTE
+        ):
+            nearest = max(earlier, key=lambda name: _overlap(own, earlier[name]))
+            shared = (
                 f"Earlier layers, chiefly '{nearest}', explain {overlap:.0%} of its variance "
                 f"within strata{', for some split of its classes' if draft.codes else ''}"
             )
             if overlap > _OVERLAP_TO_REFUSE:
-                draft.refusal = f"{finding}, so their effects cannot be told apart."
+                draft.refusal = f"{shared}, so their effects cannot be told apart."
                 continue
-            draft.notes.append(f"{finding}, which widens the intervals of both.")
-        kept[draft.name] = own
+            draft.notes.append(f"{shared}, which widens the intervals of both.")
+        earlier[draft.name] = own
 
 
 def _within_strata(columns: Floats, strata: StepTable) -> Floats:

@@ -13,7 +13,10 @@ from bayes_issa.cli.model_file.schema import DRAWING_KEYS, EDITING_KEYS, SECTION
 _WIDTH = 100
 _EXAMPLES: dict[str, dict[str, tuple[object, str]]] = {
     "tracks": {
-        "tz": ("America/Edmonton", "the zone of times that state none; otherwise they are UTC"),
+        "tz": (
+            "America/Edmonton",
+            "of times that state none; the sun and the hour need it",
+        ),
         "filter": ("152 <= day_of_year < 244", "keep only these steps"),
     },
     "tracks.clean": {"after_capture": ("1 day", "leave out each animal's first fixes")},
@@ -44,11 +47,18 @@ _PURPOSES = {
 }
 # The other keys of [strata] are for a ready table.
 _FROM_TRACKS = (*DRAWING_KEYS, *EDITING_KEYS, "step_length", "turning")
+STOPPED_KEYS = {"stopped": "2 days", "stopped_radius": 100}
+_ALIVE = {"keep_stays = true": "if it was on a living animal; if not, see the next table"}
 _MOVEMENT_ALONE = "sl_ + log_sl_ + cos_ta_"
 
 
 def model_text(
-    model: Path, seed: int, tracks: Mapping[str, Any], schedule: str, drafts: Sequence[Draft]
+    model: Path,
+    seed: int,
+    tracks: Mapping[str, Any],
+    schedule: str,
+    stays: str | None,
+    drafts: Sequence[Draft],
 ) -> str:
     """Write the file that is to lie at `model`. `tracks` are the keys of that table."""
     formula = " + ".join(draft.name for draft in usable(drafts)) or _MOVEMENT_ALONE
@@ -56,10 +66,11 @@ def model_text(
         "Written by `bayes-issa init`. Check its choices before you trust a result. Paths are "
         "relative to this file. To use an optional key, take out the # before it."
     )
+    stopped = dict.fromkeys(_entries(STOPPED_KEYS, model), "if the collar was off its animal")
     blocks = [
         [*opening, f"seed = {seed}"],
-        _table("tracks", model, tracks, schedule),
-        _table("tracks.clean", model),
+        _table("tracks", model, tracks, schedule) + (_question(stays, _ALIVE) if stays else []),
+        _table("tracks.clean", model) + (_answers(stopped) if stays else []),
         _table("layers", model),
         *(_layer(draft, model) for draft in drafts),
         _table("strata", model),
@@ -90,7 +101,16 @@ def _layer(draft: Draft, model: Path) -> list[str]:
     header, entries = f"[layers.{draft.name}]", _entries(keys, model)
     if draft.refusal:
         return [*_comment(f"Left out. {draft.refusal}"), *(f"# {x}" for x in (header, *entries))]
-    return [header, *(line for note in draft.notes for line in _comment(note)), *entries]
+    notes = [line for note in draft.notes for line in _comment(note)]
+    return [header, *notes, *entries, *(_question(*draft.question) if draft.question else ())]
+
+
+def _question(text: str, answers: Mapping[str, str]) -> list[str]:
+    return [*_comment(f"QUESTION. {text} Take out the # before one answer."), *_answers(answers)]
+
+
+def _answers(answers: Mapping[str, str]) -> list[str]:
+    return [f"# {line}  # {when}" for line, when in answers.items()]
 
 
 def _entries(keys: Mapping[str, Any], model: Path, table: str = "") -> list[str]:

@@ -2,13 +2,12 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyproj
 from scipy import ndimage
 from scipy.spatial import KDTree
 
@@ -16,10 +15,10 @@ from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, suggestion
 from bayes_issa.core.limits import require_within
 from bayes_issa.data.habitat.features import VECTOR_SUFFIXES
+from bayes_issa.data.habitat.raster import Raster
 from bayes_issa.data.habitat.sources.coding import OTHER_CLASS
-from bayes_issa.data.habitat.windows import Reader, blocks, read_padded
+from bayes_issa.data.habitat.windows import blocks, read_padded
 from bayes_issa.geo.globe import geocentric, nearest, search_tree
-from bayes_issa.geo.grid import Grid
 
 _BLOCK = 1024
 _MOST_SCANNED = 50 * 10**9
@@ -70,18 +69,16 @@ def coded_target(
 class InClass:
     """1 on the cells that have one of `values`, and 0 on other data."""
 
-    read_source: Reader
-    sample_source: Callable[[Floats, Floats, pyproj.CRS], Floats]
-    grid: Grid
+    source: Raster
     values: list[int]
 
     def read(self, rows: slice, columns: slice) -> Floats:
         """Values of a block of cells."""
-        return self._marked(self.read_source(rows, columns))
+        return self._marked(self.source.read(rows, columns))
 
     def at(self, x: Floats, y: Floats) -> Floats:
         """Values at points on the grid, in its CRS."""
-        return self._marked(self.sample_source(x, y, self.grid.crs))
+        return self._marked(self.source.sample(x, y, self.source.grid.crs))
 
     def _marked(self, cells: Floats) -> Floats:
         return np.where(np.isnan(cells), np.nan, np.isin(cells, self.values))
@@ -91,7 +88,7 @@ class ClassDistance:
     """Metres between the centres of cells. Only the rims of patches are held in memory."""
 
     def __init__(self, members: InClass, label: str, *, signed: bool, strict: bool) -> None:
-        self._members, self._grid = members, members.grid
+        self._members, self._grid = members, members.source.grid
         subject, cells = "The raster to measure distances on", math.prod(self._grid.shape)
         require_within(subject, cells, _MOST_SCANNED, "cells", "Crop it to the study area.")
         self._inside = self._rim(1)

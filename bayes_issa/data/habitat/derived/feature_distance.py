@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.habitat.features import Features
 from bayes_issa.geo.globe import geocentric, over_ground, search_tree
 from bayes_issa.geo.grid import Grid, turns_towards
@@ -16,6 +17,22 @@ _MOST_VERTICES = 5_000_000
 _BEYOND_ANY_STUDY = 1_000_000.0  # metres
 _CHUNK = 2**18
 
+FLAT_POLYGONS = FindingKind(
+    "flat-polygons",
+    "caution",
+    "data",
+    "{count} of the polygons of {features} have no area, and are left out.",
+    "Repair them, or draw them as lines.",
+)
+FAR_FEATURES = FindingKind(
+    "far-features",
+    "caution",
+    "data",
+    "The nearest feature of {features} is {km:,.0f} km from the raster's centre.",
+    "Check the CRS of each, and that x and y are not swapped.",
+    when="Over 100 km, and over twice the raster's diagonal. From 1,000 km it is an error.",
+)
+
 
 class InPolygons:
     """1 at points in a polygon or on its outline, and 0 elsewhere."""
@@ -23,17 +40,19 @@ class InPolygons:
     def __init__(self, features: Features, grid: Grid) -> None:
         import shapely
 
-        self._features, self._grid = features, grid
+        self.features, self._grid = features, grid
         shapes = features.shapes
         # Merged, so that a border between neighbours is no edge.
         polygons = shapes[shapely.get_dimensions(shapes) == 2]
         repaired = shapely.make_valid(polygons, method="structure", keep_collapsed=False)
         self._area: Any = shapely.union_all(repaired)
         if flat := int(shapely.is_empty(repaired).sum()):
-            message = f"{flat} of the polygons of {features.label} have no area"
             if flat == len(shapes):
-                raise BayesIssaError(f"{message}, and there is nothing else. Repair them.")
-            warn(f"{message}, and are left out. Repair them, or draw them as lines.")
+                raise BayesIssaError(
+                    f"{flat} of the polygons of {features.label} have no area, and there is "
+                    "nothing else. Repair them."
+                )
+            warn(FLAT_POLYGONS(count=flat, features=features.label))
 
     def read(self, rows: slice, columns: slice) -> Floats:
         """Values at the centres of a block of cells."""
@@ -49,8 +68,8 @@ class InPolygons:
 
         if self._area.is_empty:
             return np.zeros(len(x), bool)
-        x, y = transform_points(x, y, self._grid.crs, self._features.crs)
-        if self._features.crs.is_geographic:  # either side's longitudes may run past 180
+        x, y = transform_points(x, y, self._grid.crs, self.features.crs)
+        if self.features.crs.is_geographic:  # either side's longitudes may run past 180
             x = x + turns_towards(self._area.bounds, x)
         shapely.prepare(self._area)
         return shapely.intersects_xy(self._area, x, y)
@@ -64,9 +83,7 @@ class FeatureDistance(InPolygons):
 
         super().__init__(features, grid)
         self._signed = signed
-        shapes, crs = features.shapes, features.crs
-        rings = shapely.get_rings(shapely.get_parts(self._area))
-        lines = np.concatenate([shapes[shapely.get_dimensions(shapes) < 2], rings])
+        lines, crs = self.outlines(), features.crs
         spacing = max(_SPACING / metres_in_unit(crs), shapely.length(lines).sum() / _MOST_VERTICES)
         long = shapely.length(lines) > spacing
         lines[long] = shapely.segmentize(lines[long], spacing)
@@ -92,6 +109,13 @@ class FeatureDistance(InPolygons):
             metres[part] = self._to_outlines(geocentric(x[part], y[part], self._grid.crs))
         return np.where(covered, 0 - metres, metres)
 
+    def outlines(self) -> np.ndarray:
+        """The points, the lines, and the rings of the merged polygons."""
+        import shapely
+
+        shapes, rings = self.features.shapes, shapely.get_rings(shapely.get_parts(self._area))
+        return np.concatenate([shapes[shapely.get_dimensions(shapes) < 2], rings])
+
     def _to_outlines(self, points: Floats) -> Floats:
         """Find the nearest vertex, then measure to the segments that meet there."""
         placed = ~np.isnan(points[:, 0])
@@ -115,13 +139,10 @@ class FeatureDistance(InPolygons):
         centre = self._grid.position(np.array([height / 2]), np.array([width / 2]))
         metres = self.at(*centre)[0]
         if metres > max(2 * np.hypot(height, width) * self._grid.cell_size, 100_000):
-            message = (
-                f"The nearest feature of {self._features.label} is {metres / 1000:,.0f} km from "
-                "the raster's centre. Check the CRS of each, and that x and y are not swapped."
-            )
+            finding = FAR_FEATURES(features=self.features.label, km=float(metres / 1000))
             if metres > _BEYOND_ANY_STUDY:
-                raise BayesIssaError(message)
-            warn(message)
+                raise BayesIssaError(str(finding))
+            warn(finding)
 
 
 def require_polygons(features: Features, use: str) -> None:

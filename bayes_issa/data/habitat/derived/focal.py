@@ -6,16 +6,17 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.habitat.windows import Reader, Tiled, read_padded
-from bayes_issa.geo.grid import Grid
+from bayes_issa.data.habitat.raster import Raster
+from bayes_issa.data.habitat.windows import Tiled, read_padded
 
 _CHORDS = 32  # across each row of cells, to measure the area that the circle takes of each
 _MOST_REACH = 1500  # cells
 _DECIMALS = 10  # drops the FFT's round-off, so that a share of none is exactly 0
 
 
-def focal_mean(read: Reader, grid: Grid, radius: float, min_cover: float) -> Tiled:
-    """The mean of what `read` gives within `radius` metres."""
+def focal_mean(source: Raster, radius: float, min_cover: float) -> Tiled:
+    """The mean of the cells within `radius` metres."""
+    grid = source.grid
     if not 0 <= min_cover <= 1:
         raise BayesIssaError(
             f"min_cover={min_cover!r} must be between 0 and 1: it is the share of the circle that "
@@ -33,23 +34,17 @@ def focal_mean(read: Reader, grid: Grid, radius: float, min_cover: float) -> Til
             f"{grid.shape[0]} x {grid.shape[1]} cells of {grid.cell_size:.3g} m. Give a smaller "
             "radius, in metres, or a min_cover under 1."
         )
-    return Tiled(partial(_mean, read, grid, radius, min_cover), grid)
+    return Tiled(partial(_mean, source, radius, min_cover), grid)
 
 
 def _mean(
-    read: Reader,
-    grid: Grid,
-    radius: float,
-    min_cover: float,
-    rows: slice,
-    columns: slice,
-    steps: Floats,
+    source: Raster, radius: float, min_cover: float, rows: slice, columns: slice, steps: Floats
 ) -> Floats:
     from scipy.signal import fftconvolve  # takes a second to import
 
     down, across = _reach(steps, radius)
     weights = _circle(steps, radius)
-    cells = read_padded(read, grid, rows, columns, (down, across))
+    cells = read_padded(source.read, source.grid, rows, columns, (down, across))
     known = ~np.isnan(cells)
     total = fftconvolve(np.where(known, cells, 0), weights, "valid")
     cover = np.ones_like(total) if known.all() else fftconvolve(known * 1.0, weights, "valid")

@@ -7,21 +7,22 @@ from scipy import ndimage
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_choice
-from bayes_issa.data.habitat.windows import Reader, Tiled, read_padded
-from bayes_issa.geo.grid import Grid
+from bayes_issa.data.habitat.raster import Raster
+from bayes_issa.data.habitat.windows import Tiled, read_padded
 
 _MEASURES = ("slope", "northness", "eastness")
 _METRES_IN = {"m": 1.0, "ft": 0.3048}
 
 
-def terrain(read: Reader, grid: Grid, measure: str, height_unit: str | None) -> Tiled:
-    """One measure of the surface that `read` gives."""
+def terrain(source: Raster, measure: str, height_unit: str | None) -> Tiled:
+    """One measure of the surface of heights."""
     if measure == "aspect":
         raise BayesIssaError(
             "terrain='aspect' is an angle, on which 359 and 1 degrees are neighbours, so it cannot "
             "be a linear term. Make two layers, 'northness' and 'eastness', and use both."
         )
     require_choice("terrain", measure, _MEASURES)
+    grid, unit = source.grid, height_unit or "m"
     axis = grid.crs.axis_info[0]
     if height_unit is not None:
         require_choice("height_unit", height_unit, _METRES_IN)
@@ -30,13 +31,13 @@ def terrain(read: Reader, grid: Grid, measure: str, height_unit: str | None) -> 
             f"The raster's CRS has the unit '{axis.unit_name}', so its heights may not be metres. "
             "Give height_unit='m' or height_unit='ft'."
         )
-    return Tiled(partial(_measure, read, grid, measure, _METRES_IN[height_unit or "m"]), grid)
+    return Tiled(partial(_measure, source, measure, _METRES_IN[unit]), grid)
 
 
 def _measure(
-    read: Reader, grid: Grid, measure: str, unit: float, rows: slice, columns: slice, steps: Floats
+    source: Raster, measure: str, unit: float, rows: slice, columns: slice, steps: Floats
 ) -> Floats:
-    heights = read_padded(read, grid, rows, columns) * unit
+    heights = read_padded(source.read, source.grid, rows, columns) * unit
     # Sobel's weights over 8 are Horn's differences, which most GIS programs use.
     per_cell = [ndimage.sobel(heights, axis)[1:-1, 1:-1] / 8 for axis in (1, 0)]
     east, north = np.tensordot(np.linalg.inv(steps).T, per_cell, axes=1)

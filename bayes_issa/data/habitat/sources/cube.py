@@ -15,7 +15,13 @@ from affine import Affine
 
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.data.habitat.sources.coding import Coding
-from bayes_issa.data.habitat.sources.raster import Band, StoredReader, file_version, replaced
+from bayes_issa.data.habitat.sources.raster import (
+    Band,
+    StoredReader,
+    file_version,
+    no_crs,
+    replaced,
+)
 from bayes_issa.data.habitat.units import stated_unit
 from bayes_issa.data.tables.netcdf_record import HDF5_MARK
 from bayes_issa.geo.grid import Grid
@@ -50,7 +56,8 @@ class Slice(Band):
     def _version(self) -> object:
         return file_version(self.source) if isinstance(self.source, Path) else None
 
-    def _legend(self) -> dict[int, str]:
+    def legend(self) -> dict[int, str]:
+        """From CF's flag_values and flag_meanings."""
         codes = np.ravel(self.attrs.get("flag_values", []))
         names = str(self.attrs.get("flag_meanings", "")).split()
         is_whole = codes.dtype.kind in "iuf" and len(codes) == len(names)
@@ -283,7 +290,7 @@ def _stated_crs(
         return parse_crs(stated)
     if not _words(cube[x]).isdisjoint(_DEGREES["x"]):
         return pyproj.CRS(4326)
-    raise BayesIssaError(f"'{name}' has no CRS. Give the layer one, such as crs='EPSG:32611'.")
+    raise no_crs(name)
 
 
 def _stated_times(

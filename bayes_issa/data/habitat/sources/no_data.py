@@ -6,8 +6,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, warn
-from bayes_issa.data.habitat.sources.outliers import Finding, Sample, usual_flags
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.data.habitat.sources.outliers import Sample, Verdict, usual_flags
+
+UNFLAGGED_NO_DATA = FindingKind(
+    "unflagged-no-data",
+    "caution",
+    "data",
+    "'{raster}' has cells {cells}. They are taken as no data, though the file does not flag them.",
+    "To confirm that, give the layer nodata={gaps}. If it is real, give nodata={if_real} (nan is "
+    "math.nan in Python).",
+    file_advice="To confirm that, give the layer nodata = {gaps}. If it is real, give "
+    "nodata = {if_real}.",
+    when="A usual flag, such as -9999, lies [far from all other values](landscape.md#no-data).",
+)
 
 
 @dataclass
@@ -34,50 +47,52 @@ class Gaps:
     ) -> None:
         self._name, self._flags, self._scale, self._series = name, flags, scale, series
         self._has_classes = bool(codes)
-        self._findings: dict[float, Finding | None] = dict.fromkeys(codes)
+        self._verdicts: dict[float, Verdict | None] = dict.fromkeys(codes)
 
-    def judged(self, values: Floats, survey: Callable[[], Floats]) -> dict[float, Finding]:
+    def verdicts(self, values: Floats, survey: Callable[[], Floats]) -> dict[float, Verdict]:
         """All that are known not to pass for data, with `values` seen. `survey` gives a sample."""
-        if not self._series.is_surveyed or set(usual_flags(values)) - self._findings.keys():
+        if not self._series.is_surveyed or set(usual_flags(values)) - self._verdicts.keys():
             sample = Sample(survey(), values, self._scale, self._has_classes)
-            new = [value for value in sample.suspects if value not in self._findings]
-            self._findings = self._findings | {value: sample.judge(value) for value in new}
+            new = [value for value in sample.suspects if value not in self._verdicts]
+            self._verdicts = self._verdicts | {value: sample.judge(value) for value in new}
             self._series.is_surveyed = True
-        return {value: own for value, own in self._findings.items() if own}
+        return {value: own for value, own in self._verdicts.items() if own}
 
     def find(self, values: Floats, survey: Callable[[], Floats]) -> Bools:
         """Mark the `values` that are no data, and ask about those that may be."""
-        found = self.judged(values, survey)
+        found = self.verdicts(values, survey)
         sure = {value for value, own in found.items() if own.is_sure}
         sure |= self._series.said & {255}  # alone, a raster of 0 and 255 passes for a mask
         missing = np.isin(values, [*sure, *found])
         met = set(np.unique(values[missing]).tolist())
         if met - sure:
-            doubted = sorted(found.keys() - sure)
+            unsure = sorted(found.keys() - sure)
             raise BayesIssaError(
-                f"{self._about(doubted, found)}. If that means no data, give the layer "
-                f"{self._option([*sure, *doubted])}, and check that resampling has not blended it "
-                f"into other cells. {self._to_keep(sure)}"
+                f"'{self._name}' has cells {signs_of(unsure, found)}. If that means no data, give "
+                f"the layer nodata={self._listed([*sure, *unsure])}, and check that resampling has "
+                "not blended it into other cells. If it is real, give "
+                f"nodata={self._listed(sure, 'nan')} (nan is math.nan in Python)."
             )
         if new := sorted(met - self._series.said):
-            warn(
-                f"{self._about(new, found)}. They are taken as no data, though the file does not "
-                f"flag them. To confirm that, give the layer {self._option(sure)}. "
-                + self._to_keep(sure.difference(new))
-            )
+            gaps, if_real = self._listed(sure), self._listed(sure.difference(new), "nan")
+            cells = signs_of(new, found)
+            warn(UNFLAGGED_NO_DATA(raster=self._name, cells=cells, gaps=gaps, if_real=if_real))
             self._series.said.update(new)
         return missing
 
-    def _about(self, values: Sequence[float], found: dict[float, Finding]) -> str:
-        parts = [f"of {_shown(value)}, {found[value].sign}" for value in values]
-        return f"'{self._name}' has cells {', and '.join(parts)}"
+    def _listed(self, values: Collection[float], *more: str) -> str:
+        return nodata_text([*self._flags, *values], *more)
 
-    def _option(self, values: Collection[float], *more: str) -> str:
-        shown = [*map(_shown, sorted({*self._flags, *values})), *more]
-        return f"nodata={shown[0]}" if len(shown) == 1 else f"nodata=[{', '.join(shown)}]"
 
-    def _to_keep(self, gaps: Collection[float]) -> str:
-        return f"If it is real, give {self._option(gaps, 'nan')} (nan is math.nan in Python)."
+def signs_of(values: Sequence[float], verdicts: dict[float, Verdict]) -> str:
+    """Why each value may be no data, to follow "has cells"."""
+    return ", and ".join(f"of {_shown(value)}, {verdicts[value].sign}" for value in values)
+
+
+def nodata_text(values: Collection[float], *more: str) -> str:
+    """The value of the option nodata, as Python and a model file both write it."""
+    shown = [*map(_shown, sorted(set(values))), *more]
+    return shown[0] if len(shown) == 1 else f"[{', '.join(shown)}]"
 
 
 def _shown(value: float) -> str:

@@ -12,7 +12,7 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.local import require_local
+from bayes_issa.core.gdal_guard import require_local
 
 # Those that read cells from the file itself. Others fetch them, or run a pipeline.
 _DRIVERS = [

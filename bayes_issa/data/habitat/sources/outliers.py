@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.data.habitat.sources.survey import neighbour_differences
+from bayes_issa.data.habitat.sources.survey import neighbour_differences, parted
 
 HUGE = 9e36  # netCDF's own filler is 9.97e36
 
@@ -33,14 +33,14 @@ _LARGE_FLAGS = _as_stored(
     *(999, 999.9, 9999, 9999.9, 99999, 999999),
 )
 _SMALL_FLAGS = [0.0, -1.0, -9.0]
-_FEW_VALUES = 20
+_FEW_VALUES, _FEWEST_OF_A_SCALE = 20, 5
 _AT_EACH_END = 8
 _LEAST_SHARE, _COMMON_SHARE = 0.001, 0.1
 _CLIFF = 5  # times the mean difference between neighbours
 _FAR = "far from all its other values"
 
 
-class Finding(NamedTuple):
+class Verdict(NamedTuple):
     """What speaks for no data, and whether that is enough to act on without asking."""
 
     sign: str
@@ -74,25 +74,26 @@ class Sample:
             found += ends[:_AT_EACH_END][is_spike[:_AT_EACH_END]].tolist()
         return sorted(set(found))
 
-    def judge(self, value: float) -> Finding | None:
+    def judge(self, value: float) -> Verdict | None:
         """None if a suspect seems to be a measurement."""
         if value in _FILLERS or abs(value) > HUGE:
             is_apart = not (np.abs(self._unflagged - value) <= 0.1 * abs(value)).any()
-            return Finding(_FAR if is_apart else "a usual flag, but also values near it", is_apart)
+            return Verdict(_FAR if is_apart else "a usual flag, but also values near it", is_apart)
         if value == 0 and self._are_years:  # 0 is "never"
             return None
-        is_continuous = len(self._kinds) > _FEW_VALUES and not self.has_classes
+        is_many = len(self._kinds) > _FEW_VALUES
+        is_continuous = not self.has_classes and (is_many or self._is_off_scale(value))
         is_mask = value == 255 and len(self._unflagged) < 2
         may_be_flag = value in _LARGE_FLAGS and not is_mask
         if may_be_flag and not (np.abs(self._unflagged - value) <= 0.5 * abs(value)).any():
             # It may also stand for "further than this".
-            return Finding(_FAR, not (value > 0 and is_continuous and self._leads_to(value)))
-        if is_continuous and (finding := self._among_measurements(value)):
-            return finding
+            return Verdict(_FAR, not (value > 0 and is_continuous and self._leads_to(value)))
+        if is_continuous and (verdict := self._among_measurements(value)):
+            return verdict
         is_margin = value in _SMALL_FLAGS + _LARGE_FLAGS and self._fills_margin(value)
-        return Finding("all along its margin", False) if is_margin else None
+        return Verdict("all along its margin", False) if is_margin else None
 
-    def _among_measurements(self, value: float) -> Finding | None:
+    def _among_measurements(self, value: float) -> Verdict | None:
         """Weigh what speaks against the value, less what speaks for it: 1 asks, and 2 is sure."""
         low, lower, middle, upper, high = self._quantiles
         reach = max(middle - low if value < middle else high - middle, (upper - lower) / 2)
@@ -103,12 +104,26 @@ class Sample:
             sign, weight = "far from the cells beside them", 1
         else:
             return None
-        weight -= self._leads_to(value)
-        # None and all of a cover may end abruptly, and real zeros tend to be common.
+        is_led_to = self._leads_to(value)
+        weight -= is_led_to
+        # None and all of a cover may end abruptly.
         is_like_cover = bool(max(-low, high) * abs(self.scale) <= 100)
-        weight -= is_like_cover and value * self.scale in (0, 1, 100)
-        weight -= bool(value == 0 and share > _COMMON_SHARE * np.mean(~np.isnan(self.cells)))
-        return Finding(sign, weight > 1) if weight > 0 else None
+        if value != 0:
+            weight -= is_like_cover and value * self.scale in (1, 100)
+            return Verdict(sign, weight > 1) if weight > 0 else None
+        weight -= is_like_cover and (is_led_to or bool(low <= middle / 10))
+        # So may a density, whose zeros are common and whose other values crowd towards them.
+        is_common = share > _COMMON_SHARE * np.mean(~np.isnan(self.cells))
+        weight -= bool(is_common and lower <= middle / 3)
+        # The cells cannot tell a clearing from a missing tile.
+        return Verdict(sign, is_sure=False) if weight > 0 else None
+
+    def _is_off_scale(self, value: float) -> bool:
+        """Whether a few values change gradually, as flat ground's metres do, far from this one."""
+        kinds, step = self._kinds, self._usual_step
+        if len(kinds) < _FEWEST_OF_A_SCALE or step > 3 * np.diff(kinds).min():
+            return False
+        return bool(np.abs(kinds - value).min() > _CLIFF * step)
 
     @cached_property
     def _values(self) -> Floats:
@@ -149,9 +164,13 @@ class Sample:
 
     def _beside(self, value: float) -> Floats:
         """The cells that touch those of the value, but for other flags."""
-        own = self.cells == value
-        cells = self.cells[ndimage.binary_dilation(own) & ~own & ~np.isnan(self.cells)]
-        return cells[~np.isin(cells, usual_flags(cells))]
+        # Patches that the survey put side by side count as neighbours only if no true ones do.
+        for cells in parted(self.cells), self.cells:
+            own = cells == value
+            beside = cells[ndimage.binary_dilation(own) & ~own & ~np.isnan(cells)]
+            if len(beside):
+                break
+        return beside[~np.isin(beside, usual_flags(beside))]
 
     def _is_cliff(self, value: float) -> bool:
         jumps = np.abs(self._beside(value) - value)

@@ -3,7 +3,7 @@
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
@@ -15,9 +15,9 @@ import rasterio
 from rasterio.windows import Window
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, require_count
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.gdal_guard import require_local
 from bayes_issa.core.limits import require_within
-from bayes_issa.core.local import require_local
 from bayes_issa.data.habitat.cache import TILES
 from bayes_issa.data.habitat.sources.coding import Coding
 from bayes_issa.data.habitat.sources.legend import file_legend
@@ -26,7 +26,7 @@ from bayes_issa.data.habitat.sources.opening import open_raster, require_plain_r
 from bayes_issa.data.habitat.sources.survey import likely_codes, surveyed
 from bayes_issa.data.habitat.sources.tags import Packing, band_packing
 from bayes_issa.data.habitat.units import stated_unit
-from bayes_issa.data.habitat.windows import by_tile
+from bayes_issa.data.habitat.windows import by_tile, tile_of
 from bayes_issa.geo.grid import Grid
 from bayes_issa.geo.projection import parse_crs
 
@@ -34,10 +34,14 @@ type StoredReader = Callable[[slice, slice], np.ma.MaskedArray]
 
 _TILE = 1024  # cells a side: points cost only the tiles that they touch
 _FEW_POINTS = 256
-_KEPT_TILE = 128
+_CACHED_TILE = 128
 _ASCII_HEADER = re.compile(rb"(?i)\s*(?:ncols|nrows|[xy]llc\w+|cellsize|d[xy]|nodata_value)\s")
 _MOST_CELLS = 10**13
 _MOST_CELLS_AT_ONCE = 10**9
+
+
+class NoCrsError(BayesIssaError):
+    """A raster states no CRS, and was given none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,23 +59,31 @@ class Band(ABC):
     def __post_init__(self) -> None:
         cells = self.grid.shape[0] * self.grid.shape[1]
         require_within(f"'{self.name}'", cells, _MOST_CELLS, "cells", "Crop it to the study area.")
-        vars(self)["coding"] = self.coding.with_legend(self._legend, self.name)
+        vars(self)["coding"] = self.coding.with_legend(self.legend, self.name)
 
     @cached_property
-    def class_signs(self) -> dict[int, str]:
+    def likely_codes(self) -> dict[int, str]:
         """The values, with any names, if they seem to be class codes but are taken as numbers."""
         if self.coding.levels or self.coding.is_amount or (self.scale, self.offset) != (1, 0):
             return {}
-        if len(legend := self._legend()) > 2:
+        if len(legend := self.legend()) > 2:
             return legend
-        return dict.fromkeys(likely_codes(self.sampled_data()), "")
+        return dict.fromkeys(likely_codes(self.surveyed_data()), "")
 
-    def sampled_data(self) -> Floats:
-        """A sample of the stored numbers, with NaN on all that are or may be no data."""
-        cells = self._survey()
-        if not self.coding.takes_all:
-            cells[np.isin(cells, list(self.gaps.judged(cells, lambda: cells)))] = np.nan
-        return cells
+    def survey(self) -> Floats:
+        """A sample of the stored numbers, with NaN on flagged ones. It must not be changed."""
+
+        def make() -> Floats:
+            with self._opened() as read:
+                return surveyed(lambda *part: self.coding.unmasked(read(*part)), self.grid.shape)
+
+        return TILES.get((self._token, self._version()), make, lambda cells: cells.nbytes)
+
+    def surveyed_data(self) -> Floats:
+        """The `survey`, with NaN on all that are or may be no data."""
+        cells = self.survey()
+        suspects = [] if self.coding.takes_all else list(self.gaps.verdicts(cells, self.survey))
+        return np.where(np.isin(cells, suspects), np.nan, cells)
 
     def read(self, rows: slice, columns: slice) -> Floats:
         """Values of a block of cells."""
@@ -85,7 +97,7 @@ class Band(ABC):
         """Values at points on the grid, in its CRS."""
         _, rows, columns = self.grid.locate(x, y)
         if len(rows) <= _FEW_POINTS:
-            return self._from_kept_tiles(rows, columns)
+            return self._from_cached_tiles(rows, columns)
         found = np.empty(len(rows))
         with self._opened() as read:
             for points in by_tile(rows, columns, _TILE):
@@ -95,25 +107,23 @@ class Band(ABC):
                 found[points] = self._decode(block[r - top, c - left])
         return found
 
-    def _from_kept_tiles(self, rows: Ints, columns: Ints) -> Floats:
+    def _from_cached_tiles(self, rows: Ints, columns: Ints) -> Floats:
         """Controls are redrawn hundreds of times in the same places, which must not open files."""
         if not len(rows):
             return np.empty(0)
-        (height, width), version = self.grid.shape, self._version()
-        groups, parts = by_tile(rows, columns, _KEPT_TILE), []
+        groups, parts, version = by_tile(rows, columns, _CACHED_TILE), [], self._version()
         with ExitStack() as stack:
             reader = cache(lambda: stack.enter_context(self._opened()))
 
-            def read(top: int, left: int) -> np.ma.MaskedArray:
-                bottom, right = min(top + _KEPT_TILE, height), min(left + _KEPT_TILE, width)
-                return reader()(slice(top, bottom), slice(left, right))
+            def read(down: slice, across: slice) -> np.ma.MaskedArray:
+                return reader()(down, across)
 
             for points in groups:
                 r, c = rows[points], columns[points]
-                top, left = (int(own[0]) // _KEPT_TILE * _KEPT_TILE for own in (r, c))
-                key = self._token, version, top, left
-                tile = TILES.get(key, partial(read, top, left), lambda t: t.nbytes + t.size)
-                parts.append(tile[r - top, c - left])
+                down, across = tile_of(r[0], c[0], _CACHED_TILE, self.grid.shape)
+                key = self._token, version, down.start, across.start
+                tile = TILES.get(key, partial(read, down, across), lambda t: t.nbytes + t.size)
+                parts.append(tile[r - down.start, c - across.start])
         found = np.empty(len(rows))
         found[np.concatenate(groups)] = self._decode(np.ma.concatenate(parts))
         return found
@@ -121,7 +131,7 @@ class Band(ABC):
     def _decode(self, stored: np.ma.MaskedArray) -> Floats:
         values = self.coding.unmasked(stored)
         if not self.coding.takes_all:
-            values[self.gaps.find(values, self._survey)] = np.nan
+            values[self.gaps.find(values, self.survey)] = np.nan
         return self.coding.decode(values, self.scale, self.offset, self.name)
 
     @cached_property
@@ -130,12 +140,8 @@ class Band(ABC):
         coding = self.coding
         return Gaps(self.name, coding.flags, dict(coding.codes or ()), self.scale, coding.series)
 
-    def _survey(self) -> Floats:
-        with self._opened() as read:
-            return surveyed(lambda *window: self.coding.unmasked(read(*window)), self.grid.shape)
-
     @abstractmethod
-    def _legend(self) -> dict[int, str]:
+    def legend(self) -> dict[int, str]:
         """The source's own names for its codes."""
 
     def _version(self) -> object:
@@ -158,7 +164,8 @@ class FileBand(Band):
     def _version(self) -> object:
         return file_version(self.path)
 
-    def _legend(self) -> dict[int, str]:
+    def legend(self) -> dict[int, str]:
+        """From the file's class table."""
         return file_legend(self.path, self.number)
 
     @contextmanager
@@ -179,6 +186,11 @@ def file_version(path: Path) -> object:
 def replaced(path: Path) -> BayesIssaError:
     """The error for a file whose cells no longer lie where they did."""
     return BayesIssaError(f"'{path}' now has another grid. Make the layer again.")
+
+
+def no_crs(name: object) -> NoCrsError:
+    """The error for a raster that could lie anywhere."""
+    return NoCrsError(f"'{name}' has no CRS. Give the layer one, such as crs='EPSG:32611'.")
 
 
 def existing_path(given: object) -> Path:
@@ -214,18 +226,6 @@ def file_bands(path: Path, coding: Coding, crs: Any) -> list[FileBand]:
         ]
 
 
-def chosen_band(bands: Sequence[Band], band: int | None, path: object) -> Band:
-    """The band that was asked for, or the only one."""
-    if band is None and len(bands) != 1:
-        raise BayesIssaError(
-            f"'{path}' has {len(bands)} bands. Say which to use, with band=. If they are times, "
-            "use Layer.dated."
-        )
-    if band is not None and require_count("band", band) > len(bands):
-        raise BayesIssaError(f"band={band}, but '{path}' has only {len(bands)}.")
-    return bands[(band or 1) - 1]
-
-
 def _require_numbers(path: Path, *, takes_nan: bool) -> None:
     """GDAL reads a word in an ASCII grid as 0."""
     allowed = (b"nan", b"NaN") if takes_nan else ()
@@ -254,6 +254,6 @@ def _grid_of(raster: rasterio.DatasetReader, path: Path, crs: Any) -> Grid:
             "Export it again as a GeoTIFF."
         )
     if crs is None and not raster.crs:
-        raise BayesIssaError(f"'{path}' has no CRS. Give the layer one, such as crs='EPSG:32611'.")
+        raise no_crs(path)
     stated = raster.crs.to_wkt() if crs is None else crs
     return Grid(raster.transform, raster.shape, parse_crs(stated))

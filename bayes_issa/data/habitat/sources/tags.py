@@ -7,7 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 import rasterio
 
-from bayes_issa.core.errors import warn
+from bayes_issa.core.findings import FindingKind, warn
+
+UNAPPLIED_PACKING = FindingKind(
+    "unapplied-packing",
+    "caution",
+    "data",
+    "'{raster}' has the tags scale_factor={scale:g} and add_offset={offset:g}, which may {cause}, "
+    "so its cells are read as they are stored.",
+    "If they are still packed, set the band's own scale and offset, as with "
+    "`gdal_edit -scale ... -offset ...`.",
+    when="The cells are floats, or the scale is over 1. Compare the values with what you expect.",
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +43,7 @@ class Packing:
 
 
 def band_packing(raster: rasterio.DatasetReader, number: int, name: object) -> Packing:
-    """GDAL's own scale and offset come first. Tags outlive unpacking, so they are doubted."""
+    """GDAL's own scale and offset come first. Tags outlive unpacking, so they may be stale."""
     tags = {key.lower(): text for key, text in (raster.tags() | raster.tags(number)).items()}
 
     def numbers(key: str) -> tuple[float, ...]:
@@ -54,10 +65,6 @@ def band_packing(raster: rasterio.DatasetReader, number: int, name: object) -> P
         return Packing(*own, flags, valid)
     if is_packed:
         return Packing(scale, offset, flags, valid)
-    doubt = "may be a divisor" if scale > 1 else "may have been applied already"
-    warn(
-        f"'{name}' has the tags scale_factor={scale:g} and add_offset={offset:g}, which {doubt}, "
-        "so its cells are read as they are stored. If they are still packed, set the band's own "
-        "scale and offset, as with `gdal_edit -scale ... -offset ...`."
-    )
+    cause = "be a divisor" if scale > 1 else "have been applied already"
+    warn(UNAPPLIED_PACKING(raster=str(name), scale=scale, offset=offset, cause=cause))
     return Packing(1.0, 0.0, flags, ())

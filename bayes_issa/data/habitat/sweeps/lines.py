@@ -7,7 +7,7 @@ import numpy as np
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.habitat.derived.feature_distance import FeatureDistance
-from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.habitat.raster import Raster
 from bayes_issa.geo.grid import Grid, cell_positions
 from bayes_issa.geo.projection import metres_in_unit
 
@@ -28,9 +28,9 @@ class Lines(NamedTuple):
     frame: Floats
 
 
-def index_lines(layer: Layer) -> Lines | None:
+def index_lines(layer: Raster) -> Lines | None:
     """The lines and outlines of a layer of distance to features, in its cells. Else None."""
-    distance = layer._cells
+    distance = layer.cells
     if not isinstance(distance, FeatureDistance):
         return None
     segments = _segments(distance, layer.grid)
@@ -56,10 +56,8 @@ def index_lines(layer: Layer) -> Lines | None:
 def _segments(distance: FeatureDistance, grid: Grid) -> Floats:
     import shapely
 
-    features = distance._features
-    shapes, crs = features.shapes, features.crs
-    rings = shapely.get_rings(shapely.get_parts(distance._area))
-    lines = np.concatenate([shapes[shapely.get_dimensions(shapes) == 1], rings])
+    features, lines = distance.features, distance.outlines()
+    crs = features.crs
     unit = metres_in_unit(crs)
     lines = shapely.segmentize(lines[shapely.length(lines) > 0], _LONGEST_SEGMENT / unit)
     vertices, line = shapely.get_coordinates(lines, return_index=True)

@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +13,17 @@ import xarray as xr
 
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, require_choice
-from bayes_issa.data.habitat.layer import Layer
-from bayes_issa.data.habitat.sources.coding import Coding
+from bayes_issa.data.habitat.raster import TIME, Raster, step_times
 from bayes_issa.data.habitat.sources.cube import Cube, cube_slices, is_cube
 from bayes_issa.data.habitat.sources.no_data import Series
 from bayes_issa.data.habitat.sources.raster import Band, existing_path, file_bands
+from bayes_issa.data.habitat.sources.stored import RasterOptions, band_raster
+from bayes_issa.data.habitat.varying.choice import as_rasters, one_of
 from bayes_issa.data.habitat.varying.dates import Dates, given_dates, has_date, named_dates
-from bayes_issa.data.habitat.varying.layers import TIME, Choice, as_layers, step_times
 from bayes_issa.geo.durations import Duration, format_duration, parse_duration
 
 type _Stated = Iterable[Any] | None
-type _Found = tuple[list[Layer], _Stated, list[str]]
+type _Found = tuple[list[Raster], _Stated, list[str]]
 
 _MATCHES = ("before", "after", "nearest")
 _SIDECARS = (".xml", ".ovr", ".tfw", ".prj", ".hdr", ".aux", ".dbf", ".cpg", ".json", ".gri")
@@ -35,17 +35,16 @@ def dated_layer(
     match: str | None,
     max_gap: Duration | None,
     times: Iterable[Any] | None,
-    variable: str | None,
     tz: str | None,
     date_order: str | None,
-    options: Mapping[str, Any],
-) -> Layer:
+    options: RasterOptions,
+) -> Raster:
     """See `Layer.dated`."""
     if match is not None:
         require_choice("match", match, _MATCHES)
     if isinstance(source, Mapping) and not isinstance(source, xr.Dataset) and times is not None:
         raise BayesIssaError("The mapping's keys are the times already. Leave out times=.")
-    layers, stated, names = _rasters(source, variable, options, are_timed=times is not None)
+    layers, stated, names = _rasters(source, options, are_timed=times is not None)
     stated = stated if times is None else times
     ends = None
     if times is None and isinstance(stated, np.ndarray):
@@ -57,8 +56,8 @@ def dated_layer(
     _check_dates(dates, layers, is_matched=match is not None or ends is not None)
     series = Series()
     for layer in layers:
-        if isinstance(cells := getattr(layer, "_cells", None), Band):
-            cells.coding.series = series
+        if isinstance(layer.cells, Band):
+            layer.cells.coding.series = series
     order = dates.times.argsort()
     first, last = (
         own[order].tz_convert(None).as_unit("us")
@@ -68,7 +67,10 @@ def dated_layer(
         gap = parse_duration("max_gap", max_gap)
     else:
         gap = _usual_gap(first) if ends is None else pd.Timedelta(0)
-    return _Dated([layers[index] for index in order], first, last, match or "nearest", gap)
+    layers, match = [layers[index] for index in order], match or "nearest"
+    label = _label(layers[0], first, last[-1], match, gap)
+    calendar = _Calendar(first.to_numpy(), last.to_numpy(), match, gap, label)
+    return one_of(layers, calendar.positions, TIME, label)
 
 
 def matching_files(pattern: str | os.PathLike[str]) -> list[Path]:
@@ -85,57 +87,50 @@ def matching_files(pattern: str | os.PathLike[str]) -> list[Path]:
     return rasters
 
 
-class _Dated(Choice):
+@dataclass(frozen=True, eq=False)
+class _Calendar:
     """Each raster holds from its start until its end. For an instant, these are the same."""
 
-    def __init__(
-        self,
-        layers: Sequence[Layer],
-        starts: pd.DatetimeIndex,
-        ends: pd.DatetimeIndex,
-        match: str,
-        gap: pd.Timedelta,
-    ) -> None:
-        first, last = (str(time).removesuffix(" 00:00:00") for time in (starts[0], ends[-1]))
-        whole_days = gap.days and gap == pd.Timedelta(days=gap.days)
-        span = f"{gap.days}d" if whole_days else format_duration(gap)
-        about = f"{len(layers)} from {first} to {last}, such as '{Path(layers[0].path).name}'"
-        super().__init__(layers, TIME, f"Layer.dated(<{about}>, match={match!r}, max_gap={span!r})")
-        self._starts, self._ends = starts.to_numpy(), ends.to_numpy()
-        self._match, self._gap = match, gap
+    starts: np.ndarray
+    ends: np.ndarray
+    match: str
+    gap: pd.Timedelta
+    label: str
 
-    def _choose(self, steps: pd.DataFrame, time: str) -> Ints:
-        wanted, own = step_times(steps, time, self).to_numpy(), self._starts
+    def positions(self, steps: pd.DataFrame, time: str) -> Ints:
+        wanted, own = step_times(steps, time, self.label).to_numpy(), self.starts
         before, after = np.searchsorted(own, wanted, "right") - 1, np.searchsorted(own, wanted)
         earlier, later = np.maximum(before, 0), np.minimum(after, len(own) - 1)
-        since, until = wanted - self._ends[earlier], own[later] - wanted
-        gap = self._gap.as_unit("us").to_timedelta64()
-        has_earlier = (before >= 0) & (since <= gap) & (self._match != "after")
-        has_later = (after < len(own)) & (until <= gap) & (self._match != "before")
-        is_within = (before >= 0) & (wanted < self._ends[earlier])
+        since, until = wanted - self.ends[earlier], own[later] - wanted
+        gap = self.gap.as_unit("us").to_timedelta64()
+        has_earlier = (before >= 0) & (since <= gap) & (self.match != "after")
+        has_later = (after < len(own)) & (until <= gap) & (self.match != "before")
+        is_within = (before >= 0) & (wanted < self.ends[earlier])
         # Of two as near, the earlier.
         takes_earlier = is_within | (has_earlier & ~(has_later & (until < since)))
         return np.where(takes_earlier, earlier, np.where(has_later, later, -1))
 
 
-class _Stored(Layer):
-    """One of the many bands or slices of a source."""
-
-    def __init__(self, band: Band, path: str | Path, number: int, unit: str | None) -> None:
-        band = replace(band, name=f"{band.name}, band {number}")
-        self._take(band, path, unit)
-        self._label = f"Layer(<{band.name}>)"
-
-    def __repr__(self) -> str:
-        return self._label
+def _label(
+    some: Raster, starts: pd.DatetimeIndex, end: pd.Timestamp, match: str, gap: pd.Timedelta
+) -> str:
+    first, last = (str(time).removesuffix(" 00:00:00") for time in (starts[0], end))
+    whole_days = gap.days and gap == pd.Timedelta(days=gap.days)
+    span = f"{gap.days}d" if whole_days else format_duration(gap)
+    about = f"{len(starts)} from {first} to {last}, such as '{Path(some.path).name}'"
+    return f"Layer.dated(<{about}>, match={match!r}, max_gap={span!r})"
 
 
-def _rasters(
-    source: Any, variable: str | None, options: Mapping[str, Any], *, are_timed: bool
-) -> _Found:
+def _numbered(bands: Sequence[Band], path: str | Path, unit: str | None) -> list[Raster]:
+    """The many bands or slices of one source."""
+    named = [replace(band, name=f"{band.name}, band {n}") for n, band in enumerate(bands, 1)]
+    return [band_raster(band, f"Layer(<{band.name}>)", path, unit) for band in named]
+
+
+def _rasters(source: Any, options: RasterOptions, *, are_timed: bool) -> _Found:
     """The single rasters, with the times that the source states, or else names to read them in."""
     if isinstance(source, xr.Dataset | xr.DataArray):
-        return _from_cubes({"the cube": source}, variable, options, are_timed)
+        return _from_cubes({"the cube": source}, options, are_timed)
     if isinstance(source, Mapping):
         entries = list(source.values())
     elif isinstance(source, str | os.PathLike):
@@ -150,19 +145,20 @@ def _rasters(
     if not entries:
         raise BayesIssaError("Layer.dated was given no rasters. Check the list.")
     if isinstance(source, Mapping) and all(hasattr(entry, "dims") for entry in entries):
-        return as_layers(entries, options), list(source), []
-    paths = [Path(e.path) if isinstance(e, Layer) else existing_path(e) for e in entries]
-    plain = not isinstance(source, Mapping) and not any(isinstance(e, Layer) for e in entries)
+        return as_rasters(entries, options), list(source), []
+    paths = [Path(e.path) if isinstance(e, Raster) else existing_path(e) for e in entries]
+    plain = not isinstance(source, Mapping) and not any(isinstance(e, Raster) for e in entries)
     if plain and all(map(is_cube, paths)):
-        return _from_cubes({str(path): path for path in paths}, variable, options, are_timed)
-    if variable is not None:
+        return _from_cubes({str(path): path for path in paths}, options, are_timed)
+    if options.variable is not None:
         raise BayesIssaError(
-            f"variable={variable!r} applies to a list of NetCDF files or a Dataset. Leave it out."
+            f"variable={options.variable!r} applies to a list of NetCDF files or a Dataset. "
+            "Leave it out."
         )
     if plain and len(paths) == 1 and paths[0].is_dir() and not paths[0].suffix:
         raise BayesIssaError(f"'{source}' is a folder. Give a pattern, as in '{paths[0]}/*.tif'.")
-    if plain and len(paths) == 1 and options["band"] is None:
-        bands = file_bands(paths[0], _coding(options), options["crs"])
+    if plain and len(paths) == 1 and options.band is None:
+        bands = file_bands(paths[0], options.coding(), options.crs)
         if len(bands) > 1:
             names = [band.description or "" for band in bands]
             if not are_timed and not all(map(has_date, names)):
@@ -170,30 +166,26 @@ def _rasters(
                     f"The {len(bands)} bands of '{paths[0]}' have no dates in their names. Give "
                     "times=, with one for each."
                 )
-            unit = options["unit"]
-            return [_Stored(band, band.path, band.number, unit) for band in bands], None, names
+            return _numbered(bands, paths[0], options.unit), None, names
     stated = list(source) if isinstance(source, Mapping) else None
-    return as_layers(entries, options), stated, _telling_names(paths)
+    return as_rasters(entries, options), stated, _telling_names(paths)
 
 
 def _from_cubes(
-    cubes: Mapping[str, Cube | Path],
-    variable: str | None,
-    options: Mapping[str, Any],
-    are_timed: bool,
+    cubes: Mapping[str, Cube | Path], options: RasterOptions, are_timed: bool
 ) -> _Found:
-    if options["band"] is not None:
+    if options.band is not None:
         raise BayesIssaError("A cube has variables and no bands. Give variable= in place of band=.")
-    layers: list[Layer] = []
+    layers: list[Raster] = []
     stated = []
     for name, cube in cubes.items():
-        slices, times = cube_slices(cube, name, variable, _coding(options), options["crs"])
+        slices, times = cube_slices(cube, name, options.variable, options.coding(), options.crs)
         if times is None and not are_timed and (len(slices) > 1 or not has_date(name)):
             raise BayesIssaError(
                 f"'{name}' has no coordinate of dates in the usual calendar. Give times=, with "
                 f"one for each of its {len(slices)} slices."
             )
-        layers += [_Stored(one, name, n, options["unit"]) for n, one in enumerate(slices, 1)]
+        layers += _numbered(slices, name, options.unit)
         stated.append(times)
     if any(times is None for times in stated):
         return layers, None, _telling_names([Path(name) for name in cubes])
@@ -208,10 +200,6 @@ def _from_cubes(
     return layers, [time for times in known for time in times], []
 
 
-def _coding(options: Mapping[str, Any]) -> Coding:
-    return Coding(options["nodata"], options["classes"], options["fill"])
-
-
 def _telling_names(paths: Sequence[Path]) -> list[str]:
     """The files' names, with the folders that differ if the names alone cannot be the dates."""
     names = [path.name for path in paths]
@@ -223,7 +211,7 @@ def _telling_names(paths: Sequence[Path]) -> list[str]:
     return [path.absolute().relative_to(root).as_posix() for path in paths]
 
 
-def _check_dates(dates: Dates, layers: Sequence[Layer], *, is_matched: bool) -> None:
+def _check_dates(dates: Dates, layers: Sequence[Raster], *, is_matched: bool) -> None:
     times = dates.times
     if len(times) != len(layers):
         raise BayesIssaError(

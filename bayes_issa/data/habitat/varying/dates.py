@@ -79,7 +79,7 @@ def named_dates(names: Sequence[str], tz: str | None, date_order: str | None) ->
     found = _matches(names)
     parts = [match.groupdict() for match in found]
     if not parts[0].get("product") and not all(_SCENE.match(name) for name in names):
-        _refuse_rivals(names, found)
+        _refuse_other_dates(names, found)
     texts = [_date_text(name, part) for name, part in zip(names, parts, strict=True)]
     repeated = len(set(texts)) < len(texts)
     for index, part in enumerate(parts):
@@ -111,21 +111,21 @@ def _matches(names: Sequence[str]) -> list[re.Match[str]]:
     return constant
 
 
-def _refuse_rivals(names: Sequence[str], found: Sequence[re.Match[str]]) -> None:
+def _refuse_other_dates(names: Sequence[str], found: Sequence[re.Match[str]]) -> None:
     others = [
         tuple(_ANY_DATE.findall(f"{name[: match.start()]} {name[match.end() :]}"))
         for name, match in zip(names, found, strict=True)
     ]
-    # A folder for each year repeats the year, and so is no rival.
-    rivals = [
+    # A folder for each year repeats the year, and so is no other date.
+    further = [
         tuple(other for other in own if other != match["year"])
         for own, match in zip(others, found, strict=True)
     ]
-    if any(rivals) and (len(set(others)) > 1 or len(names) == 1):
-        index = next(index for index, own in enumerate(rivals) if own)
+    if any(further) and (len(set(others)) > 1 or len(names) == 1):
+        index = next(index for index, own in enumerate(further) if own)
         raise BayesIssaError(
             f"'{names[index]}' holds more than one date: '{found[index][0]}' and "
-            f"'{rivals[index][0]}'. {_FIX}"
+            f"'{further[index][0]}'. {_FIX}"
         )
     days = {match.groupdict().get("ordinal") for match in found}
     if len(days) == 1 and None not in days and found[0]["sep"]:

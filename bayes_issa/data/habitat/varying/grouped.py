@@ -1,7 +1,8 @@
 """A different layer for each animal or group."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
-from bayes_issa.data.habitat.layer import Layer
-from bayes_issa.data.habitat.varying.layers import TIME, Choice, as_layers
+from bayes_issa.data.habitat.raster import TIME, Raster
+from bayes_issa.data.habitat.sources.stored import RasterOptions
+from bayes_issa.data.habitat.varying.choice import as_rasters, one_of
 
 
-def grouped_layer(column: str, layers: Mapping[Any, Any], options: Mapping[str, Any]) -> Layer:
+def grouped_layer(column: str, layers: Mapping[Any, Any], options: RasterOptions) -> Raster:
     """See `Layer.by`."""
     if not isinstance(column, str) or not isinstance(layers, Mapping) or not layers:
         raise BayesIssaError(
@@ -29,28 +31,27 @@ def grouped_layer(column: str, layers: Mapping[Any, Any], options: Mapping[str, 
         raise BayesIssaError(
             f"There are two layers for the {column} {quoted(names[names.duplicated()])}. Keep one."
         )
-    return _Grouped(column, list(names), as_layers(list(layers.values()), options))
+    label = f"Layer.by({column!r}, <{quoted(names, most=4)}>)"
+    choose = partial(_positions, column, {name: index for index, name in enumerate(names)}, label)
+    return one_of(as_rasters(list(layers.values()), options), choose, column, label)
 
 
-class _Grouped(Choice):
-    def __init__(self, column: str, names: Sequence[str], layers: Sequence[Layer]) -> None:
-        super().__init__(layers, column, f"Layer.by({column!r}, <{quoted(names, most=4)}>)")
-        self._column, self._index = column, {name: index for index, name in enumerate(names)}
-
-    def _choose(self, steps: pd.DataFrame, time: str) -> Ints:
-        if self._column not in steps:
-            raise BayesIssaError(
-                f"{self!r} needs the column '{self._column}', which the steps do not have. Add it "
-                f"with their assign or join. {suggestion(self._column, steps)}"
-            )
-        codes, values = pd.factorize(steps[self._column])
-        names = [_as_text(value) for value in values]
-        if absent := [name for name in names if name not in self._index]:
-            raise BayesIssaError(
-                f"There is no layer for the {self._column} {quoted(absent)}, only for "
-                f"{quoted(self._index)}. Give each one a layer, or filter out their steps."
-            )
-        return np.array([*(self._index[name] for name in names), -1])[codes]
+def _positions(
+    column: str, index: Mapping[str, int], label: str, steps: pd.DataFrame, time: str
+) -> Ints:
+    if column not in steps:
+        raise BayesIssaError(
+            f"{label} needs the column '{column}', which the steps do not have. Add it "
+            f"with their assign or join. {suggestion(column, steps)}"
+        )
+    codes, values = pd.factorize(steps[column])
+    names = [_as_text(value) for value in values]
+    if missing := [name for name in names if name not in index]:
+        raise BayesIssaError(
+            f"There is no layer for the {column} {quoted(missing)}, only for "
+            f"{quoted(index)}. Give each one a layer, or filter out their steps."
+        )
+    return np.array([*(index[name] for name in names), -1])[codes]
 
 
 def _as_text(value: object) -> str:

@@ -3,17 +3,17 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, require_choice, require_number
-from bayes_issa.data.habitat.derived.layers import Computed, require_numbers
-from bayes_issa.data.habitat.derived.recipes import extended, written
-from bayes_issa.data.habitat.layer import Layer
-from bayes_issa.data.habitat.varying.layers import TIME, Varying, some_key, step_times
+from bayes_issa.data.habitat.derived.deriving import computed
+from bayes_issa.data.habitat.derived.layers import require_numbers
+from bayes_issa.data.habitat.raster import TIME, Raster, Varying, some_key, step_times
+from bayes_issa.data.habitat.recipes import written
 from bayes_issa.data.habitat.windows import blocks
 
 _FIRST_YEAR, _LAST_YEAR = 1000, 2500
@@ -21,74 +21,79 @@ _PERIODS = 20_000  # two in each year of the calendar: before events count, and 
 _BLOCK = 1024
 
 
-class TimeSince(Varying):
+def time_since_layer(
+    source: Raster,
+    others: Sequence[Raster],
+    never: float | None,
+    counts_from: str | None,
+    nodata_is_never: bool | None,
+) -> Raster:
     """See `Layer.time_since`."""
-
-    def __init__(
-        self,
-        source: Layer,
-        others: Sequence[Layer],
-        never: float | None,
-        counts_from: str | None,
-        nodata_is_never: bool | None,
-    ) -> None:
-        if never is None:
+    if never is None:
+        raise BayesIssaError(
+            "time_since needs never=, the value of cells that had no event before the step. "
+            "Choose an age at which the effect has worn off, such as never=100."
+        )
+    never, first_day = require_number("never", never), _month_and_day(counts_from)
+    require_choice("nodata_is_never", nodata_is_never, (None, True, False))
+    for layer in source, *others:
+        require_numbers(layer, "time_since", "Use a raster of years, without classes=.")
+    for layer in others:
+        if layer.varies_with:
             raise BayesIssaError(
-                "time_since needs never=, the value of cells that had no event before the step. "
-                "Choose an age at which the effect has worn off, such as never=100."
-            )
-        self._never, self._first_day = require_number("never", never), _month_and_day(counts_from)
-        require_choice("nodata_is_never", nodata_is_never, (None, True, False))
-        for layer in source, *others:
-            require_numbers(layer, "time_since", "Use a raster of years, without classes=.")
-        if varying := [layer for layer in others if layer.varies_with]:
-            raise BayesIssaError(
-                f"The further rasters of time_since must be single ones, but {varying[0]!r} "
+                f"The further rasters of time_since must be single ones, but {layer!r} "
                 "varies. List the rasters that it was made from."
             )
-        self._source, self._others, self._nodata_is_never = source, tuple(others), nodata_is_never
-        self._call = written("time_since", f"never={self._never:.10g}", counts_from=counts_from)
-        recipe = extended(source.recipe, self._call)
-        vars(self).update(path=source.path, grid=source.grid, unit="years", recipe=recipe)
-        self._label = f"{source!r}.{self._call}"
-        self._choosers = tuple(dict.fromkeys([*source.varies_with, TIME]))
-        self._checked: set[int] = set()
-        for layer in others:
-            _check_years(layer, nodata_is_never)
-        if not source.varies_with:
-            self._years(0)
+        _check_years(layer, nodata_is_never)
+    call = written("time_since", f"never={never:.10g}", counts_from=counts_from)
+    cells = _TimeSince(source, tuple(others), call, first_day, never, nodata_is_never)
+    if not source.varies_with:
+        cells.years(0)
+    return computed(source, cells, call, "years", tuple(dict.fromkeys([*source.varies_with, TIME])))
 
-    def raster_keys(self, steps: pd.DataFrame, time: str) -> Ints:
-        times, inner = step_times(steps, time, self), self._source.raster_keys(steps, time)
-        counts = np.asarray(times.month * 100 + times.day >= self._first_day)
+
+@dataclass(frozen=True, eq=False)
+class _TimeSince(Varying):
+    source: Raster
+    others: tuple[Raster, ...]
+    call: str
+    first_day: int
+    never: float
+    nodata_is_never: bool | None
+    checked: set[int] = field(default_factory=set)
+
+    def keys(self, steps: pd.DataFrame, time: str) -> Ints:
+        times = step_times(steps, time, f"{self.source!r}.{self.call}")
+        inner = self.source.raster_keys(steps, time)
+        counts = np.asarray(times.month * 100 + times.day >= self.first_day)
         period = np.nan_to_num(np.asarray(times.year, float)).astype(np.int64) * 2 + counts
         return np.where(times.isna() | (inner < 0), -1, inner * _PERIODS + period)
 
-    def raster_of(self, key: int) -> Layer:
+    def raster_of(self, key: int) -> Raster:
         inner, period = divmod(key, _PERIODS)
-        (year, counts), source = divmod(period, 2), self._years(inner)
+        (year, counts), source = divmod(period, 2), self.years(inner)
         latest = year if counts else year - 1
-        cells = _Ages(source, self._others, year, latest, self._never, bool(self._nodata_is_never))
-        label = f"{source!r}.{self._call} in {year}"
-        return Computed(source, cells, label, extended(source.recipe, self._call), self.unit)
+        cells = _Ages(source, self.others, year, latest, self.never, bool(self.nodata_is_never))
+        ages = computed(source, cells, self.call, "years")
+        return replace(ages, label=f"{ages!r} in {year}")
 
-    def _some_key(self) -> int:
-        return some_key(self._source) * _PERIODS + 2 * _LAST_YEAR
+    def some_key(self) -> int:
+        return some_key(self.source) * _PERIODS + 2 * _LAST_YEAR
 
-    def _years(self, key: int) -> Layer:
-        layer = self._source.raster_of(key)
-        if key not in self._checked:
-            _check_years(layer, self._nodata_is_never)
-            self._checked.add(key)
-        return layer
+    def years(self, key: int) -> Raster:
+        raster = self.source.raster_of(key)
+        if key not in self.checked:
+            _check_years(raster, self.nodata_is_never)
+            self.checked.add(key)
+        return raster
 
 
 @dataclass(frozen=True, eq=False)
 class _Ages:
     """Years from the last event up to the year `latest`, to `year`."""
 
-    source: Layer
-    others: tuple[Layer, ...]
+    source: Raster
+    others: tuple[Raster, ...]
     year: int
     latest: int
     never: float
@@ -129,7 +134,7 @@ def _month_and_day(text: str | None) -> int:
     return day.month * 100 + day.day
 
 
-def _check_years(layer: Layer, nodata_is_never: bool | None) -> None:
+def _check_years(layer: Raster, nodata_is_never: bool | None) -> None:
     has_gaps = has_zeros = False
     height, width = layer.grid.shape
     for rows, columns in blocks(slice(0, height), slice(0, width), _BLOCK):
