@@ -8,13 +8,24 @@ import pyproj
 from numpy.typing import ArrayLike
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
 
 LONLAT = pyproj.CRS.from_epsg(4326)
 ELLIPSOID = pyproj.Geod(ellps="WGS84")
 MAX_SCALE_ERROR = 0.005
 
 _PROBES = 500
+
+DISTORTED_MAP = FindingKind(
+    "distorted-map",
+    "caution",
+    "data",
+    "The tracks cover too much of the globe for one flat map: on the best one found, {crs}, step "
+    "lengths are wrong by up to {error:.1%}.",
+    "Look for stray fixes far from the rest, or analyse distant regions separately.",
+    when="The error is over 0.5%.",
+)
 
 
 def parse_crs(value: object) -> pyproj.CRS:
@@ -154,11 +165,7 @@ def metric_crs(x: Floats, y: Floats, crs: pyproj.CRS) -> pyproj.CRS:
 
     best = min(_centred_conformal(centre_lon, centre_lat), key=error_of)
     if (error := error_of(best)) > MAX_SCALE_ERROR:
-        warn(
-            f"The tracks cover too much of the globe for one flat map: on the best one found, "
-            f"{crs_label(best)}, step lengths are wrong by up to {error:.1%}. Look for stray "
-            "fixes far from the rest, or analyse distant regions separately."
-        )
+        warn(DISTORTED_MAP(crs=crs_label(best), error=error))
     return best
 
 

@@ -8,7 +8,8 @@ import pyproj
 from numpy.typing import ArrayLike
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.geo.projection import (
     ELLIPSOID,
     LONLAT,
@@ -20,6 +21,17 @@ from bayes_issa.geo.projection import (
 
 _PROBES = 2000
 _AGREE_METRES = 1000.0  # More than any two datums differ.
+
+POSITIONS_DISAGREE = FindingKind(
+    "positions-disagree",
+    "caution",
+    "data",
+    "In {crs}, {share:.1%} of the positions are about {km:,.0f} km from those in columns '{lon}', "
+    "'{lat}'.",
+    "Check [tracks]crs= and both pairs of columns, or read the degrees with [tracks]x='{lon}' and "
+    "[tracks]y='{lat}', and no crs.",
+    when="Some are over 1 km apart. The degrees may be those of a fixed site.",
+)
 
 
 def likely_slip(
@@ -74,10 +86,9 @@ def check_against_lonlat(
     wrong = apart > _AGREE_METRES
     if not wrong.any():
         return True
-    found = (
-        f"In {crs_label(crs)}, {wrong.mean():.1%} of the positions are about "
-        f"{np.median(apart[wrong]) / 1000:,.0f} km from those in columns {quoted(degrees)}."
-    )
+    values = {"crs": crs_label(crs), "share": wrong.mean(), "km": np.median(apart[wrong]) / 1000}
+    values |= {"lon": degrees.columns[0], "lat": degrees.columns[1]}
+    found = POSITIONS_DISAGREE.says.format(**values)
     use_degrees = f"x='{degrees.columns[0]}' and y='{degrees.columns[1]}', and no crs="
     for slip, *place in _repairs(x, y, crs, float(np.median(lon[wrong])), None):
         if np.mean(misses(*place)[wrong] <= _AGREE_METRES) > 0.5:
@@ -90,7 +101,7 @@ def check_against_lonlat(
             f"{found} Correct crs=, or read the degrees with {use_degrees}. If the degrees are "
             f"of something else, give x='{guessed[0]}' and y='{guessed[1]}'."
         )
-    warn(f"{found} Check crs= and both pairs of columns, or read the degrees with {use_degrees}.")
+    warn(POSITIONS_DISAGREE(**values))
     return False
 
 

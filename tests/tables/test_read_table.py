@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_issa import BayesIssaError, BayesIssaWarning
+from bayes_issa import BayesIssaError
 from bayes_issa.data.tables.reader import read_table
 from bayes_issa.data.tables.text import delimited, layout
+from tests.findings import finds
 
 CLEAN = "id,x,n,cover,used\n007,-1.5,3,forêt,TRUE\n010,2.25,,None,FALSE\n7,1e3,5,NA,TRUE\n"
 EXPECTED = pd.DataFrame(
@@ -135,20 +136,20 @@ def test_a_short_western_file_is_not_garbled(read, encoding):
 def test_other_columns_settle_what_a_comma_means(read):
     assert read("a\tb\n1,234\t0,5\n")["a"].tolist() == [1.234]
     assert read("a\tb\n1,234\t1,000,000\n")["a"].tolist() == [1234]
-    with pytest.warns(BayesIssaWarning, match="'1,234' could mark decimals or thousands"):
+    with finds("unclear-comma", example="1,234"):
         assert read("a\tb\n1,234\t5\n")["a"].tolist() == ["1,234"]
-    with pytest.warns(BayesIssaWarning, match="column 'a' were read as marks of thousands"):
+    with finds("points-as-thousands", column="a"):
         assert read("a;b\n1.230;0,5\n;\n950;1\n")["a"].tolist() == [1230, 950]
     assert read("a;b\n1.25;0,5\n")["a"].tolist() == [1.25]
 
 
 def test_a_word_among_numbers_is_pointed_out(read):
-    with pytest.warns(BayesIssaWarning, match="'elev'.*'about 12'"):
+    with finds("text-among-numbers", column="elev", example="about 12"):
         read(lines("elev,b", *(f"{n}.5,1" for n in range(40)), "about 12,1"))
 
 
 def test_text_that_is_not_western_is_pointed_out(read):
-    with pytest.warns(BayesIssaWarning, match="save the file as UTF-8"):
+    with finds("not-utf-8"):
         read("a,b\n1,Медведь\n".encode("cp1251"))
 
 
@@ -162,7 +163,7 @@ def test_a_row_of_words_is_not_taken_for_the_header_or_for_units(read):
 
 
 def test_a_code_for_no_data_is_missing_unless_it_is_among_real_values(read):
-    with pytest.warns(BayesIssaWarning, match="'a' .* -9999 in 1 rows"):
+    with finds("missing-code", column="a", count=1):
         table = read("a,b\n-9999,-9999\n1200,-9000\n")
     np.testing.assert_array_equal(table, [[np.nan, -9999], [1200, -9000]])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_issa import BayesIssaError, BayesIssaWarning
+from bayes_issa import BayesIssaError
 from bayes_issa.data.tables.times.reader import parse_times
 
 
@@ -90,9 +90,10 @@ def test_numbers_are_excel_days_unix_times_or_digits():
     "value",
     [1711389600, "2024-03-25T18:00Z", "25/3/2024 18:00 UTC", pd.Timestamp("2024-03-25 18:00Z")],
 )
-def test_a_zone_that_is_not_used_is_pointed_out(value):
-    with pytest.warns(BayesIssaWarning, match="marked as UTC"):
-        assert parse(value, tz="-07:00") == ["2024-03-25 18:00"]
+def test_a_zone_that_contradicts_a_mark_of_utc_is_refused(value):
+    with pytest.raises(BayesIssaError, match="marked as UTC"):
+        parse(value, tz="-07:00")
+    assert parse(value) == ["2024-03-25 18:00"]
     assert parse(value, tz="Europe/London") == ["2024-03-25 18:00"]
 
 

@@ -11,6 +11,7 @@ from bayes_issa.cli.commands.inspect import inspect_tracks
 from bayes_issa.cli.model_file.inputs import load_strata
 from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.data.telemetry import faults
+from tests.findings import finds
 from tests.telemetry.field_data import clean_fixes, reasons
 
 START = pd.Timestamp("2024-03-20", tz="UTC")
@@ -54,7 +55,7 @@ def test_no_smaller_set_of_fixes_meets_the_speed_limit():
 
 def test_a_lasting_move_is_pointed_out_and_is_in_no_step():
     x = 100.0 * np.arange(60) + 90_000 * (np.arange(60) >= 30)
-    with pytest.warns(bi.BayesIssaWarning, match="then stays, first after 2024-03-21 05:00"):
+    with finds("lasting-jump", time="2024-03-21 05:00"):
         tracks = track(x).clean(max_speed="1 km/h")
     steps = bi.make_steps(tracks, "1h")
     assert steps.to_frame()["sl_"].tolist() == [100] * 58
@@ -82,7 +83,7 @@ def test_a_collar_on_the_ground_goes_despite_stray_fixes_but_a_den_stays():
 def test_dop():
     tracks = track([0, 1, 2, 3], HDOP=[2, 10, 10.5, 3], quality=[20, np.nan, 1, 1])
     assert removed(tracks, max_dop=10) == [2]
-    with pytest.warns(bi.BayesIssaWarning, match="1 fixes, of 'A', have no DOP"):
+    with finds("no-dop", count=1, animals="A"):
         assert removed(tracks, max_dop=10, dop="quality") == [0]
 
 
@@ -101,8 +102,8 @@ def test_deployments_and_the_time_after_each_capture():
 def test_animals_that_are_unlisted_or_lost_are_named():
     tracks = bi.read_tracks(clean_fixes())
     with (
-        pytest.warns(bi.BayesIssaWarning, match="does not list 'Zoë'"),
-        pytest.warns(bi.BayesIssaWarning, match="no fix of '007'"),
+        finds("no-deployment", animals="Zoë"),
+        finds("cleaned-away", animals="007"),
     ):
         tracks.clean(deployments=pd.DataFrame({"id": ["007"], "end": ["2020-01-01"]}))
 

@@ -10,6 +10,7 @@ import pytest
 import bayes_issa as bi
 from bayes_issa.cli.main import main
 from bayes_issa.geo.slips import likely_slip
+from tests.findings import finds
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, projected, reasons
 
 FIXES = clean_fixes()
@@ -69,7 +70,7 @@ def test_a_header_that_names_a_zone_is_believed():
     with pytest.raises(bi.BayesIssaError, match="local times, whose zone is unknown"):
         bi.read_tracks(local)
     assert_same_fixes(local, FIXES, tz="-07:00")
-    with pytest.warns(bi.BayesIssaWarning, match="read as UTC, as its name says"):
+    with finds("zone-in-header", zone="UTC"):
         assert_same_fixes(FIXES.rename(columns={"timestamp": "GMT Time"}), FIXES, tz="-07:00")
     movebank = FIXES.rename(columns={"lon": "location-long", "lat": "location-lat"})
     with pytest.raises(bi.BayesIssaError, match="Movebank writes its timestamps in UTC"):
@@ -103,7 +104,7 @@ def test_columns_of_degrees(names):
 
 def test_cut_names_that_could_be_either_way_round_are_pointed_out():
     fixes = clean_fixes(lon=10).set_axis(["id", "time", "location_l", "location_1"], axis=1)
-    with pytest.warns(bi.BayesIssaWarning, match="cut short"):
+    with finds("coordinate-names-cut-short"):
         bi.read_tracks(fixes)
 
 
@@ -124,7 +125,7 @@ def test_a_column_of_zones_places_each_row():
     fixes = clean_fixes(lon=-114.0)
     west, east = projected(fixes[:20], 32611), projected(fixes[20:], 32612)
     both = pd.concat([west.assign(utm_zone="11U"), east.assign(utm_zone="12N")])
-    with pytest.warns(bi.BayesIssaWarning, match="taken to be on WGS 84"):
+    with finds("datum-assumed"):
         assert_same_fixes(both.drop(columns=["lon", "lat"]), fixes)
 
 

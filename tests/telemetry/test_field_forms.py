@@ -7,6 +7,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.data.tables.values import column_values
+from tests.findings import finds
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, projected, reasons
 
 FIXES = clean_fixes()
@@ -57,7 +58,7 @@ def test_a_gap_in_aligned_columns_shifts_nothing(file):
     ["End of report", "Total,60", "Total fixes: 60,,,,,", "Mean,,-115.5,51.6,1.5,", "(60 rows)"],
 )
 def test_a_footer_is_passed_over_and_named(file, footer):
-    with pytest.warns(bi.BayesIssaWarning, match="Passed over 2 line"):
+    with finds("lines-as-notes", count=2):
         assert_same_fixes(file(HEADER, *ROWS, "", footer, "Source: Parks, Banff"), FIXES)
 
 
@@ -188,7 +189,7 @@ def test_herds_are_not_read_as_hemispheres():
     for herds in ("South", ["North"] * 30 + ["South"] * 30):
         assert_same_fixes(FIXES.assign(north_south=herds), FIXES)
     europe = clean_fixes(lon=11)
-    with pytest.warns(bi.BayesIssaWarning, match="It was not applied"):
+    with finds("hemisphere-not-applied"):
         assert_same_fixes(europe.assign(north_south="South"), europe)
     for letters in ({"north_south": "S"}, {"N/S": ["N"] * 30 + ["S"] * 30}):
         with pytest.raises(bi.BayesIssaError, match="herds or sites"):
@@ -242,10 +243,10 @@ def test_a_column_of_datums_or_codes():
 
 @pytest.mark.parametrize("names", [("007", "7"), ("Zoë", "ZOË")])
 def test_names_that_are_nearly_alike_are_pointed_out(names):
-    with pytest.warns(bi.BayesIssaWarning, match="different animals"):
+    with finds("names-alike", kind="animals"):
         tracks = bi.read_tracks([FIXES[:9].assign(id=name) for name in names])
     assert tracks.to_frame()["id"].nunique() == 2
-    with pytest.warns(bi.BayesIssaWarning, match="different classes of 'cover'"):
+    with finds("names-alike", kind="classes of 'cover'"):
         column_values(pd.Series(["Aa", "aa"], name="cover"))
 
 
@@ -261,7 +262,7 @@ def test_a_join_heeds_zones_and_clock_changes():
     with pytest.raises(bi.BayesIssaError, match="clock_change="):
         snow(tz="America/Denver")
     assert snow(tz="America/Denver", clock_change="later") == 1
-    with pytest.warns(bi.BayesIssaWarning, match="Left out 1 row"):
+    with finds("join-in-clock-change", count=1):
         assert snow(tz="America/Denver", clock_change="drop") == 2
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.core import limits
+from tests.findings import finds
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, reasons
 
 FIXES = clean_fixes()
@@ -55,7 +56,7 @@ def test_a_zip_with_a_readme_and_a_reference_table(tmp_path):
 def test_a_zip_of_one_file_an_animal_loses_none_in_silence(tmp_path):
     files = {f"../{id}.csv": rows.drop(columns="id").to_csv() for id, rows in FIXES.groupby("id")}
     assert_same_fixes(archive(tmp_path / "a.zip", files), FIXES)
-    with pytest.warns(bi.BayesIssaWarning, match=r"Passed over '.*c\.csv'"):
+    with finds("table-passed-over", table="c.csv"):
         bi.read_tracks(archive(tmp_path / "a.zip", files | {"c.csv": CSV.replace("lon", "lno")}))
     with pytest.raises(bi.BayesIssaError, match=r"a\.zip/c\.csv' has 2 cells"):
         bi.read_tracks(archive(tmp_path / "a.zip", files | {"c.csv": CSV + "1,2\n"}))

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
+from tests.findings import finds
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, reasons
 
 SAVED = Path(__file__).parent / "saved"
@@ -68,7 +69,7 @@ def test_movebank_in_another_zone_is_a_question():
     converted = MOVEBANK.assign(timestamp=UTC - pd.Timedelta("7h"))
     local = converted.rename(columns={"timestamp": "timestamp_local"})
     assert_same_fixes(local, FIXES, tz="-07:00")
-    with pytest.warns(bi.BayesIssaWarning, match="read as UTC"):
+    with finds("zone-in-header", zone="UTC"):
         assert_same_fixes(MOVEBANK.rename(columns={"timestamp": "timestamp_utc"}), FIXES, tz="-7")
 
 
@@ -178,11 +179,11 @@ def test_times_that_a_spreadsheet_cut_short_are_named_as_such():
 
 
 def test_a_rollover_of_weeks_is_undone():
-    with pytest.warns(bi.BayesIssaWarning, match="data row 3 .* moved by 1,024 weeks"):
+    with finds("week-rollover", cells="data row 3 "):
         assert times_of(SAVED / "week_rollover.csv") == hourly("2019-04-06 22:00")
     for rows, sign in ((range(20, 30), -1), ([3, 7], -1), (range(20, 30), 1)):
         table = FIXES.assign(timestamp=UTC.mask(UTC.index.isin(rows), UTC + sign * ROLLOVER))
-        with pytest.warns(bi.BayesIssaWarning, match="1,024 weeks"):
+        with finds("week-rollover"):
             assert_same_fixes(table, FIXES)
     refused(FIXES.assign(timestamp=UTC.mask(UTC.index >= 20, UTC - ROLLOVER)), "7,168 days")
 
@@ -213,3 +214,17 @@ def test_old_and_simulated_tracks_pass(start):
     assert times_of(table) == table["timestamp"].tolist()
     both = pd.concat([table.assign(id="old " + table["id"]), FIXES])
     assert len(times_of(both)) == 120
+
+
+def test_an_assumed_zone_is_still_assumed_in_a_copy(tmp_path):
+    times = ["2021-06-14 03:00", "2021-06-14 05:00"]
+    table = pd.DataFrame({"time": times, "lon": [-115.5, -115.6], "lat": 51.6})
+    tracks = bi.read_tracks(table)
+    tracks.to_frame().to_csv(tmp_path / "a.csv", index=False)
+    for copy in (tracks.to_frame(), tmp_path / "a.csv"):
+        again = bi.read_tracks(copy, crs=tracks.crs)
+        assert again.zone_assumed
+        pd.testing.assert_frame_equal(again.to_frame(), tracks.to_frame())
+        local = bi.read_tracks(copy, crs=tracks.crs, tz="America/Edmonton").to_frame()
+        assert local["t_"][0] == pd.Timestamp("2021-06-14 09:00Z")
+        assert "tz_" not in local

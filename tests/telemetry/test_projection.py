@@ -58,7 +58,7 @@ def test_lengths_and_turns_are_true_on_the_ellipsoid(starts, crs, chosen):
 
 def test_tracks_too_wide_for_one_map_get_the_true_figure():
     fixes, _ = walks([(-30, 10), (30, 10), (0, 45), (0, -25)], 4326)
-    with pytest.warns(bi.BayesIssaWarning, match="wrong by up to") as caught:
+    with pytest.warns(bi.BayesIssaWarning, match="distorted-map") as caught:
         lengths = bi.make_steps(bi.read_tracks(fixes, crs=4326), "1h").to_frame()["sl_"]
     assert f"{(lengths / 200 - 1).abs().max():.1%}" in str(caught[0].message)
 

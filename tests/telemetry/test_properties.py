@@ -36,7 +36,7 @@ def path(tmp_path_factory):
 
 
 def steps_of(source, **options):
-    return bi.make_steps(bi.read_tracks(source, **options), "2h").to_frame()
+    return bi.make_steps(bi.read_tracks(source, **options), "2h").table
 
 
 def messy_fixes(seed):

@@ -7,6 +7,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.data.telemetry.overview import fix_intervals
+from tests.findings import finds
 
 
 def herd(n=20):
@@ -24,7 +25,7 @@ def herd(n=20):
 
 
 def fixes_of(source, **options):
-    return bi.read_tracks(source, **options).to_frame()
+    return bi.read_tracks(source, **options).fixes
 
 
 def reasons(tracks):
@@ -87,7 +88,7 @@ def test_every_row_is_kept_or_counted_once():
     fixes.loc[4, "id"] = None
     fixes.loc[20, "visible"] = "false"
     fixes.loc[21, flags[0]] = fixes.loc[[22, 23], flags[1]] = fixes.loc[23, flags[2]] = True
-    with pytest.warns(bi.BayesIssaWarning, match="name no animal"):
+    with finds("no-animal-id"):
         tracks = bi.read_tracks(pd.concat([fixes, fixes[-1:]]))
     assert reasons(tracks) == {
         ("A", "no position"): 2,
@@ -103,7 +104,7 @@ def test_every_row_is_kept_or_counted_once():
 def test_an_animal_without_a_usable_fix_is_named():
     fixes = herd()
     fixes.loc[20:, "lat"] = np.nan
-    with pytest.warns(bi.BayesIssaWarning, match="no usable fix: 'B'"):
+    with finds("no-usable-fix", animals="B"):
         bi.read_tracks(fixes)
 
 
@@ -121,7 +122,7 @@ def test_times_without_a_clock_are_pointed_out():
     dates = herd().assign(timestamp="2024-03-20")
     with pytest.raises(bi.BayesIssaError, match=r"95% .* give time=\['timestamp'\]"):
         bi.read_tracks(dates)
-    with pytest.warns(bi.BayesIssaWarning, match="95% .* includes the time of day"):
+    with finds("repeated-times", share=0.95):
         assert len(fixes_of(dates, time=["timestamp"])) == 2
 
 
@@ -132,7 +133,7 @@ def test_an_unknown_id_column_never_merges_animals_in_silence(labels, order):
     with pytest.raises(bi.BayesIssaError, match="id='wolf'"):
         bi.read_tracks(fixes)
     assert fixes_of(fixes, id="wolf")["id"].nunique() == 2
-    with pytest.raises(bi.BayesIssaError, match=r"two places at once.*id='wolf'"):
+    with finds("two-paths", animal="animal"):
         bi.read_tracks(fixes, id=False)
 
     in_turn = fixes.sort_index().assign(timestamp=pd.date_range("2024", periods=40, freq="h"))

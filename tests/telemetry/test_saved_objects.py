@@ -10,6 +10,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.data.tables.reader import read_table
+from tests.findings import finds
 from tests.tables.test_r_data import ints, pairs, reals, save, texts, tibble, vector
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, reasons
 
@@ -85,7 +86,7 @@ def test_a_workspace_gives_its_data_frames_and_other_objects_by_name(tmp_path):
     broken = tibble(1, a=vector(19, [reals([1])], names=texts("b")))
     objects = {"stack": move_stack(), "broken": broken, "plain": tibble(1, a=reals([7]))}
     path = save(tmp_path / "a.RData", pairs(objects))
-    with pytest.warns(bi.BayesIssaWarning, match="Passed over .*broken' could not be read"):
+    with finds("part-passed-over", why="broken' could not be read"):
         assert read_table(path)["a"].tolist() == [7]
     assert read_table(path / "plain")["a"].tolist() == [7]
     assert_same_fixes(path / "stack", FOUR.assign(id=[*"AABB"]))
@@ -121,7 +122,7 @@ def test_each_gpx_track_is_an_animal_and_waypoints_are_apart(tmp_path):
     second = track.replace(">A<", ">007<").replace("Z</time>", "</time>")
     waypoint = '<wpt lat="46" lon="11"><time>2021-06-01T00:00:00Z</time></wpt>'
     (path := tmp_path / "a.gpx").write_bytes(GPX.replace(track, waypoint + track + second).encode())
-    with pytest.warns(bi.BayesIssaWarning, match=r"a\.gpx/waypoints"):
+    with finds("part-passed-over", why="a.gpx/waypoints"):
         assert_same_fixes(path, pd.concat([FOUR, FOUR.assign(id="007")]))
     assert not bi.read_tracks(path / "tracks").zone_assumed
     assert len(bi.read_tracks(path / "waypoints").to_frame()) == 1

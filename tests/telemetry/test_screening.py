@@ -11,6 +11,7 @@ from bayes_issa.cli.model_file.inputs import load_strata
 from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.data.telemetry.spikes import plain_spikes
 from bayes_issa.data.telemetry.stays import odd_stays
+from tests.findings import finds
 from tests.telemetry.field_data import reasons
 from tests.telemetry.walks import LENGTHS, as_table, walk
 
@@ -109,9 +110,12 @@ def test_a_collar_that_lies_still_is_a_question_whose_answers_work(error, first)
     assert len(bi.make_steps(tracks, "2h", keep_stays=True).to_frame()) == 2 * 899
 
 
-def test_a_collar_that_is_picked_up_and_lies_elsewhere_is_cut_whole():
+@pytest.mark.parametrize("at_office", [20, 36, 84, 150])
+def test_a_collar_that_is_picked_up_and_lies_elsewhere_is_asked_about_and_cut_whole(at_office):
     x, y, t = lying_still(np.random.default_rng(4))
-    x[800:] += 30_000
+    x[-at_office:] += 8000
+    with pytest.raises(bi.BayesIssaError, match="its last 25 days"):
+        bi.make_steps(tracks_of((x, y, t)), "2h")
     steps = bi.make_steps(tracks_of((x, y, t)).clean(**CUT), "2h")
     assert len(steps.to_frame()) == pytest.approx(599, abs=5)
 
@@ -140,7 +144,7 @@ def test_the_elk_have_stopped_collars_and_spikes(example):
     tracks = bi.read_tracks(example("elk/elk_gps.rda"))
     with pytest.raises(bi.BayesIssaError, match=r"'GP2' for its first 11 .*'YL25' for its last 26"):
         bi.make_steps(tracks, "2h", "15min")
-    with pytest.warns(bi.BayesIssaWarning, match="GR193"):
+    with finds("animals-without-steps", animals="GR193"):
         steps = bi.make_steps(tracks.clean(**CUT), "2h", "15min")
     # YL93's record has a stray fix each day for weeks, 4 to 10 km from the others.
     assert steps.dropped.query("reason == @SPIKE").set_index("id")["count"].idxmax() == "YL93"

@@ -6,6 +6,7 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.data.telemetry.deployments import read_deployments
+from tests.findings import finds
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, reasons
 
 FIXES = clean_fixes()
@@ -52,7 +53,7 @@ def test_a_stated_zone_needs_tz(columns, time):
 
 def test_a_date_named_utc_is_not_shifted():
     table = PLACES.assign(UTC_Date=DATE, Time=TIMES.strftime("%R"))
-    with pytest.warns(bi.BayesIssaWarning, match="read as UTC"):
+    with finds("zone-in-header", zone="UTC"):
         assert_same_fixes(table, FIXES, tz="-07:00")
 
 
@@ -76,7 +77,7 @@ def test_deployments_with_times_and_a_blank_row():
         }
     )
     fixes = bi.read_tracks(FIXES[:30].assign(id="A")).to_frame()
-    with pytest.warns(bi.BayesIssaWarning, match="rows without dates"):
+    with finds("undated-deployment"):
         periods, _ = read_deployments(table, fixes, None, None)
     assert (periods["A"] / 3600).tolist() == [[25, 60], [72, np.inf]]
 

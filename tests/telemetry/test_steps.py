@@ -8,6 +8,7 @@ import pytest
 import bayes_issa as bi
 from bayes_issa.data.telemetry.resample import resample
 from bayes_issa.geo.durations import parse_duration
+from tests.findings import finds
 
 START = pd.Timestamp("2024-01-01", tz="UTC")
 HOUR = pd.Timedelta("1h")
@@ -40,7 +41,7 @@ def test_the_deer_equals_amt(example):
 
 def test_the_fishers_add_up_and_m1_is_named(example):
     tracks = bi.read_tracks(example("fisher/fishers.csv.gz"))
-    with pytest.warns(bi.BayesIssaWarning, match="'M1'. Their fixes are usually 15min"):
+    with finds("animals-without-steps", animals="M1", schedule="usually 15min"):
         steps = bi.make_steps(tracks, "10min", "2min")
     frame = steps.to_frame()
     assert frame["dt_"].between("8min", "12min").all()
@@ -130,7 +131,7 @@ def test_no_other_choice_of_steps_keeps_more():
 
 def test_every_fix_outside_a_step_is_counted():
     hours = [0, 0.5, 1, 2, 5.5, 9, 10, 0, 7]
-    with pytest.warns(bi.BayesIssaWarning, match=r"1h \+/- 6min: 'B'.*usually 7h apart"):
+    with finds("animals-without-steps", window="1h +/- 6min", animals="B", schedule="usually 7h"):
         steps = bi.make_steps(tracks_at(hours, id=list("AAAAAAABB")), "1h")
     assert steps.to_frame()["burst_"].tolist() == [1, 1, 2]
     assert steps.dropped.to_numpy().tolist() == [

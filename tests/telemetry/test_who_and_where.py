@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import bayes_issa as bi
 from bayes_issa.cli.main import main
 from bayes_issa.data.tables.about import About
 from bayes_issa.data.telemetry.recognise.table import Hints, recognise
+from tests.findings import finds
 from tests.telemetry.field_data import assert_same_fixes, clean_fixes, projected, reasons
 
 CASES = Path(__file__).parent / "cases"
@@ -58,13 +60,13 @@ def test_the_advice_for_a_list_keeps_its_files_apart():
     years = [table.assign(serial=[1] * 15 + [2] * 15) for table in years]
     assert advised(years) == ["serial", "file"]
     assert counts(years, id="file") == {"table 1": 30, "table 2": 30}
-    with pytest.warns(bi.BayesIssaWarning, match="joins 'table 1', 'table 2' into one"):
+    with finds("files-joined", files="'table 1', 'table 2'"):
         assert counts(years, id=False) == {"animal": 60}
 
 
 def test_two_downloads_of_one_collar_are_not_two_animals():
     assert advised([ONE[:20], ONE]) == [False]
-    with pytest.warns(bi.BayesIssaWarning, match="into one animal"):
+    with finds("files-joined"):
         assert counts([ONE[:20], ONE], id=False) == {"animal": 30}
 
 
@@ -119,28 +121,34 @@ def test_an_animal_of_each_study():
     first = FIXES.rename(columns=MOVEBANK).assign(**{"study-name": "Banff"})
     second = clean_fixes(start="2020-01-01", seed=2)[:30].rename(columns=MOVEBANK)
     both = [first, second.assign(**{"study-name": "Jasper"})]
-    with pytest.warns(bi.BayesIssaWarning, match="Several studies have an animal '007'"):
+    with finds("id-in-several-studies", animals="007"):
         assert counts(both) == {"007 (Banff)": 30, "007 (Jasper)": 30, "Zoë": 30}
     assert counts(both, id="individual-local-identifier") == {"007": 60, "Zoë": 30}
     assert counts([first, first[:9].assign(**{"study-name": "A subset"})]) == {"007": 30, "Zoë": 30}
 
 
-def test_an_animal_called_na_is_not_lost(tmp_path):
-    named = FIXES.replace({"007": "NA"})
+@pytest.mark.parametrize("slower", [1, 3])
+def test_an_animal_called_na_is_not_lost(tmp_path, slower):
+    named = pd.concat([walk(1, every=f"{slower}h", count=30).assign(id="NA"), walk(2, count=30)])
     named.to_csv(path := tmp_path / "a.csv", index=False)
-    assert counts(named) == {"NA": 30, "Zoë": 30}
-    assert advised(path) == ["id"]
-    with pytest.warns(bi.BayesIssaWarning, match="name no animal"):
-        assert counts(path, id="id") == {"Zoë": 30}
+    assert counts(named, crs=32632) == {"NA": 30, "A": 30}
+    for id in (None, "id"):
+        assert refusal(path, id=id, crs=32632).startswith("30 fixes have NA")
+    named.replace({"NA": "NA_"}).to_csv(path, index=False)
+    assert counts(path, crs=32632) == {"NA_": 30, "A": 30}
+    named.replace({"NA": ""}).to_csv(path, index=False)
+    assert advised(path, crs=32632) == ["id"]
+    with finds("no-animal-id", count=30):
+        assert counts(path, id="id", crs=32632) == {"A": 30}
     unworn = FIXES.assign(tag=FIXES["id"], id=FIXES["id"].mask(FIXES.index < 10))
-    with pytest.warns(bi.BayesIssaWarning, match="name no animal"):
+    with finds("no-animal-id"):
         assert counts(unworn) == {"007": 20, "Zoë": 30}
 
 
 def test_one_animal_under_two_spellings_is_asked_about():
     table = ONE.assign(id=["Bo"] * 15 + ["BO"] * 15)
     assert advised(table) == ["id"]
-    with pytest.warns(bi.BayesIssaWarning, match="nearly alike"):
+    with finds("names-alike", kind="animals"):
         assert counts(table, id="id") == {"Bo": 15, "BO": 15}
 
 
@@ -150,7 +158,6 @@ def test_one_animal_under_two_spellings_is_asked_about():
         {"east": 3000},
         {"east": 3000, "every": "4h", "count": 50},
         {"east": 3000, "start": "2024-06-08"},
-        {"east": 9000, "start": "2024-06-01 00:30"},
     ],
 )
 def test_one_animal_is_not_in_two_places(other):
@@ -158,6 +165,56 @@ def test_one_animal_is_not_in_two_places(other):
     assert "'A' is in two places" in refusal(pd.concat(pair), crs=32632, id="id")
     assert advised(pair, crs=32632) == ["file"]
     assert sorted(counts(pair, crs=32632, id="file").values()) == sorted(map(len, pair))
+
+
+@pytest.mark.parametrize("start", ["2024-06-01 00:30", "2024-06-22 00:30"])
+def test_two_paths_that_one_animal_could_follow_are_a_question(start):
+    pair = [walk(1, count=600), walk(2, east=20_000, start=start, count=600)]
+    assert advised(pair, crs=32632) == ["file", "id"]
+    assert counts(pair, crs=32632, id="file") == {"table 1": 600, "table 2": 600}
+    with finds("two-paths", animal="A"):
+        assert counts(pair, crs=32632, id="id") == {"A": 1200}
+
+
+@pytest.mark.parametrize("minutes", [5, 60, 180])
+def test_an_animal_may_commute_with_the_tide(minutes):
+    roost = walk(1, every=f"{minutes}min", step=2, count=1000)
+    is_low = roost.index * minutes / 60 % 12.42 < 6.2
+    assert counts(roost.assign(x=roost["x"] + 3000 * is_low), crs=32632) == {"A": 1000}
+
+
+def test_an_id_that_another_file_uses_again_is_a_question():
+    files = [walk(1), walk(2, start="2025-06-01", east=57_000)]
+    assert advised(files, crs=32632) == ["id", "file"]
+    assert counts(files, crs=32632, id="id") == {"A": 400}
+    assert counts([walk(1), walk(2, start="2025-06-01")], crs=32632) == {"A": 400}
+    years = pd.concat([files[0].assign(id="A_2024"), files[1].assign(id="B_2025")])
+    assert advised(years.rename(columns={"id": "bird_year"}), crs=32632) == ["bird_year", False]
+
+
+@pytest.mark.parametrize("name", ["habitat_name", "trip_id"])
+def test_a_name_or_id_that_changes_within_an_unbroken_track_is_no_animal(name):
+    one = walk(1).drop(columns="id").assign(**{name: np.repeat([*"abcd"], 50)})
+    assert counts(one, crs=32632) == {"animal": 200}
+    assert counts(one.assign(collar_id="C1"), crs=32632) == {"C1": 200}
+
+
+def test_herd_mates_are_told_apart_by_their_schedules():
+    lead = walk(1, step=500).drop(columns="id")
+    mate = lead.assign(x=lead["x"] + 20, time=lead["time"] + pd.Timedelta("7min"))
+    herd = pd.concat([lead.assign(cow_id=1), mate.assign(cow_id=2)]).sort_values("time")
+    assert advised(herd, crs=32632) == ["cow_id", False]
+
+
+@pytest.mark.parametrize("crs", ["EPSG:3857", "EPSG:3035"])
+def test_simulated_paths_on_a_toy_landscape_are_read_back(crs, tmp_path):
+    axes = {"x": np.arange(10.0, 2000, 20), "y": np.arange(1990.0, 0, -20)}
+    food = xr.DataArray(np.random.default_rng(1).normal(size=(100, 100)), axes, ("y", "x"))
+    land = bi.Landscape({"food": bi.Layer(food, crs=crs)})
+    process = bi.Process({"food": 0.5}, step_length=bi.Gamma(1, 20), interval="2h")
+    paths = process.simulate(land, start=(1000, 1000), steps=50, paths=2, time="2100-06-01", seed=1)
+    paths.to_csv(tmp_path / "paths.csv", index=False)
+    assert counts(paths) == counts(tmp_path / "paths.csv", crs=crs) == {"1": 51, "2": 51}
 
 
 def test_herd_mates_that_part_for_two_days_show():
@@ -217,7 +274,7 @@ def test_pairs_of_coordinates_that_disagree_are_asked_about():
     table["x"] += 7000
     xs, ys = (advised(table, axis, crs=32611) for axis in "xy")
     assert_same_fixes(table, FIXES, x=xs[0], y=ys[0])
-    with pytest.warns(bi.BayesIssaWarning, match="both pairs"):
+    with finds("positions-disagree", share=1):
         assert bi.read_tracks(table, x=xs[1], y=ys[1], crs=32611).to_frame()["x_"].equals(table.x)
 
 
@@ -250,7 +307,7 @@ def test_zones_place_any_columns_once_their_hemisphere_is_written():
     table["utm_zone"] = ["11"] * 20 + ["12"] * 40
     assert "leave crs= out" in refusal(table, x="E", y="N", crs=32611)
     assert "'11 north'" in refusal(table, x="E", y="N")
-    with pytest.warns(bi.BayesIssaWarning, match="taken to be on WGS 84"):
+    with finds("datum-assumed"):
         assert_same_fixes(table.assign(utm_zone=table["utm_zone"] + " north"), fixes, x="E", y="N")
 
 
@@ -263,7 +320,7 @@ def test_swapped_points_are_read_as_columns():
 
 def test_a_file_of_failed_fixes_spoils_no_others():
     failed = ONE.assign(id="Cy", timestamp="2021-00-00", lon=0, lat=0)
-    with pytest.warns(bi.BayesIssaWarning, match="no usable fix: 'Cy'"):
+    with finds("no-usable-fix", animals="Cy"):
         assert_same_fixes([failed, FIXES], FIXES)
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, suggestion, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.text.cells import NUMBER, clean_text, number_text
 
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "wahr", "vrai"), True) | dict.fromkeys(
@@ -23,6 +24,14 @@ _UNIT = re.compile(
 )
 # A table that was saved from a dBase file has each column's type after its name.
 DBASE_TYPE = r",(?:[CNF],\d+(?:,\d+)?|[DLM])$"
+
+NAMES_ALIKE = FindingKind(
+    "names-alike",
+    "caution",
+    "data",
+    "The names {names} are nearly alike, but are taken as different {kind}.",
+    "If they are the same, spell them in one way.",
+)
 
 
 def column_key(name: object) -> str:
@@ -122,10 +131,7 @@ def look_alikes(labels: Iterable[str], *, zeros: bool = False) -> list[list[str]
 def warn_of_look_alikes(labels: Iterable[str], kind: str, *, zeros: bool = False) -> None:
     """Point out names that are nearly alike."""
     if alike := [label for group in look_alikes(labels, zeros=zeros) for label in group]:
-        warn(
-            f"The names {quoted(alike)} are nearly alike, but are taken as different {kind}. "
-            "If they are the same, spell them in one way."
-        )
+        warn(NAMES_ALIKE(names=quoted(alike), kind=kind))
 
 
 def as_numbers(series: pd.Series) -> Floats:

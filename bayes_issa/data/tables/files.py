@@ -9,7 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_issa.core import limits
-from bayes_issa.core.errors import BayesIssaError, suggestion, warn
+from bayes_issa.core.errors import BayesIssaError, suggestion
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.archives import File, extract, open_archive, open_unpacked, table_names
 from bayes_issa.data.tables.point_files import read_geojson, read_gpx
 from bayes_issa.data.tables.text.reader import read_text_table
@@ -35,6 +36,15 @@ _NOT_TABLES = {
     b"\x80\x04\x95": "a Python pickle, which can run code",
     b"\x80\x05\x95": "a Python pickle, which can run code",
 }
+
+PART_PASSED_OVER = FindingKind(
+    "part-passed-over",
+    "caution",
+    "data",
+    "Passed over a part of the file, which matters only if it holds data. {why}",
+    "If it does, read it alone, by its path.",
+    when="A sheet, a member of an archive, an R object or a set of waypoints.",
+)
 
 
 def read_file(path: Path, is_text: IsText) -> Tables:
@@ -115,7 +125,7 @@ def _read_gpx(file: File, part: str | None) -> Tables:
     frames = read_gpx(file)
     name, *others = _chosen(file, list(frames), part)
     if others and "time" in frames[others[0]]:  # Beside tracks, waypoints are mostly landmarks.
-        _pass_over(f"To read its waypoints, give the path '{file}/{others[0]}'.")
+        warn(PART_PASSED_OVER(why=f"Its waypoints are in '{file}/{others[0]}'."))
     return {file.name: frames[name]}
 
 
@@ -175,8 +185,4 @@ def _passing_over(allowed: bool) -> Iterator[None]:
     except BayesIssaError as error:
         if not allowed:
             raise
-        _pass_over(str(error))
-
-
-def _pass_over(why: str) -> None:
-    warn(f"Passed over a part of the file, which matters only if it holds data. {why}")
+        warn(PART_PASSED_OVER(why=str(error)))

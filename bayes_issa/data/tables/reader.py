@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.about import about
 from bayes_issa.data.tables.archives import require_shape
 from bayes_issa.data.tables.columns import as_labels, column_key
@@ -16,6 +17,14 @@ from bayes_issa.data.tables.unknown_zone import without_zone_note
 
 type TableSource = str | os.PathLike[str] | pd.DataFrame
 type Wanted = Callable[[pd.DataFrame], bool]
+
+TABLE_PASSED_OVER = FindingKind(
+    "table-passed-over",
+    "caution",
+    "data",
+    "Passed over '{table}', which is like {other} but lacks a column that is needed.",
+    "If it holds data, give its columns the same names.",
+)
 
 
 def read_table(
@@ -73,10 +82,7 @@ def read_tables(
     keys = {column_key(column) for frame in chosen.values() for column in frame}
     for name, frame in filled.items():
         if name not in chosen and 2 * len(keys & {*map(column_key, frame)}) >= max(len(keys), 4):
-            warn(
-                f"Passed over '{name}', which is like {quoted(chosen, most=1)} but lacks a column "
-                "that is needed. If it holds data, give its columns the same names."
-            )
+            warn(TABLE_PASSED_OVER(table=name, other=quoted(chosen, most=1)))
     return chosen
 
 

@@ -9,12 +9,14 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.dropped import count_dropped, join_dropped
-from bayes_issa.core.errors import BayesIssaError, quoted, require_number, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, require_number
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.columns import as_numbers, columns_named, find_column
 from bayes_issa.data.tables.reader import TableSource
 from bayes_issa.data.tables.times.reader import epoch_seconds
 from bayes_issa.data.telemetry import faults
 from bayes_issa.data.telemetry.deployments import read_deployments
+from bayes_issa.data.telemetry.spikes import spikes_over
 from bayes_issa.geo.durations import Duration, format_duration, parse_duration
 
 type Rule = Callable[[str, Ints], Bools]  # From an animal and its remaining rows to the bad ones.
@@ -24,6 +26,32 @@ DOP_NAMES = ("dop", "gps:dop", "hdop", "gps:hdop", "pdop", "gps:pdop", "gps_hori
 _METRES = {"m": 1, "km": 1000}
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "hr": 3600, "d": 86400, "day": 86400}
 _STOPPED_RADIUS = 50.0
+
+CLEANED_AWAY = FindingKind(
+    "cleaned-away",
+    "caution",
+    "data",
+    "Cleaning left no fix of {animals}.",
+    "The reasons are in .dropped. Check that rule's value, and the deployment's dates.",
+    file_advice="Check the values under [tracks.clean], and the deployment's dates.",
+)
+NO_DOP = FindingKind(
+    "no-dop",
+    "note",
+    "data",
+    "{count:,} fixes, of {animals}, have no DOP, and max_dop keeps them.",
+    "To judge them too, give [tracks.clean]max_speed=.",
+)
+LASTING_JUMP = FindingKind(
+    "lasting-jump",
+    "caution",
+    "data",
+    "'{animal}' moves faster than {speed} to a place where it then stays, first after {time} UTC "
+    "({count} in all). No step will span such a move.",
+    "If the collar was carried, give [tracks.clean]deployments=; if not, raise "
+    "[tracks.clean]max_speed=.",
+    when="It stays for over ten fixes.",
+)
 
 
 def cleaning_rules(
@@ -67,7 +95,7 @@ def cleaning_rules(
         rules[f"faster than {max_speed}"] = _speed_rule(x, y, t, max_speed)
     if max_spike is not None:
         reach = require_number("max_spike", max_spike, positive=True)
-        rules[f"spike of over {reach:g} m"] = on_path(faults.spikes, reach)
+        rules[f"spike of over {reach:g} m"] = on_path(spikes_over, reach)
     if stopped is not None:
         still = parse_duration("stopped", stopped).total_seconds()
         radius = _STOPPED_RADIUS if stopped_radius is None else stopped_radius
@@ -98,7 +126,7 @@ def report_cleaning(ids: pd.Series, kept: Bools, dropped: pd.DataFrame) -> None:
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in totals.items())
         raise BayesIssaError(f"Cleaning leaves no fix ({reasons}). Check those limits and dates.")
     if lost := sorted({*ids.unique()} - {*ids[kept].unique()}):
-        warn(f"Cleaning left no fix of {quoted(lost)}. The reasons are in .dropped.")
+        warn(CLEANED_AWAY(animals=quoted(lost)))
 
 
 def _require_with(rule: str, value: object, **details: object) -> None:
@@ -119,10 +147,7 @@ def _dilution(fixes: pd.DataFrame, given: str | None) -> Floats:
     for name in names or [str(find_column(fixes, "dop", given, DOP_NAMES))]:
         values = np.where(np.isnan(values), as_numbers(fixes[name]), values)
     if (unknown := np.isnan(values)).any():
-        warn(
-            f"{unknown.sum():,} fixes, of {quoted(fixes['id'][unknown].unique())}, have no DOP, "
-            "and max_dop keeps them."
-        )
+        warn(NO_DOP(count=int(unknown.sum()), animals=quoted(fixes["id"][unknown].unique())))
     return values
 
 
@@ -145,11 +170,7 @@ def _speed_rule(x: Floats, y: Floats, t: Floats, written: object) -> Rule:
         left = rows[~bad]
         if len(jumps := np.flatnonzero(faults.speeds(x[left], y[left], t[left]) > limit)):
             when = pd.Timestamp(round(t[left[jumps[0]]]), unit="s")
-            warn(
-                f"'{animal}' moves faster than {written} to a place where it then stays, first "
-                f"after {when} UTC ({len(jumps)} in all). No step will span such a move. If the "
-                "collar was carried, give deployments=; if not, raise max_speed."
-            )
+            warn(LASTING_JUMP(animal=animal, speed=written, time=str(when), count=len(jumps)))
         return bad
 
     return rule

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.columns import as_labels, column_key, columns_named
 from bayes_issa.data.tables.reader import TableSource, read_table
 from bayes_issa.data.tables.times.reader import epoch_seconds, parse_times
+from bayes_issa.data.telemetry.recognise.animals import COLLARS
 from bayes_issa.data.telemetry.recognise.stated_zones import zone_of
 from bayes_issa.data.telemetry.recognise.time_parts import completes, joined_times
 
@@ -15,7 +17,6 @@ _ANIMALS = (
     *("animal-id", "individual-local-identifier", "animal-local-identifier", "id", "animal"),
     *("individual", "individual_id", "local_identifier", "animal_name", "name"),
 )
-_COLLARS = ("tag-id", "tag-local-identifier", "collar_id", "device_id", "collar", "tag")
 _STARTS = (
     *("deploy-on-date", "deploy-on-timestamp", "start", "start_date", "deploy_on"),
     *("deployment_start", "capture_date", "capture"),
@@ -23,6 +24,22 @@ _STARTS = (
 _ENDS = (
     *("deploy-off-date", "deploy-off-timestamp", "end", "end_date", "deploy_off"),
     "deployment_end",
+)
+
+UNDATED_DEPLOYMENT = FindingKind(
+    "undated-deployment",
+    "caution",
+    "data",
+    "The table of deployments has rows without dates for {animals}, so only their dated rows are "
+    "applied.",
+    "Fill in the dates, or remove those rows.",
+)
+NO_DEPLOYMENT = FindingKind(
+    "no-deployment",
+    "caution",
+    "data",
+    "The table of deployments does not list {animals}, whose fixes are all kept.",
+    "Add a row for each, with its id spelt as in the tracks.",
 )
 
 
@@ -34,13 +51,13 @@ def read_deployments(
     A period is a row of start and end in seconds. Open ends are infinite.
     """
     animals = list(fixes["id"].unique())
-    id_keys = {column_key(name) for name in (*_ANIMALS, *_COLLARS)}
+    id_keys = {column_key(name) for name in (*_ANIMALS, *COLLARS)}
     table = read_table(
         source,
         text_columns=lambda name: column_key(name) in id_keys,
         wanted=lambda frame: bool(columns_named(frame, (*_STARTS, *_ENDS))),
     )
-    names = columns_named(table, (*_ANIMALS, *_COLLARS))
+    names = columns_named(table, (*_ANIMALS, *COLLARS))
     bounds = [columns_named(table, spellings)[:1] for spellings in (_STARTS, _ENDS)]
     if not names or not any(bounds):
         raise BayesIssaError(
@@ -76,11 +93,8 @@ def read_deployments(
         )
     dated = np.isfinite(periods).any(axis=1)
     blank = ~dated & ids.isin(ids[dated]).to_numpy()
-    if doubtful := sorted({*ids[blank]} & {*animals}):
-        warn(
-            f"The table of deployments has rows without dates for {quoted(doubtful)}, so only "
-            "their dated rows are applied. Fill in the dates, or remove those rows."
-        )
+    if undated := sorted({*ids[blank]} & {*animals}):
+        warn(UNDATED_DEPLOYMENT(animals=quoted(undated)))
     ids, periods = ids[~blank], periods[~blank]
     by_animal = {str(animal): periods[rows] for animal, rows in ids.groupby(ids).indices.items()}
     return by_animal, _outside(table[~blank], ids, periods, fixes)
@@ -109,18 +123,15 @@ def _check_ids(ids: pd.Series, animals: list[str]) -> None:
             f"{quoted(animals, most=4)}. Use the same ids in both."
         )
     if unlisted:
-        warn(
-            f"The table of deployments does not list {quoted(unlisted)}, whose fixes are all kept. "
-            "Add a row for each."
-        )
+        warn(NO_DEPLOYMENT(animals=quoted(unlisted)))
 
 
 def _tags(table: pd.DataFrame, fixes: pd.DataFrame) -> tuple[pd.Series, pd.Series] | None:
     """The columns of tags in the table and in the fixes that have the most tags in common."""
     pairs = [
         (as_labels(table[listed]), as_labels(fixes[worn]))
-        for listed in columns_named(table, _COLLARS)
-        for worn in columns_named(fixes, _COLLARS)
+        for listed in columns_named(table, COLLARS)
+        for worn in columns_named(fixes, COLLARS)
     ]
     return max(pairs, key=lambda pair: pair[0].isin(pair[1].dropna().unique()).sum(), default=None)
 
@@ -128,7 +139,7 @@ def _tags(table: pd.DataFrame, fixes: pd.DataFrame) -> tuple[pd.Series, pd.Serie
 def _outside(table: pd.DataFrame, ids: pd.Series, periods: Floats, fixes: pd.DataFrame) -> Bools:
     """Mark the fixes of listed animals that are in no period of their own tag."""
     t, tags = epoch_seconds(fixes["t_"]), _tags(table, fixes)
-    wearers = columns_named(table, _ANIMALS) if ids.name in columns_named(table, _COLLARS) else []
+    wearers = columns_named(table, _ANIMALS) if ids.name in columns_named(table, COLLARS) else []
     outside, listed = np.zeros(len(fixes), bool), ids.groupby(ids).indices
     for animal, own in fixes.groupby("id").indices.items():
         if (rows := listed.get(animal)) is None:

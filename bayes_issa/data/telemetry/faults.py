@@ -10,8 +10,6 @@ from bayes_issa.core.jit import compiled
 
 # The longest run of fixes that is taken for an error, and not for a real move to another place.
 _LONGEST_RUN = 10
-_SPIKE_RETURN = 0.25
-_SPIKE_GAPS = 3
 _LEAST_STILL_FIXES = 5
 _STILL_SHARE = 0.8
 
@@ -51,48 +49,46 @@ def _longest_chain(x: Floats, y: Floats, t: Floats, limit: float, longest_run: i
     return kept
 
 
-def spikes(x: Floats, y: Floats, t: Floats, limit: float) -> Bools:
-    """Fixes over `limit` from both neighbours, which are close to each other in place and time."""
-    marked = np.zeros(len(t), bool)
-    if len(t) < 3:
-        return marked
-    legs, gaps = np.hypot(np.diff(x), np.diff(y)), np.diff(t)
-    reach = np.minimum(legs[:-1], legs[1:])
-    returns = np.hypot(x[2:] - x[:-2], y[2:] - y[:-2]) < _SPIKE_RETURN * reach
-    prompt = np.maximum(gaps[:-1], gaps[1:]) <= _SPIKE_GAPS * np.median(gaps)
-    marked[1:-1] = (reach > limit) & returns & prompt
-    # A good fix between two spikes looks like one too.
-    for fix in np.flatnonzero(marked[:-1] & marked[1:]):
-        marked[fix + 1] &= not marked[fix]
-    return marked
-
-
 def stopped(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> Bools:
     """The fixes before the collar first set off, and after it came to rest for good."""
-    marked, left = np.ones(len(t), bool), np.arange(len(t))
-    # A collar that is picked up often lies somewhere else next, so stays go one after another.
-    while (span := moving_span(x[left], y[left], t[left], duration, radius)) != (0, len(left) - 1):
-        left = left[span[0] : span[1] + 1]
-    marked[left] = False
+    marked = np.zeros(len(t), bool)
+    for outer, inner in end_stays(x, y, t, duration, radius):
+        marked[outer : inner : np.sign(inner - outer)] = True
     return marked
 
 
-def moving_span(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> tuple[int, int]:
-    """The first and the last fix that are left without a stay at either end of the record."""
-    last = _arrival(x, y, t, duration, radius)
-    return last - _arrival(x[last::-1], y[last::-1], -t[last::-1], duration, radius), last
+def end_stays(
+    x: Floats, y: Floats, t: Floats, duration: float, radius: float
+) -> list[tuple[int, int]]:
+    """The outer and the inner fix of each stay at an end of the record, or that these lay bare."""
+    stays, rows, before = [], np.arange(len(t)), 0
+    # A collar that is picked up often lies somewhere else next, so stays go one after another.
+    while len(rows) != before:
+        before = len(rows)
+        for sign in (1, -1):
+            arrival = _arrival(x[rows], y[rows], sign * t[rows], duration, radius)
+            if arrival < len(rows) - 1:
+                stays.append((int(rows[-1]), int(rows[arrival])))
+            rows = rows[arrival::-1]
+    return stays
 
 
 def _arrival(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> int:
     """The fix at which the collar reached the place where its record ends, or else the last."""
-    last = min(int(np.searchsorted(t, t[-1] - duration)), len(t) - _LEAST_STILL_FIXES)
-    if last < 0:
-        return len(t) - 1
-    inside = np.hypot(x - np.median(x[last:]), y - np.median(y[last:])) <= radius
-    # A collar on the ground still gives stray fixes, so the stay is the ending that most exceeds
-    # the share. Whole numbers keep ties exact.
-    gain = np.where(inside, 100, 0) - round(100 * _STILL_SHARE)
-    surplus = np.cumsum(gain[::-1])
-    arrival = len(t) - 1 - int(surplus.argmax())
-    lasts = t[-1] - t[arrival] >= duration and len(t) - arrival >= _LEAST_STILL_FIXES
-    return arrival if lasts and surplus.max() > 0 else len(t) - 1
+    stop = len(t)
+    # The way to the office may follow the stay, so the period before the last is tried too.
+    for periods in (1, 2):
+        start = min(int(np.searchsorted(t, t[-1] - periods * duration)), stop - _LEAST_STILL_FIXES)
+        if start < 0:
+            break
+        inside = np.hypot(x - np.median(x[start:stop]), y - np.median(y[start:stop])) <= radius
+        # A collar on the ground still gives stray fixes, so the stay is the ending that most
+        # exceeds the share. Whole numbers keep ties exact.
+        gain = np.where(inside, 100, 0) - round(100 * _STILL_SHARE)
+        surplus = np.cumsum(gain[::-1])
+        arrival = len(t) - 1 - int(surplus.argmax())
+        lasts = t[-1] - t[arrival] >= duration and len(t) - arrival >= _LEAST_STILL_FIXES
+        if lasts and surplus.max() > 0:
+            return arrival
+        stop = start
+    return len(t) - 1

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Ints
-from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, require_choice
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.about import About
 from bayes_issa.data.tables.columns import column_key, describe_cells, find_column
 from bayes_issa.data.tables.reader import TableSource, read_table
@@ -16,6 +17,29 @@ from bayes_issa.geo.clock import require_zone
 from bayes_issa.geo.durations import Duration, format_duration, parse_duration
 
 _DIRECTIONS = {"before": "backward", "after": "forward", "nearest": "nearest"}
+
+JOIN_IN_CLOCK_CHANGE = FindingKind(
+    "join-in-clock-change",
+    "caution",
+    "data",
+    "Left out {count:,} row(s) of the table to join, for a time in a clock change.",
+    "To keep them, write the times with their offsets.",
+)
+UNMATCHED_STEPS = FindingKind(
+    "join-unmatched",
+    "caution",
+    "data",
+    "{count:,} of {total:,} steps, of {animals}, have no row {wanted} in the joined table. Their "
+    "new columns are empty, and a model that uses one leaves them out.",
+    "Check the table's ids, and the join's tz and max_gap.",
+)
+JOINED_NAMES_TAKEN = FindingKind(
+    "join-names-taken",
+    "note",
+    "data",
+    "The joined table has columns {columns}, whose names are taken. They are now {names}.",
+    "Use those names, or rename the columns.",
+)
 
 
 def joined_columns(
@@ -93,9 +117,7 @@ def _take_keys(
                 f"{describe_cells(column, missing)}. Fill it in, or remove the row."
             )
     if unclear.any():
-        warn(
-            f"Left out {unclear.sum():,} row(s) of the table to join, for a time in a clock change."
-        )
+        warn(JOIN_IN_CLOCK_CHANGE(count=int(unclear.sum())))
     return pd.DataFrame(keys)[~unclear], assumed
 
 
@@ -166,11 +188,8 @@ def _report_unmatched(steps: pd.DataFrame, keys: pd.DataFrame, rows: Ints, wante
             f"steps have {extent(steps)}. Check id=, or tz=, date_order= and max_gap=."
         )
     if unmatched.any():
-        warn(
-            f"{unmatched.sum():,} of {len(rows):,} steps, of "
-            f"{quoted(steps['id'][unmatched].unique())}, have no row {wanted} in the joined "
-            "table. Their new columns are empty, and a model that uses one leaves them out."
-        )
+        count, animals = int(unmatched.sum()), quoted(steps["id"][unmatched].unique())
+        warn(UNMATCHED_STEPS(count=count, total=len(rows), animals=animals, wanted=wanted))
 
 
 def _renamed(table: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
@@ -181,8 +200,5 @@ def _renamed(table: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
             "the suffix _table too. Rename them."
         )
     if names:
-        warn(
-            f"The joined table has columns {quoted(names)}, whose names are taken. They are now "
-            f"{quoted(names.values())}."
-        )
+        warn(JOINED_NAMES_TAKEN(columns=quoted(names), names=quoted(names.values())))
     return table.rename(columns=names)

@@ -25,7 +25,7 @@ def fix_intervals(tracks: Tracks) -> pd.DataFrame:
         One row an animal: ``id``, the number of ``fixes``, the ``first`` and ``last`` time, and
         ``q25``, ``median`` and ``q75`` of the time between fixes (NaT with one fix).
     """
-    fixes = tracks.to_frame()
+    fixes = tracks.fixes
     times = fixes.groupby("id")["t_"]
     table = times.agg(fixes="size", first="min", last="max")
     gaps = times.diff().groupby(fixes["id"])
@@ -53,7 +53,7 @@ def suggested_interval(tracks: Tracks) -> tuple[pd.Timedelta, list[str]] | None:
 
 def trial_rules(tracks: Tracks) -> dict[str, Any]:
     """Options of `Tracks.clean` with which to try each rule, scaled to these animals' moves."""
-    fixes = tracks.to_frame()
+    fixes = tracks.fixes
     moves = fixes.groupby("id")[["x_", "y_", "t_"]].diff().dropna()
     lengths = np.hypot(moves["x_"], moves["y_"])
     rules: dict[str, Any] = {"after_capture": "1 day"}

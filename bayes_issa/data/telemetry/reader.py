@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.dropped import count_dropped, join_dropped
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.columns import as_labels
 from bayes_issa.data.tables.reader import TableSource
 from bayes_issa.data.telemetry.recognise.animals import (
@@ -19,12 +20,39 @@ from bayes_issa.data.telemetry.recognise.animals import (
     check_spellings,
 )
 from bayes_issa.data.telemetry.recognise.table import Hints, Rows, recognise, tables_of_fixes
-from bayes_issa.data.telemetry.recognise.two_places import refuse_two_places, report_conflicts
+from bayes_issa.data.telemetry.recognise.two_places import (
+    refuse_reused_ids,
+    refuse_two_places,
+    report_conflicts,
+)
 from bayes_issa.data.telemetry.recognise.unusable import repeated_rows, track_order
 from bayes_issa.data.telemetry.tracks import TRACK_COLUMNS, Tracks, beside
 from bayes_issa.geo.projection import LONLAT, metric_crs, parse_crs, transform_points
 
 _NO_ID = "(no id)"
+
+FILES_JOINED = FindingKind(
+    "files-joined",
+    "caution",
+    "data",
+    "[tracks]id=False joins {files} into one animal.",
+    "If each file is an animal, give [tracks]id='file'.",
+)
+NO_ANIMAL_ID = FindingKind(
+    "no-animal-id",
+    "caution",
+    "data",
+    "Left out {count} of the fixes, because they name no animal.",
+    "Fill in their ids, or name another column with [tracks]id=. The name NA counts as none.",
+)
+NO_USABLE_FIX = FindingKind(
+    "no-usable-fix",
+    "caution",
+    "data",
+    "Left out, with no usable fix: {animals}.",
+    "The reasons are in .dropped.",
+    file_advice="The report counts the reasons.",
+)
 
 
 def read_tracks(
@@ -56,10 +84,10 @@ def read_tracks(
         The columns of longitude or easting, and of latitude or northing.
     crs : int, str or CRS, optional
         The coordinate system that `x` and `y` are in. Columns named as longitude and latitude
-        are WGS 84 without it.
+        are WGS 84 without it, and simulated paths know their own.
     tz : str, optional
         The zone of times that state none, such as ``"America/Edmonton"`` or ``"-07:00"``.
-        Without it they are UTC.
+        Without it they are taken as UTC, and all that depends on the hour asks for it.
     date_order : {"dmy", "mdy", "ymd"}, optional
         Needed only if every date can be read in more than one order.
     clock_change : {"drop", "earlier", "later"}, optional
@@ -117,7 +145,10 @@ def read_tracks(
         )
     fixes = fixes.assign(x_=east, y_=north)
 
-    refuse_two_places(fixes, others, files)
+    confirming = f"id={guessed_id or (False if files is None else BY_FILE)!r}"
+    refuse_two_places(fixes, others, files, confirming if id is None else None)
+    if guessed_id and files is not None:
+        refuse_reused_ids(fixes, files, confirming)
     repeated, elsewhere = repeated_rows(fixes, others)
     if repeated.any():
         counts.append(count_dropped(fixes["id"][repeated], "repeated time", "fix"))
@@ -165,10 +196,7 @@ def _read_all(sources: list, hints: Hints) -> Rows:
         )
     rows = _joined(tables)
     if hints.id is False and not _are_side_by_side(rows.fixes):
-        warn(
-            f"id=False joins {quoted(animals, most=4)} into one animal. If each file is an "
-            f"animal, give id='{BY_FILE}'."
-        )
+        warn(FILES_JOINED(files=quoted(animals, most=4)))
         return replace(rows, fixes=rows.fixes.assign(id=ONLY_ANIMAL))
     return rows
 
@@ -231,9 +259,6 @@ def _report_losses(dropped: pd.DataFrame, kept_ids: pd.Series) -> None:
             "right columns."
         )
     if "no animal id" in totals:
-        warn(
-            f"Left out {totals['no animal id']} of the fixes, because they name no animal. "
-            "Fill in their ids, or name another column with id=. The name NA counts as none."
-        )
+        warn(NO_ANIMAL_ID(count=int(totals["no animal id"])))
     if lost := sorted(set(dropped["id"]) - set(kept_ids.unique()) - {_NO_ID}):
-        warn(f"Left out, with no usable fix: {quoted(lost)}. The reasons are in .dropped.")
+        warn(NO_USABLE_FIX(animals=quoted(lost)))

@@ -7,6 +7,7 @@ from bayes_issa.core.arrays import Bools
 from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.tables.times.reader import epoch_seconds
+from bayes_issa.data.telemetry.faults import speeds
 from bayes_issa.data.telemetry.spikes import plain_spikes
 from bayes_issa.data.telemetry.stays import odd_stays, refuse_stays
 from bayes_issa.data.telemetry.tracks import Tracks
@@ -18,7 +19,7 @@ def screen_fixes(
     tracks: Tracks, *, keep_spikes: bool, keep_stays: bool
 ) -> tuple[pd.DataFrame, Bools, pd.DataFrame]:
     """The fixes that stay, those that no step may reach from an earlier one, and what was lost."""
-    fixes = tracks.to_frame()
+    fixes = tracks.fixes
     x, y, t = fixes["x_"].to_numpy(), fixes["y_"].to_numpy(), epoch_seconds(fixes["t_"])
     animals = {str(animal): rows for animal, rows in fixes.groupby("id").indices.items()}
     if not keep_stays:
@@ -29,8 +30,7 @@ def screen_fixes(
             spikes[rows] = plain_spikes(x[rows], y[rows], t[rows])
             _refuse_habit(name, spikes[rows])
         left = rows[~spikes[rows]]
-        lengths = np.hypot(np.diff(x[left]), np.diff(y[left]))
-        jumps[left[1:]] = lengths / np.diff(t[left]) > tracks.max_speed
+        jumps[left[1:]] = speeds(x[left], y[left], t[left]) > tracks.max_speed
     dropped = join_dropped(
         count_dropped(fixes["id"][spikes], "out-and-back spike", "fix"),
         count_dropped(fixes["id"][jumps], "move faster than max_speed", "step"),

@@ -1,15 +1,27 @@
-"""Plain out-and-back spikes, judged against the animal's own moves with no limit from the user."""
+"""Out-and-back spikes: over a limit from the user, or plain beside the animal's own moves."""
 
 import numpy as np
 
-from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.arrays import Bools, Floats, Ints
 
-_RETURN = 0.5
+# How far a trip may miss its start, as a share of its length.
+_RETURN, _CLOSE_RETURN = 0.5, 0.25
 _LONG_SHARE = 0.99
 _TIMES_AS_LONG = 2
 _LEAST_METRES = 100
 _FEWEST_MOVES, _FEWEST_FOR_ENDS = 20, 100
-_GAP = 1.5
+_GAP, _LONGEST_GAP = 1.5, 3  # in usual times between fixes
+
+
+def spikes_over(x: Floats, y: Floats, t: Floats, limit: float) -> Bools:
+    """Fixes over `limit` from both neighbours, which are close to each other in place and time."""
+    if len(t) < 3:
+        return np.zeros(len(t), bool)
+    places, gaps = x + 1j * y, np.diff(t)
+    legs, out = np.abs(np.diff(places)), _trips(places, 1, _CLOSE_RETURN)
+    prompt = np.maximum(gaps[out], gaps[out + 1]) <= _LONGEST_GAP * np.median(gaps)
+    out = out[prompt & (np.minimum(legs[out], legs[out + 1]) > limit)]
+    return _fixes_of(out, np.ones_like(out), len(t))
 
 
 def plain_spikes(x: Floats, y: Floats, t: Floats) -> Bools:
@@ -26,11 +38,9 @@ def plain_spikes(x: Floats, y: Floats, t: Floats) -> Bools:
         return lengths, lengths / np.sqrt(np.maximum((t[lag:] - t[:-lag]) / usual, 1))
 
     legs, paces = moves(1)
-    # A trip leaves by the move at `out`, and comes back by the move at `out + size`.
     trips, suspect = [], np.zeros(len(legs), bool)
     for size in (1, 2):
-        miss, drift = moves(size + 1)
-        out = np.flatnonzero(miss < _RETURN * np.minimum(legs[:-size], legs[size:]))
+        out, drift = _trips(places, size, _RETURN), moves(size + 1)[1]
         suspect[out[:, None] + np.arange(size + 1)] = True
         trips.append((out, np.full(len(out), size), drift[out]))
     is_gap = np.r_[True, gaps > _GAP * usual, True]
@@ -50,10 +60,7 @@ def plain_spikes(x: Floats, y: Floats, t: Floats) -> Bools:
     reach = np.minimum.reduce([reach, legs[out], legs[out + sizes]])
     # Without the trip, the track must be no faster than two long moves in line.
     plain = (reach > limit(long)) & (drift <= np.sqrt(2) * long)
-    for start, size in sorted(zip(out[plain], sizes[plain], strict=True)):
-        # A good fix between two spikes looks like one too.
-        if not marked[start : start + 2].any():
-            marked[start + 1 : start + 1 + size] = True
+    marked = _fixes_of(out[plain], sizes[plain], len(t))
     # A trip beside another move as long is part of a bout of travel.
     travels = np.pad((paces > limit(long)) & ~marked[:-1] & ~marked[1:], 1)
     for start, stop in np.flatnonzero(np.diff(marked)).reshape(-1, 2):
@@ -63,6 +70,21 @@ def plain_spikes(x: Floats, y: Floats, t: Floats) -> Bools:
         far = paces > limit(ordinary.max())
         first = _stray_ends(places[::-1], far[::-1], is_gap[::-1], marked[::-1])[::-1]
         marked |= first | _stray_ends(places, far, is_gap, marked)
+    return marked
+
+
+def _trips(places: np.ndarray, size: int, share: float) -> Ints:
+    """The moves that leave for `size` fixes, after which the track is back near their start."""
+    legs, miss = np.abs(np.diff(places)), np.abs(places[size + 1 :] - places[: -size - 1])
+    return np.flatnonzero(miss < share * np.minimum(legs[:-size], legs[size:]))
+
+
+def _fixes_of(out: Ints, sizes: Ints, count: int) -> Bools:
+    """Mark the fixes of trips. A good fix between two spikes looks like one too, and stays."""
+    marked = np.zeros(count, bool)
+    for start, size in sorted(zip(out, sizes, strict=True)):
+        if not marked[start : start + 2].any():
+            marked[start + 1 : start + 1 + size] = True
     return marked
 
 

@@ -5,31 +5,46 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.telemetry.faults import moving_span
+from bayes_issa.data.telemetry.faults import end_stays
 
 _DAY = 86_400
-_LEAST_DAYS, _FEWEST_FIXES, _RADIUS = 2, 24, 100
+_LEAST_DAYS, _SHORT_DAYS, _FEWEST_FIXES, _RADIUS = 2, 4, 24, 100
 # The share of the other fixes that may begin a rest. With few of them, it is less.
 _MOST_RESTING, _AMPLE_FIXES = 0.1, 300
 # Shares of a rest's duration. They are uneven, so that a daily return to a den is no rest.
 _LAGS = np.array([0.13, 0.33, 0.6, 1])
 _MOST_NAMED = 10
 
+# The options of `Tracks.clean` that cut the stays that are asked about.
+STOPPED_KEYS = {"stopped": f"{_LEAST_DAYS} days", "stopped_radius": _RADIUS}
+
 
 def odd_stays(x: Floats, y: Floats, t: Floats) -> list[str]:
     """Word the long stays within GPS error at a track's ends, if the rest has nothing alike."""
-    first, last = moving_span(x, y, t, _LEAST_DAYS * _DAY, _RADIUS)
+    stays = end_stays(x, y, t, _LEAST_DAYS * _DAY, _RADIUS)
+    early, late = ([stay for stay in stays if sign * (stay[1] - stay[0]) > 0] for sign in (1, -1))
+    first, last = early[-1][1] if early else 0, late[-1][1] if late else len(t) - 1
     places, times = (x + 1j * y)[first : last + 1], t[first : last + 1]
-    if len(times) < _FEWEST_FIXES or np.abs(places - places.mean()).mean() < 2 * _RADIUS:
+    if (
+        not stays
+        or len(times) < _FEWEST_FIXES
+        or np.abs(places - places.mean()).mean() < 2 * _RADIUS
+    ):
         return []
     most = _MOST_RESTING * min(1, len(times) / _AMPLE_FIXES)
-    ends = ("first", "until", 0, first), ("last", "from", len(t) - 1, last)
+    # Stays in a row may be how the animal lives, so then even short rests must be rare.
+    longest = _SHORT_DAYS * _DAY if early[1:] or late[1:] else np.inf
+
+    def is_odd(outer: int, inner: int) -> bool:
+        seconds = min(abs(t[outer] - t[inner]), longest)
+        return abs(outer - inner) >= _FEWEST_FIXES and _resting(places, times, seconds) < most
+
+    ends = ("first", "until", early, 0, first), ("last", "from", late, len(t) - 1, last)
     return [
-        f"its {side} {seconds / _DAY:.0f} days, {word} "
+        f"its {side} {abs(t[outer] - t[inner]) / _DAY:.0f} days, {word} "
         f"{pd.Timestamp(round(t[inner]), unit='s'):%Y-%m-%d %H:%M}"
-        for side, word, outer, inner in ends
-        if abs(outer - inner) >= _FEWEST_FIXES
-        and _resting(places, times, seconds := abs(t[outer] - t[inner])) < most
+        for side, word, own, outer, inner in ends
+        if any(is_odd(*stay) for stay in own)
     ]
 
 
@@ -38,12 +53,13 @@ def refuse_stays(stays: dict[str, list[str]]) -> None:
     named = [f"'{animal}' for {stay}" for animal, own in stays.items() for stay in own]
     if named:
         more = f"; and {len(named) - _MOST_NAMED} more" if named[_MOST_NAMED:] else ""
+        options = ", ".join(f"{key}={value!r}" for key, value in STOPPED_KEYS.items())
         raise BayesIssaError(
             "A collar lies still, unlike in the rest of its track: "
             f"{'; '.join(named[:_MOST_NAMED])}{more}. Was it on a living animal? If not, cut "
-            f"those fixes with tracks.clean(stopped='{_LEAST_DAYS} days', "
-            f"stopped_radius={_RADIUS}), or those keys under [tracks.clean]. If it was, as in a "
-            "den, give make_steps keep_stays=True, or keep_stays = true under [tracks]."
+            f"those fixes with tracks.clean({options}), or those keys under [tracks.clean]. If it "
+            "was, as in a den, give make_steps keep_stays=True, or keep_stays = true under "
+            "[tracks]."
         )
 
 

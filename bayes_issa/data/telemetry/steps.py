@@ -12,8 +12,10 @@ import pyproj
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.display import by_animal, notebook_html
 from bayes_issa.core.dropped import count_dropped, join_dropped
-from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, suggestion, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, suggestion
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.reader import TableSource
+from bayes_issa.data.tables.unknown_zone import with_zone_note
 from bayes_issa.data.tables.values import column_values
 from bayes_issa.data.telemetry.editing import Condition, NewColumn, Rows, require_new_name, times_in
 from bayes_issa.data.telemetry.joining import joined_columns
@@ -30,6 +32,14 @@ _OUTCOMES = dict.fromkeys(
     ("x2_", "y2_", "sl_", "log_sl_", "sl_sq_", "log_sl_sq_", "direction_p", "ta_", "cos_ta_"),
     "which depends on where the step ends. Controls would not be treated alike, and that biases "
     "the fit. Use filter or assign on the strata instead, or make_strata's drop_shorter.",
+)
+
+ANIMALS_WITHOUT_STEPS = FindingKind(
+    "animals-without-steps",
+    "caution",
+    "data",
+    "Left out, with no step of {window}: {animals}. Their fixes are {schedule}.",
+    "To keep them, let [tracks]interval= be a multiple of that, or widen [tracks]tolerance=.",
 )
 
 
@@ -68,8 +78,9 @@ class Steps:
 
         The columns are ``id burst_ x1_ y1_ x2_ y2_ t1_ t2_ dt_ sl_ direction_p ta_``, then the
         tracks' other columns at the step's start. Bursts are numbered from 1 in each animal.
+        If the times stated no zone, a last column ``tz_`` says so.
         """
-        return self.table.copy(deep=False)
+        return with_zone_note(self.table, self.zone_assumed)
 
     def filter(self, condition: Condition) -> Self:
         """Keep the steps that meet a condition, and count the others in `dropped`.
@@ -256,17 +267,17 @@ def make_steps(
     fixes, jumps, screened = screen_fixes(tracks, keep_spikes=keep_spikes, keep_stays=keep_stays)
     animals = pd.factorize(fixes["id"])[0]
     starts, ends = _pair_fixes(fixes, animals + jumps.cumsum(), duration, slack)
-    stepless = ~np.isin(animals, animals[starts])
+    stepless, window = ~np.isin(animals, animals[starts]), _window(duration, slack)
     if stepless.all():
+        advice = "Choose that interval or a multiple of it, or a wider tolerance."
         raise BayesIssaError(
-            f"No two fixes of an animal are {_window(duration, slack)} apart, so there are no "
-            f"steps. {_schedule_advice(fixes)}"
+            f"No two fixes of an animal are {window} apart, so there are no steps. Their fixes "
+            f"are {_schedule(fixes)}. "
+            + ("Check that id= names the column of animals." if fixes["id"].is_unique else advice)
         )
     if stepless.any():
-        warn(
-            f"Left out, with no step of {_window(duration, slack)}: "
-            f"{quoted(fixes['id'][stepless].unique())}. {_schedule_advice(fixes[stepless])}"
-        )
+        names, schedule = quoted(fixes["id"][stepless].unique()), _schedule(fixes[stepless])
+        warn(ANIMALS_WITHOUT_STEPS(window=window, animals=names, schedule=schedule))
 
     used = np.zeros(len(fixes), dtype=bool)
     used[starts] = used[ends] = True
@@ -343,15 +354,12 @@ def _window(interval: pd.Timedelta, tolerance: pd.Timedelta) -> str:
     return f"{format_duration(interval)} +/- {format_duration(tolerance)}"
 
 
-def _schedule_advice(fixes: pd.DataFrame) -> str:
+def _schedule(fixes: pd.DataFrame) -> str:
     gaps = fixes.groupby("id")["t_"].diff().dropna()
     if gaps.empty:
-        return "Each has only one fix. Check that id= names the column of animals."
+        return "only one each"
     low, usual, high = (
         format_duration(gap.round("s") if gap > pd.Timedelta(seconds=10) else gap)
         for gap in gaps.quantile([0.25, 0.5, 0.75], interpolation="nearest")
     )
-    return (
-        f"Their fixes are usually {usual} apart (quartiles {low} and {high}). "
-        "Choose that interval or a multiple of it, or a wider tolerance."
-    )
+    return f"usually {usual} apart (quartiles {low} and {high})"

@@ -11,6 +11,7 @@ import pyproj
 from bayes_issa.core.display import by_animal, counted, notebook_html
 from bayes_issa.core.dropped import join_dropped
 from bayes_issa.data.tables.reader import TableSource
+from bayes_issa.data.tables.unknown_zone import with_zone_note
 from bayes_issa.data.telemetry.cleaning import (
     apply_rules,
     cleaning_rules,
@@ -45,8 +46,11 @@ class Tracks:
     _zone_assumed = property(lambda self: self.zone_assumed)  # TEMPORARY
 
     def to_frame(self) -> pd.DataFrame:
-        """Return ``id t_ x_ y_`` and the input's other columns, sorted by animal and time."""
-        return self.fixes.copy(deep=False)
+        """Return ``id t_ x_ y_`` and the input's other columns, sorted by animal and time.
+
+        If the times stated no zone, a last column ``tz_`` says so.
+        """
+        return with_zone_note(self.fixes, self.zone_assumed)
 
     def clean(
         self,

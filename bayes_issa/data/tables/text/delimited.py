@@ -1,6 +1,6 @@
 """CSV files and their relatives, read a block at a time so that numbers are never all text."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.data.tables.about import About
 from bayes_issa.data.tables.archives import Text
 from bayes_issa.data.tables.text.cells import (
     MISSING,
@@ -22,6 +24,39 @@ from bayes_issa.data.tables.text.layout import Layout
 
 _BLOCK_BYTES = 1 << 21
 _NO_DATA = -9999
+
+UNCLEAR_COMMA = FindingKind(
+    "unclear-comma",
+    "caution",
+    "data",
+    "Column '{column}' of '{file}' is left as text, because the comma in '{example}' could mark "
+    "decimals or thousands.",
+    "Save the numbers with decimal points.",
+)
+POINTS_AS_THOUSANDS = FindingKind(
+    "points-as-thousands",
+    "caution",
+    "data",
+    "'{file}' has decimal commas, so the points in column '{column}' were read as marks of "
+    "thousands.",
+    "If they are decimal points, use one kind in all columns.",
+)
+TEXT_AMONG_NUMBERS = FindingKind(
+    "text-among-numbers",
+    "caution",
+    "data",
+    "Column '{column}' of '{file}' is mostly numbers, but is read as text because of {count} cells "
+    "such as '{example}'.",
+    "To use it as a number, mend or empty those cells.",
+)
+MISSING_CODE = FindingKind(
+    "missing-code",
+    "caution",
+    "data",
+    "Column '{column}' of '{file}' has -9999 in {count:,} rows, which was read as missing.",
+    "If it is a real value, give the table as a DataFrame.",
+    file_advice="If it is a real value, save the table as Parquet.",
+)
 
 
 class UnevenRowError(Exception):
@@ -41,6 +76,8 @@ def read_regular(file: Text, layout: Layout, is_text: Callable[[str], bool]) -> 
         for column in columns[1:]:
             filled = pc.or_(filled, column.is_valid())
         columns = [column.filter(filled) for column in columns]
+    gapped = [place for place in labels if columns[place].null_count]
+    says_na = tuple(layout.names[place] for place in gapped if _says_na(file, layout, place))
 
     table = {}
     for place, name in enumerate(layout.names):
@@ -61,10 +98,12 @@ def read_regular(file: Text, layout: Layout, is_text: Callable[[str], bool]) -> 
         series[name] = _to_pandas(cells)
         del cells
         pa.default_memory_pool().release_unused()
-    return pd.DataFrame(series, copy=False)
+    return About(layout.notes, says_na=says_na).attached_to(pd.DataFrame(series, copy=False))
 
 
-def _blocks(file: Text, layout: Layout, places: list[int]) -> Iterator[pa.RecordBatch]:
+def _blocks(
+    file: Text, layout: Layout, places: list[int], missing: Sequence[str] = MISSING
+) -> Iterator[pa.RecordBatch]:
     """Yield the cells of the chosen columns as text."""
     names = [str(place) for place in range(len(layout.names))]
     uneven = []
@@ -92,7 +131,7 @@ def _blocks(file: Text, layout: Layout, places: list[int]) -> Iterator[pa.Record
                 ),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict.fromkeys(names, pa.large_string()),
-                    null_values=MISSING,
+                    null_values=missing,
                     strings_can_be_null=True,
                 ),
             )
@@ -103,6 +142,15 @@ def _blocks(file: Text, layout: Layout, places: list[int]) -> Iterator[pa.Record
                 raise UnevenRowError from error
             if "Empty CSV file" not in str(error):
                 raise
+
+
+def _says_na(file: Text, layout: Layout, place: int) -> bool:
+    """Say whether a column has a word for a missing value, and not just empty cells."""
+    for block in _blocks(file, layout, [place], missing=[""]):
+        cells = pc.utf8_trim(pc.unique(block[0]).drop_null(), ' "')
+        if {*cells.to_pylist()} & {*MISSING} - {""}:
+            return True
+    return False
 
 
 def _without_headers(block: pa.RecordBatch, layout: Layout) -> pa.RecordBatch:
@@ -188,10 +236,7 @@ def _read_commas(
             table[name] = found[next(iter(possible))]
         else:
             example = table[name].filter(pc.match_substring(table[name], ","))[0]
-            warn(
-                f"Column '{name}' of '{file}' is left as text, because the comma in '{example}' "
-                "could mark decimals or thousands. Save the numbers with decimal points."
-            )
+            warn(UNCLEAR_COMMA(column=name, file=file.name, example=str(example)))
     if "decimal" in meanings:
         for name in points:
             cells = table[name]
@@ -200,10 +245,7 @@ def _read_commas(
             blocks = _blocks(file, layout, [layout.names.index(name)])
             text = pa.chunked_array([clean_text(block[0]) for block in blocks])
             if (whole := comma_readings(text).get("decimal")) is not None:
-                warn(
-                    f"'{file}' has decimal commas, so the points in column '{name}' were read as "
-                    "marks of thousands. If they are decimal points, use one kind in all columns."
-                )
+                warn(POINTS_AS_THOUSANDS(file=file.name, column=name))
                 table[name] = _in_place_of(cells, whole.drop_null())
 
 
@@ -223,7 +265,7 @@ def _check_quotes(cells: Cells, file: Text, layout: Layout) -> None:
     """Refuse a cell that has swallowed whole rows, as one with an unclosed quote does."""
     if len(layout.names) == 1:
         return
-    for cell in cells.filter(pc.match_substring_regex(cells, r"[\r\n]")).to_pylist():
+    for cell in cells.filter(pc.invert(pc.utf8_is_printable(cells))).to_pylist():
         if any(
             line.count(layout.separator) >= len(layout.names) - 1 for line in cell.splitlines()[1:]
         ):
@@ -240,11 +282,8 @@ def _check_stray_text(cells: Cells, file: Text, name: str) -> None:
     if numbers >= 20 and numbers >= 0.9 * len(sample):
         words = cells.filter(pc.invert(pc.match_substring_regex(cells, NUMBER)))
         if not pc.all(pc.match_substring_regex(words, "(?i)no.?fix"), min_count=0).as_py():
-            warn(
-                f"Column '{name}' of '{file}' is mostly numbers, but is read as text because of "
-                f"{len(words)} cells such as '{words[0]}'. To use it as a number, mend or "
-                "empty those cells."
-            )
+            example = str(words[0])
+            warn(TEXT_AMONG_NUMBERS(column=name, file=file.name, count=len(words), example=example))
 
 
 def _without_no_data(cells: Cells, file: Text, name: str) -> Cells:
@@ -255,10 +294,7 @@ def _without_no_data(cells: Cells, file: Text, name: str) -> Cells:
     others = pc.if_else(coded, None, cells)
     if (pc.min(others).as_py() or 0) < _NO_DATA / 2:
         return cells
-    warn(
-        f"Column '{name}' of '{file}' has {_NO_DATA} in {pc.sum(coded).as_py():,} rows, which was "
-        "read as missing. If it is a real value, give the table as a DataFrame."
-    )
+    warn(MISSING_CODE(column=name, file=file.name, count=pc.sum(coded).as_py()))
     return others
 
 

@@ -10,8 +10,9 @@ from dataclasses import replace
 import pandas as pd
 
 from bayes_issa.core import limits
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
-from bayes_issa.data.tables.about import About
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.data.tables.about import about
 from bayes_issa.data.tables.archives import File, Text, read_bytes
 from bayes_issa.data.tables.text.aligned import aligned_rows
 from bayes_issa.data.tables.text.delimited import UnevenRowError, read_regular
@@ -36,6 +37,21 @@ _ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3,}|[\x80-\x9f]\w*")
 _GLANCE = 1 << 16
 
+NOT_UTF8 = FindingKind(
+    "not-utf-8",
+    "caution",
+    "data",
+    "'{file}' is not UTF-8 and was read as Western European text, in which it has {example!r}.",
+    "If that looks wrong, save the file as UTF-8.",
+)
+LINES_AS_NOTES = FindingKind(
+    "lines-as-notes",
+    "caution",
+    "data",
+    "Passed over {count:,} line(s) of '{file}' as notes: {lines}.",
+    "If one is a row of data, give it a cell for each column.",
+)
+
 
 def read_text_table(
     file: File, is_text: Callable[[str], bool], separator: str | None = None
@@ -57,10 +73,7 @@ def _decoded(file: File) -> Text:
             "or has no byte-order mark. Save it as a CSV file in UTF-8."
         )
     if decoded.original_encoding in _ENCODINGS[1:] and (odd := _NOT_WESTERN.search(text[:_GLANCE])):
-        warn(
-            f"'{file}' is not UTF-8 and was read as Western European text, in which it has "
-            f"{odd[0]!r}. If that looks wrong, save the file as UTF-8."
-        )
+        warn(NOT_UTF8(file=file.name, example=odd[0]))
     return Text(text.encode(), file.name)
 
 
@@ -79,19 +92,16 @@ def _read_text(file: Text, is_text: Callable[[str], bool], separator: str | None
     ending = file.content[-_GLANCE:].decode(errors="ignore")
     if not _has_footer(ending, layout):
         with suppress(UnevenRowError):
-            return About(layout.notes).attached_to(read_regular(file, layout, is_text))
+            return read_regular(file, layout, is_text)
     notes: list[str] = []
     found = split_rows(_lines(file, layout.offset), separator)
     is_whole = ending.rstrip("\0\x1a")[-1:] in "\r\n"
     rows = even_rows(found, layout.kinds, notes, file, separator, ends_its_line=is_whole)
     table = read_regular(_copy(file, rows, separator), replace(layout, offset=0), is_text)
     if notes:
-        warn(
-            f"Passed over {len(notes):,} line(s) of '{file}' as notes: "
-            f"{quoted((note[:60] for note in notes), most=3)}. If one is a row of data, give it "
-            "a cell for each column."
-        )
-    return About((*layout.notes, *notes)).attached_to(table)
+        lines = quoted((note[:60] for note in notes), most=3)
+        warn(LINES_AS_NOTES(count=len(notes), file=file.name, lines=lines))
+    return replace(about(table), notes=(*layout.notes, *notes)).attached_to(table)
 
 
 def _inner_separator(lines: list[str]) -> str | None:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, require_choice, warn
+from bayes_issa.core.errors import BayesIssaError, require_choice
 from bayes_issa.data.tables.columns import describe_cells
 from bayes_issa.data.tables.text.cells import Cells, clean_text, without_gaps
 from bayes_issa.data.tables.times.dates import DATE_ORDERS, ISO_ADVICE, read_dates, unreadable
@@ -105,7 +105,7 @@ def read_times(
             times = times.where(~stated, (clock - shift).tz_localize("UTC"))
         clock = times
     if zone is not None and is_fixed:
-        _warn_of_unused_zone(series, clock, zone)
+        _refuse_unused_zone(series, clock, zone)
     if clock_change is None:
         _require_clear(series, unclear, tz)
     return pd.Series(clock.tz_convert("UTC"), index=series.index, name=series.name), unclear
@@ -256,7 +256,7 @@ def _read_any(
     return clock, offset
 
 
-def _warn_of_unused_zone(series: pd.Series, times: pd.DatetimeIndex, zone: dt.tzinfo) -> None:
+def _refuse_unused_zone(series: pd.Series, times: pd.DatetimeIndex, zone: dt.tzinfo) -> None:
     """R and pandas tag a local clock as UTC all too easily."""
     probes = times.dropna()[:: max(1, len(times) // 50)].tz_convert(zone)
     if not any(moment.utcoffset() for moment in probes):
@@ -264,8 +264,9 @@ def _warn_of_unused_zone(series: pd.Series, times: pd.DatetimeIndex, zone: dt.tz
     given = series.dropna()[:64]
     stated = given.astype("str").str.contains(r"(?i)(?:Z|UTC|GMT|\+00(?::?00)?)\s*$")
     if given.dtype.kind in "iuf" or stated.all():
-        warn(
-            f"The times in column '{series.name}' are marked as UTC, and were not read in "
-            f"tz='{zone}'. Leave tz= out or, if they are local times with a false mark, remove "
-            "the mark: write them like 2024-03-25 19:01:00."
+        raise BayesIssaError(
+            f"The times in column '{series.name}' are marked as UTC, but tz='{zone}' says that "
+            "they are not. Leave tz= out or, if they are local times with a false mark, remove "
+            "the mark: write them like 2024-03-25 19:01:00. If tz is meant for other files, add "
+            "_utc to the name of this column."
         )

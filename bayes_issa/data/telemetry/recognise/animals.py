@@ -4,7 +4,8 @@ import re
 
 import pandas as pd
 
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.columns import (
     as_labels,
     column_key,
@@ -22,20 +23,30 @@ _ANIMAL = (
     *("individual_name", "indiv", "indiv_id", "ind_id", "id_animal"),
     *("ind_ident", "individu_1", "individu_2", "individual_1", "individual_2", "individual_local"),
 )
-_DEVICE = (
-    *("tag-local-identifier", "collar_id", "tag_id", "device_id", "collar", "tag"),
+DEVICE_WORDS = ("collar", "tag", "device", "ptt")
+COLLARS = (
+    *("tag-local-identifier", *(f"{word}_id" for word in DEVICE_WORDS), "collar", "tag"),
     *("device_name", "track_id", "tag_local", "tag_ident", "ctn", "collar_serial_number"),
 )
 _TIERS = [
     [column_key(name) for name in names]
     for names in (
-        *(_MOVEBANK[:1], _ANIMAL, _DEVICE),
+        *(_MOVEBANK[:1], _ANIMAL, COLLARS),
         *(("deploy_id", "deployment_id"), ("ptt", "collar_code")),
     )
 ]
 # As a spreadsheet shows a long number, and as it saves that again in full.
 _ROUNDED = re.compile(r"(?i)\d(?:[.,]\d{1,7})?E\+(?:1[1-9]|[2-9]\d)|[1-9]\d{5}0{6,}")
 _LEAST_TRACK = 4  # fixes
+
+ID_IN_SEVERAL_STUDIES = FindingKind(
+    "id-in-several-studies",
+    "caution",
+    "data",
+    "Several studies have an animal {animals}. They are taken as different animals, such as "
+    "'{example}'.",
+    "If they are the same, give [tracks]id='individual-local-identifier'.",
+)
 
 
 def could_be_id(name: str) -> bool:
@@ -84,21 +95,28 @@ def refuse_rounded_ids(ids: pd.Series) -> None:
         )
 
 
+def refuse_name_na(fixes: pd.DataFrame, others: pd.DataFrame, column: str) -> None:
+    """Ask what a text file means by NA in its column of animals."""
+    if (nameless := _nameless(fixes, others)).any():
+        raise BayesIssaError(
+            f"{nameless.sum():,} fixes have NA or the like in '{column}'. If that is an animal's "
+            "name, give it another, such as NA_. If it stands for no animal, remove those rows "
+            "or empty those cells."
+        )
+
+
 def refuse_nameless_track(fixes: pd.DataFrame, others: pd.DataFrame, column: str) -> None:
-    """Tell a whole animal that has no id, as one called NA has not, from gaps in the column."""
-    nameless = fixes["id"].isna()
-    if nameless.sum() < _LEAST_TRACK:
+    """Tell a whole animal that has no id from gaps in the column, which are few and irregular."""
+    if not (nameless := _nameless(fixes, others)).any():
         return
-    for name in filter(names_collars, others.columns):
-        if others[name][nameless].dropna().isin(others[name][~nameless]).any():
-            return  # A collar before or after it was worn.
     ordered = fixes.sort_values("t_")
     gaps = ordered.groupby("id", dropna=False)["t_"].diff()
-    if not gaps[nameless].median() > 2 * gaps[~nameless].median():
+    own = gaps[nameless].dropna()
+    is_regular = ((own - own.median()).abs() < own.median() / 10).mean() > 0.5
+    if is_regular or not own.median() > 2 * gaps[~nameless].median():
         raise BayesIssaError(
-            f"{nameless.sum():,} fixes that form a track have no animal in '{column}': their cells "
-            "are empty, or hold NA or the like. If they are an animal's, give it another name. "
-            f"To leave them out, give id='{column}'."
+            f"{nameless.sum():,} fixes that form a track have no animal in '{column}'. If they "
+            f"are an animal's, fill in its name. To leave them out, give id='{column}'."
         )
 
 
@@ -120,11 +138,7 @@ def apart_by_study(fixes: pd.DataFrame) -> pd.Series:
     if rows.empty:
         return ids
     names = rows["id"] + " (" + rows["study"] + ")"
-    warn(
-        f"Several studies have an animal {quoted(rows['id'].unique(), most=4)}. They are taken as "
-        f"different animals, such as '{names.iloc[0]}'. If they are the same, give "
-        f"id='{_MOVEBANK[0]}'."
-    )
+    warn(ID_IN_SEVERAL_STUDIES(animals=quoted(rows["id"].unique(), most=4), example=names.iloc[0]))
     return names.reindex(ids.index).fillna(ids)
 
 
@@ -139,6 +153,14 @@ def check_spellings(fixes: pd.DataFrame, column: str | None, *, zeros: bool) -> 
                 f"If they are one animal, spell them in one way. If not, give id='{column}'."
             )
     warn_of_look_alikes(labels, "animals", zeros=zeros)
+
+
+def _nameless(fixes: pd.DataFrame, others: pd.DataFrame) -> pd.Series:
+    """The fixes with no id, unless they are few, or of a collar before or after it was worn."""
+    rows = fixes["id"].isna()
+    collars = (others[name] for name in others.columns if names_collars(name))
+    is_unworn = any(collar[rows].dropna().isin(collar[~rows].unique()).any() for collar in collars)
+    return rows & (rows.sum() >= _LEAST_TRACK and not is_unworn)
 
 
 def _is_species(column: pd.Series) -> bool:

@@ -11,7 +11,8 @@ import pandas as pd
 import pyproj
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.about import about
 from bayes_issa.data.tables.columns import (
     column_key,
@@ -70,6 +71,15 @@ _PLANAR = (
 _METRES = {"m": 1, "meters": 1, "metres": 1, "km": 1000, "ft": 0.3048, "feet": 0.3048}
 _NO_FIX = (-9999, -999, 999, 9999, np.inf)  # PROJ gives infinity for what it cannot place.
 
+COORDINATES_CUT_SHORT = FindingKind(
+    "coordinate-names-cut-short",
+    "caution",
+    "data",
+    "The names {columns} are cut short, and were read as longitude and latitude, which is "
+    "Movebank's order.",
+    "Confirm or change that with [tracks]x= and [tracks]y=.",
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Positions:
@@ -89,6 +99,11 @@ def has_positions(frame: pd.DataFrame, x: str | None, y: str | None) -> bool:
     if (geometry := _geometry(frame, None)) is not None:
         return bool((geometry[:100].geom_type == "Point").any())
     return bool(about(frame).points or _first_pair(frame, (*_LONLAT, *_PLANAR)))
+
+
+def names_a_coordinate(name: str) -> bool:
+    """Say whether a column has one of the names under which positions are recognised."""
+    return column_key(name) in {column_key(own) for pair in (*_LONLAT, *_PLANAR) for own in pair}
 
 
 def read_positions(
@@ -118,9 +133,12 @@ def read_positions(
         no_fix = (east == north) & np.isin(east, _NO_FIX)
         east, north = np.where(no_fix, np.nan, east), np.where(no_fix, np.nan, north)
     aside = flagged & is_located(east, north)
+    is_ours, simulated = names == ["x_", "y_"], getattr(source, "attrs", {}).get("crs")
+    if is_ours and simulated and crs in (None, parse_crs(simulated)):
+        return Positions(east, north, parse_crs(simulated), columns, aside)
     east, north = np.where(aside, np.nan, east), np.where(aside, np.nan, north)
     if not is_shape:
-        if names == ["x_", "y_"] and about(frame).crs and not points:  # amt's tracks
+        if is_ours and about(frame).crs and not points:  # amt's tracks
             crs = _own_crs(own := about(frame).crs, crs)
         if crs is None and zones is None:
             crs = stated_crs(frame, of_degrees=_are_degrees(names))
@@ -133,10 +151,7 @@ def read_positions(
         if crs.is_geographic:
             east, north = signed(east, north, frame, names)
         if x is None and _is_pair(names, _CUT_SHORT) and not (np.abs(east) > 90).any():
-            warn(
-                f"The names {quoted(names)} are cut short, and were read as longitude and "
-                "latitude, which is Movebank's order. Confirm or change that with x= and y=."
-            )
+            warn(COORDINATES_CUT_SHORT(columns=quoted(names)))
     assert crs is not None
     east, north = with_projected_origin(east, north, crs)
     with _advising_columns(shapes if is_shape else []):
@@ -157,7 +172,7 @@ def read_positions(
         agreed = check_against_lonlat(east, north, crs, frame[lonlat], confirming)
     if zones is not None and not agreed:
         check_against_zones(east, north, crs, zones, names)
-    if not (agreed or own):
+    if not (agreed or own or is_ours):  # A toy landscape may lie anywhere.
         with _advising_columns(shapes if is_shape else []):
             check_ground(east, north, crs, names)
     return Positions(east, north, crs, columns, aside)

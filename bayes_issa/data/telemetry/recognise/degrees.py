@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.columns import (
     as_labels,
     as_numbers,
@@ -36,6 +37,15 @@ _ANGLE = (
     rf"(?:(?: ?[°º˚D:] ?| )(?:(?P<minutes>{_PART})"
     rf"(?:(?: ?['\x{{2032}}\x{{2019}}:] ?| )(?:(?P<seconds>{_PART})"
     r""" ?(?:["\x{2033}\x{201D}]|'')?)?)?)?)? ?(?P<after>[NSEW]?)$"""
+)
+
+HEMISPHERE_NOT_APPLIED = FindingKind(
+    "hemisphere-not-applied",
+    "caution",
+    "data",
+    "Column '{column}' may be the hemisphere of '{degrees}', or name herds or sites. It was not "
+    "applied.",
+    "If it is the hemisphere, sign the degrees.",
 )
 
 
@@ -91,13 +101,15 @@ def _signed(degrees: Floats, frame: pd.DataFrame, name: str, axis: int, has_sign
         key, is_short = column_key(other), letters.str.len().max() == 1
         is_paired = not has_signs and columns_named(frame, _SIDE_COLUMNS[1 - axis])
         is_clear = key.startswith(("lon", "lat")) or is_paired or (is_short and len(key) == 2)
-        doubt = f"Column '{other}' may be the hemisphere of '{name}', or name herds or sites."
         if not is_clear and not is_short:
             if turned.any() and not (has_signs or scatters):
-                warn(f"{doubt} It was not applied. If it is the hemisphere, sign the degrees.")
+                warn(HEMISPHERE_NOT_APPLIED(column=other, degrees=name))
             continue
         if scatters or (turned.any() and not is_clear):
-            raise BayesIssaError(f"{doubt} Sign the degrees if it is, and rename it either way.")
+            raise BayesIssaError(
+                f"Column '{other}' may be the hemisphere of '{name}', or name herds or sites. Sign "
+                "the degrees if it is, and rename it either way."
+            )
         unsettled = (degrees > 0) & ~is_plus & ~is_minus
         wrong = unsettled | (is_plus & (degrees < 0)) | (is_minus & (degrees > 180))
         if wrong.any():

@@ -9,12 +9,13 @@ import pandas as pd
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.tables.columns import name_words
+from bayes_issa.data.telemetry.recognise.animals import DEVICE_WORDS
 
-_DEVICE_WORDS = {"tag", "collar", "device", "ptt"}
-_ID_WORDS = {
-    *("id", "ids", "ident", "identifier", "name", "animal", "individual", "indiv", "ind"),
-    *("subject", "serial", "deployment", *_DEVICE_WORDS),
+_ANIMAL_WORDS = {
+    *("animal", "individual", "indiv", "ind", "subject", "serial", "deployment", *DEVICE_WORDS)
 }
+# Habitats, trips and files have these too, so the tracks must bear them out.
+_ID_WORDS = {"id", "ids", "ident", "identifier", "name", *_ANIMAL_WORDS}
 # Columns with these words describe a fix or a period, unless they are also named like an id.
 _NOT_ANIMALS = {
     *("year", "yr", "age", "month", "week", "day", "date", "season", "time", "timestamp"),
@@ -74,13 +75,13 @@ def hidden_id(fixes: pd.DataFrame, others: pd.DataFrame) -> str | None:
     for name in others.columns:
         words = {*name_words(name)}
         is_named = bool(words & _ID_WORDS)
-        if words & _NOT_ANIMALS and not is_named:
+        if _describes_fixes(others[name]) and not is_named:
             continue
         paths, groups, count = _grouped(whole, others[name], is_named=is_named)
         if count > 1 and (
             _are_tracked_together(paths, groups)
             or _changes_at_breaks(paths, groups, count)
-            or (is_named and not _share_one_schedule(paths, groups))
+            or (is_named and _has_own_schedules(paths, groups, words))
         ):
             found[name] = is_named, count
     return max(found, key=found.__getitem__, default=None)
@@ -91,7 +92,7 @@ def check_collars(fixes: pd.DataFrame, others: pd.DataFrame, collar: str) -> Non
     whole = _Paths.of(fixes)
     for name in others.columns:
         words = {*name_words(name)}
-        if words & (_NOT_ANIMALS | _DEVICE_WORDS):
+        if _describes_fixes(others[name]) or words & {*DEVICE_WORDS}:
             continue
         is_named = bool(words & _ID_WORDS)
         paths, groups, count = _grouped(whole, others[name], is_named=is_named)
@@ -99,10 +100,8 @@ def check_collars(fixes: pd.DataFrame, others: pd.DataFrame, collar: str) -> Non
             continue
         if paths.of_moves(groups).any():
             happened = "a collar was worn by several animals"
-            is_shown = (
-                not _share_one_schedule(paths, groups)
-                if is_named
-                else _changes_at_breaks(paths, groups, count) and _are_in_turn(paths, groups)
+            is_shown = (is_named and _has_own_schedules(paths, groups, words)) or (
+                _changes_at_breaks(paths, groups, count) and _are_in_turn(paths, groups)
             )
         else:
             happened = "an animal wore several collars"
@@ -115,6 +114,14 @@ def check_collars(fixes: pd.DataFrame, others: pd.DataFrame, collar: str) -> Non
                 f"otherwise than '{collar}', as if {happened}. Give id='{name}' if that names the "
                 f"animals, or id='{collar}' if each collar is one animal."
             )
+
+
+def _describes_fixes(column: pd.Series) -> bool:
+    """Text under a name such as bird_year is not a year, but an animal in a year."""
+    words = {*name_words(str(column.name))}
+    if column.dtype.kind == "O" and words - _NOT_ANIMALS:
+        words -= {"year", "yr", "season"}
+    return bool(words & _NOT_ANIMALS)
 
 
 def _grouped(paths: _Paths, column: pd.Series, *, is_named: bool) -> tuple[_Paths, Ints, int]:
@@ -149,15 +156,19 @@ def _are_in_turn(paths: _Paths, groups: Ints) -> bool:
     return bool((worn <= 1.1 * whole).all())
 
 
-def _share_one_schedule(paths: _Paths, groups: Ints) -> bool:
-    """Say whether the fixes are regular only together, as when groups are relaying satellites."""
+def _has_own_schedules(paths: _Paths, groups: Ints, words: set[str]) -> bool:
+    """Say whether the fixes are more regular apart. Those of relaying satellites are less so.
+
+    A tie is enough if the column's `words` are of animals, or if the places are not yet known.
+    """
 
     def regular_share(paths: _Paths) -> float:
         gaps = paths.of_moves(paths.times)
         usual = np.median(gaps) if len(gaps) else 0
-        return float(np.mean(np.abs(gaps - usual) < usual / 10)) if usual else np.nan
+        return float(np.mean(np.abs(gaps - usual) < usual / 10)) if usual else 0.0
 
-    return regular_share(paths) > regular_share(paths.split_by(groups)) + 0.2
+    gain = regular_share(paths.split_by(groups)) - regular_share(paths)
+    return gain >= (-0.2 if words & _ANIMAL_WORDS or not paths.places.any() else 0.2)
 
 
 def _are_tracked_together(paths: _Paths, groups: Ints) -> bool:

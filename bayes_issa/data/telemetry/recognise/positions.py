@@ -20,7 +20,7 @@ from bayes_issa.geo.projection import (
 # Distinct coordinates lie closer than this in degrees, but not on a toy grid of whole metres.
 _LEAST_GAP = 0.5
 # Metres beyond a system's own area. People stretch one UTM zone over its neighbours.
-_NEAR, _FAR = 5e5, 15e5
+_ROUNDING, _NEAR, _FAR = 1.0, 5e5, 15e5
 _LONG_MOVE_KM = 20
 
 
@@ -103,7 +103,7 @@ def check_ground(x: Floats, y: Floats, crs: pyproj.CRS, names: Sequence[str]) ->
     is_open = not column_unit(names[0]) and not _off_earth(corners[0], corners[1], crs).any()
     if is_open and beyond(*corners) < _NEAR:
         moves = np.hypot(np.diff(x), np.diff(y))
-        if outside > 0 or (len(moves) and np.median(moves) < _LONG_MOVE_KM):
+        if outside > _ROUNDING or (len(moves) and np.median(moves) < _LONG_MOVE_KM):
             raise BayesIssaError(
                 f"{found}, which in {crs_label(crs)} look like kilometres. Put the unit in both "
                 f"headers: '{names[0]} (km)' and '{names[1]} (km)' if they are, or else (m)."

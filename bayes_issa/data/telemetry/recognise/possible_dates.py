@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Ints
-from bayes_issa.core.errors import BayesIssaError, warn
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.columns import describe_cells
 
 # Where Excel, Access, Unix and GPS count from, which is the date that they write for none.
@@ -12,6 +13,15 @@ _DAYS_ZERO = pd.to_datetime(["1899-12-31", "1904-01-01", "1970-01-01", "1980-01-
 _FIRST_TRACKING = pd.Timestamp("1950", tz="UTC")
 _ROLLOVER = pd.Timedelta(weeks=1024)
 _DAY, _MONTH, _YEAR = (pd.Timedelta(days=days) for days in (1, 31, 366))
+
+WEEK_ROLLOVER = FindingKind(
+    "week-rollover",
+    "caution",
+    "data",
+    "In column '{column}', {cells}, which was moved by 1,024 weeks to join the animal's other "
+    "fixes, since the GPS's count of weeks had rolled over.",
+    "If the collar was not out at the dates that result, mend those rows.",
+)
 
 
 def with_possible_dates(
@@ -58,18 +68,15 @@ def _unrolled(
             weeks[rows] = (is_early - int(own[~is_early].min() > future)) * own.notna()
     if not (moved := weeks != 0).any():
         return times
-    cells = f"In column '{written.name}', {describe_cells(written, moved)}"
+    cells = describe_cells(written, moved)
     alike = ~moved & times.between(times[moved].min() - _YEAR, times[moved].max() + _YEAR)
     if alike.any():
         raise BayesIssaError(
-            f"{cells}, 1,024 weeks from the animal's other fixes, as when a GPS's count of weeks "
-            f"rolls over. Other animals have such dates too, as '{written[alike].iloc[0]}'. Move "
-            "those that are wrong by 7,168 days."
+            f"In column '{written.name}', {cells}, 1,024 weeks from the animal's other fixes, as "
+            "when a GPS's count of weeks rolls over. Other animals have such dates too, as "
+            f"'{written[alike].iloc[0]}'. Move those that are wrong by 7,168 days."
         )
-    warn(
-        f"{cells}, which was moved by 1,024 weeks to join the animal's other fixes, since the "
-        "GPS's count of weeks had rolled over."
-    )
+    warn(WEEK_ROLLOVER(column=written.name, cells=cells))
     return times + weeks * _ROLLOVER.to_timedelta64()
 
 

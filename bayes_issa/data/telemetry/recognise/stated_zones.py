@@ -4,7 +4,8 @@ import re
 
 import pandas as pd
 
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.about import about
 from bayes_issa.data.tables.columns import as_labels, column_key
 from bayes_issa.data.tables.times.reader import states_offset
@@ -30,6 +31,14 @@ _MAY_HOLD_OFFSETS = re.compile(
 )
 _OF_A_ZONE = re.compile(r"utc|gmt|tz|timezone|offset")
 
+ZONE_IN_HEADER = FindingKind(
+    "zone-in-header",
+    "caution",
+    "data",
+    "Column '{column}' is read as {zone}, as its name says, and not in tz={tz!r}.",
+    "If the name is wrong, rename the column.",
+)
+
 
 def zone_of(frame: pd.DataFrame, names: list[str], column: pd.Series, tz: str | None) -> str | None:
     """The zone of times that state none: what their header says, or else `tz`."""
@@ -37,10 +46,7 @@ def zone_of(frame: pd.DataFrame, names: list[str], column: pd.Series, tz: str | 
     if zone_kind(name) == "universal":
         stated = found[0] if (found := OFFSET_FROM_UTC.search(with_signed_offset(name))) else "UTC"
         if tz is not None and offset_seconds(str(tz)) != offset_seconds(stated):
-            warn(
-                f"Column '{name}' is read as {stated}, as its name says, and not in tz={tz!r}. "
-                "If the name is wrong, rename the column."
-            )
+            warn(ZONE_IN_HEADER(column=name, zone=stated, tz=tz))
         return stated
     if states_offset(column):
         return tz

@@ -114,7 +114,10 @@ def recognise(frame: pd.DataFrame, source: object, hints: Hints, default_id: str
     others = About().attached_to(frame.drop(columns=used))
     unusable |= {"not a GPS fix": other_sensors(frame, ids, usable), "no time": pd.isna(times)}
     usable = ~np.any([*unusable.values()], axis=0)
-    if is_guessed and usable.any() and (read or not id_column):
+    earlier = len(questions.asked)
+    if id_column in about(frame).says_na:
+        questions.attempt(animals.refuse_name_na, fixes[usable], others[usable], id_column)
+    if is_guessed and len(questions.asked) == earlier and usable.any() and (read or not id_column):
         questions.attempt(_check_ids, fixes, others, usable, id_column, default_id)
     questions.ask()
     assert places is not None
@@ -179,7 +182,7 @@ def _times(
             tz=hints.tz,
             date_order=hints.date_order,
             clock_change=hints.clock_change,
-            as_written=isinstance(hints.time, list | tuple),
+            as_written=isinstance(hints.time, list | tuple) or columns == ["t_"],
         )
 
     if found := questions.attempt(read, judged, hints):

@@ -1,32 +1,59 @@
 """One animal is not in two places at once, whatever its ids say."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.telemetry.recognise.animals import BY_FILE
 from bayes_issa.data.telemetry.recognise.hidden_ids import hidden_id
 
 _APART_METRES = 100.0  # More than a fix's own error.
+_OTHER_RANGE_METRES = 5000.0
 _MOMENT, _SPELL = 600, 6 * 3600  # seconds
-_LEAST_MOMENTS, _STRETCH = 10, 20
+_LEAST_MOMENTS, _MOMENTS_IN_A_ROW, _SPELLS_IN_A_ROW = 10, 20, 12
 _FASTEST = 30.0  # metres a second
 _MOST_CONFLICTS = 0.1
 
+TWO_PATHS = FindingKind(
+    "two-paths",
+    "caution",
+    "data",
+    "The fixes of '{animal}' go to and fro between two places, as those of two animals would.",
+    "They are read as one animal's, as [tracks]id= says. If they are not, give each its own id.",
+    when="The places are over 100 m apart, and one animal could be fast enough.",
+)
+REPEATED_TIMES = FindingKind(
+    "repeated-times",
+    "caution",
+    "data",
+    "Up to {share:.0%} of the fixes of {animals} repeat a time at another place, and are left out.",
+    "Check that [tracks]id= tells the animals apart, and that [tracks]time= includes the time of "
+    "day.",
+    when="Over a tenth of an animal's fixes. Times may have lost their minutes: export them again.",
+)
 
-def refuse_two_places(fixes: pd.DataFrame, others: pd.DataFrame, files: pd.Series | None) -> None:
+
+def refuse_two_places(
+    fixes: pd.DataFrame, others: pd.DataFrame, files: pd.Series | None, confirming: str | None
+) -> None:
     """Refuse an id whose fixes jump to and fro between paths that each go their own way.
 
     The rows are in `track_order`, in metres, and `files` has the number of each one's table.
+    `confirming` is the option that says that the ids are right, or None if it was given.
     """
-    seconds = fixes["t_"].astype("int64").to_numpy() // 10**6
-    places = fixes["x_"].to_numpy() + 1j * fixes["y_"].to_numpy()
-    for animal, rows in fixes.groupby("id").indices.items():
-        times, path = seconds[rows], places[rows]
-        jumps = np.abs(np.diff(path))
-        is_plain = _has_two_paths(times, path, jumps)
-        if not is_plain and not _many((np.diff(times) == 0) & (jumps > _APART_METRES)):
+    for animal, rows, times, path in _tracks(fixes):
+        moves = np.diff(path)
+        too_fast = np.abs(moves) * (np.abs(moves) > _FASTEST * np.diff(times))
+        is_plain = _has_two_paths(times, path, np.maximum(too_fast, _rebounds(moves)), too_fast)
+        if not is_plain and not _many((np.diff(times) == 0) & (too_fast > _APART_METRES)):
+            continue
+        is_sure = not is_plain or _has_two_paths(times, path, too_fast, too_fast)
+        if not is_sure and confirming is None:
+            warn(TWO_PATHS(animal=animal))
             continue
         # Animals that keep together look like times cut to the hour, unless a column parts them.
         own = fixes.iloc[rows].sort_index()
@@ -41,10 +68,28 @@ def refuse_two_places(fixes: pd.DataFrame, others: pd.DataFrame, files: pd.Serie
         else:
             continue
         raise BayesIssaError(
-            f"'{animal}' is in two places at once, again and again, so it must be several "
-            f"animals. {advice} Otherwise give each its own id, or remove the fixes of a collar "
-            "that was not worn."
+            f"'{animal}' is in two places at once, again and again, so it "
+            f"{'must' if is_sure else 'may'} be several animals. {advice} Otherwise give each its "
+            "own id, or remove the fixes of a collar that was not worn."
+            + ("" if is_sure else f" If one animal does go to and fro, give {confirming}.")
         )
+
+
+def refuse_reused_ids(fixes: pd.DataFrame, files: pd.Series, confirming: str) -> None:
+    """Ask about an id that turns up in another file after a pause, far from all its other fixes."""
+    numbers = files[fixes.index].to_numpy()
+    for animal, rows, times, path in _tracks(fixes):
+        changes, gaps = np.flatnonzero(np.diff(numbers[rows])), np.diff(times)
+        for last in changes[gaps[changes] > 10 * np.median(gaps)] if len(changes) else []:
+            parts = np.split(path, [last + 1])
+            width = max(np.hypot(np.ptp(part.real), np.ptp(part.imag)) for part in parts)
+            if (leap := abs(path[last + 1] - path[last])) > max(width, _OTHER_RANGE_METRES):
+                raise BayesIssaError(
+                    f"'{animal}' goes on in another file, {gaps[last] / 86400:,.0f} days later and "
+                    f"{leap / 1000:,.0f} km away. If that is the same animal, give {confirming}. "
+                    f"If not, give it another id, or give id='{BY_FILE}' if each file is one "
+                    "animal."
+                )
 
 
 def report_conflicts(fixes: pd.DataFrame, elsewhere: Bools, time_column: str | None) -> None:
@@ -52,58 +97,72 @@ def report_conflicts(fixes: pd.DataFrame, elsewhere: Bools, time_column: str | N
     share = pd.Series(elsewhere, index=fixes.index).groupby(fixes["id"]).mean()
     if (many := share[share > _MOST_CONFLICTS]).empty:
         return
-    found = f"Up to {many.max():.0%} of the fixes of {quoted(many.index)}"
     times = fixes["t_"][fixes["id"].isin(many.index)]
     # Local midnight is two times of day in UTC.
     if time_column and (times - times.dt.normalize()).nunique() <= 2:
         raise BayesIssaError(
-            f"{found} repeat a date, for '{time_column}' has no time of day. Name the column "
-            f"that does, as in time=['{time_column}', '...'], or give time=['{time_column}'] to "
-            "keep one fix a day."
+            f"Up to {many.max():.0%} of the fixes of {quoted(many.index)} repeat a date, for "
+            f"'{time_column}' has no time of day. Name the column that does, as in "
+            f"time=['{time_column}', '...'], or give time=['{time_column}'] to keep one fix a day."
         )
-    warn(
-        f"{found} repeat a time at another place, and are left out. Check that id= tells the "
-        "animals apart, and that time= includes the time of day."
-    )
+    warn(REPEATED_TIMES(share=many.max(), animals=quoted(many.index)))
+
+
+def _tracks(fixes: pd.DataFrame) -> Iterator[tuple[object, Ints, Ints, np.ndarray]]:
+    """Each animal, with its rows, their seconds, and their places as complex numbers."""
+    times = fixes["t_"].astype("int64").to_numpy()
+    x, y = fixes["x_"].to_numpy(), fixes["y_"].to_numpy()
+    for animal, rows in fixes.groupby("id").indices.items():
+        yield animal, rows, times[rows] // 10**6, x[rows] + 1j * y[rows]
 
 
 def _many(flags: Bools | pd.Series) -> bool:
     return bool(flags.sum() > _MOST_CONFLICTS * len(flags))
 
 
-def _has_two_paths(times: Ints, path: np.ndarray, jumps: Floats) -> bool:
-    ratios, moments = _jumps_over_drift(times, path, jumps, _MOMENT)
-    if (ratios > 3).sum() >= max(len(ratios) / 2, min(_LEAST_MOMENTS, moments / 2), 2):
+def _rebounds(moves: np.ndarray) -> Floats:
+    """How much of each move is undone at once, or undoes the last. A commuter stays a while."""
+    lengths, turns_back = np.abs(moves), (moves[1:] * moves[:-1].conj()).real < 0
+    undone = np.pad(np.minimum(lengths[1:], lengths[:-1]) * turns_back, 1)
+    return np.maximum(undone[1:], undone[:-1])
+
+
+def _has_two_paths(times: Ints, path: np.ndarray, jumps: Floats, too_fast: Floats) -> bool:
+    moments = _jumps_over_drift(times, path, jumps, _MOMENT)
+    least = max(np.count_nonzero(moments) / 2, min(_LEAST_MOMENTS, len(moments) / 2), 2)
+    if (moments > 3).sum() >= least:
         return True
     # Herd mates part only now and then. A stretch of that shows, if no animal could be so fast.
-    too_fast = jumps * (jumps > _FASTEST * np.diff(times))
-    ratios, _ = _jumps_over_drift(times, path, too_fast, _MOMENT)
-    if pd.Series(ratios > 3).rolling(_STRETCH).mean().max() >= 0.75:
+    moments = _jumps_over_drift(times, path, too_fast, _MOMENT)
+    if _has_run(moments[moments > 0] > 3, _MOMENTS_IN_A_ROW):
         return True
     # Collars on different schedules. An animal can commute in hours, but not all day and night.
-    ratios, spells = _jumps_over_drift(times, path, jumps, _SPELL)
-    return bool((ratios > 5).sum() >= max(0.75 * (spells - 1), 3))
+    spells = _jumps_over_drift(times, path, jumps, _SPELL)
+    return _has_run(spells > 5, np.clip(len(spells) - 1, 3, _SPELLS_IN_A_ROW))
 
 
-def _jumps_over_drift(
-    times: Ints, path: np.ndarray, jumps: Floats, width: int
-) -> tuple[Floats, int]:
+def _has_run(flags: Bools, length: int) -> bool:
+    """Say whether three quarters of some stretch of this length are true."""
+    counts = np.append(0, flags.cumsum())
+    return bool((counts[length:] - counts[:-length] >= 0.75 * length).any())
+
+
+def _jumps_over_drift(times: Ints, path: np.ndarray, jumps: Floats, width: int) -> Floats:
     """Compare the longest jump in each period with how far its outermost fixes go by the next.
 
-    One animal gets about as far from period to period as within one. Periods without a jump have
-    no ratio, but are counted.
+    One animal gets about as far from period to period as within one. Periods without a jump get 0.
     """
     is_first = np.append(True, np.diff((times + width // 2) // width) != 0)
     starts, periods = np.flatnonzero(is_first), np.cumsum(is_first) - 1
     longest = np.maximum.reduceat(np.append(0, jumps) * ~is_first, starts)
-    has_jump = longest > _APART_METRES
-    if has_jump.sum() < 2:
-        return np.empty(0), len(starts)
+    ratios, jumping = np.zeros(len(starts)), np.flatnonzero(longest > _APART_METRES)
+    if len(jumping) < 2:
+        return ratios
     # Any slanting line will do, so that paths due north of each other keep their sides.
-    along, drift = path.real + 0.7 * path.imag, np.zeros(has_jump.sum() - 1)
+    along, drift = path.real + 0.7 * path.imag, np.ones(len(jumping) - 1)
     for extreme in (np.minimum, np.maximum):
         rows = np.flatnonzero(along == extreme.reduceat(along, starts)[periods])
-        outermost = path[rows[np.searchsorted(rows, starts)]]
-        drift = np.maximum(drift, np.abs(np.diff(outermost[has_jump])))
-    longest = longest[has_jump]
-    return np.minimum(longest[1:], longest[:-1]) / np.maximum(drift, 1), len(starts)
+        outermost = path[rows[np.searchsorted(rows, starts[jumping])]]
+        drift = np.maximum(drift, np.abs(np.diff(outermost)))
+    ratios[jumping[1:]] = np.minimum(longest[jumping[1:]], longest[jumping[:-1]]) / drift
+    return ratios

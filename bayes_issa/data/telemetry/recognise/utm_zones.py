@@ -8,7 +8,8 @@ import pandas as pd
 import pyproj
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.columns import as_labels, columns_named, describe_cells
 from bayes_issa.data.telemetry.recognise.datums import on_stated_datum
 from bayes_issa.data.telemetry.recognise.positions import check_positions, is_located
@@ -17,6 +18,14 @@ from bayes_issa.geo.projection import LONLAT, crs_label, to_lonlat, utm_zone_at
 _ZONE = re.compile(r"(?i)(0?[1-9]|[1-5][0-9]|60) ?(north|south|[C-HJ-NP-X])?")
 # "S" is the south, but also the band from 32 to 40 degrees north, which has these northings.
 _BAND_S = (3.5e6, 4.5e6)
+
+DATUM_ASSUMED = FindingKind(
+    "datum-assumed",
+    "caution",
+    "data",
+    "The coordinates were placed by column '{column}', and taken to be on WGS 84.",
+    "An older datum can differ by 200 m: give [tracks]crs= to confirm or change it.",
+)
 
 
 def zone_column(frame: pd.DataFrame) -> pd.Series | None:
@@ -58,10 +67,7 @@ def placed_by_zones(
         check_positions(own, y, crs, names)
         stated[code] = on_stated_datum(frame, own, y, crs, is_assumed=True)
     if not all(stated.values()):
-        warn(
-            f"The coordinates were placed by column '{zones.name}', and taken to be on WGS 84. An "
-            "older datum can differ by 200 m: give crs= to confirm or change it."
-        )
+        warn(DATUM_ASSUMED(column=zones.name))
     systems = {code: stated[code] or crs for code, crs in systems.items()}
     if len(systems) == 1:
         return x, y, next(iter(systems.values()))
