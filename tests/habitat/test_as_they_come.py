@@ -12,8 +12,8 @@ from scipy import ndimage
 import bayes_issa as bi
 from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.reading import read_model_file
+from bayes_issa.data.habitat.sources.band import file_bands
 from bayes_issa.data.habitat.sources.coding import Coding
-from bayes_issa.data.habitat.sources.raster import file_bands
 from tests.design.herd import steps_of, walk
 from tests.findings import finds
 from tests.habitat.rasters import NORTH, UTM, WEST, whole, write_raster

@@ -141,6 +141,7 @@ def test_zeros_that_stand_apart_are_asked_however_common(raster, kind):
 
 REAL = {
     "distance": METRES,
+    "short distance": 30 * ndimage.distance_transform_edt(NOISE < 1.3),
     "whole distance": METRES // 1,
     "capped distance": np.minimum(METRES, 500),
     "distance capped at a flag": np.minimum(20 * METRES, 9999),

@@ -9,7 +9,7 @@ from affine import Affine
 
 import bayes_issa as bi
 from bayes_issa.data.habitat.recipes import recipe_change
-from bayes_issa.data.habitat.sources import raster
+from bayes_issa.data.habitat.sources import band
 from tests.habitat.rasters import NORTH, UTM, WEST, whole, write_raster
 
 DAYS = pd.to_datetime(["2003-01-01", "2003-01-11", "2003-01-21", "2003-02-20"])
@@ -165,8 +165,8 @@ def test_a_raster_is_derived_only_when_a_step_needs_it():
 
 def test_redraws_do_not_open_files_again(folder, monkeypatch):
     layer, steps, opened = bi.Layer.dated(files(folder)), random_steps(50), []
-    real = raster.open_raster
-    monkeypatch.setattr(raster, "open_raster", lambda path: opened.append(path) or real(path))
+    real = band.open_raster
+    monkeypatch.setattr(band, "open_raster", lambda path: opened.append(path) or real(path))
     at_steps(layer, steps)
     assert sorted(set(opened)) == files(folder)
     opened.clear()

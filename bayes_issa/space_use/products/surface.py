@@ -13,8 +13,8 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, require_probability
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.habitat.sources.band import existing_path
 from bayes_issa.data.habitat.sources.opening import open_raster, require_plain_raster
-from bayes_issa.data.habitat.sources.raster import existing_path
 from bayes_issa.geo.grid import Grid
 from bayes_issa.geo.projection import crs_label
 from bayes_issa.space_use.maps.bands import release

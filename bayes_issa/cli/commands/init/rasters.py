@@ -11,11 +11,11 @@ from bayes_issa.cli.commands.init.draft import Draft, Question
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.habitat.sources.band import Band, NoCrsError
 from bayes_issa.data.habitat.sources.coding import Coding
 from bayes_issa.data.habitat.sources.cube import cube_slices, is_cube, stored_map_names
 from bayes_issa.data.habitat.sources.no_data import nodata_text, signs_of
 from bayes_issa.data.habitat.sources.opening import open_raster, require_plain_raster
-from bayes_issa.data.habitat.sources.raster import Band, NoCrsError
 from bayes_issa.data.habitat.sources.survey import likely_codes, surveyed
 from bayes_issa.data.habitat.varying.dates import has_date
 from bayes_issa.data.telemetry.steps import Steps

@@ -9,6 +9,7 @@ from typing import Any
 
 from bayes_issa.cli.commands.init.draft import Draft, usable, written_path
 from bayes_issa.cli.model_file.schema import DRAWING_KEYS, EDITING_KEYS, SECTIONS
+from bayes_issa.data.telemetry.stays import STOPPED_KEYS
 
 _WIDTH = 100
 _EXAMPLES: dict[str, dict[str, tuple[object, str]]] = {
@@ -47,7 +48,6 @@ _PURPOSES = {
 }
 # The other keys of [strata] are for a ready table.
 _FROM_TRACKS = (*DRAWING_KEYS, *EDITING_KEYS, "step_length", "turning")
-STOPPED_KEYS = {"stopped": "2 days", "stopped_radius": 100}
 _ALIVE = {"keep_stays = true": "if it was on a living animal; if not, see the next table"}
 _MOVEMENT_ALONE = "sl_ + log_sl_ + cos_ta_"
 

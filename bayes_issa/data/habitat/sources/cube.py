@@ -14,14 +14,14 @@ import xarray as xr
 from affine import Affine
 
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
-from bayes_issa.data.habitat.sources.coding import Coding
-from bayes_issa.data.habitat.sources.raster import (
+from bayes_issa.data.habitat.sources.band import (
     Band,
     StoredReader,
     file_version,
     no_crs,
     replaced,
 )
+from bayes_issa.data.habitat.sources.coding import Coding
 from bayes_issa.data.habitat.units import stated_unit
 from bayes_issa.data.tables.netcdf_record import HDF5_MARK
 from bayes_issa.geo.grid import Grid

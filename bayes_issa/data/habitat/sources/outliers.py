@@ -111,6 +111,8 @@ class Sample:
         if value != 0:
             weight -= is_like_cover and value * self.scale in (1, 100)
             return Verdict(sign, weight > 1) if weight > 0 else None
+        if is_led_to and not self._is_cliff(value):  # as a distance that never grows long
+            return None
         weight -= is_like_cover and (is_led_to or bool(low <= middle / 10))
         # So may a density, whose zeros are common and whose other values crowd towards them.
         is_common = share > _COMMON_SHARE * np.mean(~np.isnan(self.cells))

@@ -7,9 +7,9 @@ from typing import Any
 
 from bayes_issa.core.errors import BayesIssaError, require_count
 from bayes_issa.data.habitat.raster import Raster
+from bayes_issa.data.habitat.sources.band import Band, existing_path, file_bands
 from bayes_issa.data.habitat.sources.coding import ClassCodes, Coding, NoData
 from bayes_issa.data.habitat.sources.cube import cube_slices, is_cube
-from bayes_issa.data.habitat.sources.raster import Band, existing_path, file_bands
 from bayes_issa.data.habitat.units import layer_unit
 
 

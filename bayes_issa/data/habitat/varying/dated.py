@@ -14,9 +14,9 @@ import xarray as xr
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, require_choice
 from bayes_issa.data.habitat.raster import TIME, Raster, step_times
+from bayes_issa.data.habitat.sources.band import Band, existing_path, file_bands
 from bayes_issa.data.habitat.sources.cube import Cube, cube_slices, is_cube
 from bayes_issa.data.habitat.sources.no_data import Series
-from bayes_issa.data.habitat.sources.raster import Band, existing_path, file_bands
 from bayes_issa.data.habitat.sources.stored import RasterOptions, band_raster
 from bayes_issa.data.habitat.varying.choice import as_rasters, one_of
 from bayes_issa.data.habitat.varying.dates import Dates, given_dates, has_date, named_dates
