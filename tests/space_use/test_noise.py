@@ -89,7 +89,7 @@ def test_walkers_need_no_layer_and_do_not_depend_on_the_workers(land, monkeypatc
     threaded = mapped()
     assert "because the term 'elev_along'" in threaded.attrs["description"]
 
-    def backwards(_, function, tasks):
+    def backwards(function, tasks, _):
         packed = pickle.dumps(function)
         assert b"habitat.layer" not in packed
         return [pickle.loads(packed)(task) for task in tasks[::-1]][::-1]

@@ -11,7 +11,6 @@ from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.cli.model_file.ud_keys import PRODUCT_KEYS
 from bayes_issa.core.errors import BayesIssaError, require_probability, suggestion
 from bayes_issa.data.habitat.landscape import Landscape
-from bayes_issa.fit.samplers.settings import fit_settings
 from bayes_issa.space_use.maps.cost import MOST_DRAWS
 
 _BARRIERS = "barriers"
@@ -47,7 +46,7 @@ def map_requests(file: ModelFile, path: Path, land: Landscape) -> list[MapReques
 
 def require_draws_to_map(file: ModelFile) -> None:
     """Refuse, before the fit, to map more draws than it will have."""
-    settings = fit_settings(file.fit.method or "nuts", file.fit.given(without=("method",)), 0)
+    settings = file.fit_settings(0)
     most = settings["draws"] * settings.get("chains", 1)
     if (draws := file.ud.given().get("draws", 0)) > most:
         raise BayesIssaError(

@@ -22,7 +22,7 @@ class _Products(Section):
 
 
 def _key(option: Option[Any]) -> tuple[Any, Any]:
-    kind = option.metadata["file_type"] or option.type
+    kind: Any = option.metadata["file_type"] or option.type
     kind = Annotated[kind, BeforeValidator(listed)] if kind == list[str] else kind
     return kind | None, Field(option.default, description=option.metadata["file_text"])
 

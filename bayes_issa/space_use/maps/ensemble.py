@@ -83,14 +83,9 @@ class Subject:
 
 
 def posterior_ud(
-    subject: Subject,
-    land: Landscape,
-    options: MapOptions,
-    like: Recipe | None = None,
-    **old: Any,  # TEMPORARY
+    subject: Subject, land: Landscape, options: MapOptions, like: Recipe | None = None
 ) -> xr.Dataset:
     """Average the UDs of each draw's animals, and summarise over the draws. See `Fit.ud`."""
-    options = replace(options, **old)  # TEMPORARY
     require_executor(options.executor)
     most = subject.most_draws
     if like and not (

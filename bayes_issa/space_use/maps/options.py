@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -184,8 +184,3 @@ class MapOptions(WalkOptions):
         in_file=False,
     )
     progress: bool = option(True, "Whether to show a progress bar.", in_file=False)
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Self:  # TEMPORARY
-        """Pick the options out of a method's arguments."""
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})

@@ -49,10 +49,8 @@ class Recipe:
     options: MapOptions
     size: Size
     draws_id: str
-    level = property(lambda self: self.options.level)  # TEMPORARY
-    seed = property(lambda self: self.options.seed)  # TEMPORARY
 
-    def changed(self, given: MapOptions, *_: object) -> MapOptions:
+    def changed(self, given: MapOptions) -> MapOptions:
         """The first map's options, with those that a scenario may change taken from `given`."""
         own, defaults = vars(self.options), vars(MapOptions())
         changes = {name: getattr(given, name) for name in _RUNNING}
