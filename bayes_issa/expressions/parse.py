@@ -163,6 +163,13 @@ def read_call(name: str) -> Call | None:
     return calls.get(_parse(name, calls)[1])
 
 
+def require_call(name: str) -> Call:
+    """`read_call`, for a name that is known to be one."""
+    call = read_call(name)
+    assert call is not None
+    return call
+
+
 def call_name(call: Call) -> str:
     """The one name of the variable that a call stands for."""
     match call:

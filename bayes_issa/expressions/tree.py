@@ -33,7 +33,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "^": np.power,
 }
-_COMPARISONS: dict[str, Callable[..., Any]] = {
+COMPARISONS: dict[str, Callable[..., Any]] = {
     "<": np.less,
     "<=": np.less_equal,
     ">": np.greater,
@@ -68,6 +68,14 @@ def variable_names(expression: Expression) -> tuple[str, ...]:
     if kind in ("variable", "constant"):
         return tuple(operands) if kind == "variable" else ()
     return tuple(dict.fromkeys(name for part in operands for name in variable_names(part)))
+
+
+def amount_names(expression: Expression) -> list[str]:
+    """The variables whose size matters, as it does not in a comparison or a factor."""
+    kind, *operands = expression
+    if kind in ("variable", "constant", "factor", *COMPARISONS):
+        return operands if kind == "variable" else []
+    return [name for part in operands for name in amount_names(part)]
 
 
 def rewrite(expression: Expression, rule: Callable[[Expression], Expression]) -> Expression:
@@ -105,9 +113,9 @@ def evaluate(expression: Expression, values: Values) -> Value:
         settles = [~np.isnan(side) & ((side != 0) == (kind == "|")) for side in numbers]
         otherwise = np.where(np.isnan(numbers[0]) | np.isnan(numbers[1]), np.nan, kind == "&")
         return np.where(settles[0] | settles[1], kind == "|", otherwise)
-    if kind in _COMPARISONS:
+    if kind in COMPARISONS:
         missing = np.isnan(numbers[0]) | np.isnan(numbers[1])
-        return np.where(missing, np.nan, _COMPARISONS[kind](*numbers))
+        return np.where(missing, np.nan, COMPARISONS[kind](*numbers))
     operation = FUNCTIONS.get(kind) or _ARITHMETIC.get(kind)
     if operation is None:
         raise BayesIssaError(f"'{kind}' cannot be used here: it must be a fitted term of its own.")

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.data.covariates.specs import spec_of
 from tests.design.herd import CENTRE, fixes_at, reasons, steps_of, values_of, walk
 from tests.habitat.rasters import UTM, bearing_and_metres, lonlat
 
@@ -67,10 +66,10 @@ def test_given_centres_are_used_and_remembered(strata):
     values_of(strata, "dist_centre_")
     given = strata.join(dens, id="animal")
     assert values_of(given, "dist_centre_") == pytest.approx(abs(ends(strata)[2] - DEN), abs=1e-5)
-    spec = spec_of(bi.Model(given, "dist_centre_")._design.variables[0])
-    assert spec.point(4326, "b") == pytest.approx((DEN_LON, DEN_LAT))
+    centre = bi.Model(given, "dist_centre_")._design.variables[0]
+    assert centre.point(4326, "b") == pytest.approx((DEN_LON, DEN_LAT))
     x, y = lonlat(np.array([DEN.real + 300]), np.array([DEN.imag + 400]), UTM)
-    assert spec.distances(x, y, 4326, "a") == pytest.approx([500])
+    assert centre.distances(x, y, 4326, "a") == pytest.approx([500])
 
     with pytest.warns(bi.BayesIssaWarning):
         model = bi.Model(strata.join(dens[:1], id="animal"), "dist_centre_")
@@ -90,7 +89,7 @@ def test_a_centre_that_moves_is_fitted_but_has_no_place(strata):
     centre = DEN + 100 * values_of(strata, "night")
     assert values_of(moving, "dist_centre_") == pytest.approx(abs(ends(strata)[2] - centre))
     with pytest.raises(bi.BayesIssaError, match="one fixed centre"):
-        spec_of(bi.Model(moving, "dist_centre_")._design.variables[0]).point(UTM, "a")
+        bi.Model(moving, "dist_centre_")._design.variables[0].point(UTM, "a")
 
 
 def test_a_used_step_without_a_heading_says_nothing_of_bias():

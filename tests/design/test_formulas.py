@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.data.covariates.lookup import variable_values
 from bayes_issa.model.design.builder import build_design
 from bayes_issa.model.design.design import design_from_data, design_to_data
 from bayes_issa.model.design.from_labels import design_from_labels
@@ -30,7 +29,7 @@ RICH = [
 
 def built(formula, strata, kernel=GAMMA):
     design, strata = build_design(formula, strata.table, kernel)
-    return design, {v.name: variable_values(strata, v) for v in design.variables}
+    return design, {v.name: v.values(strata) for v in design.variables}
 
 
 def own_labels(formula, strata):

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.data.covariates.lookup import variable_values
 from bayes_issa.data.strata.offset import log_proposal
 from bayes_issa.model.design.builder import build_design
 from bayes_issa.movement.kernel import Kernel
@@ -24,7 +23,7 @@ PROPOSAL = {"step_length": bi.Gamma(2, 12), "turning": bi.VonMises(0)}
 
 def matrix_of(formula, strata, kernel=None):
     design, strata = build_design(formula, strata.table, kernel)
-    values = {v.name: variable_values(strata, v) for v in design.variables}
+    values = {v.name: v.values(strata) for v in design.variables}
     return pd.DataFrame(design.matrix(values), columns=design.labels)
 
 
@@ -82,8 +81,8 @@ def test_strata_come_back_from_a_csv_file(tmp_path, land, options):
     formula = "elev_end + I(cover == 'bog') + log_sl_:night + sl_:elev_start + cos_ta_:hour"
     pd.testing.assert_frame_equal(*(matrix_of(formula, s, Kernel()) for s in (ours, back)))
     variables = [build_design(formula, s.table, Kernel())[0].variables for s in (ours, back)]
-    assert [(v.source, v.tag, v.layer) for v in variables[0]] == [
-        (v.source, v.tag, v.layer) for v in variables[1]
+    assert [(v.source, v.depends, v.layer) for v in variables[0]] == [
+        (v.source, v.depends, v.layer) for v in variables[1]
     ]
 
 
@@ -217,7 +216,7 @@ def test_a_gap_does_not_turn_a_trait_into_a_layer(strata):
     table = strata.to_frame()
     table.loc[1, ["sex", "temp", "elev"]] = None
     design, kept = build_design("elev + elev:sex + elev:temp", bi.read_strata(table).table, None)
-    assert [variable.tag for variable in design.variables] == ["end", "animal", "time"]
+    assert [variable.depends for variable in design.variables] == ["end", "animal", "time"]
     assert reasons(kept) == {"'elev' is missing or infinite": 1}
 
 

@@ -10,7 +10,7 @@ from affine import Affine
 from scipy.stats import qmc
 
 import bayes_issa as bi
-from bayes_issa.data.covariates import sweeps
+from bayes_issa.data.covariates import sweep
 from bayes_issa.data.habitat.sweeps import sweeping
 from bayes_issa.data.habitat.sweeps.along import class_crossings, mean_along
 from tests.design.herd import CENTRE, fixes_at, steps_of, values_of, walk
@@ -65,7 +65,7 @@ def scene(request, tmp_path, monkeypatch):
     # Windows of several blocks, so that steps cross their seams.
     monkeypatch.setattr(sweeping, "_BLOCK", 7)
     monkeypatch.setattr(sweeping, "_TILE", 5)
-    monkeypatch.setattr(sweeps, "_SHARE_POOR_TO_WARN", 1)
+    monkeypatch.setattr(sweep, "_SHARE_POOR_TO_WARN", 1)
     return Scene(tmp_path, request.param)
 
 
@@ -162,7 +162,7 @@ def test_a_class_layer_gives_shares_but_the_reference(strata):
 
 def test_spellings_are_one_term_that_is_computed_once(strata, monkeypatch):
     calls = []
-    monkeypatch.setattr(sweeps, "sweep", lambda *a: calls.append(a[0]) or sweeping.sweep(*a))
+    monkeypatch.setattr(sweep, "sweep", lambda *a: calls.append(a[0]) or sweeping.sweep(*a))
     fresh = bi.make_strata(steps_of(walk()), strata.landscape, controls=3, seed=1)
     before = values_of(fresh, "along(elev > 1500)")
     kept = fresh.assign(high="elev > 1500").filter("high_along > 0")

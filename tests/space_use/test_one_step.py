@@ -13,7 +13,6 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import bayes_issa as bi
-from bayes_issa.data.covariates.variables import Variable
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.movement.kernel import Kernel
@@ -303,9 +302,7 @@ def test_coordinates_and_directions_are_those_of_the_tracks(land):
     crs = pyproj.CRS("+proj=omerc +lonc=3 +lat_0=0.02 +alpha=30 +gamma=0 +datum=WGS84")
     to_tracks = pyproj.Transformer.from_crs(CRS, crs, always_xy=True).transform
     design = design_from_labels(["x2_", "cos(direction_p - 1)"], Kernel(None, None, GAMMA[0], None))
-    tags = {"x2_": "end", "direction_p": "path"}
-    variables = tuple(Variable(name, "column", tag) for name, tag in tags.items())
-    moves, _ = take_steps(land, replace(design, variables=variables), [0.003, 1], track_crs=crs)
+    moves, _ = take_steps(land, design, [0.003, 1], track_crs=crs)
 
     def log_weight(steps):
         (x0, y0), (x, y) = (to_tracks(p.real, p.imag) for p in (START, steps.end))

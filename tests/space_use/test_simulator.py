@@ -10,7 +10,7 @@ import bayes_issa as bi
 from bayes_issa.space_use.scene.frame import make_frame
 from bayes_issa.space_use.scene.schedule import EQUINOX, make_schedule
 from bayes_issa.space_use.scene.sites import read_sites
-from bayes_issa.space_use.walkers.visits import Points, Simulator, walker_warnings
+from bayes_issa.space_use.walkers.visits import Points, Simulator, walker_findings
 from tests.space_use.scenes import CELL, NORTH, WEST, distance, hills, landscape
 from tests.space_use.walks import FIELD, WALKS, make_land, noise, steady_groups, transient_groups
 
@@ -52,7 +52,7 @@ def test_the_steady_state_is_the_reference_walkers(land, name):
     assert found.use.sum() == pytest.approx(1)
     assert not found.use[np.isnan(FIELD)].any()
     assert found.approximate == 0
-    assert walker_warnings([found]) == []
+    assert walker_findings([found]) == []
 
 
 def test_transient_maps_are_the_reference_walkers(land):
@@ -104,12 +104,12 @@ def test_the_variance_is_that_of_repeated_runs(land):
 def test_walkers_that_cannot_cross_the_map_say_so(wide):
     found = solve(bi.Process({"elev": 0.3}, step_length=bi.Gamma(2, 30)), wide, 100_000)
     assert found.memory > 0.9
-    assert "have not forgotten" in walker_warnings([found])[0]
+    assert "have not forgotten" in walker_findings([found])[0]
 
 
 def test_walkers_that_still_drift_say_so(wide):
     walk = bi.Process({"cos_bearing(90)": 0.5}, step_length=bi.Gamma(2, 50))
-    assert any("have not settled" in m for m in walker_warnings([solve(walk, wide, 100_000)]))
+    assert any("have not settled" in m for m in walker_findings([solve(walk, wide, 100_000)]))
 
 
 @pytest.mark.parametrize(("term", "slope"), [("distance_to", -0.002), ("cos_towards", 0.5)])

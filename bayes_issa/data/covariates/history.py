@@ -1,41 +1,47 @@
-"""What was known when a step began: the step before it, and where the other animals were."""
+"""The distance to the nearest other animal."""
 
 import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.data.covariates.base import Covariate
+from bayes_issa.data.covariates.instructions import Instructions, Op
 from bayes_issa.data.covariates.plane import ENDS, STARTS, on_plane, require_columns
-from bayes_issa.data.covariates.specs import spec_of
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import Variable
-from bayes_issa.data.tables.columns import as_numbers
 from bayes_issa.data.telemetry.neighbours import nearest_other
+from bayes_issa.expressions.calls import Call
+from bayes_issa.expressions.parse import read_call
 from bayes_issa.geo.durations import format_duration
 
 # Collars on one schedule differ by seconds or minutes, so a fix this much of a step late counts.
 _SAME_TIME = 0.1
 
 
-def previous_values(strata: StepTable, variable: Variable) -> Floats:
-    """``sl_prev_`` or its log on every row. A table may give it by the times of its steps."""
-    if "sl_prev_" in strata.shared:
-        lengths = as_numbers(strata.shared["sl_prev_"])
-    else:
-        require_columns(strata, variable.name, ("t1_", "t2_"), ("sl_",))
-        earlier = strata.used_at_first.dropna(subset="t2_").drop_duplicates(["id", "t2_"])
-        starts = pd.MultiIndex.from_frame(strata.shared[["id", "t1_"]])
-        lengths = earlier.set_index(["id", "t2_"])["sl_"].reindex(starts).to_numpy(float)
-    with np.errstate(divide="ignore", invalid="ignore"):  # such steps are left out, and counted
-        return np.repeat(
-            np.log(lengths) if variable.name == "log_sl_prev_" else lengths, strata.sizes
-        )
+class Neighbour(Covariate):
+    source, is_derived, names = "neighbour", True, ("dist_neighbour_", "dist_neighbour_start")
+    needs, value_unit, steady_power = frozenset({"herd"}), "m", None
+
+    @classmethod
+    def named(cls, name: str) -> "Neighbour | None":
+        kind = _call(name).function
+        tag = {"dist_neighbour": "path", "dist_neighbour_start": "time"}.get(kind)
+        return tag and cls(name, tag)
+
+    def compute(self, table: StepTable) -> Floats:
+        return table.once(self.name, lambda: neighbour_values(table, self))
+
+    def emit(self, program: Instructions) -> int:
+        return program.emit(Op.NEIGHBOUR if self.depends == "path" else Op.START_NEIGHBOUR)
 
 
-def neighbour_values(strata: StepTable, variable: Variable) -> Floats:
+def _call(name: str) -> Call:
+    return read_call(name) or Call(name.removesuffix("_") * (name in Neighbour.names), None, ())
+
+
+def neighbour_values(strata: StepTable, variable: Covariate) -> Floats:
     """On every row, the distance to where the nearest other animal was when the step began."""
-    spec, name = spec_of(variable), variable.name
-    assert spec is not None
+    spec, name = _call(variable.name), variable.name
     fixes = _fixes_of_table(strata, name) if strata.fixes is None else strata.fixes
     if fixes["id"].nunique() < 2 or strata.interval is None:
         raise BayesIssaError(
@@ -45,7 +51,7 @@ def neighbour_values(strata: StepTable, variable: Variable) -> Floats:
     gap = pd.Timedelta(seconds=spec.numbers[0]) if spec.numbers else strata.interval
     window = gap, min(gap, strata.interval * _SAME_TIME)
     shared, sizes = strata.shared, strata.sizes
-    if spec.kind == "dist_neighbour":
+    if spec.function == "dist_neighbour":
         metres = nearest_other(fixes, shared, on_plane(strata, strata.steps, ENDS), sizes, *window)
     else:
         starts = on_plane(strata, shared, STARTS)
@@ -54,7 +60,7 @@ def neighbour_values(strata: StepTable, variable: Variable) -> Floats:
         raise BayesIssaError(
             f"'{name}' has no value: no step starts within {format_duration(gap)} after a fix of "
             f"another animal. If their tracks overlap in time, allow more, as in "
-            f"{spec.kind}('1 day')."
+            f"{spec.function}('1 day')."
         )
     return metres
 

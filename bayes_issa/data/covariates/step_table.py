@@ -1,6 +1,6 @@
 """Used steps with their controls, as the table that covariates and fits read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,18 +11,27 @@ import pyproj
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.dropped import count_dropped, join_dropped
-from bayes_issa.core.errors import BayesIssaError, warn
-from bayes_issa.data.covariates.specs import CENTRE_TERMS, SWEEPS
-from bayes_issa.data.covariates.variables import Variable
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.expressions.operands import Roles
-from bayes_issa.expressions.parse import call_name, read_call
+from bayes_issa.expressions.parse import averaged_expression, call_name, read_call
 from bayes_issa.expressions.tree import Expression, require_small, rewrite
 from bayes_issa.movement.tentative import Tentative
 
 _LEADING_COLUMNS = ("id", "step_id_", "case_", "burst_", "x1_", "y1_", "x2_", "y2_", "t1_", "t2_")
 _USED_COLUMNS = ("id", "x1_", "y1_", "x2_", "y2_", "t1_", "t2_", "sl_")
 _SHARE_LOST_TO_WARN = 0.2
+
+MANY_STEPS_LEFT_OUT = FindingKind(
+    "many-steps-left-out",
+    "caution",
+    "data",
+    "Many steps are left out ({reason}) for {animals}. Results for these animals rest on their "
+    "remaining steps, if any.",
+    when=f"An animal lost over {_SHARE_LOST_TO_WARN:.0%} of its steps, often because a raster is "
+    "too small. If the loss depends on habitat, it biases selection.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,28 +88,63 @@ class StepTable:
     def has(self, column: str) -> bool:
         return column in self.steps or column in self.shared
 
-    def once(self, variable: Variable, compute: Callable[[Self, Variable], Floats]) -> Floats:
-        """A variable that is costly to compute, on every row."""
-        key = variable.name, variable.places, variable.learnt
+    def column_name(self, name: str) -> str:
+        """``NAME_end`` is stored as ``NAME``, unless a table has a column of its own for it."""
+        return name if self.has(name) else name.removesuffix("_end")
+
+    @property
+    def start(self) -> tuple[Floats, Floats]:
+        """x and y of each stratum's start."""
+        return self.shared["x1_"].to_numpy(float), self.shared["y1_"].to_numpy(float)
+
+    @property
+    def end(self) -> tuple[Floats, Floats]:
+        """x and y of each row's end."""
+        return self.steps["x2_"].to_numpy(float), self.steps["y2_"].to_numpy(float)
+
+    @property
+    def length(self) -> Floats:
+        """Of each row, in metres."""
+        return self.steps["sl_"].to_numpy(float)
+
+    @property
+    def turn(self) -> Floats:
+        """Of each row, in radians."""
+        return self.steps["ta_"].to_numpy(float)
+
+    @property
+    def cos_turn(self) -> Floats:
+        """Of each row. Strata with tentative distributions have it, even without `turn`."""
+        return self.steps["cos_ta_"].to_numpy(float)
+
+    @property
+    def time(self) -> pd.Series | None:
+        """When each stratum starts, if the table says."""
+        return self.shared.get("t1_")
+
+    @property
+    def track_order(self) -> Ints | None:
+        """The strata by animal and time, if all have a time."""
+        if self.time is None or self.time.hasnans:
+            return None
+        return np.lexsort([self.time.rank(), self.animal])
+
+    def once(self, key: Hashable, compute: Callable[[], Floats]) -> Floats:
+        """Values on every row that are costly to compute. `key` holds all that they depend on."""
         if key not in self.computed:
-            self.computed[key] = compute(self, variable)
+            self.computed[key] = compute()
         return self.computed[key]
 
     @cached_property
-    def computed(self) -> dict[tuple[str, Any, Any], Floats]:
+    def computed(self) -> dict[Hashable, Floats]:
         """No field, so that `replace` cannot hand it on to other rows."""
         return {}
 
-    def changed(self, kept: Bools | slice = slice(None), **fields: Any) -> Self:
-        """`replace`, which keeps what has been computed for the rows that are `kept`."""
-        strata = replace(self, **fields)
-        # Centres can come from columns, so a new column may change a bias.
-        strata.computed.update(
-            (key, values[kept])
-            for key, values in self.computed.items()
-            if key[0] not in CENTRE_TERMS
-        )
-        return strata
+    def changed(self, rows: Bools | slice = slice(None), **fields: Any) -> Self:
+        """`replace`, which keeps what has been computed for the `rows` that remain."""
+        table = replace(self, **fields)
+        table.computed.update((key, values[rows]) for key, values in self.computed.items())
+        return table
 
     @cached_property
     def used_at_first(self) -> pd.DataFrame:
@@ -117,7 +161,7 @@ class StepTable:
         def spell(part: Expression) -> Expression:
             is_new = defined and part[0] == "variable" and not self.has(part[1])
             call = read_call(part[1]) if is_new else None
-            if call and call.inner and call.function in SWEEPS:
+            if call and call.inner and not averaged_expression(part[1]):
                 return ("variable", call_name(call._replace(inner=self.spelt_out(call.inner))))
             return defined.get(part, part)
 
@@ -173,12 +217,12 @@ class StepTable:
         controls = unusable & ~lost[stratum]
         if lost.all() or not intended:
             report_losses(self.shared["id"], lost, reason)
-        kept = ~unusable & ~lost[stratum]
+        remaining = ~unusable & ~lost[stratum]
         return self.changed(
-            kept,
+            remaining,
             used_before=self.used_at_first,
             shared=self.shared[~lost].reset_index(drop=True),
-            steps=self.steps[kept].reset_index(drop=True),
+            steps=self.steps[remaining].reset_index(drop=True),
             sizes=sizes[~lost],
             dropped=join_dropped(
                 self.dropped,
@@ -199,7 +243,4 @@ def report_losses(ids: pd.Series, lost: Bools, reason: str) -> None:
     much = shares[shares > _SHARE_LOST_TO_WARN]
     if len(much):
         animals = ", ".join(f"'{animal}' ({share:.0%})" for animal, share in much.items())
-        warn(
-            f"Many steps are left out ({reason}) for {animals}. Results for these animals rest "
-            "on their remaining steps, if any."
-        )
+        warn(MANY_STEPS_LEFT_OUT(reason=reason, animals=animals))

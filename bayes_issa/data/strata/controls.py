@@ -95,11 +95,11 @@ def make_strata(
     floor, shortest = length_limits(min_length, drop_shorter)
     fitter = Fitter(step_length, turning, shortest, floor)
     require_zone_for_layers(steps, land)
-    frame = free_names(steps.to_frame(), land)
+    frame = free_names(steps.table, land)
     each = len(frame) * (_BYTES_A_ROW + _BYTES_A_LAYER * len(land))
     require_room(lambda controls: (each * (controls + 1), 0), controls=(controls, 1))
     frame["sl_"] = floored(frame["sl_"], floor)
-    frame["sl_prev_"] = np.maximum(steps._previous_length, floor)
+    frame["sl_prev_"] = np.maximum(steps.previous_length, floor)
 
     groups = tentative_groups(steps, tentative_by)
     usable, fitted, dropped = usable_steps(frame, fitter)
@@ -136,8 +136,8 @@ def make_strata(
         join_dropped(steps.dropped, *dropped),
         land,
         steps.crs,
-        fixes=steps._fixes,
-        zone_assumed=steps._zone_assumed,
+        fixes=steps.fixes,
+        zone_assumed=steps.zone_assumed,
     )
     unusable = np.column_stack([np.zeros(len(frame), bool), unplaced]).ravel()
     return Strata(strata.without(unusable, f"control still on no data after {_MOST_REDRAWS} draws"))
@@ -153,8 +153,8 @@ def _ends_on_data(
     """Mark the steps whose end has a value in every layer, and add the others to `dropped`."""
     on_data = np.ones(len(frame), bool)
     for name, layer in land.items():
-        unserved = layer._keys(frame, "t2_") < 0
-        wanted = "at its time" if "time" in layer._varies_with else "for its group"
+        unserved = layer.raster_keys(frame, "t2_") < 0
+        wanted = "at its time" if "time" in layer.varies_with else "for its group"
         if unserved[on_data].all():
             raise BayesIssaError(
                 f"The layer '{name}' has no raster for any usable step. They end from "
@@ -233,7 +233,7 @@ def _layers_at(
 ) -> dict[str, Floats]:
     """Every layer at points, each of which belongs to the step at one of `rows`."""
     rows = np.arange(len(steps)) if rows is None else rows
-    return {name: layer._sample_steps(x, y, crs, steps, rows, time) for name, layer in land.items()}
+    return {name: layer.sample_steps(x, y, crs, steps, rows, time) for name, layer in land.items()}
 
 
 def labelled(layer: Layer, cells: Floats) -> Floats | pd.Categorical:

@@ -9,8 +9,8 @@ import pandas as pd
 from bayes_issa.core.arrays import Bools, Ints
 from bayes_issa.core.dropped import join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted, require_choice
+from bayes_issa.data.covariates.step import STEP_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import STEP_TAGS
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.imported_movement import (
     GivenLengths,
@@ -35,7 +35,7 @@ from bayes_issa.data.tables.columns import (
 )
 from bayes_issa.data.tables.netcdf_record import is_netcdf4
 from bayes_issa.data.tables.reader import read_table
-from bayes_issa.data.tables.times.reader import read_times, require_clear
+from bayes_issa.data.tables.times.reader import read_times
 from bayes_issa.data.telemetry.recognise.animals import ONLY_ANIMAL
 from bayes_issa.data.telemetry.recognise.stated_zones import is_assumed, zone_of
 from bayes_issa.expressions.operands import Roles
@@ -177,8 +177,6 @@ def read_strata(
             animals=animals,
             clock_change=clock_change,
         )
-        if clock_change is None:
-            require_clear(written, unclear, zones[name])
         lost |= unclear
     strata = StepTable(
         starts,

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.data.covariates.step import turn_value
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import length_value, turn_value
 from bayes_issa.geo.projection import ELLIPSOID, to_lonlat
 from bayes_issa.movement.kernel import Kernel
+from bayes_issa.movement.length_law import length_value
 from bayes_issa.movement.lengths import LengthFamily
 from bayes_issa.movement.naming import lengths_from
 from bayes_issa.movement.proposals import Empirical, Uniform
@@ -33,6 +35,17 @@ type GivenTurns = VonMises | str | Mapping[str, VonMises] | None
 
 _STATED = (*TENTATIVE_COLUMNS, EMPIRICAL_COLUMN)
 _KAPPA = "tentative_kappa_"
+
+UNLIKE_CONTROLS = FindingKind(
+    "unlike-controls",
+    "caution",
+    "coefficients",
+    "The controls of '{animal}' have a mean {name} of {mean:.3g}, but the tentative distribution "
+    "has {expected:.3g}.",
+    "If they were not drawn from it, correct it: a gamma takes a scale, not a rate. If some were "
+    "removed afterwards, give [strata]filtered=True.",
+    when="The table states its own distributions. For those given as options, this is an error.",
+)
 
 
 def with_tentative(
@@ -59,9 +72,9 @@ def with_tentative(
     grouped = from_columns and GROUP_COLUMN in strata.shared
     spent = [*_STATED, SHORTEST_COLUMN, FLOOR_COLUMN, *([] if grouped else [GROUP_COLUMN])]
     strata = replace(strata, steps=steps, shared=strata.shared.drop(columns=spent, errors="ignore"))
-    strata = strata.without(~(strata.steps["sl_"] > 0).to_numpy(), "zero or missing length")
+    strata = strata.without(~(strata.length > 0), "zero or missing length")
     if any(fitter.turning != VonMises(0) for fitter in fitters.values()):
-        strata = strata.without(strata.steps["cos_ta_"].isna().to_numpy(), "no turn")
+        strata = strata.without(np.isnan(strata.cos_turn), "no turn")
     strata = replace(strata, tentative=replace(_tentative(strata, fitters, grouped), floor=floor))
     if not filtered:
         _check_controls(strata, from_columns=from_columns)
@@ -183,8 +196,8 @@ def _by_animal(
 ) -> dict[str, Any]:
     by_id = given if isinstance(given, Mapping) else dict.fromkeys(animals, given)
     by_id = {str(animal): value for animal, value in by_id.items()}
-    if absent := [animal for animal in animals if animal not in by_id]:
-        raise BayesIssaError(f"{option} has no distribution for {quoted(absent)}. Add one.")
+    if lacking := [animal for animal in animals if animal not in by_id]:
+        raise BayesIssaError(f"{option} has no distribution for {quoted(lacking)}. Add one.")
     for value in by_id.values():
         if not isinstance(value, kinds) and not (isinstance(given, str) and given == "empirical"):
             example = "VonMises" if option == "turning" else "Gamma or another distribution"
@@ -209,23 +222,21 @@ def _check_controls(strata: StepTable, *, from_columns: bool) -> None:
     for name, expected, slack in (("sl_", lengths, 0.2 * lengths), ("cos_ta_", cosines, 0.05)):
         off = np.flatnonzero((means[name] - expected).abs() > slack + 5 * errors[name])
         if len(off):
-            problem = (
-                f"The controls of '{strata.shared['id'][index == off[0]].iloc[0]}' have a mean "
-                f"{name} of {means[name].iloc[off[0]]:.3g}, but the tentative distribution has "
-                f"{expected[off[0]]:.3g}. If they were not drawn from it, correct it: a gamma "
-                "takes a scale, not a rate. If some were removed afterwards, give filtered=True."
+            animal = strata.shared["id"][index == off[0]].iloc[0]
+            finding = UNLIKE_CONTROLS(
+                animal=animal, name=name, mean=means[name].iloc[off[0]], expected=expected[off[0]]
             )
             # A table that states its own is most often from `to_frame`, after a filter.
             if not from_columns:
-                raise BayesIssaError(problem)
-            warn(problem)
+                raise BayesIssaError(finding)
+            warn(finding)
 
 
 def _check_longest(strata: StepTable) -> None:
     assert strata.tentative is not None
     proposals, index = strata.tentative.of_strata(strata.shared)
     longest = np.array([getattr(p.lengths, "longest", np.inf) for p in proposals])[index]
-    if count := int((strata.steps["sl_"] > 1.001 * np.repeat(longest, strata.sizes)).sum()):
+    if count := int((strata.length > 1.001 * np.repeat(longest, strata.sizes)).sum()):
         raise BayesIssaError(
             f"{count:,} rows are longer than the uniform distribution that the controls came from "
             "allows. Give its true limit, or remove the strata of used steps beyond it."

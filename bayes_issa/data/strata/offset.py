@@ -22,14 +22,14 @@ def log_proposal(strata: StepTable, kernel: Kernel | None) -> Floats | None:
     tentative = strata.tentative
     if tentative is None or kernel is None or not (kernel.step_length or kernel.turning):
         return None
-    lengths, cosines = (strata.steps[name].to_numpy() for name in ("sl_", "cos_ta_"))
+    lengths, cosines = strata.length, strata.cos_turn
     log_q = np.zeros(len(lengths))
     proposals, index = tentative.of_strata(strata.shared)
     of_row = pd.Series(np.repeat(index, strata.sizes))
     for number, rows in of_row.groupby(of_row).indices.items():
         proposal = proposals[number]
         if kernel.step_length and isinstance(proposal.lengths, LengthFamily):
-            log_q[rows] += proposal.lengths._law(tentative.shortest).log_density(lengths[rows])
+            log_q[rows] += proposal.lengths.law(tentative.shortest).log_density(lengths[rows])
         if kernel.turning and isinstance(proposal.turns, VonMises) and proposal.turns.kappa:
             log_q[rows] += von_mises_log_density(proposal.turns, cosines[rows])
     if kernel.family and tentative.floor:
@@ -52,7 +52,7 @@ def _log_width(lengths: Lengths, floor: float) -> float:
     """
     if not isinstance(lengths, LengthFamily):
         return float(np.log(floor))
-    law = lengths._law()
+    law = lengths.law()
     return float(np.log(np.maximum(law.below(floor), 1e-300)) - law.log_density(np.array(floor)))
 
 

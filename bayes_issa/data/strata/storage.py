@@ -117,14 +117,14 @@ def with_rasters(strata: StepTable, land: Landscape, path: object) -> StepTable:
     """Take the layers that the strata were made with, and no look-alikes."""
     if strata.crs is None or not strata.landscape:
         raise BayesIssaError(f"The strata of '{path}' were made without layers. Leave out land=.")
-    if absent := [name for name in strata.landscape if name not in land]:
-        raise BayesIssaError(f"The strata of '{path}' also have {quoted(absent)}. Add it to land.")
+    if lacking := [name for name in strata.landscape if name not in land]:
+        raise BayesIssaError(f"The strata of '{path}' also have {quoted(lacking)}. Add it to land.")
     some = np.unique(np.linspace(0, len(strata) - 1, _STRATA_COMPARED).astype(int))
     ends = strata.steps.iloc[strata.first_rows[some]]
     x, y = ends["x2_"].to_numpy(), ends["y2_"].to_numpy()
     for name, old in strata.landscape.items():
         saved = column_values(ends[name])
-        now = land[name]._sample_steps(x, y, strata.crs, strata.shared, some, "t2_")
+        now = land[name].sample_steps(x, y, strata.crs, strata.shared, some, "t2_")
         same = np.allclose(saved.codes if isinstance(saved, Classes) else saved, now, rtol=1e-6)
         if not same or land[name].levels != old.levels:
             raise BayesIssaError(

@@ -11,20 +11,20 @@ import pyproj
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.display import by_animal, notebook_html
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.lookup import find_variable, variable_values
-from bayes_issa.data.covariates.specs import COMPUTED_NAMES
+from bayes_issa.data.covariates.lookup import find_covariate
+from bayes_issa.data.covariates.registry import built_in_names
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import STEP_TAGS, Classes
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.storage import write_strata
 from bayes_issa.data.tables.reader import TableSource
+from bayes_issa.data.tables.unknown_zone import with_zone_note
 from bayes_issa.data.tables.values import column_values
 from bayes_issa.data.telemetry.editing import Condition, NewColumn, Rows, require_new_name, times_in
 from bayes_issa.data.telemetry.joining import joined_columns
 from bayes_issa.data.telemetry.tracks import count_animals
 from bayes_issa.expressions.operands import Roles, read_factor
 from bayes_issa.expressions.tree import variable_names
-from bayes_issa.geo.clock import CLOCK_NAMES
+from bayes_issa.expressions.values import Classes
 from bayes_issa.geo.durations import Duration
 from bayes_issa.movement.tentative import PROPOSAL_COLUMNS
 
@@ -71,7 +71,7 @@ class Strata:
         )
 
     def _repr_html_(self) -> str:
-        table = by_animal(self.table.shared["id"], "strata", self.table.shared.get("t1_"))
+        table = by_animal(self.table.shared["id"], "strata", self.table.time)
         layers = [f"Layers: {', '.join(self.landscape)}"] if self.landscape else []
         return notebook_html(repr(self), table, layers, self.dropped)
 
@@ -81,7 +81,8 @@ class Strata:
         It holds each layer at the end (``NAME``) and the start (``NAME_start``) of every step,
         and the tentative distributions, which `read_strata` takes back.
         """
-        return self.table.to_frame()
+        table = self.table
+        return with_zone_note(table.to_frame(), table.zone_assumed and table.time is not None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, such as ``strata.nc``, from which `read_strata` gives these again.
@@ -170,8 +171,7 @@ class Strata:
 
 def _taken(table: StepTable) -> set[str]:
     ends = (f"{name}_{place}" for name in table.steps for place in ("end", "along"))
-    ours = ("case_", *STEP_TAGS, *CLOCK_NAMES, *PROPOSAL_COLUMNS)
-    return {*table.shared, *table.steps, *ends, *ours, *COMPUTED_NAMES}
+    return {*table.shared, *table.steps, *ends, "case_", *PROPOSAL_COLUMNS, *built_in_names()}
 
 
 def _is_definition(table: StepTable, source: str, *, is_shared: bool) -> bool:
@@ -182,8 +182,8 @@ def _is_definition(table: StepTable, source: str, *, is_shared: bool) -> bool:
     if not is_shared:
         return True
     roles = table.table_roles or Roles()
-    found = [find_variable(table, n, "The expression") for n in names if n not in roles.animal]
-    return any(v.tag in ("start", "previous") and v.source != "column" for v in found)
+    found = [find_covariate(table, n, "The expression") for n in names if n not in roles.animal]
+    return any(v.depends in ("start", "previous") and "column" not in v.needs for v in found)
 
 
 def _rows(table: StepTable) -> Rows:
@@ -192,7 +192,7 @@ def _rows(table: StepTable) -> Rows:
     def look_up(name: str) -> Floats | Classes:
         if name in roles.animal:
             return column_values(table.shared["id"].astype("category").repeat(table.sizes))
-        return variable_values(table, find_variable(table, name, "The expression"))
+        return find_covariate(table, name, "The expression").values(table)
 
     def times(name: str) -> pd.Series | None:
         column = times_in(table.shared, name)

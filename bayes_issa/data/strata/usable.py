@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Bools
 from bayes_issa.core.dropped import count_dropped, join_dropped
-from bayes_issa.core.errors import BayesIssaError, quoted, require_number, suggestion, warn
-from bayes_issa.data.covariates.specs import COMPUTED_NAMES
-from bayes_issa.data.covariates.variables import STEP_TAGS
+from bayes_issa.core.errors import BayesIssaError, quoted, require_number, suggestion
+from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.data.covariates.registry import built_in_names
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.telemetry.steps import Steps
-from bayes_issa.geo.clock import CLOCK_NAMES, require_zone
+from bayes_issa.geo.clock import require_zone
 from bayes_issa.movement.tentative import PROPOSAL_COLUMNS, Fitter
 
 GEOMETRY = ("x2_", "y2_", "sl_", "direction_p", "ta_")
@@ -21,14 +21,31 @@ GEOMETRY = ("x2_", "y2_", "sl_", "direction_p", "ta_")
 _MOST_FLOORED = 0.1
 _MOST_NEAR_CHANGES = 0.1
 _STEP_COLUMNS = ("id", "burst_", "x1_", "y1_", "t1_", "t2_", "dt_", *GEOMETRY)
-_RESERVED = (
-    *_STEP_COLUMNS,
-    "case_",
-    "step_id_",
-    *COMPUTED_NAMES,
-    *PROPOSAL_COLUMNS,
-    *STEP_TAGS,
-    *CLOCK_NAMES,
+_RESERVED = (*_STEP_COLUMNS, "case_", "step_id_", *PROPOSAL_COLUMNS, *built_in_names())
+
+MANY_STEPS_RAISED = FindingKind(
+    "many-steps-raised",
+    "caution",
+    "coefficients",
+    "min_length={floor:g} raises {count:,} of {steps:,} steps. With so many, the kernel and its "
+    "interactions are only approximate.",
+    "Use a smaller value, or [strata]drop_shorter=.",
+    when=f"Over {_MOST_FLOORED:.0%} of the steps were raised.",
+)
+COLUMNS_RENAMED = FindingKind(
+    "track-columns-renamed",
+    "note",
+    "data",
+    "The tracks have columns {columns}, but a formula reads those names as layers or built-in "
+    "terms.",
+    "The tracks' own are now named like '{first}_tracks'.",
+)
+NO_USABLE_STEP = FindingKind(
+    "no-usable-step",
+    "caution",
+    "data",
+    "No step of {animals} has both a length and a turn, so they are left out.",
+    "A turn needs three fixes in a row: try a longer [tracks]interval= or [tracks]tolerance=.",
 )
 
 
@@ -48,11 +65,7 @@ def length_limits(min_length: float | None, drop_shorter: float | None) -> tuple
 def floored(lengths: pd.Series, floor: float) -> pd.Series:
     count = (lengths < floor).sum()
     if count > max(_MOST_FLOORED * len(lengths), 20):
-        warn(
-            f"min_length={floor:g} raises {count:,} of {len(lengths):,} steps. With so many, the "
-            "kernel and its interactions are only approximate. Use a smaller value, or "
-            "drop_shorter."
-        )
+        warn(MANY_STEPS_RAISED(floor=floor, count=int(count), steps=len(lengths)))
     return lengths.clip(lower=floor)
 
 
@@ -77,27 +90,24 @@ def free_names(frame: pd.DataFrame, land: Landscape) -> pd.DataFrame:
             "layers or built-in terms. Rename those columns."
         )
     if clashes:
-        warn(
-            f"The tracks have columns {quoted(clashes)}, but a formula reads those names as "
-            f"layers or built-in terms. The tracks' own are now named like '{clashes[0]}_tracks'."
-        )
+        warn(COLUMNS_RENAMED(columns=quoted(clashes), first=clashes[0]))
     return frame.rename(columns={name: f"{name}_tracks" for name in clashes})
 
 
 def require_zone_for_layers(steps: Steps, land: Landscape) -> None:
     """Ask for an assumed zone if steps often meet three rasters of a layer in under a day."""
-    frame = steps.to_frame()
+    frame = steps.table
     for name, layer in land.items():
-        if steps._zone_assumed and "time" in layer._varies_with:
+        if steps.zone_assumed and "time" in layer.varies_with:
             ends = (frame["t2_"] + pd.Timedelta(hours=hours) for hours in (-11, 0, 11))
-            before, now, after = (layer._keys(frame.assign(t2_=end), "t2_") for end in ends)
+            before, now, after = (layer.raster_keys(frame.assign(t2_=end), "t2_") for end in ends)
             changes = (before != now) & (now != after) & (before != after)
             require_zone(changes.mean() > _MOST_NEAR_CHANGES, f"The layer '{name}'")
 
 
 def tentative_groups(steps: Steps, by: str | Sequence[str] | None) -> pd.Series:
     """A label for each step, which it shares with those that have the same tentative fit."""
-    frame = steps.to_frame()
+    frame = steps.table
     names: list[Any] = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     known = [name for name in (*frame, "night") if name not in _STEP_COLUMNS[2:]]
     labels = pd.Series("", frame.index, dtype="str")
@@ -107,7 +117,7 @@ def tentative_groups(steps: Steps, by: str | Sequence[str] | None) -> pd.Series:
                 f"tentative_by={by!r} must name columns of the steps that are known at a step's "
                 f"start, or be None for one fit to all. {suggestion(name, known)}"
             )
-        column = frame[name] if name in frame else pd.Series(steps._look_up(name), frame.index)
+        column = frame[name] if name in frame else pd.Series(steps.look_up(name), frame.index)
         labels += f"{name}=" + column.astype("str").fillna("") + "; "
     return labels.str.removesuffix("; ")
 
@@ -135,6 +145,6 @@ def usable_steps(frame: pd.DataFrame, fitter: Fitter) -> tuple[Bools, Bools, lis
             f"({'; '.join(f'{reason}: {count:,}' for reason, count in counts.items())}). A turn "
             "needs three fixes in a row: check the interval and the tolerance."
         )
-    if absent := sorted(set(frame["id"]) - set(frame["id"][usable])):
-        warn(f"No step of {quoted(absent)} has both a length and a turn, so they are left out.")
+    if unused := sorted(set(frame["id"]) - set(frame["id"][usable])):
+        warn(NO_USABLE_STEP(animals=quoted(unused)))
     return usable, fitted, dropped

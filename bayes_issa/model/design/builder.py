@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
-from bayes_issa.data.covariates.lookup import find_variable, variable_values, without_missing
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.data.covariates.base import STRATUM_TAGS, Covariate
+from bayes_issa.data.covariates.lookup import find_covariate, without_missing
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.sweeps import with_class_shares
-from bayes_issa.data.covariates.variables import STRATUM_TAGS, Classes, Values, Variable
+from bayes_issa.data.covariates.sweep import with_class_shares
 from bayes_issa.data.habitat.sources.coding import OTHER_CLASS
 from bayes_issa.data.strata.imported_movement import check_movement_columns
 from bayes_issa.expressions.operands import Roles, Term, WrittenFactor, read_factor
@@ -23,7 +24,7 @@ from bayes_issa.expressions.tree import (
     rewrite,
     variable_names,
 )
-from bayes_issa.expressions.values import refuse_not_finite
+from bayes_issa.expressions.values import Classes, Values, refuse_not_finite
 from bayes_issa.model.design.bounds import require_few_columns
 from bayes_issa.model.design.coded_numbers import refuse_class_codes
 from bayes_issa.model.design.coding import Choice, Operand
@@ -50,6 +51,15 @@ _MOST_CLASSES = 100
 _ROWS_A_STRAY = 10_000
 _SQUARES = {f"{name}sq_": ("^", ("variable", name), ("constant", 2)) for name in ("sl_", "log_sl_")}
 
+UNSEEN_CLASS = FindingKind(
+    "unseen-class",
+    "note",
+    "coefficients",
+    "No used or available step has the class {classes} of '{name}', so it gets no coefficient. "
+    "The reference class is '{reference}'.",
+    when="Check its codes, and that the reference is the one that you want.",
+)
+
 
 def build_design(
     formula: str, strata: StepTable, kernel: Kernel | None
@@ -70,14 +80,14 @@ def build_design(
         raise BayesIssaError(f"The formula '{formula}' has no term to estimate. Name a covariate.")
     operands = list(dict.fromkeys(operand for term in terms for operand in term))
     names = dict.fromkeys(name for item in operands for name in variable_names(item.expression))
-    found = [find_variable(strata, name) for name in names]
+    found = [find_covariate(strata, name) for name in names]
     grouping, group_bars, strata = find_grouping(bars, without_missing(strata, found))
-    values = {variable.name: variable_values(strata, variable) for variable in found}
+    values = {variable.name: variable.values(strata) for variable in found}
     variables = {v.name: _observed(v, values[v.name], strata.first_rows) for v in found}
 
     coded = {operand: _code_operand(operand, variables, values) for operand in operands}
     require_few_columns(([coded[operand] for operand in term] for term in terms), len(strata.steps))
-    refuse_class_codes((operand.expression for operand in operands), strata)
+    refuse_class_codes((operand.expression for operand in operands), variables, strata)
     references = {
         operand.choices[0].factors[0]: [choice.factors[0] for choice in operand.choices[1:]]
         for operand in coded.values()
@@ -110,7 +120,7 @@ def _with_unpenalised(term: Term, strata: StepTable) -> list[Term]:
     _, operand, (_, (_, period)) = (smooth := smooths[0]).expression
     level = tuple(part for part in term if part != smooth)
     names = [name for part in level for name in variable_names(part.expression)]
-    cancels = all(find_variable(strata, name).tag in STRATUM_TAGS for name in names)
+    cancels = all(find_covariate(strata, name).depends in STRATUM_TAGS for name in names)
     straight = WrittenFactor(smooth.label[2:-1], operand)
     line = tuple(straight if part == smooth else part for part in term)
     return [*[level] * (not cancels), *[line] * (not period), term]
@@ -127,28 +137,25 @@ def _spelt_out(term: Term, strata: StepTable, kernel: Kernel | None) -> Term:
     return tuple(parts)
 
 
-def _observed(variable: Variable, values: Floats | Classes, used: Ints) -> Variable:
+def _observed(variable: Covariate, values: Floats | Classes, used: Ints) -> Covariate:
     if not isinstance(values, Classes):
         # A few stray controls would otherwise set how far a map follows a slope.
         strays = len(values) // _ROWS_A_STRAY
         ends = np.partition(values, [strays, -1 - strays])[[strays, -1 - strays]]
-        kept = np.r_[values[used], ends]
-        return replace(variable, limits=(float(kept.min()), float(kept.max())))
+        seen = np.r_[values[used], ends]
+        return replace(variable, limits=(float(seen.min()), float(seen.max())))
     counts = np.bincount(values.codes.astype(int), minlength=len(values.levels))
     levels = tuple(level for level, count in zip(values.levels, counts, strict=True) if count)
-    if absent := [level for level in values.levels if level not in (*levels, OTHER_CLASS)]:
-        warn(
-            f"No used or available step has the class {quoted(absent)} of '{variable.name}', so "
-            f"it gets no coefficient. The reference class is '{levels[0]}'."
-        )
+    if unseen := [level for level in values.levels if level not in (*levels, OTHER_CLASS)]:
+        warn(UNSEEN_CLASS(classes=quoted(unseen), name=variable.name, reference=levels[0]))
     return replace(variable, levels=levels)
 
 
 def _code_operand(
-    operand: WrittenFactor, variables: dict[str, Variable], values: Values
+    operand: WrittenFactor, variables: dict[str, Covariate], values: Values
 ) -> Operand:
     def factor(expression: Expression) -> Factor:
-        tags = frozenset(variables[name].tag for name in variable_names(expression))
+        tags = frozenset(variables[name].depends for name in variable_names(expression))
         return Factor(expression, tags)
 
     def standardise(part: Expression) -> Expression:

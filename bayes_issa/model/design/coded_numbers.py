@@ -1,23 +1,23 @@
 """Catch a raster of class codes that a formula uses as a number."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import layer_variable
-from bayes_issa.expressions.parse import read_call
-from bayes_issa.expressions.tree import Expression
-
-_MEANS = ("along", "ellipse", "bridge", "availability")
+from bayes_issa.expressions.tree import Expression, amount_names
 
 
-def refuse_class_codes(expressions: Iterable[Expression], strata: StepTable) -> None:
+def refuse_class_codes(
+    expressions: Iterable[Expression], covariates: Mapping[str, Covariate], strata: StepTable
+) -> None:
     """Comparing codes, or making a factor of them, is sound."""
-    names = [name for expression in expressions for name in _numbers(expression)]
+    amounts = (covariates[name] for part in expressions for name in amount_names(part))
+    names = [layer for covariate in amounts for layer in covariate.layers_as_numbers()]
     questions = [
         _question(name, found)
-        for name in dict.fromkeys(str(layer_variable(name).layer) for name in names)
-        if name in strata.landscape and (found := strata.landscape[name]._class_signs())
+        for name in dict.fromkeys(names)
+        if name in strata.landscape and (found := strata.landscape[name].likely_codes())
     ]
     if questions:
         raise BayesIssaError("\n".join(questions))
@@ -38,18 +38,3 @@ def _question(name: str, found: dict[int, str]) -> str:
         f"classes={in_python} (in a model file, classes = {in_file}). If the values are amounts, "
         "give it classes=False (in a model file, classes = false)."
     )
-
-
-def _numbers(expression: Expression) -> Iterator[str]:
-    """The variables whose size matters."""
-    match expression:
-        case ("variable", name):
-            if not (call := read_call(name)):
-                yield name
-            elif call.inner and call.function in _MEANS:
-                yield from _numbers(call.inner)
-        case ("constant" | "factor" | "==" | "!=" | "<" | "<=" | ">" | ">=", *_):
-            pass
-        case (_, *operands):
-            for operand in operands:
-                yield from _numbers(operand)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
-from bayes_issa.data.covariates.variables import STRATUM_TAGS
+from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.model.design.columns import Factor
 
 

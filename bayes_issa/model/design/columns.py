@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.data.covariates.variables import Tag, Values
+from bayes_issa.data.covariates.base import STRATUM_TAGS, Tag
 from bayes_issa.expressions.tree import Expression, evaluate, require_numbers, variable_names
+from bayes_issa.expressions.values import Values
 
 MOVEMENT_TAGS = ("length", "turn")
 
@@ -35,12 +37,56 @@ class Factor:
         return require_numbers(evaluate(self.expression, values), self.expression)
 
 
-class Movement(NamedTuple):
-    """The names of a column's length and turn attributes, and its factors that are neither."""
+class Split(NamedTuple):
+    """A column's factors, as known x feature x length x turn.
 
-    length: str | None
-    turn: str | None
-    others: tuple[Factor, ...]
+    Attributes
+    ----------
+    known
+        Those that are known before the step, and so are the same for all of a stratum.
+    features
+        Those of the step's end or path, and any that mix length or turn with something else.
+    lengths, turns
+        Those of the length alone, and of the turn alone.
+    """
+
+    known: tuple[Factor, ...]
+    features: tuple[Factor, ...]
+    lengths: tuple[Factor, ...]
+    turns: tuple[Factor, ...]
+
+    @property
+    def length(self) -> str | None:
+        """The step's attribute that `lengths` come to, if they are one."""
+        return _attribute(self.lengths)
+
+    @property
+    def turn(self) -> str | None:
+        """The step's attribute that `turns` come to, if they are one."""
+        return _attribute(self.turns)
+
+    @property
+    def others(self) -> tuple[Factor, ...]:  # TEMPORARY
+        return self.known + self.features
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether one function has length or turn together with something else."""
+        return any(factor.depends.intersection(MOVEMENT_TAGS) for factor in self.features)
+
+    @property
+    def attributes(self) -> tuple[str, ...]:
+        """`length` and `turn`, as far as the column has them, if it is a slope on just these."""
+        names = [_attribute(part) for part in (self.lengths, self.turns) if part]
+        return () if self.is_mixed or None in names else tuple(map(str, names))
+
+
+def _attribute(factors: tuple[Factor, ...]) -> str | None:
+    names = [factor.name for factor in factors]
+    # A log-normal's square is held as two factors, so that it is centred like any power.
+    if names == ["log_sl_"] * 2:
+        return "log_sl_sq_"
+    return names[0] if len(names) == 1 else None
 
 
 @dataclass(frozen=True)
@@ -84,9 +130,9 @@ class Column:
     @property
     def basis(self) -> "Column":
         """The column without the classes that are `left_out`."""
-        kept = [place for place in range(len(self.factors)) if place not in self.left_out]
-        factors = tuple(self.factors[place] for place in kept)
-        centres = tuple(self.centres[place] for place in kept)
+        places = [place for place in range(len(self.factors)) if place not in self.left_out]
+        factors = tuple(self.factors[place] for place in places)
+        centres = tuple(self.centres[place] for place in places)
         return replace(self, factors=factors, centres=centres, left_out=())
 
     @property
@@ -97,23 +143,23 @@ class Column:
     @property
     def name(self) -> str | None:
         """The variable's name, if the column is just that variable."""
-        if [factor.name for factor in self.factors] == ["log_sl_"] * 2:
-            return "log_sl_sq_"
-        return self.factors[0].name if len(self.factors) == 1 else None
+        return _attribute(self.factors)
 
-    @property
-    def movement(self) -> Movement | None:
-        """The column as attributes of the step times the rest. None if it has no such form."""
+    @cached_property
+    def split(self) -> Split:
+        """The factors by their part in the redistribution kernel."""
+        known = tuple(factor for factor in self.factors if factor.depends <= STRATUM_TAGS)
         lengths, turns = (
-            [factor.name for factor in self.factors if tag in factor.depends]
+            tuple(factor for factor in self.factors if factor.depends == {tag})
             for tag in MOVEMENT_TAGS
         )
-        # A log-normal's square is held as two factors, so that it is centred like any power.
-        lengths = ["log_sl_sq_"] if lengths == ["log_sl_"] * 2 else lengths
-        if max(len(lengths), len(turns)) > 1 or None in (*lengths, *turns):
-            return None
-        others = tuple(f for f in self.factors if not f.depends & {"length", "turn"})
-        return Movement(next(iter(lengths), None), next(iter(turns), None), others)
+        features = tuple(f for f in self.factors if f not in (*known, *lengths, *turns))
+        return Split(known, features, lengths, turns)
+
+    @property
+    def movement(self) -> Split | None:  # TEMPORARY
+        split = self.split
+        return split if split.attributes or not self.depends & set(MOVEMENT_TAGS) else None
 
     def evaluate(self, values: Values, *, centred: bool = False) -> Floats:
         """Compute the column in the user's units, from raw or from centred factors."""

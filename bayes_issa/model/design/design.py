@@ -1,18 +1,20 @@
 """The one description of a model's linear predictor, shared by fits, paths and maps."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import TypeAdapter
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.variables import Values, Variable
+from bayes_issa.data.covariates.base import Covariate, Need
+from bayes_issa.data.covariates.registry import covariate_from_data
 from bayes_issa.data.tables.netcdf_record import require_sound
 from bayes_issa.expressions.parse import read_call, stored_expression
 from bayes_issa.expressions.tree import Expression, require_small
+from bayes_issa.expressions.values import Values
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 from bayes_issa.movement.naming import lengths_from, turns_from
@@ -56,7 +58,7 @@ class Design:
 
     formula: str
     columns: tuple[Column, ...]
-    variables: tuple[Variable, ...]
+    variables: tuple[Covariate, ...]
     kernel: Kernel | None
     interval: pd.Timedelta | None = None
     uncentre: tuple[tuple[float, ...], ...] = ()
@@ -82,6 +84,10 @@ class Design:
         """The matrix that takes coefficients of the centred and scaled columns to the user's."""
         return np.array(self.uncentre) / self.scales
 
+    def needing(self, need: Need) -> list[str]:
+        """The names of the variables that have this among their `Covariate.needs`."""
+        return [variable.name for variable in self.variables if need in variable.needs]
+
     def main_term(self, name: str) -> int:
         """The index of the column that is just the variable `name`."""
         return [column.name for column in self.columns].index(name)
@@ -99,11 +105,10 @@ class Design:
         parts = []
         for column in self.columns:
             part: Floats = np.zeros(())
-            if (movement := column.movement) and name in movement[:2]:
-                tag = "length" if name == movement.length else "turn"
-                part = np.ones(())
-                for factor in (f for f in column.factors if tag not in f.depends):
-                    part = part * factor.evaluate(values)
+            if name in (split := column.split).attributes:
+                own = split.lengths if name == split.length else split.turns
+                rest = (factor.evaluate(values) for factor in column.factors if factor not in own)
+                part = math.prod(rest, start=np.ones(()))
             parts.append(part)
         return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
@@ -119,7 +124,7 @@ def design_to_data(design: Design) -> dict[str, Any]:
         "version": _FORMAT_VERSION,
         "formula": design.formula,
         "columns": columns,
-        "variables": [asdict(variable) for variable in design.variables],
+        "variables": [variable.to_data() for variable in design.variables],
         "kernel": design.kernel and asdict(design.kernel),
         "interval_seconds": None if design.interval is None else design.interval.total_seconds(),
         "uncentre": design.uncentre,
@@ -145,7 +150,7 @@ def design_from_data(data: dict[str, Any]) -> Design:
     design = Design(
         data["formula"],
         tuple(columns),
-        tuple(Variable(**_frozen(variable)) for variable in data["variables"]),
+        tuple(covariate_from_data(_frozen(variable)) for variable in data["variables"]),
         data["kernel"] and _kernel_from_data(data["kernel"]),
         None if seconds is None else pd.Timedelta(seconds=seconds),
         tuple(map(tuple, data["uncentre"])),
@@ -157,8 +162,7 @@ def design_from_data(data: dict[str, Any]) -> Design:
 
 def _require_coherent(design: Design) -> None:
     """Refuse what no fit gives, before compiled code relies on it."""
-    TypeAdapter(tuple[Variable, ...]).validate_python(list(map(asdict, design.variables)))
-    tags = {variable.name: variable.tag for variable in design.variables}
+    tags = {variable.name: variable.depends for variable in design.variables}
     for variable in design.variables:
         read_call(variable.name)
     for column in design.columns:

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 import pandas as pd
 
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.specs import CENTRE_TERMS, computed_variable, share_name
-from bayes_issa.data.covariates.variables import Variable, builtin_variable, layer_variable
+from bayes_issa.data.covariates.base import Covariate
+from bayes_issa.data.covariates.registry import covariate_named
+from bayes_issa.data.covariates.sweep import share_name
 from bayes_issa.expressions.operands import read_factor
 from bayes_issa.expressions.tree import multiplicands, variable_names
 from bayes_issa.model.design.columns import Column, Factor
@@ -24,7 +25,7 @@ def design_from_labels(
     Names that are neither step attributes nor times are taken to be layers. The columns are in
     the order given, followed by those main terms of the kernel's families that were not given.
     """
-    variables: dict[str, Variable] = {}
+    variables: dict[str, Covariate] = {}
     columns = [_column(label, variables) for label in labels]
     given = [column.name for column in columns]
     columns += [_column(term, variables) for term in kernel.main_terms if term not in given]
@@ -32,7 +33,7 @@ def design_from_labels(
     return Design(formula, tuple(columns), tuple(variables.values()), kernel, interval)
 
 
-def _column(label: str, variables: dict[str, Variable]) -> Column:
+def _column(label: str, variables: dict[str, Covariate]) -> Column:
     factors = []
     for text in split_outside_brackets(str(label), ":"):
         with_level = re.fullmatch(r"(.+?)\[(.+)\]", text.strip())
@@ -51,15 +52,6 @@ def _column(label: str, variables: dict[str, Variable]) -> Column:
         for part in multiplicands(expression):
             names = variable_names(part)
             for name in names:
-                variables.setdefault(name, _variable(name))
-            factors.append(Factor(part, frozenset(variables[name].tag for name in names)))
+                variables.setdefault(name, covariate_named(name).without_data())
+            factors.append(Factor(part, frozenset(variables[name].depends for name in names)))
     return Column(label, tuple(factors), (0.0,) * len(factors))
-
-
-def _variable(name: str) -> Variable:
-    if name in CENTRE_TERMS:
-        raise BayesIssaError(
-            f"'{name}' needs the centre of a tracked animal, and a walk that was not fitted has "
-            f"none. Give the point, as in '{CENTRE_TERMS[name]}(lon=-115.6, lat=51.7)'."
-        )
-    return builtin_variable(name) or computed_variable(name) or layer_variable(name)

@@ -8,13 +8,14 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.data.covariates.lookup import find_variable, variable_values
+from bayes_issa.data.covariates.base import STRATUM_TAGS
+from bayes_issa.data.covariates.lookup import find_covariate
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import STRATUM_TAGS, Classes
+from bayes_issa.expressions.values import Classes
 from bayes_issa.model.design.design import Grouping
 from bayes_issa.model.design.formula import Bar
 
-# Where settled strata keep the name of each one's group.
+# Where fitted strata keep the name of each one's group.
 LABEL_COLUMN = "slope_group_"
 
 
@@ -68,15 +69,15 @@ def _column(strata: StepTable, name: str) -> pd.Series:
     """A name's value on each stratum, as text."""
     if name == "id":
         return strata.shared["id"].astype("str")
-    if name == "year" and name not in strata.shared and "t1_" in strata.shared:
-        return _as_text(strata.shared["t1_"].dt.year.to_numpy(float, na_value=np.nan))
-    variable = find_variable(strata, name, "A group of random slopes")
-    if variable.tag not in STRATUM_TAGS:
+    if name == "year" and name not in strata.shared and strata.time is not None:
+        return _as_text(strata.time.dt.year.to_numpy(float, na_value=np.nan))
+    variable = find_covariate(strata, name, "A group of random slopes")
+    if variable.depends not in STRATUM_TAGS:
         raise BayesIssaError(
             f"Slopes cannot be grouped by {quoted([name])}, which differs among the steps of a "
             "stratum. Use an interaction."
         )
-    values = variable_values(strata, variable)
+    values = variable.values(strata)
     if isinstance(values, Classes):
         codes = pd.Series(values.codes[strata.first_rows])
         return codes.map(dict(enumerate(values.levels))).astype("str")

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.data.covariates.variables import STRATUM_TAGS
+from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.model.design.columns import Column
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 

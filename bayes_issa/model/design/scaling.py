@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.data.covariates.variables import STRATUM_TAGS
+from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.model.design.columns import MOVEMENT_TAGS, Column, Factor
 
 type Monomial = frozenset[tuple[Factor, int]]

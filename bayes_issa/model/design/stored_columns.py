@@ -3,21 +3,21 @@
 from dataclasses import replace
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.data.covariates.lookup import variable_values
+from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import STRATUM_TAGS, Classes
+from bayes_issa.expressions.values import Classes
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.grouping import LABEL_COLUMN, group_labels
 
 
-def settle(design: Design, strata: StepTable) -> StepTable:
+def with_covariate_columns(design: Design, strata: StepTable) -> StepTable:
     """Add the columns. Any part of the result has the same values, an availability too."""
     shared, steps = {}, {}
     for variable in design.variables:
-        if variable.tag != "length" and not strata.has(variable.name):
-            values = variable_values(strata, variable)
+        if variable.depends != "length" and not strata.has(variable.name):
+            values = variable.values(strata)
             column = values.to_categorical() if isinstance(values, Classes) else values
-            if variable.tag in STRATUM_TAGS:
+            if variable.depends in STRATUM_TAGS:
                 shared[variable.name] = column[strata.first_rows]
             else:
                 steps[variable.name] = column
@@ -28,6 +28,10 @@ def settle(design: Design, strata: StepTable) -> StepTable:
     )
 
 
-def settled_values(design: Design, strata: StepTable) -> dict[str, Floats | Classes]:
+def covariate_values(design: Design, strata: StepTable) -> dict[str, Floats | Classes]:
     """Each variable on every row."""
-    return {variable.name: variable_values(strata, variable) for variable in design.variables}
+    return {variable.name: variable.values(strata) for variable in design.variables}
+
+
+settle = with_covariate_columns  # TEMPORARY
+settled_values = covariate_values  # TEMPORARY

@@ -9,12 +9,32 @@ import pyproj
 from affine import Affine
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, require_number, warn
+from bayes_issa.core.errors import BayesIssaError, require_number
+from bayes_issa.core.findings import Finding, FindingKind, warn
 from bayes_issa.data.habitat.landscape import Landscape, finest_layer
 from bayes_issa.geo.grid import Bounds, Grid, turns_towards
 from bayes_issa.geo.projection import crs_label, transform_points
 
 _MOST_POINTS = 200_000_000
+
+_MOST_DISTORTION = 0.05
+
+DISTORTED_CELLS = FindingKind(
+    "distorted-cells",
+    "caution",
+    "map",
+    "Cells differ in size on the ground by up to {change:.0%} over this map, in {crs}, but all "
+    "are treated like the central one.",
+    "Use a smaller area, or reproject the finest layer to an equal-area CRS.",
+    when=f"They differ by over {_MOST_DISTORTION:.0%}.",
+)
+BOUNDS_OFF_LAYER = FindingKind(
+    "bounds-off-layer",
+    "caution",
+    "map",
+    "Over 99% of bounds={bounds} lies off the finest layer.",
+    "Check each of the four: west, south, east and north.",
+)
 
 
 @dataclass(frozen=True)
@@ -127,12 +147,8 @@ def warn_if_distorted(grid: Grid) -> None:
     to_cells = np.linalg.inv(grid.ground_steps())
     corners = [grid.ground_steps(r, c) for r in (0, grid.shape[0] - 1) for c in (0, grid.shape[1])]
     change = np.abs(np.linalg.svd(np.array(corners) @ to_cells, compute_uv=False) - 1).max()
-    if not change <= 0.05:
-        warn(
-            f"Cells differ in size on the ground by up to {change:.0%} over this map, in "
-            f"{crs_label(grid.crs)}, but all are treated like the central one. Use a smaller "
-            "area, or reproject the finest layer to an equal-area CRS."
-        )
+    if not change <= _MOST_DISTORTION:
+        warn(DISTORTED_CELLS(change=float(change), crs=crs_label(grid.crs)))
 
 
 def moved_bounds(bounds: Iterable[float], source: pyproj.CRS, target: pyproj.CRS) -> Bounds:
@@ -174,11 +190,11 @@ def _require_bounds(bounds: object) -> Bounds:
     return west, south, east, north
 
 
-def bounds_doubts(land: Landscape, bounds: Bounds | None) -> list[str]:
+def bounds_findings(land: Landscape, bounds: Bounds | None) -> list[Finding]:
     """Catch a slip in the bounds that makes a huge box."""
     if bounds is None or not _mostly_off(_map_grid(land), bounds := _require_bounds(bounds)):
         return []
-    return [f"Over 99% of bounds={bounds} lies off the finest layer. Check each of the four."]
+    return [BOUNDS_OFF_LAYER(bounds=bounds)]
 
 
 def _mostly_off(grid: Grid, bounds: Bounds) -> bool:
@@ -214,3 +230,6 @@ def _window(grid: Grid, bounds: Bounds) -> Grid:
             f"its CRS, {crs_label(grid.crs)}."
         )
     return grid.window(down, across)
+
+
+bounds_doubts = bounds_findings  # TEMPORARY

@@ -17,8 +17,8 @@ from bayes_issa.data.habitat.features import VECTOR_SUFFIXES, Features
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.geo.grid import Bounds, Grid
 from bayes_issa.geo.projection import transform_points
-from bayes_issa.space_use.products.surface import grid_of, require_cells
 from bayes_issa.space_use.scene.frame import moved_bounds
+from bayes_issa.space_use.scene.map_format import grid_of, require_cells
 
 _STRIP_POINTS = 2**20
 
@@ -51,7 +51,7 @@ def read_place(name: str, given: Any, crs: pyproj.CRS) -> Place:
     if isinstance(given, str | os.PathLike):
         is_vector = Path(given).suffix.lower() in VECTOR_SUFFIXES
         return Features(given) if is_vector else Layer(given)
-    if isinstance(given, Layer) and (given.levels or given._varies_with):
+    if isinstance(given, Layer) and (given.levels or given.varies_with):
         raise BayesIssaError(
             f"{name}= takes one raster of numbers, but this layer has classes or varies. For the "
             "ground of a class, give its indicator, as in land['cover'].indicator('water')."
@@ -75,10 +75,10 @@ def read_region(name: str, given: Any, crs: pyproj.CRS) -> Region:
     parts = given if isinstance(given, list | tuple) else [given]
     region = [read_place(name, part, crs) for part in parts]
     for features in (place for place in region if isinstance(place, Features)):
-        if kinds := [shape.geom_type for shape in features._shapes if not shape.area]:
+        if kinds := [shape.geom_type for shape in features.shapes if not shape.area]:
             leap = " Steps can cross a barrier, so a thin one stops nothing." * (name == "barriers")
             raise BayesIssaError(
-                f"{name}= needs polygons, but {len(kinds)} of the features of {features._label} "
+                f"{name}= needs polygons, but {len(kinds)} of the features of {features.label} "
                 f"have no area ({quoted(kinds)}). Buffer them, or leave them out.{leap}"
             )
     return region
@@ -119,7 +119,7 @@ def all_cells(raster: Layer | Picture) -> Floats:
 
 def _own_extent(name: str, place: Place) -> tuple[Bounds, pyproj.CRS]:
     if isinstance(place, Features):
-        return united([shape.bounds for shape in place._shapes]), place.crs
+        return united([shape.bounds for shape in place.shapes]), place.crs
     marked = all_cells(place) != 0
     rows, columns = np.flatnonzero(marked.any(axis=1)), np.flatnonzero(marked.any(axis=0))
     if not len(rows):

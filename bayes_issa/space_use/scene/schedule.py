@@ -10,9 +10,9 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, require_number, suggestion
-from bayes_issa.data.covariates.variables import Variable
+from bayes_issa.data.covariates.base import GIVEN_TAGS, Covariate
 from bayes_issa.expressions.parse import usual_spelling
-from bayes_issa.geo.clock import CLOCK_RANGES, clock_value
+from bayes_issa.geo.clock import clock_value
 from bayes_issa.geo.grid import Grid
 from bayes_issa.geo.projection import to_lonlat
 from bayes_issa.model.design.design import Design
@@ -52,9 +52,9 @@ def make_schedule(
     sets out at `time`, or else at local noon on `day`.
     """
     fixed = fixed_values(design, at) if isinstance(at, Mapping) else {}
-    clocks = [v.name for v in design.variables if v.source == "clock" and v.name not in fixed]
+    clocks = [name for name in design.needing("clock") if name not in fixed]
     lon, lat = to_lonlat(*grid.position(*(np.array([size / 2]) for size in grid.shape)), grid.crs)
-    seasonal = any(v.source == "clock" and v.name == "day_of_year" for v in design.variables)
+    seasonal = "day_of_year" in design.needing("clock")
     stopped = at is not None and not isinstance(at, Mapping)
     first = require_time(*(("at", at) if stopped else ("time", time) if time else ("day", day)))
     first = _on_day(pd.DatetimeIndex([first]), fixed.get("day_of_year", first.day_of_year))[0]
@@ -116,7 +116,7 @@ def clock_values(
 
 def fixed_values(design: Design, at: Mapping[str, object]) -> Moment:
     """Check values that the user gives to variables of time or of the animal."""
-    variables = {v.name: v for v in design.variables if v.tag in ("time", "animal")}
+    variables = {v.name: v for v in design.variables if v.depends in GIVEN_TAGS}
     at = {usual_spelling(str(name)): value for name, value in at.items()}
     for name in at:
         if name not in variables:
@@ -124,7 +124,7 @@ def fixed_values(design: Design, at: Mapping[str, object]) -> Moment:
                 f"at= gives '{name}', which is not a time, column or trait that the model uses. "
                 + suggestion(name, variables)
             )
-    daily = [n for n, v in variables.items() if v.source == "clock" and n != "day_of_year"]
+    daily = [name for name in design.needing("clock") if name != "day_of_year"]
     if (held := [n for n in daily if n in at]) and (free := [n for n in daily if n not in at]):
         raise BayesIssaError(
             f"at= holds {quoted(held)} but lets {quoted(free)} run on, though all follow the same "
@@ -136,7 +136,7 @@ def fixed_values(design: Design, at: Mapping[str, object]) -> Moment:
 def require_conditions(design: Design, given: Mapping[str, object]) -> None:
     """Refuse to go on if a column of the tracks or a trait has no value."""
     for variable in design.variables:
-        needed = variable.tag in ("time", "animal") and variable.source != "clock"
+        needed = variable.depends in GIVEN_TAGS and "clock" not in variable.needs
         if needed and variable.name not in given:
             middle = float(f"{np.mean(variable.limits or 0):.3g}") or 0
             example = variable.levels[0] if variable.levels else middle
@@ -206,7 +206,7 @@ def _steps_in_cycle(interval: pd.Timedelta) -> int:
     return Fraction(days).limit_denominator(max(48, round(1 / days))).denominator
 
 
-def _require_value(variable: Variable, value: object) -> float | str:
+def _require_value(variable: Covariate, value: object) -> float | str:
     if variable.levels is not None:
         if str(value) not in variable.levels:
             raise BayesIssaError(
@@ -214,11 +214,11 @@ def _require_value(variable: Variable, value: object) -> float | str:
                 f"know. {suggestion(value, variable.levels)}"
             )
         return str(value)
-    if isinstance(value, str) and variable.source != "clock" and variable.limits is None:
+    if isinstance(value, str) and "clock" not in variable.needs and variable.limits is None:
         return value
     value = float(value) if isinstance(value, bool | np.bool_) else value
     number = require_number(f"at['{variable.name}']", value)
-    least, most = CLOCK_RANGES[variable.name] if variable.source == "clock" else (-np.inf, np.inf)
+    least, most = variable.domain
     if not least <= number <= most:
         raise BayesIssaError(f"at['{variable.name}']={value!r} must be between {least} and {most}.")
     return number

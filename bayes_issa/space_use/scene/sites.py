@@ -9,13 +9,15 @@ from scipy import sparse
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
-from bayes_issa.data.covariates.specs import Spec, spec_of
-from bayes_issa.data.covariates.variables import Classes, Variable, layer_values
-from bayes_issa.data.habitat.recipes import recipe_change
+from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.data.covariates.base import Covariate
+from bayes_issa.data.covariates.layer import layer_on_grid, layer_values
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.habitat.recipes import recipe_change
 from bayes_issa.data.habitat.units import require_fitted_unit
 from bayes_issa.expressions.tree import Expression
+from bayes_issa.expressions.values import Classes
 from bayes_issa.geo.grid import Grid
 from bayes_issa.model.design.columns import Factor
 from bayes_issa.model.design.design import Design
@@ -25,6 +27,14 @@ from bayes_issa.space_use.scene.terms import PLACE_TAGS
 EXTRAPOLATIONS = ("clamp", "extend", "mask")
 
 _STRIP_POINTS = 2**20
+
+REGROUPED_CODES = FindingKind(
+    "regrouped-codes",
+    "caution",
+    "map",
+    "The codes {codes} of '{layer}' are in other classes than in the fit.",
+    "Unless this raster is coded differently, give it the fit's classes=.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +87,12 @@ class Sites:
         return sparse.vstack(strips, format="csr")
 
 
-def place_variables(design: Design) -> Iterator[tuple[Variable, str]]:
+def place_variables(design: Design) -> Iterator[tuple[Covariate, str]]:
     """Yield each variable that is a layer at a step's start or end, with the layer's name."""
-    return ((v, name) for v, name in _layer_variables(design) if v.tag in PLACE_TAGS)
+    return ((v, name) for v, name in _layer_variables(design) if v.reads_cell)
 
 
-def _layer_variables(design: Design) -> Iterator[tuple[Variable, str]]:
+def _layer_variables(design: Design) -> Iterator[tuple[Covariate, str]]:
     return ((variable, variable.layer) for variable in design.variables if variable.layer)
 
 
@@ -115,22 +125,19 @@ def check_layers(design: Design, land: Landscape) -> None:
                 )
 
 
-def regrouping_doubts(design: Design, land: Landscape) -> list[str]:
+def layer_findings(design: Design, land: Landscape) -> list[Finding]:
     """Refuse a layer that measures something else. Other codes and targets may be a scenario."""
-    messages = []
+    findings = []
     for codes, name in {(v.codes, name): None for v, name in _layer_variables(design) if v.codes}:
-        if moved := sorted({code for code, _ in set(codes) ^ set(land[name]._codes or ())}):
-            messages.append(
-                f"The codes {quoted(moved)} of '{name}' are in other classes than in the fit. "
-                "Unless this raster is coded differently, give it the fit's classes=."
-            )
+        if moved := sorted({code for code, _ in set(codes) ^ set(land[name].codes or ())}):
+            findings.append(REGROUPED_CODES(codes=quoted(moved), layer=name))
     for recipe, unit, name in {(v.recipe, v.unit, n): None for v, n in _layer_variables(design)}:
         layer = land[name]
         if recipe:
             lacks_unit = unit if layer.unit != unit else None
-            messages += filter(None, [recipe_change(name, recipe, layer._recipe, lacks_unit)])
+            findings += filter(None, [recipe_change(name, recipe, layer.recipe, lacks_unit)])
         require_fitted_unit(name, unit or None, layer.unit)
-    return messages
+    return findings
 
 
 def read_sites(
@@ -144,11 +151,12 @@ def read_sites(
 ) -> Sites:
     """Read the layers at the points. Those that are `closed`, or lack any layer, are barriers."""
     check_layers(design, land)
-    specs = [spec for v in design.variables if v.tag in PLACE_TAGS and (spec := spec_of(v))]
-    names = {name for _, name in place_variables(design)}
-    index, table = _distinct_values(land, names, points, closed, specs, animal)
+    placed = [v for v in design.variables if v.depends in PLACE_TAGS and not v.grid_obstacle]
+    # A layer's start and end have the same values, which are read once.
+    on_grid = {variable.layer or variable.name: variable for variable in placed}
+    index, table = _distinct_values(land, on_grid, points, closed, animal)
     # Distances to a point are never held to their range: its pull would end with the data.
-    values = {spec.name: table[spec.name] for spec in specs}
+    values = {v.name: table[v.name] for v in placed if not v.reads_cell}
     beyond, causes = np.zeros(index.max() + 1, dtype=bool), []
     for variable, name in place_variables(design):
         values[variable.name], outside, found = _held(
@@ -187,7 +195,7 @@ def read_sites(
 
 
 def _held(
-    variable: Variable, layer: Layer, cells: Floats, extrapolate: str
+    variable: Covariate, layer: Layer, cells: Floats, extrapolate: str
 ) -> tuple[Floats, Bools, list[str]]:
     """Give the values to use, which of them lie beyond the fitted data, and why."""
     if layer.levels and variable.levels:
@@ -201,13 +209,12 @@ def _held(
 
 def _distinct_values(
     land: Landscape,
-    names: set[str],
+    covariates: dict[str, Covariate],
     points: Grid,
     closed: Bools | None,
-    specs: list[Spec],
     animal: str | None,
 ) -> tuple[Ints, dict[str, Floats]]:
-    names = names | {spec.name for spec in specs}
+    names = covariates.keys()
     height, width = points.shape
     index = np.full(points.shape, -1, dtype=np.int32)
     found: dict[str, list[Floats]] = {name: [] for name in names}
@@ -215,8 +222,8 @@ def _distinct_values(
     for top in range(0, height, stride):
         rows = slice(top, min(top + stride, height))
         strip = points.window(rows, slice(0, width))
-        cells = {name: _read(layer, strip) for name, layer in land.items()}
-        cells |= {s.name: s.distances(*strip.centres(), strip.crs, animal) for s in specs}
+        cells = {name: one.on_grid(strip, land, animal) for name, one in covariates.items()}
+        cells |= {name: layer_on_grid(land[name], strip) for name in land if name not in cells}
         on_data = ~np.any([np.isnan(values) for values in cells.values()], axis=0)
         if closed is not None:
             on_data &= ~closed[rows]
@@ -233,19 +240,6 @@ def _distinct_values(
     return index, {name: np.concatenate(parts) for name, parts in found.items()}
 
 
-def _read(layer: Layer, points: Grid) -> Floats:
-    relative = ~layer.grid.transform @ points.transform
-    top, left = round(relative.f), round(relative.c)
-    rows, columns = slice(top, top + points.shape[0]), slice(left, left + points.shape[1])
-    aligned = np.allclose(relative[:6], (1, 0, left, 0, 1, top), rtol=0, atol=1e-7)
-    inside = (
-        min(top, left, layer.grid.shape[0] - rows.stop, layer.grid.shape[1] - columns.stop) >= 0
-    )
-    if aligned and inside and layer.grid.crs == points.crs:
-        return layer.read(rows, columns)
-    return layer.sample(*points.centres(), points.crs)
-
-
 def _named_classes(expression: Expression, name: str) -> list[str]:
     kind, *operands = expression
     if kind in ("variable", "constant"):
@@ -253,3 +247,6 @@ def _named_classes(expression: Expression, name: str) -> list[str]:
     if ("variable", name) in operands:
         return [part[1] for part in operands if part[0] == "constant" and isinstance(part[1], str)]
     return [level for part in operands for level in _named_classes(part, name)]
+
+
+regrouping_doubts = layer_findings  # TEMPORARY

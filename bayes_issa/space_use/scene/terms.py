@@ -7,16 +7,17 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.data.covariates.variables import STEP_TAGS, length_value, turn_value
+from bayes_issa.data.covariates.step import turn_value
+from bayes_issa.expressions.tree import COMPARISONS
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.model.design.design import Design
 from bayes_issa.movement.kernel import Kernel
+from bayes_issa.movement.length_law import length_value
 from bayes_issa.space_use.scene.nodes import MOST_KERNELS, Node, make_nodes
 
 PLACE_TAGS = frozenset({"start", "end"})
 
-_HELD_TAGS = frozenset({"start", "end", "length", "turn", "time", "animal"})
-_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=", "&", "|")
+_CONDITIONS = (*COMPARISONS, "&", "|")
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def kernel_of(design: Design) -> Kernel:
 
 def has_neighbours(design: Design) -> bool:
     """Whether animals must walk together, since a step's end is judged by where the others are."""
-    return any(v.source == "neighbour" and v.tag == "path" for v in design.variables)
+    return any("herd" in v.needs and v.depends == "path" for v in design.variables)
 
 
 def held_columns(design: Design) -> list[int]:
@@ -127,12 +128,12 @@ def mapped_terms(design: Design) -> tuple[Term, ...]:
     for index, column in enumerate(design.columns):
         if _obstacle(column, design) or not column.depends & {"length", "turn", "end"}:
             continue
-        lengths, turns = (_factors_of(column, tag) for tag in ("length", "turn"))
-        slope: Slope | None = Tilt(lengths, turns) if lengths or turns else None
-        if (split := column.movement) and not (lengths and turns):
-            name = split.length or split.turn
-            slope = name if name in named else slope
-        others = tuple(f for f in column.factors if f not in lengths + turns)
+        split = column.split
+        moving = split.lengths + split.turns
+        slope: Slope | None = Tilt(split.lengths, split.turns) if moving else None
+        if len(split.attributes) == 1 and split.attributes[0] in named:
+            slope = split.attributes[0]
+        others = tuple(factor for factor in column.factors if factor not in moving)
         terms.append(Term(index, column.label, slope, others))
     return tuple(terms)
 
@@ -143,37 +144,25 @@ def nodes_at(place: str, terms: Sequence[Term], factors: Mapping[Factor, Floats]
     return make_nodes({factor: factors[factor] for factor in shaping if place in factor.depends})
 
 
-def _factors_of(column: Column, tag: str) -> tuple[Factor, ...]:
-    return tuple(factor for factor in column.factors if tag in factor.depends)
-
-
 def _obstacle(column: Column, design: Design) -> str | None:
     """The state is a cell and a heading, and a step is a convolution times weights at its ends."""
     names = {name for factor in column.factors for name in factor.variables}
-    for variable in (v for v in design.variables if v.name in names):
-        moving = variable.tag in ("length", "turn")
-        if (
-            variable.tag not in _HELD_TAGS
-            or (moving and variable.name not in STEP_TAGS)
-            or (variable.tag in PLACE_TAGS and variable.source == "column")
-        ):
-            return (
-                f"uses '{variable.name}', which is not a step's length, turn or time, nor a layer "
-                "at its start or end"
-            )
-    lengths, turns = (_factors_of(column, tag) for tag in ("length", "turn"))
-    if any(len(factor.depends) > 1 for factor in lengths + turns):
+    for variable in design.variables:
+        if variable.name in names and variable.grid_obstacle:
+            return f"uses '{variable.name}', which {variable.grid_obstacle}"
+    split = column.split
+    if split.is_mixed:
         return "mixes length or turn with something else in one function, not in a product"
-    if lengths and turns and [factor.name for factor in turns] != ["cos_ta_"]:
+    if split.lengths and split.turns and split.turn != "cos_ta_":
         return "joins length to another function of the turn than cos_ta_"
-    moves = bool(lengths or turns)
+    moves = bool(split.lengths or split.turns)
     if not moves and "end" not in column.depends:
         return None
     for factor in column.factors:
         shapes_kernel = "start" in factor.depends or (moves and "end" in factor.depends)
         if shapes_kernel and len(factor.depends) > 1:
             return "mixes a layer with another place or time in one function, not in a product"
-        graded = "start" in factor.depends and factor.expression[0] not in _COMPARISONS
+        graded = "start" in factor.depends and factor.expression[0] not in _CONDITIONS
         if graded and not moves:
             return (
                 "lets selection depend on a number at the step's start, which the master equation "

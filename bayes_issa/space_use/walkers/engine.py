@@ -7,10 +7,9 @@ import pyproj
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.data.covariates.specs import spec_of
-from bayes_issa.data.covariates.variables import Value
 from bayes_issa.data.habitat.landscape import Landscape
-from bayes_issa.geo.grid import Grid, cell_positions
+from bayes_issa.expressions.values import Value
+from bayes_issa.geo.grid import Grid
 from bayes_issa.model.design.design import Design
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS, Sites
@@ -19,7 +18,7 @@ from bayes_issa.space_use.walkers import layout
 from bayes_issa.space_use.walkers.ground import diagonal, make_ground
 from bayes_issa.space_use.walkers.program import Compiled
 from bayes_issa.space_use.walkers.step import MOST_CANDIDATES, advance, weigh_places
-from bayes_issa.space_use.walkers.tape import Tape, evaluate_all, point_names
+from bayes_issa.space_use.walkers.tape import Tape, evaluate_all
 
 # Compiled code cannot be interrupted, so it is given no more steps than this at once.
 CHUNK_STEPS = 2**16
@@ -50,23 +49,16 @@ class Engine:
         track_crs: pyproj.CRS | None = None,
     ) -> None:
         self.design, self.grid, self.kernel = design, grid, kernel_of(design)
-        self.specs = {v.name: spec for v in design.variables if (spec := spec_of(v))}
-        layers = {name: cells for name, cells in sites.values.items() if name not in self.specs}
-        tape = Tape(design.variables, layers, computed, EXTRAPOLATIONS.index(extrapolate))
+        tape = Tape(design.variables, sites.values, computed, EXTRAPOLATIONS.index(extrapolate))
         self.compiled = Compiled(design.columns, tape)
-        self.ground = make_ground(tape, self.specs, sites, land, grid, track_crs)
+        self.ground = make_ground(tape, sites, land, grid, track_crs)
         self.registers, self._givens = np.array(tape.registers), list(tape.givens)
         self.diagonal = diagonal(grid)
 
     def points(self, animal: str | None) -> dict[str, float]:
         """The given values that say where the design's points and centres lie."""
-        found: dict[str, float] = {}
-        for name, spec in self.specs.items():
-            if spec.kind in ("distance_to", "start_distance_to", "cos_towards"):
-                x, y = np.array(spec.point(self.grid.crs, animal))[:, None]
-                (row,), (column,) = cell_positions(self.grid, x, y, self.grid.crs)
-                found |= zip(point_names(name), (column, row), strict=True)
-        return found
+        givens = (variable.givens(self.grid, animal) for variable in self.design.variables)
+        return {name: value for given in givens for name, value in given.items()}
 
     def given(self, values: Mapping[str, Value], rows: int) -> Floats:
         """The table that `Walk.advance` takes, from values that are single or one a row."""
@@ -145,7 +137,7 @@ class Walk:
         """The states [herd, member, state] of walkers that are about to take their first step."""
         parts = [np.cos(headings), np.sin(headings), np.full(headings.shape, self._usual_length())]
         states = np.concatenate([positions, np.stack(parts, axis=-1)], axis=-1)
-        if any(variable.tag == "previous" for variable in self.engine.design.variables):
+        if any(variable.depends == "previous" for variable in self.engine.design.variables):
             # The step before the first gets the length of a step that could be taken from there.
             before = self.counts.copy()
             for _ in range(_WARM_UP_STEPS):

@@ -1,7 +1,6 @@
 """Lay a map out for the compiled walkers."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 import pyproj
@@ -9,19 +8,17 @@ from scipy import ndimage
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.bias import bearing_vectors
-from bayes_issa.data.covariates.specs import Spec
+from bayes_issa.data.covariates.instructions import Lattice, Swept
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.sweeps.around import BRIDGE_REACH
-from bayes_issa.data.habitat.sweeps.lines import Lines, index_lines
-from bayes_issa.geo.grid import Grid, cell_positions
-from bayes_issa.geo.projection import to_lonlat, transform_points
+from bayes_issa.data.habitat.sweeps.lines import Lines
+from bayes_issa.geo.grid import Grid
 from bayes_issa.space_use.scene.frame import ground_metres
 from bayes_issa.space_use.scene.sites import Sites
 from bayes_issa.space_use.walkers.bounds import tile_ranges
 from bayes_issa.space_use.walkers.layout import Ground, Sweep, Sweeps
-from bayes_issa.space_use.walkers.tape import LONLAT, TRACK_EAST, TRACK_METRES, Tape, evaluate_all
+from bayes_issa.space_use.walkers.tape import Tape, evaluate_all
 
 _LATTICE = 65
 _MOST_TILES = 2**16
@@ -35,12 +32,7 @@ def diagonal(grid: Grid) -> float:
 
 
 def make_ground(
-    tape: Tape,
-    specs: Mapping[str, Spec],
-    sites: Sites,
-    land: Landscape,
-    grid: Grid,
-    track_crs: pyproj.CRS | None,
+    tape: Tape, sites: Sites, land: Landscape, grid: Grid, track_crs: pyproj.CRS | None
 ) -> Ground:
     """Read and tabulate all that the tape's instructions ask for."""
     table = evaluate_all(tape.columns, sites.values, len(sites))
@@ -53,29 +45,13 @@ def make_ground(
     to_metres = ground_metres(grid)
     to_cells = np.linalg.inv(to_metres)
     rows, columns = np.meshgrid(*(np.linspace(0, n, _LATTICE) for n in grid.shape), indexing="ij")
-    x, y = grid.position(rows, columns)
-
-    def in_metres(across: Floats, up: Floats) -> Floats:
-        return np.dstack([across / grid.transform.a, up / grid.transform.e]) @ to_metres.T
-
+    lattice = Lattice(*grid.position(rows, columns), grid, land, track_crs or grid.crs, to_metres)
     fields = np.zeros((len(tape.fields), _LATTICE, _LATTICE, 2))
-    for field, name in zip(fields, tape.fields, strict=True):
-        if name == LONLAT:
-            lon, lat = to_lonlat(x, y, grid.crs)
-            field[:] = np.dstack([np.unwrap(np.unwrap(lon, period=360), period=360, axis=0), lat])
-        elif name == TRACK_METRES:
-            field[:] = np.dstack(transform_points(x, y, grid.crs, track_crs or grid.crs))
-        elif name == TRACK_EAST:
-            east, north = transform_points(x, y, grid.crs, track_crs or grid.crs)
-            moved = transform_points(east + 1, north, track_crs or grid.crs, grid.crs)
-            field[:] = in_metres(moved[0] - x, moved[1] - y)
-        elif specs[name].layer:
-            field[:] = np.dstack(cell_positions(land[str(specs[name].layer)].grid, x, y, grid.crs))
-        else:
-            field[:] = in_metres(*bearing_vectors(x, y, grid.crs, specs[name].numbers[0]))
+    for number, field in enumerate(tape.fields.values()):
+        fields[number] = field(lattice)
     sweeps = _Sweeps(to_metres @ np.diag(grid.shape[::-1]) / (_LATTICE - 1), diagonal(grid))
-    for name in tape.sweeps:
-        sweeps.add(specs[name], land[str(specs[name].layer)], fields, tape.fields.index(name))
+    for swept in tape.sweeps:
+        sweeps.add(swept, land[swept.layer], fields[swept.field])
     return Ground(
         index,
         table,
@@ -108,28 +84,26 @@ class _Sweeps:
             "members": [np.zeros(0, np.int64)],
         }
 
-    def add(self, spec: Spec, layer: Layer, fields: Floats, field: int) -> None:
+    def add(self, swept: Swept, layer: Layer, positions: Floats) -> None:
         """Read the part of a layer that steps can reach, and move its field's origin there."""
-        is_bare = spec.kind == "crossings" and spec.inner and spec.inner[0] == "variable"
-        if is_bare and (lines := index_lines(layer)) is not None:
-            self._add_lines(lines, field)
+        if (lines := swept.lines(layer)) is not None:
+            self._add_lines(lines, swept.field)
             return
-        positions, middle = fields[field], _LATTICE // 2
+        middle = _LATTICE // 2
         steps = np.stack([np.gradient(positions, axis=axis) for axis in (1, 0)], axis=-1)
         jacobians = steps @ np.linalg.inv(self._spacing)
         metric = jacobians[middle, middle] @ jacobians[middle, middle].T
         per_metre = 1.01 * float(np.linalg.norm(jacobians, axis=-1).max())
-        size = spec.numbers[0] if spec.numbers else 0.0
-        margin = 2 + per_metre * size * (
-            BRIDGE_REACH if spec.kind == "bridge" else self._longest / 2
-        )
+        kind, size = Sweep[swept.function.upper()], swept.size
+        reach = BRIDGE_REACH if kind == Sweep.BRIDGE else self._longest / 2
+        margin = 2 + per_metre * size * reach
         first = np.clip(positions.min(axis=(0, 1)) - margin, 0, layer.grid.shape).astype(int)
         last = np.clip(positions.max(axis=(0, 1)) + margin, 0, layer.grid.shape).astype(int)
         positions -= first
-        cells = spec.cells(layer, layer.read(*map(slice, first, last))).astype(np.float32)
+        cells = swept.cells(layer, *map(slice, first, last)).astype(np.float32)
         if np.isinf(cells).any():
             raise BayesIssaError(
-                f"'{spec.name}' is not finite on some cells of the map, as the log of 0 would not "
+                f"'{swept.name}' is not finite on some cells of the map, as the log of 0 would not "
                 "be. Change the term, or make those cells no data."
             )
         shift, shape = _tiling(cells.shape)
@@ -141,7 +115,7 @@ class _Sweeps:
         levels, ranges = _pyramid(tiles, shift)
         levels[:, 0] += self._length("ranges")
         self._append(
-            layout=[[Sweep[spec.kind.upper()], field, self._length("cells"), *cells.shape]],
+            layout=[[kind, swept.field, self._length("cells"), *cells.shape]],
             numbers=[[per_metre, size, *metric[[0, 0, 1], [0, 1, 1]]]],
             cells=cells.ravel(),
             levels=levels[None],

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.data.covariates.instructions import Op
 from bayes_issa.space_use.walkers.jit import inlined, inner_kernel
-from bayes_issa.space_use.walkers.layout import Op
 
 type Range = tuple[float, float]
 

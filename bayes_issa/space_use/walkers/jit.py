@@ -11,6 +11,7 @@ _KERNELS = ("jit", "layout", "step", "envelope", "interpreter", "intervals", "bo
 _DIGEST = source_digest(
     *(f"space_use/walkers/{name}" for name in _KERNELS),
     *(f"data/habitat/sweeps/{name}" for name in ("along", "around")),
+    "data/covariates/instructions",
 )
 # Kernels allocate nothing, and counting references to their many arrays would double the time.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

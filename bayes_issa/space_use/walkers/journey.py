@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.data.covariates.variables import Value
+from bayes_issa.expressions.values import Value
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.space_use.walkers.engine import (
     CHUNK_STEPS,

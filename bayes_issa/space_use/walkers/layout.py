@@ -21,47 +21,6 @@ FIRST, LAST, PEAK, SLOPE, KAPPA, MASS, LEAST, MOST = range(8)
 DONE, IMPROPER, NOT_FINITE, STUCK = range(4)
 # What `Work.counts` counts. An overshoot is a density above its envelope, which must never occur.
 TRIES, RINGS, APPROXIMATE, DOUBTFUL, OVERSHOTS, BEYOND = range(6)
-# What a limit does to a value beyond it.
-CLAMP, EXTEND, MASK = range(3)
-
-
-class Op(IntEnum):
-    """An instruction is (op, target register, a, b, c). These read the walk or the map."""
-
-    START = auto()  # table column a
-    PREVIOUS = auto()
-    SOLAR_HOUR = auto()  # field a is (lon, lat), and register b the solar hour at Greenwich
-    SUN_ELEVATION = auto()  # the same, and register c is the declination
-    START_DISTANCE = auto()  # to the position in registers a and b
-    START_NEIGHBOUR = auto()
-    START_FIELD = auto()  # field a, component b
-    END = auto()
-    LENGTH = auto()
-    COS_TURN = auto()
-    TURN = auto()
-    DIRECTION = auto()  # from the unit vector in field a
-    DISTANCE = auto()
-    NEIGHBOUR = auto()
-    FIELD = auto()
-    COS_FIELD = auto()  # between the step and the unit vector in field a
-    COS_TOWARDS = auto()
-    SWEEP = auto()  # number a
-    # The rest are arithmetic on registers.
-    LIMIT = auto()  # a is held to registers b and b + 1, as c says
-    CURVE = auto()  # rows b to c of `Program.curves`
-    CYCLIC_CURVE = auto()
-    ADD = auto()
-    SUBTRACT = auto()
-    MULTIPLY = auto()
-    DIVIDE = auto()
-    POWER = auto()
-    LESS = auto()
-    EQUAL = auto()
-    LOG = auto()
-    EXP = auto()
-    SQRT = auto()
-    ABS = auto()
-    COS = auto()
 
 
 class Sweep(IntEnum):

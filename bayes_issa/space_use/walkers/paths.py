@@ -9,15 +9,17 @@ import pandas as pd
 import pyproj
 
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.core.errors import BayesIssaError, quoted, require_count, require_number, warn
+from bayes_issa.core.errors import BayesIssaError, quoted, require_count, require_number
+from bayes_issa.core.findings import warn
+from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.data.covariates.variables import Value
+from bayes_issa.data.covariates.clock import DECLINATION, GREENWICH_HOUR
 from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.expressions.values import Value
 from bayes_issa.geo.clock import SOLAR_NAMES
 from bayes_issa.geo.grid import Bounds, turns_towards
 from bayes_issa.model.design.design import Design
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.space_use.maps.cost import require_room_for_paths
 from bayes_issa.space_use.scene.frame import make_frame, warn_if_distorted
 from bayes_issa.space_use.scene.grounds import (
     dated_layers,
@@ -39,8 +41,7 @@ from bayes_issa.space_use.scene.terms import kernel_of
 from bayes_issa.space_use.walkers import layout
 from bayes_issa.space_use.walkers.engine import Engine
 from bayes_issa.space_use.walkers.journey import Journey, Key, Party, walk_apart, walk_together
-from bayes_issa.space_use.walkers.tape import DECLINATION, GREENWICH_HOUR
-from bayes_issa.space_use.walkers.visits import doubt_of_steps
+from bayes_issa.space_use.walkers.visits import step_findings
 
 
 class Course:
@@ -67,9 +68,8 @@ class Course:
         at, names = dict(at or {}), {variable.name for variable in design.variables}
         picks = {key: at[key] if key in names else at.pop(key) for key in self._keys if key in at}
         self.held: dict[str, Any] = picks | fixed_values(design, at)
-        free = [variable for variable in design.variables if variable.name not in self.held]
-        self._clocks = [variable.name for variable in free if variable.source == "clock"]
-        self.neighbours = [variable.name for variable in free if variable.source == "neighbour"]
+        self._clocks = [name for name in design.needing("clock") if name not in self.held]
+        self.neighbours = [name for name in design.needing("herd") if name not in self.held]
         self._computed = [*self.neighbours, *set(self._clocks).intersection(SOLAR_NAMES)]
         self.grid = make_frame(land, bounds).points
         warn_if_distorted(self.grid)
@@ -108,7 +108,9 @@ class Course:
             if isinstance(times, pd.DatetimeIndex)
             else pd.DatetimeIndex([EQUINOX] * len(times))
         )
-        keys = np.column_stack([layer._keys_at(dates, given) for layer in self._land.values()])
+        keys = np.column_stack(
+            [layer.raster_keys_at(dates, given) for layer in self._land.values()]
+        )
         if len(gaps := np.flatnonzero((keys < 0).any(axis=1))):
             held_landscape(self._land, dates[gaps[0]], given)  # which refuses, with the reason
         values = given | self._clock_values(dates[:-1])
@@ -137,7 +139,7 @@ class Course:
         if self._closed is not None:
             inside[found] &= ~self._closed[rows, columns]
         for layer in self._land.values():
-            values = layer._sample_steps(*centres, self.grid.crs, fixes, found, "t_")
+            values = layer.sample_steps(*centres, self.grid.crs, fixes, found, "t_")
             inside[found] &= ~np.isnan(values)
         return inside
 
@@ -156,8 +158,8 @@ class Course:
             {"id": ids, "t_": first.append(rest), "x_": x.ravel(), "y_": y.ravel()}
         )
         counts = np.sum([journey.counts for journey in journeys], axis=0).tolist()
-        for message in doubt_of_steps(counts[layout.DOUBTFUL], x.size - len(x)):
-            warn(message)
+        for finding in step_findings(counts[layout.DOUBTFUL], x.size - len(x)):
+            warn(finding)
         table.attrs = {
             "crs": self.grid.crs.to_string(),
             "seed": seed,
@@ -196,7 +198,7 @@ class Course:
             if len(self._engines) >= self._most_engines:
                 del self._engines[next(iter(self._engines))]
             layers = zip(self._land.items(), key, strict=True)
-            land = Landscape({name: layer._piece(piece) for (name, layer), piece in layers})
+            land = Landscape({name: layer.raster_of(piece) for (name, layer), piece in layers})
             # Walkers work out their own distances, so the sites need only the layers.
             on_layers = tuple(variable for variable in self._design.variables if variable.layer)
             design, how = replace(self._design, variables=on_layers), self._extrapolate
@@ -246,3 +248,12 @@ def require_starts(start: object, paths: int) -> Floats:
             f"paths={paths}."
         )
     return np.array(np.broadcast_to(points, (paths, 2)), float)
+
+
+def require_room_for_paths(steps: int, paths: int, bytes_a_path: int = 0) -> None:
+    """Refuse more simulated fixes than can be held."""
+
+    def needs(steps: int, paths: int) -> tuple[float, float]:
+        return paths * (bytes_a_path + 240 * (steps + 1)), 0
+
+    require_room(needs, steps=(steps, 100), paths=(paths, 1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.expressions.tree import Expression
-from bayes_issa.model.design.columns import Column
+from bayes_issa.model.design.columns import Column, Factor, Split
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.proposals import Uniform
 from bayes_issa.space_use.walkers.layout import BASIS, COSINE, Program
@@ -37,9 +37,9 @@ class Compiled:
     """A design's columns as a program, which any movement kernel completes."""
 
     def __init__(self, columns: Sequence[Column], tape: Tape) -> None:
-        split = (_split(index, column, tape) for index, column in enumerate(columns))
+        every = (_term(index, column.split) for index, column in enumerate(columns))
         # What is the same for every step cancels.
-        terms = [term for term in split if term.slot or term.feature != _ONE]
+        terms = [term for term in every if term.slot or term.feature != _ONE]
         on_sites = _distinct(t.feature for t in terms if tape.place_of(t.feature) == "end")
         for feature in on_sites:
             tape.column(feature)
@@ -101,25 +101,24 @@ def _listed_lengths(kernel: Kernel) -> Floats:
     return np.zeros(0) if lengths is None else lengths
 
 
-def _split(index: int, column: Column, tape: Tape) -> _Term:
-    slots, powers, cosine, known, rest = list(_POWERS.values()), (0, 0), 0, [], []
-    for factor in column.factors:
+def _term(index: int, split: Split) -> _Term:
+    """The basis takes what it can of the length and the turn. The rest joins the feature."""
+    slots, powers, cosine, rest = list(_POWERS.values()), (0, 0), 0, list(split.features)
+    for factor in split.lengths + split.turns:
         added = _POWERS.get(factor.name or "", (0, 0))
         raised = (powers[0] + added[0], powers[1] + added[1])
         if raised != powers and raised in slots:
             powers = raised
         elif factor.name == "cos_ta_" and not cosine:
             cosine = COSINE
-        elif tape.varies(factor.expression):
-            rest.append(factor.expression)
         else:
-            known.append(factor.expression)
-    return _Term(index, _product(known), _product(rest), slots.index(powers) + cosine)
+            rest.append(factor)
+    return _Term(index, _product(split.known), _product(rest), slots.index(powers) + cosine)
 
 
-def _product(factors: list[Expression]) -> Expression:
+def _product(factors: Iterable[Factor]) -> Expression:
     """Repeated factors become powers, whose ranges are tighter."""
-    counts = Counter(sorted(factors, key=repr))
+    counts = Counter(sorted((factor.expression for factor in factors), key=repr))
     parts = [f if n == 1 else ("^", f, ("constant", float(n))) for f, n in counts.items()]
     return reduce(lambda left, right: ("*", left, right), parts) if parts else _ONE
 

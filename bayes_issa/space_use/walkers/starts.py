@@ -1,6 +1,6 @@
 """Where walkers begin."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,6 @@ from bayes_issa.geo.projection import crs_label
 from bayes_issa.model.design.columns import Column
 from bayes_issa.space_use.scene.frame import Frame
 from bayes_issa.space_use.walkers.engine import Engine, ImproperKernelError, Walk
-from bayes_issa.space_use.walkers.tape import point_names
 
 _TRIAL_PLACES = 4096
 _TRIAL_MOMENTS = 4
@@ -42,8 +41,8 @@ def locate(engine: Engine, xy: Floats) -> Floats:
 class Starts:
     """Draws positions on a frame. `area` counts each cell's points with data."""
 
-    def __init__(self, engine: Engine, frame: Frame, points: Mapping[str, float]) -> None:
-        self._engine, self._block, self._points = engine, frame.block, points
+    def __init__(self, engine: Engine, frame: Frame, animal: str | None) -> None:
+        self._engine, self._block, self._animal = engine, frame.block, animal
         area = engine.ground.sites >= 0
         for axis in (1, 0):
             edges = np.arange(0, area.shape[axis], frame.block[axis])
@@ -78,12 +77,12 @@ class Starts:
         engine, base = self._engine, self.area if guess is None else guess
         left = np.array([0.0 if k in held else b for k, b in enumerate(beta)])
         powers = np.array([self._power(column) for column in engine.design.columns])
-        kinds = {name: spec.kind for name, spec in engine.specs.items()}
-        pulls = {
-            str(column.name): b
+        goals = {v.name: v.heads_for(engine.grid, self._animal) for v in engine.design.variables}
+        pulls = [
+            (goal, b)
             for column, b in zip(engine.design.columns, left, strict=True)
-            if kinds.get(str(column.name)) == "cos_towards"
-        }
+            if (goal := goals.get(str(column.name)))
+        ]
         if not (left * powers).any() and not pulls:
             return lambda count: self.draw(base, count, rng)
         length = mean_length(beta, given) if pulls else 1.0
@@ -97,9 +96,9 @@ class Starts:
             places = self.draw(base, max(_TRIAL_PLACES, 8 * count), rng)
             places = places[np.argsort(places[:, 1])]
             logs = walk.log_weights(moments, places)
-            for name, pull in pulls.items():
+            for goal, pull in pulls:
                 # Drift over diffusion, for steps whose mean square is twice their squared mean.
-                away = places - [self._points[part] for part in point_names(name)]
+                away = places - goal
                 logs -= pull / length * np.hypot(*to_metres @ away.T)
             weights = np.exp(logs - logs.max()) if np.isfinite(logs.max()) else np.ones(len(logs))
             return places[rng.permutation(_evenly(weights, count, rng))]
@@ -108,12 +107,9 @@ class Starts:
 
     def _power(self, column: Column) -> float:
         """How often a column counts in the rough steady state."""
-        specs = self._engine.specs
-        kinds = {specs[n].kind for f in column.factors for n in f.variables if n in specs}
-        means = kinds & {"along", "ellipse", "bridge"}
-        if kinds - means - {"distance_to"} or column.depends & {"length", "turn", "previous"}:
-            return 0.0
-        return 2.0 if "end" in column.depends else float(bool(means))
+        names = {name for factor in column.factors for name in factor.variables}
+        powers = [v.steady_power for v in self._engine.design.variables if v.name in names]
+        return 0.0 if None in powers else float(max(filter(None, powers), default=0))
 
     def _within(self, cells: Ints, rng: np.random.Generator) -> Floats:
         corners = np.column_stack(np.divmod(cells, self.area.shape[1])[::-1])

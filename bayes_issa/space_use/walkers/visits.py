@@ -12,6 +12,7 @@ import pyproj
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.model.design.design import Design
 from bayes_issa.space_use.scene.frame import Frame
@@ -35,6 +36,35 @@ GROUPS = 8
 _BURN_IN = 0.25
 _PILOT_WALKERS = 256
 _MUCH_MEMORY, _MUCH_DRIFT, _MANY_STEPS = 0.3, 0.02, 0.01
+
+WALKERS_REMEMBER = FindingKind(
+    "walkers-remember",
+    "caution",
+    "map",
+    "The walkers have not forgotten where they began (a correlation of {memory:.2f}). Use within "
+    "their reach is right, but the shares of distant parts of the map come from the approximation "
+    "that placed them.",
+    "Raise [ud]walker_steps=, or narrow [ud]bounds=.",
+    when=f"The correlation of their positions with their starts is over {_MUCH_MEMORY}.",
+)
+WALKERS_DRIFT = FindingKind(
+    "walkers-drift",
+    "caution",
+    "map",
+    "The walkers have not settled: {drift:.0%} of their use moved between the two halves of the "
+    "run.",
+    "Raise [ud]walker_steps=, or narrow [ud]bounds=.",
+    when=f"Over {_MUCH_DRIFT:.0%} moved, beyond what noise explains.",
+)
+INEXACT_STEPS = FindingKind(
+    "inexact-steps",
+    "caution",
+    "paths",
+    "{count:,} of {steps:,} steps could not be drawn exactly, and a few candidates held nearly "
+    "all their weight, so selection is understated.",
+    "Check that the coefficients are in the layers' units.",
+    when=f"That is so for over {_MANY_STEPS:.0%} of the steps of paths, or of a map by walkers.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +121,10 @@ class Simulator:
         extrapolate: str,
         track_crs: pyproj.CRS | None = None,
     ) -> None:
-        near = [variable.name for variable in design.variables if variable.source == "neighbour"]
-        self._near = near if has_neighbours(design) else []
+        self._near = design.needing("herd") if has_neighbours(design) else []
         self._engine = Engine(design, land, frame.points, sites, extrapolate, self._near, track_crs)
         self._points, self._frame = self._engine.points(sites.animal), frame
-        self._starts = Starts(self._engine, frame, self._points)
+        self._starts = Starts(self._engine, frame, sites.animal)
         self.on_data = self._starts.area > 0
 
     def solve(
@@ -262,29 +291,20 @@ class Simulator:
         return (visits / visits.sum(axis=1, keepdims=True)).reshape(-1, *self.on_data.shape)
 
 
-def walker_warnings(solutions: Sequence[Simulated]) -> list[str]:
-    """A message for each reason to doubt maps by walkers, other than their noise."""
-    messages = []
+def walker_findings(solutions: Sequence[Simulated]) -> list[Finding]:
+    """What is amiss with maps by walkers, other than their noise."""
+    findings = []
     if (memory := float(np.median([one.memory for one in solutions]))) > _MUCH_MEMORY:
-        messages.append(
-            f"The walkers have not forgotten where they began (a correlation of {memory:.2f}). "
-            "Use within their reach is right, but the shares of distant parts of the map come "
-            "from the approximation that placed them. Raise walker_steps=, or narrow bounds=."
-        )
+        findings.append(WALKERS_REMEMBER(memory=memory))
     if (drift := float(np.median([one.drift for one in solutions]))) > _MUCH_DRIFT:
-        messages.append(
-            f"The walkers have not settled: {drift:.0%} of their use moved between the two halves "
-            "of the run. Raise walker_steps=, or narrow bounds=."
-        )
+        findings.append(WALKERS_DRIFT(drift=drift))
     steps = sum(one.steps for one in solutions)
-    return messages + doubt_of_steps(sum(one.doubtful for one in solutions), steps)
+    return findings + step_findings(sum(one.doubtful for one in solutions), steps)
 
 
-def doubt_of_steps(doubtful: int, steps: int) -> list[str]:
-    """A message, if many steps were picked from too few candidates that mattered."""
-    message = (
-        f"{doubtful:,} of {steps:,} steps could not be drawn exactly, and a few candidates held "
-        "nearly all their weight, so selection is understated. Check that the coefficients are "
-        "in the layers' units."
-    )
-    return [message] if doubtful > _MANY_STEPS * steps else []
+def step_findings(count: int, steps: int) -> list[Finding]:
+    """A finding, if the `count` of steps that were picked from too few candidates is large."""
+    return [INEXACT_STEPS(count=count, steps=steps)] if count > _MANY_STEPS * steps else []
+
+
+walker_warnings = walker_findings  # TEMPORARY

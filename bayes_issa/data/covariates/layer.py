@@ -1,0 +1,67 @@
+"""A layer at the step's end or start."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.data.covariates.base import Covariate
+from bayes_issa.data.covariates.instructions import Instructions
+from bayes_issa.data.covariates.step_table import StepTable
+from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.expressions.values import Classes
+from bayes_issa.geo.grid import Grid
+
+
+class LayerCell(Covariate):
+    """``NAME``, ``NAME_end`` or ``NAME_start``. Strata hold the values, read as they were made."""
+
+    source, reads_cell = "layer", True
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        if name.endswith("_start"):
+            return cls(name, "start", name.removesuffix("_start"))
+        return cls(name, "end", name.removesuffix("_end"))
+
+    def found_in(self, table: StepTable) -> Self:
+        return with_layer(self, table.landscape[str(self.layer)])
+
+    def layers_as_numbers(self) -> list[str]:
+        return [str(self.layer)]
+
+    @property
+    def grid_obstacle(self) -> None:
+        return None
+
+    def on_grid(self, grid: Grid, land: Landscape, animal: str | None = None) -> Floats:
+        return layer_on_grid(land[str(self.layer)], grid)
+
+    def emit(self, program: Instructions) -> int:
+        return program.at_place(self.depends, ("variable", self.name))
+
+
+def with_layer[C: Covariate](covariate: C, layer: Layer) -> C:
+    """Note how the covariate's layer was made."""
+    return replace(covariate, codes=layer.codes, recipe=layer.recipe, unit=layer.unit)
+
+
+def layer_values(layer: Layer, cells: Floats) -> Floats | Classes:
+    """Label what a layer's `read` or `sample` gave."""
+    return cells if layer.levels is None else Classes(cells, layer.levels)
+
+
+def layer_on_grid(layer: Layer, points: Grid) -> Floats:
+    """A layer at the centres of another grid's cells."""
+    relative = ~layer.grid.transform @ points.transform
+    top, left = round(relative.f), round(relative.c)
+    rows, columns = slice(top, top + points.shape[0]), slice(left, left + points.shape[1])
+    aligned = np.allclose(relative[:6], (1, 0, left, 0, 1, top), rtol=0, atol=1e-7)
+    inside = (
+        min(top, left, layer.grid.shape[0] - rows.stop, layer.grid.shape[1] - columns.stop) >= 0
+    )
+    if aligned and inside and layer.grid.crs == points.crs:
+        return layer.read(rows, columns)
+    return layer.sample(*points.centres(), points.crs)
