@@ -19,7 +19,8 @@ _TRACK_OPTIONS = {
     "x": "the column of longitude or easting",
     "y": "the column of latitude or northing",
     "crs": "the coordinate system of x and y, such as EPSG:32611",
-    "tz": "the zone of times that state none, such as America/Edmonton (default: UTC)",
+    "tz": "the zone of times that state none, such as America/Edmonton; needed if the model uses "
+    "the sun or the hour",
     "date_order": "dmy, mdy or ymd, if the dates fit more than one",
     "clock_change": "drop, earlier or later, for times in the hour that the zone repeats or skips",
 }
@@ -127,7 +128,7 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     demo = command("demo", "simulate a small herd and its landscape, and analyse them")
-    init = command("init", "look at tracks and rasters, and write a model file that runs")
+    init = command("init", "look at tracks and rasters, and write a first model file")
     init.add_argument(
         "tracks", type=Path, metavar="TRACKS", help="a file of fixes, or several of one kind"
     )
