@@ -3,6 +3,7 @@
 import pytest
 
 import bayes_issa as bi
+from tests.findings import finds
 from tests.fit import plain
 from tests.fit.agreement import MOST_ERRORS, largest_gap
 from tests.fit.choices import choices, model_of, quietly, rows
@@ -35,7 +36,7 @@ def test_on_hard_data(kind):
 def test_with_predictors_in_the_hundreds():
     # One wild control makes a cliff in the likelihood, which needs the advised short steps.
     table = choices([50] * 5, outliers=True)
-    with pytest.warns(bi.BayesIssaWarning, match="prior holds back the estimate of 'forage'"):
+    with finds("prior-holds-back", terms="'forage'"):
         fit, _ = assert_agree(model_of(table), table, target_accept=0.99)
     assert 900 * rows(fit, "animal").loc[("a1", "forage"), "mean"] > 200
 

@@ -1,6 +1,7 @@
 """The disk cache of compiled kernels, tried on a copy of the package in new processes."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,16 +10,25 @@ from pathlib import Path
 import pytest
 
 import bayes_issa as bi
+from bayes_issa.model.likelihood import jit
 
 SCRIPT = """
 import numpy as np
-from bayes_issa.model.likelihood import blocks
-from bayes_issa.model.likelihood import conditional as kernels
+from bayes_issa.model.likelihood import blocks, kernels
 
 packed = blocks.pack([np.log([1, 3])], 1, None, np.array([2]), np.array([0]))
 total = kernels.sweep_draws(np.ones((1, 1, 1), np.float32), packed.values, packed.table)
 print(np.exp(total.item()), len(kernels.sweep_draws.stats.cache_hits))
 """
+
+
+def test_every_file_of_kernels_is_in_the_digest():
+    package = Path(bi.__file__).parent
+    listed = {path for pattern in jit.KERNEL_FILES for path in package.glob(f"{pattern}.py")}
+    decorators = re.compile(r"likelihood\.jit import [^A-Z\n]*\b(kernel|inner_kernel|inlined)\b")
+    using = {path for path in package.rglob("*.py") if decorators.search(path.read_text())}
+    assert using
+    assert using <= listed
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 
 import bayes_issa as bi
 from tests.design.herd import log_likelihood, steps_of, walk
+from tests.findings import finds
 from tests.fit.choices import FORMULA, TERMS, choices, model_of, quietly, rows
 
 DEER = {
@@ -106,7 +107,7 @@ def test_the_two_stage_kernel_is_the_mean_log_with_a_t_interval(unlike):
 
 
 def test_one_kernel_for_unlike_animals_draws_a_warning(unlike):
-    with pytest.warns(bi.BayesIssaWarning, match="move very differently"):
+    with finds("pooled-kernel"):
         bi.Model(unlike, "elev", pooling="complete")
 
 
@@ -117,11 +118,9 @@ def test_an_improper_estimate_gives_no_kernel_and_no_map(walkers):
     table["case_"] = rank == np.where(
         table["step_id_"] % 2, 1, 8 - table["step_id_"] % 3
     )  # extremes
-    with pytest.warns(bi.BayesIssaWarning) as caught:
-        fit = model_of(table.assign(tentative_scale_=1e4), "elev", pooling="none").fit(
-            method="ml", seed=1
-        )
-    assert any("'b' the estimated shape or rate" in str(each.message) for each in caught)
+    model = quietly(model_of, table.assign(tentative_scale_=1e4), "elev", pooling="none")
+    with finds("improper-estimate", animals="'b'"):
+        fit = model.fit(method="ml", seed=1)
     kernel = rows(fit, "animal", "parameter", "movement").loc["b", "mean"]
     assert list(kernel.isna()) == [True, True, False, True]
     with pytest.raises(bi.BayesIssaError, match="level='b' has no estimate, or no proper"):

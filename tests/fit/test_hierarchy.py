@@ -7,8 +7,6 @@ import pytest
 from scipy import stats
 
 import bayes_issa as bi
-from bayes_issa.fit.posterior.levels import level_draws
-from bayes_issa.model.hierarchy.correlation import Correlation
 from tests.fit.choices import FORMULA, MEAN, SD, TERMS, choices, model_of, quietly, rows
 
 QUIET = {"seed": 1, "progress": False}
@@ -24,7 +22,7 @@ def prior_of(model, draws=2000):
 def test_every_correlation_has_the_lkj_marginal_and_other_blocks_are_independent(walkers):
     model = bi.Model(walkers, "(elev + sl_ + log_sl_ + cos_ta_ | id) + (cover | id)")
     prior = prior_of(model)
-    lower = Correlation.of(model._design).cholesky(prior["dependence"].to_numpy())
+    lower = model.inference.hierarchy.animals.correlation.cholesky(prior["dependence"].to_numpy())
     correlations, blocks = lower @ lower.mT, np.array(["cover" in t for t in model.terms])
     assert np.diagonal(correlations, axis1=1, axis2=2) == pytest.approx(1)
     for i, j in zip(*np.triu_indices(6, 1), strict=True):
@@ -78,9 +76,7 @@ def test_known_correlations_are_recovered_and_survive_saving(tmp_path):
 def test_the_summary_describes_the_new_animals_of_a_map(walkers):
     model = bi.Model(walkers, "(elev + sl_ + log_sl_ + log_sl_:elev | id)")
     fit = quietly(model.fit, draws=20, chains=2, target_accept=0.8, **QUIET)
-    betas = level_draws(fit.posterior.draws, fit.posterior.study, "new", np.zeros(200_000, int), 1)[
-        0
-    ][:, 0]
+    betas = fit.posterior.coefficients("new", np.zeros(200_000, int), 1).betas[:, 0]
     draw = fit.idata["posterior"].isel(chain=0, draw=0)
     assert draw["beta_sd"].to_numpy() == pytest.approx(betas.std(axis=0), rel=0.02)
     expected = np.corrcoef(betas.T)
@@ -109,9 +105,7 @@ def test_student_slopes_have_scipys_density_in_the_prior_and_on_the_map(walkers)
     assert stats.kstest(z[..., ~heavy].ravel(), "norm").pvalue > 0.001
 
     fit = quietly(model.fit, draws=20, chains=2, target_accept=0.8, **QUIET)
-    betas = level_draws(fit.posterior.draws, fit.posterior.study, "new", np.zeros(10_000, int), 1)[
-        0
-    ][:, 0, 0]
+    betas = fit.posterior.coefficients("new", np.zeros(10_000, int), 1).betas[:, 0, 0]
     draw = fit.idata["posterior"].isel(chain=0, draw=0, term=0, sd_term=0)
     z = (betas - float(draw["beta_population"])) / float(draw["beta_sd"])
     assert stats.kstest(z, t.cdf).statistic < 0.001

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 import bayes_issa as bi
 from tests.design.herd import fixes_at, log_likelihood, steps_of, walk
+from tests.findings import finds
 from tests.fit.choices import quietly, rows
 from tests.habitat.rasters import write_raster
 from tests.movement.test_families import STATISTICS
@@ -108,9 +109,9 @@ def test_natural_parameters_are_those_of_the_coefficients(tracked, land, family,
 def test_an_animal_that_cannot_be_ranked_is_named_once():
     herd = [selecting(name, TRUTHS["gamma"][0], steps=n) for name, n in (("a", 150), ("b", 3))]
     strata = bi.make_strata(steps_of(*herd), controls=2, seed=1)
-    with pytest.warns(bi.BayesIssaWarning, match="For 'b' some family") as caught:
+    with finds("not-ranked", animals="'b'"):
         ranks = bi.rank_step_lengths(strata)
-    assert (len(caught), set(ranks["id"].dropna())) == (1, {"a"})
+    assert set(ranks["id"].dropna()) == {"a"}
 
 
 @pytest.mark.parametrize("family", TRUTHS)
@@ -224,7 +225,9 @@ def test_the_unit_of_length_changes_no_inference(mixed, family):
     )
     formula = "I(sl_^2):wet" if family == "halfnormal" else "(log_sl_ + I(log(sl_)^2)):wet"
     first, second = (
-        bi.Model(bi.read_strata(some.drop(columns="log_sl_")), formula, step_length=family)._problem
+        bi.Model(
+            bi.read_strata(some.drop(columns="log_sl_")), formula, step_length=family
+        ).inference.problem
         for some in (table, longer)
     )
     theta = first.priors.mean + 0.1 * first.priors.sd * np.arange(3)[:, None]

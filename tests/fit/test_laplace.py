@@ -16,7 +16,9 @@ GROUPS = "abbbbcccc"  # one animal alone tells the shape from the groups' differ
 
 def assert_no_draw_takes_all_the_weight(model, seeds):
     for seed in range(seeds):
-        stats = model._sample("laplace", draws=1000, seed=seed, progress=False)["sample_stats"]
+        stats = model.inference.sample("laplace", draws=1000, seed=seed, progress=False)[
+            "sample_stats"
+        ]
         assert np.isfinite(stats["pareto_k"].item())
         assert stats["ess"].item() > 10
 

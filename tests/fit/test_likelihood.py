@@ -13,8 +13,8 @@ from numpy.random import default_rng
 
 import bayes_issa as bi
 from bayes_issa.fit.samplers.pymc.likelihood import LogLikelihood
-from bayes_issa.model.likelihood import conditional as likelihood_kernel
-from bayes_issa.model.likelihood import threads
+from bayes_issa.model.likelihood import conditional, kernels, threads
+from bayes_issa.model.likelihood.blocks import Blocks
 from tests.fit import plain
 from tests.fit.choices import TERMS, choices, model_of, quietly
 
@@ -25,8 +25,11 @@ def one_stratum(values):
 
 
 def fused(model, slope, choice=0):
-    blocks, beta = model._problem.blocks, np.array([[slope * model._design.columns[0].scale]])
-    found = likelihood_kernel.log_likelihood(beta, np.array([choice]), blocks.values, blocks.table)
+    blocks, beta = (
+        model.inference.problem.blocks,
+        np.array([[slope * model.inference.design.columns[0].scale]]),
+    )
+    found = kernels.log_likelihood(beta, np.array([choice]), blocks.values, blocks.table)
     return found[0].item()
 
 
@@ -65,7 +68,11 @@ def test_value_and_gradient_equal_plain_pytensors(kind, walkers):
     else:
         table = choices([1, 31, 33, 70], ragged=kind == "ragged", outliers=kind == "outliers")
         model = model_of(table)
-    data, blocks, rng = plain.arrays(table, model.terms), model._problem.blocks, default_rng(1)
+    data, blocks, rng = (
+        plain.arrays(table, model.terms),
+        model.inference.problem.blocks,
+        default_rng(1),
+    )
     packed = pt.matrix()
     ours = LogLikelihood()(packed, np.zeros(blocks.strata, int), blocks.values, blocks.table)[0]
     theirs = plain.pointwise(packed / data["scale"], data)
@@ -89,14 +96,33 @@ def test_information_is_the_curvature_of_the_plain_likelihood():
     slope = pytensor.function([theta], pt.grad(total, theta), mode="FAST_COMPILE")
     hessian = np.array([slope(at.ravel() + h) - slope(at.ravel() - h) for h in 1e-5 * np.eye(8)])
     expected = -np.array([hessian[:4, :4], hessian[4:, 4:]]) / 2e-5
-    assert model_of(table)._problem.information(at) == pytest.approx(expected, abs=1e-4)
+    assert model_of(table).inference.problem.information(at) == pytest.approx(expected, abs=1e-4)
+
+
+def test_every_form_of_the_likelihood_is_the_softmax_of_a_blocks_rows():
+    blocks = model_of(choices([40, 70], ragged=True)).inference.problem.blocks
+    blocks = Blocks.join([blocks, blocks])
+    beta, weights = default_rng(1).normal(size=(2, 4)), default_rng(2).random(220)
+    each, gradient = conditional.weighted(beta, weights, blocks)
+    expected = np.zeros_like(beta)
+    for block in blocks:
+        rows, chances = conditional.rows_and_probabilities(beta, block)
+        odds = np.exp(rows @ beta[block.unit]) * (chances > 0)
+        assert chances == pytest.approx(odds / odds.sum(axis=0))
+        assert each[block.strata] == pytest.approx(np.log(chances[0]), abs=1e-5)
+        alone = conditional.pointwise(beta[[block.unit]], block)[:, 0]
+        assert alone == pytest.approx(each[block.strata], abs=1e-5)
+        expected[block.unit] -= np.einsum("s,js,jsk->k", weights[block.strata], chances, rows)
+    assert gradient == pytest.approx(expected, rel=1e-4)
+    assert each[:110] == pytest.approx(each[110:])
+    assert conditional.total(beta, blocks)[0] == pytest.approx(each.sum())
 
 
 def test_threads_and_batches_of_draws_give_what_one_pass_does(monkeypatch):
-    problem = model_of(choices([100, 33, 170], ragged=True))._problem
+    problem = model_of(choices([100, 33, 170], ragged=True)).inference.problem
     blocks, betas = problem.blocks, default_rng(1).normal(size=(2, 3, 4))
     arguments = betas[0], np.zeros(blocks.strata, int), blocks.values, blocks.table
-    pointwise, gradient = likelihood_kernel.log_likelihood(*arguments)
+    pointwise, gradient = kernels.log_likelihood(*arguments)
     monkeypatch.setattr(threads, "LEAST_BYTES_A_THREAD", 1)
     with threads.sweeper_for(blocks, chains=2, cores=6) as sweeper:
         assert len(sweeper._parts) == 3
@@ -111,9 +137,9 @@ def test_threads_and_batches_of_draws_give_what_one_pass_does(monkeypatch):
 
 def test_the_kernel_is_vector_instructions_and_calls_no_exp_or_log():
     # Code from the disk cache cannot be inspected.
-    options = likelihood_kernel.sweep.targetoptions
-    fresh = numba.jit(**options)(likelihood_kernel.sweep.py_func)
-    blocks = model_of(choices([40]))._problem.blocks
+    options = kernels.sweep.targetoptions
+    fresh = numba.jit(**options)(kernels.sweep.py_func)
+    blocks = model_of(choices([40])).inference.problem.blocks
     beta, used = np.zeros((1, 4)), np.zeros(40, np.int64)
     fresh(beta, used, np.empty(0), blocks.values, blocks.table, np.empty(40), beta.copy())
     code = fresh.inspect_asm(fresh.signatures[0])

@@ -3,9 +3,10 @@
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.fit import model as model_module
+from bayes_issa.fit.inference import inference
 from bayes_issa.fit.samplers import settings
 from bayes_issa.model.likelihood import threads
+from tests.findings import coded
 from tests.fit.agreement import MOST_ERRORS, largest_gap
 from tests.fit.choices import FORMULA, choices, model_of, quietly
 
@@ -45,7 +46,7 @@ def test_laplace_gives_way_to_nuts_when_the_likelihood_is_far_from_gaussian(monk
     model = quietly(model_of, choices([30] * 60, never_wet=range(40)))
     with pytest.warns(bi.BayesIssaWarning) as caught:
         fit = model.fit(method="laplace", **QUIET)
-    assert any("so NUTS fits it instead" in str(each.message) for each in caught)
+    assert coded([each.message.args[0] for each in caught], "laplace-failed")
     assert fit.posterior.method == "nuts"
     assert fit.idata["posterior"].equals(quietly(model.fit, **QUIET).idata["posterior"])
 
@@ -70,7 +71,7 @@ def test_threads_within_a_chain_give_the_same_posterior(herd_model, herd_fit, mo
     calls, call = [], threads.Sweeper.__call__
     monkeypatch.setattr(threads.Sweeper, "__call__", lambda *a: calls.append(1) or call(*a))
     monkeypatch.setattr(threads, "LEAST_BYTES_A_THREAD", 1)
-    monkeypatch.setattr(model_module, "core_count", lambda: 4)
+    monkeypatch.setattr(inference, "core_count", lambda: 4)
     shared = quietly(herd_model.fit, chains=2, draws=700, **QUIET).idata["posterior"]
     assert len(calls) > 1400
     assert largest_gap(shared, herd_fit.idata["posterior"], "beta") < MOST_ERRORS

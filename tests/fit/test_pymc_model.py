@@ -9,6 +9,7 @@ from scipy import special
 
 import bayes_issa as bi
 from bayes_issa.fit.samplers.pymc.tape import record
+from tests.findings import coded
 from tests.fit import plain
 from tests.fit.agreement import MOST_ERRORS, largest_gap
 from tests.fit.choices import FORMULA, TERMS, choices, model_of, quietly
@@ -163,7 +164,7 @@ def test_added_variables_are_diagnosed_and_may_use_any_op_or_leave_their_support
         pm.Normal("noise", 0, pm.Normal("width", 1.5, 0.7), observed=[0.3, -0.2])
     with pytest.warns(bi.BayesIssaWarning) as caught:
         fit = model.fit(chains=8, draws=50, tune=50, target_accept=0.8, seed=1, progress=False)
-    assert any("The chains disagree about 'root'" in str(each.message) for each in caught)
+    assert coded([each.message.args[0] for each in caught], "r-hat", terms="'root'")
     assert fit.idata["posterior"]["width"].min() > 0
 
 

@@ -11,6 +11,7 @@ from scipy import ndimage, stats
 import bayes_issa as bi
 from tests import reference_walker
 from tests.design.herd import steps_of, walk
+from tests.findings import coded, finds
 from tests.fit.choices import choices, model_of, quietly, rows
 from tests.habitat.rasters import NORTH, UTM, WEST, write_raster
 
@@ -150,11 +151,11 @@ def test_a_class_that_one_animal_never_uses_is_shrunk():
 def test_a_class_that_no_animal_uses_has_a_finite_posterior_and_a_warning():
     table = choices([100] * 3, never_wet=range(3))
     table["cover"] = np.where(table["wet"], "wet", "dry")
-    with pytest.warns(bi.BayesIssaWarning, match="No animal ever uses 'wet'.*the prior sets"):
+    with finds("class-never-used", classes="'wet'", variable="cover"):
         model = model_of(table, "forage + cover")
     fit = quietly(model.fit, **QUIET)
     assert -12 < rows(fit, "population").loc["cover[wet]", "lower"] < -4
-    assert any("the prior sets" in sentence for sentence in fit.diagnose())
+    assert coded(fit.diagnose(), "class-never-used")
 
 
 def test_raising_short_steps_does_not_bias_the_kernel():

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import bayes_issa as bi
-from bayes_issa.fit import rsa
+from bayes_issa.fit.companions import rsa
 from tests.design.herd import CENTRE, fixes_at
 from tests.habitat.rasters import NORTH, UTM, WEST, write_raster
 

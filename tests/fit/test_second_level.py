@@ -8,7 +8,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import special, stats
 
 import bayes_issa as bi
-from bayes_issa.fit.posterior.levels import level_draws
+from bayes_issa.fit.inference.inference import Inference
 from tests.fit.choices import FORMULA, MEAN, TERMS, choices, model_of, quietly, rows
 
 OUTER_SD, INNER_SD = np.array([0.5, 0, 0.3, 0]), np.array([0.15, 0.001, 0, 0.3])
@@ -61,7 +61,7 @@ def test_both_levels_are_recovered(case):
 
 def test_a_new_animal_differs_by_both_levels(case):
     _, fit, *_ = case
-    betas, _ = level_draws(fit.posterior.draws, fit.posterior.study, "new", np.arange(4000), 1)
+    betas = fit.posterior.coefficients("new", np.arange(4000), 1).betas
     forage = fit.idata["posterior"].to_dataset().sel(term="forage", sd_term="forage")
     squares = forage["beta_sd"] ** 2 + forage["beta_group_sd"].sel(group_sd_term="forage") ** 2
     expected = float(squares.mean() + forage["beta_population"].var())
@@ -74,7 +74,7 @@ def test_it_survives_saving_and_arviz_labels_it_rightly(case, tmp_path):
     loaded = bi.load_fit(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     before, after = (
-        bi.Model._of(f.posterior.study, f.posterior.study.strata)._problem for f in (fit, loaded)
+        Inference.of(f.posterior.study, f.posterior.study.strata).problem for f in (fit, loaded)
     )
     assert np.array_equal(before.blocks.values, after.blocks.values)
     assert before.tiers[-1].members == after.tiers[-1].members
@@ -109,7 +109,7 @@ def test_the_density_is_that_of_the_stated_model(within):
     departures = point[f"theta{inner}"] - below[:, [0, 1, 3]]
     below[:, [0, 1, 3]] = point[f"theta{inner}"]
     unit = table.groupby(["id", "year"] if within else "id").ngroup()
-    eta = (table[TERMS] * below[unit] / model._design.scales).sum(axis=1)
+    eta = (table[TERMS] * below[unit] / model.inference.design.scales).sum(axis=1)
     totals = eta.groupby([table["id"], table["step_id_"]]).agg(special.logsumexp)
     expected = {
         f"theta{outer}": stats.norm.logpdf(

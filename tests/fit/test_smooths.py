@@ -90,7 +90,7 @@ def test_a_saved_smooth_gives_a_training_row_alone_the_predictor_that_it_had(fit
 
 @pytest.mark.parametrize(("term", "span"), [("s(x, k=7)", None), ("z:s(hour, k=6)", (0, 24))])
 def test_the_prior_is_the_penalty_on_the_second_derivative(table, term, span):
-    design = model_of(table, term)._design
+    design = model_of(table, term).inference.design
     name = "hour" if span else "x"
     points = np.linspace(*(span or (table["x"].min(), table["x"].max())), 4001)
     penalised = [bool(column.smooth) for column in design.columns]
@@ -114,7 +114,8 @@ def test_the_prior_is_the_penalty_on_the_second_derivative(table, term, span):
 
 def test_units_and_origins_change_no_smooth(table):
     first, second = (
-        model_of(t, "s(x)")._problem for t in (table, table.assign(x=1e3 * table["x"] + 1e6))
+        model_of(t, "s(x)").inference.problem
+        for t in (table, table.assign(x=1e3 * table["x"] + 1e6))
     )
     assert first.blocks.values == pytest.approx(second.blocks.values, abs=1e-5)
 

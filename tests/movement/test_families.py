@@ -36,7 +36,7 @@ fit_gamma = partial(fit_lengths, bi.Gamma)
 @pytest.mark.parametrize("shortest", [0, 40])
 def test_density_mean_and_draws(rng, name, shortest):
     family, reference = FAMILIES[name]
-    law, kept = family._law(shortest), reference.sf(shortest)
+    law, kept = family.law(shortest), reference.sf(shortest)
     lengths = law.draw(rng, 5000)
     assert lengths.min() >= shortest
     assert stats.kstest(reference.sf(lengths) / kept, "uniform").pvalue > 0.001
@@ -83,7 +83,7 @@ def test_adjustments_update_a_tentative_distribution(tentative, adjustments, upd
         term: own + adjustments.get(term, 0) for term, own in kernel.fixed_coefficients.items()
     }
     law = kernel.law(slopes)
-    assert tentative._natural(law.shape, law.rate) == pytest.approx(updated)
+    assert tentative.natural(law.shape, law.rate) == pytest.approx(updated)
 
 
 def test_many_observed_values_are_thinned_without_moving_their_distribution(rng):
@@ -115,7 +115,7 @@ def test_the_truncated_fit_solves_the_likelihood_equations(rng, shape, shortest)
 
 @pytest.mark.parametrize("shortest", [0, 20])
 def test_lengths_times_ten_thousand_change_only_the_scale(rng, shortest):
-    lengths = bi.Gamma(1.3, 70)._law(shortest).draw(rng, 500)
+    lengths = bi.Gamma(1.3, 70).law(shortest).draw(rng, 500)
     small, large = fit_gamma(lengths, shortest), fit_gamma(lengths * 1e4, shortest * 1e4)
     assert (large.shape, large.scale) == pytest.approx((small.shape, small.scale * 1e4))
 
@@ -131,7 +131,7 @@ def test_a_tail_heavier_than_any_gammas_gets_the_least_shape(rng):
     lengths = 10 * (1 + rng.pareto(1.5, 500))
     fitted = fit_gamma(lengths, 10)
     assert fitted.shape == pytest.approx(0.05)
-    assert fitted._law(10).mean == pytest.approx(lengths.mean(), rel=1e-5)
+    assert fitted.law(10).mean == pytest.approx(lengths.mean(), rel=1e-5)
 
 
 @pytest.mark.parametrize("kappa", [-2, 0, 0.3, 800])

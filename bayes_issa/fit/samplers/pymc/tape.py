@@ -60,7 +60,7 @@ _ELEMENTWISE = {
 }
 _MOVING = (DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor)
 _PERFORMING = threading.Lock()  # an Op may keep state, which the chains would share
-_NO_DATA = (np.zeros(0, np.int64), np.zeros(0, np.float32), np.zeros((0, 6), np.int64))
+_NO_DATA = (np.zeros(0, np.int64), np.zeros(0, np.float32), np.zeros((0, 0), np.int64))
 _TRIALS = 2
 _AGREEMENT = 1e-4  # the likelihood is in single precision
 
