@@ -54,6 +54,7 @@ def sample_classical(
     # Each variable as its estimate, and draws of its error.
     theta_errors = errors / problem.link.derivative(theta.values)  # by the delta method
     own, own_errors = user.values, errors @ design.to_user.T
+    estimates: dict[str, tuple[Floats, Floats]]
     estimates = {"theta": (theta.values, theta_errors), "beta": (own, own_errors)}
     if method == "two-stage":
         estimates["beta_population"], estimates["beta_sd"] = _average(user, draws, rng)

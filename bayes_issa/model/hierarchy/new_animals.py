@@ -60,9 +60,7 @@ class Population:
 
     def herd(self, count: int, rng: np.random.Generator) -> Floats:
         """The same evenly spread animals in every draw, so that only the posterior moves them."""
-        sobol = qmc.Sobol(self.factor.shape[-1], rng=rng)
-        normals = special.ndtri(sobol.random_base2(math.ceil(math.log2(count)))[:count].clip(1e-6))
-        return self._at((normals - normals.mean(axis=0)) / normals.std(axis=0))
+        return self._at(even_normals(self.factor.shape[-1], count, rng))
 
     def study(self, count: int, rng: np.random.Generator) -> Floats:
         """Independent animals, as a study would catch them. A lone one is typical."""
@@ -75,6 +73,13 @@ class Population:
             normals = np.where(heavy, student, normals)
         theta = self.mu[..., None, :] + normals @ self.factor.mT
         return user_coefficients(self.hierarchy.design, theta)
+
+
+def even_normals(width: int, count: int, rng: np.random.Generator) -> Floats:
+    """Standard normals ``[count, width]``, evenly spread, with a mean of exactly 0 and sd 1."""
+    shares = qmc.Sobol(width, rng=rng).random_base2(math.ceil(math.log2(count)))[:count]
+    normals = special.ndtri(shares.clip(1e-6))
+    return (normals - normals.mean(axis=0)) / normals.std(axis=0)
 
 
 def two_stage_factor(draws: xr.Dataset) -> Floats:
