@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayes_issa.core.arrays import Ints
 from bayes_issa.core.display import notebook_html
 from bayes_issa.core.errors import require_choice
 from bayes_issa.core.findings import Finding
@@ -20,7 +19,6 @@ from bayes_issa.fit.posterior.log_rss import log_rss
 from bayes_issa.fit.posterior.movement import movement
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.storage import read_fit, write_fit
-from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.subjects import Levels
 from bayes_issa.fit.posterior.withholding import withhold
 from bayes_issa.geo.grid import Bounds
@@ -305,7 +303,3 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     >>> fit = load_fit("fit.nc")
     """
     return Fit(Posterior(*read_fit(path)))
-
-
-def finish_fit(idata: xr.DataTree, study: Study, choices: Ints | None = None) -> Fit:
-    return Fit(Posterior.of(idata, study, choices))  # TEMPORARY

@@ -98,7 +98,8 @@ def test_every_animal_predicts_its_own_steps_as_well_as_at_its_maximum():
     table = choices([200] * 4, never_wet=[1])
     table.loc[table["id"] == "a2", "wet"] = 0
     fit = quietly(quietly(model_of, table, pooling="none").fit, method="ml", draws=400, seed=1)
-    members, betas, estimated = fit.posterior.units
+    members, betas, filled, estimated = fit.posterior.units
+    assert list(filled) == [False, True, True, False]
     assert list(estimated) == [True, True, False, True]  # 'a2' says nothing of wet ground
     for unit, strata in (1, "id == 'a1' and wet == 0"), (2, "id == 'a2'"):
         own = table[table["id"] == members[unit]].reset_index(drop=True)
@@ -186,7 +187,7 @@ def test_a_two_stage_new_animal_is_students_t_in_every_sum_of_terms(walkers):
     of_maps = log_length(pd.DataFrame(betas[:, 0], columns=fit.posterior.study.design.labels))
     table = fit.movement(at={}, level="new").set_index("parameter")
     of_effects = np.log(table.loc["mean_length", ["lower", "upper"]].astype(float))
-    truth = Truth.of_fit(fit, walkers.landscape, None, None)  # at the estimates, so not Student's
+    truth = Truth.of_fit(fit.posterior, walkers.landscape, None, None)  # at the estimates, so not Student's
     _, simulated = truth.walk(200, 1, np.random.default_rng(1))
     of_studies = log_length(pd.DataFrame(simulated, columns=fit.posterior.study.design.labels))
     assert of_studies.std() == pytest.approx(own.std(), rel=0.15)  # 3 Monte Carlo errors

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -125,20 +125,3 @@ def _even_animals(study: Study, count: int, rng: np.random.Generator) -> Ints:
     return rng.permutation(
         ranked[((np.arange(count) + rng.random()) * tracked / count).astype(int)]
     )
-
-
-def level_draws(*arguments: Any) -> Any:  # TEMPORARY
-    return level_coefficients(*arguments)[:2]
-
-
-def fresh_animals(study: Study, mu: Floats, factor: Floats, normals: Floats) -> Floats:  # TEMPORARY
-    return Population(study.hierarchy, mu, factor)._at(normals)
-
-
-def _even_normals(terms: int, count: int, rng: Any) -> Floats:  # TEMPORARY
-    from scipy import special
-    from scipy.stats import qmc
-
-    shares = qmc.Sobol(terms, rng=rng).random_base2(math.ceil(math.log2(count)))[:count]
-    normals = special.ndtri(shares.clip(1e-6))
-    return (normals - normals.mean(axis=0)) / normals.std(axis=0)

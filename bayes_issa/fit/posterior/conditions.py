@@ -13,29 +13,20 @@ import pandas as pd
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.findings import FindingKind, warn
-from bayes_issa.data.covariates.specs import share_name
-from bayes_issa.data.covariates.variables import (
-    STEP_TAGS,
-    Classes,
-    Value,
-    Values,
-    Variable,
-    length_value,
-)
+from bayes_issa.data.covariates.base import Covariate
+from bayes_issa.data.covariates.registry import covariate_named
+from bayes_issa.data.covariates.step import STEP_TAGS
+from bayes_issa.data.covariates.sweep import share_name
 from bayes_issa.expressions.parse import usual_spelling
+from bayes_issa.expressions.values import Classes, Value, Values
 from bayes_issa.fit.posterior.study import Study
-from bayes_issa.geo.clock import CLOCK_RANGES, PERIODS
+from bayes_issa.geo.clock import PERIODS
 from bayes_issa.model.design.columns import Column
-from bayes_issa.model.design.stored_columns import settled_values
+from bayes_issa.model.design.stored_columns import covariate_values
+from bayes_issa.movement.length_law import length_value
 
 type Conditions = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame | pd.Series
 
-_DOMAINS: dict[str, tuple[float, float]] = {
-    **CLOCK_RANGES,
-    "sl_": (0, np.inf),
-    "cos_ta_": (-1, 1),
-    "ta_": (-np.pi, np.pi),
-}
 _TO_LENGTH = {"log_sl_": np.exp, "sl_sq_": np.sqrt}
 _OWN_COLUMNS = ("level", "id", "parameter", "mean", "sd", "lower", "upper", "improper")
 
@@ -59,7 +50,7 @@ class Inputs:
     study: Study
 
     @cached_property
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Covariate]:
         """The design's, by name."""
         return {variable.name: variable for variable in self.study.design.variables}
 
@@ -68,15 +59,15 @@ class Inputs:
         """The input that gives each variable."""
         sources = {}
         for name, variable in self.variables.items():
-            source = name.removesuffix("_end") if variable.source == "layer" else name
-            if variable.tag == "length":
+            source = name.removesuffix("_end") if variable.reads_cell else name
+            if variable.depends == "length":
                 source = "sl_"
             elif name == "cos_ta_" and "ta_" in self.variables:
                 source = "ta_"
             sources[name] = source if self._follows(name, source) else name
         return sources
 
-    def variable(self, name: str) -> Variable:
+    def variable(self, name: str) -> Covariate:
         """One of the variables that an input gives: itself, if the design has it."""
         given = (self.variables[own] for own, source in self.input_of.items() if source == name)
         return self.variables.get(name) or next(given)
@@ -180,7 +171,7 @@ class Inputs:
 
     @cached_property
     def _observed(self) -> dict[str, Floats | Classes]:
-        return settled_values(self.study.design, self.study.require_strata("This"))
+        return covariate_values(self.study.design, self.study.require_strata("This"))
 
     @cached_property
     def _factored(self) -> set[str]:
@@ -213,7 +204,11 @@ class Inputs:
             return name
         if name == "ta_" and "cos_ta_" in inputs:
             return name
-        if name.endswith("_end") and name[:-4] in inputs and self.variable(name[:-4]).tag == "end":
+        if (
+            name.endswith("_end")
+            and name[:-4] in inputs
+            and self.variable(name[:-4]).depends == "end"
+        ):
             return name[:-4]
         hint = suggestion(written, inputs)
         layer = name.removesuffix("_start").removesuffix("_end")
@@ -231,9 +226,7 @@ class Inputs:
                     + suggestion(text, levels)
                 )
             return texts
-        low, high = _DOMAINS.get(name, (-np.inf, np.inf))
-        if is_input and self.variable(source).source == "column":
-            low, high = -np.inf, np.inf  # a table's own clock may count in any way
+        low, high = (self.variables.get(name) or covariate_named(name)).domain
         allowed = self.choices(source) if source in self._factored else None
         for value in values:
             if not isinstance(value, numbers.Real | np.bool_) or not np.isfinite(float(value)):

@@ -27,8 +27,6 @@ OF_POPULATION = ("population", "typical", "new")
 
 def require_level(level: object, study: Study, use: Use) -> str:
     """The word or the id. In a fit of one animal that has no population, it stands for all."""
-    if isinstance(study, list):  # TEMPORARY
-        return str(level)
     name, animals = str(level), study.animals
     lacking = {
         word: f"stands for {own.whose}, which {'one map' if use == 'map' else use} cannot show"
@@ -56,12 +54,3 @@ def require_level(level: object, study: Study, use: Use) -> str:
     raise BayesIssaError(
         f"level='{name}' {lacking[name]}. Give {others}an animal's id: {quoted(animals, 5)}."
     )
-
-
-SUBJECTS = {word: LEVELS[word].whose for word in OF_POPULATION}  # TEMPORARY
-
-
-def __getattr__(name: str) -> object:  # TEMPORARY
-    from bayes_issa.fit.posterior import coefficients
-
-    return getattr(coefficients, name)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, require_probability
-from bayes_issa.data.covariates.variables import STRATUM_TAGS
+from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.fit.posterior.conditions import Conditions, Inputs, column_name, evaluate_columns
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.subjects import Levels, Subject, joined, subjects
@@ -22,7 +22,6 @@ def log_rss(
     inputs: Inputs | None = None,
 ) -> pd.DataFrame:
     """``(x(x1) - x(x2)) . beta``, summarised over the draws. See `Fit.log_rss`."""
-    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
     require_probability("prob", prob)
     inputs, columns = inputs or Inputs(posterior.study), posterior.design.columns
     first, second, shared = _sides(inputs, x1, x2)
@@ -32,7 +31,7 @@ def log_rss(
     active = [i for i, column in enumerate(columns) if differing & set(inputs.used_by([column]))]
     needed = inputs.used_by(columns[index] for index in active)
     left_out = [name for name in needed if name not in first and name not in shared]
-    traits = [name for name in left_out if inputs.variable(name).tag == "animal"]
+    traits = [name for name in left_out if inputs.variable(name).depends == "animal"]
     shared = shared.assign(**{n: inputs.typical(n) for n in left_out if n not in traits})
 
     sides = [pd.concat([side, shared], axis=1) for side in (first, second)]
@@ -61,7 +60,7 @@ def _sides(
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """What belongs to each of the two steps, and what they share."""
     first = inputs.read("x1", x1)
-    of_step = [name for name in first if inputs.variable(name).tag not in STRATUM_TAGS]
+    of_step = [name for name in first if inputs.variable(name).depends not in STRATUM_TAGS]
     if not of_step:
         raise BayesIssaError(
             f"x1 gives {quoted(first) or 'nothing'}, but log-RSS compares two steps from one start "
@@ -80,7 +79,7 @@ def _sides(
     shared = pd.DataFrame(index=first.index)
     for name in dict.fromkeys([*first, *second]):
         given = [side[name] for side in (first, second) if name in side]
-        if inputs.variable(name).tag not in STRATUM_TAGS:
+        if inputs.variable(name).depends not in STRATUM_TAGS:
             if len(given) == 1:
                 raise BayesIssaError(
                     f"'{name}' is only in {'x1' if name in first else 'x2'}. Give it in both, "
@@ -100,8 +99,8 @@ def _sides(
 def _refuse_half_given(inputs: Inputs, given: pd.DataFrame, differing: set[str]) -> None:
     """A table's own ``log_sl_`` may not be the log of its ``sl_``, and yet it cannot stay put."""
     for name in inputs.used_by(inputs.study.design.columns):
-        tag = inputs.variable(name).tag
-        moved = [other for other in differing if inputs.variable(other).tag == tag]
+        tag = inputs.variable(name).depends
+        moved = [other for other in differing if inputs.variable(other).depends == tag]
         if tag in ("length", "turn") and moved and name not in given:
             raise BayesIssaError(
                 f"'{name}' must change with '{moved[0]}', but the table has its own column of it, "

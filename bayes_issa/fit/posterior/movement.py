@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, require_probability
 from bayes_issa.core.findings import FindingKind, warn
-from bayes_issa.data.covariates.variables import Tag
+from bayes_issa.data.covariates.base import Tag
 from bayes_issa.fit.posterior.conditions import Conditions, Inputs, column_name, evaluate_columns
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.subjects import Levels, Subject, joined, subjects
@@ -93,7 +93,7 @@ class KernelTerms:
                 "fit its interaction with a term of length or turn."
             )
         left_out = [name for name in needed if name not in table]
-        traits = [name for name in left_out if self.inputs.variable(name).tag == "animal"]
+        traits = [name for name in left_out if self.inputs.variable(name).depends == "animal"]
         typical = {name: self.inputs.typical(name) for name in left_out if name not in traits}
         return table.assign(**typical), traits
 
@@ -161,7 +161,6 @@ def movement(
 def movement_at(posterior: Posterior, at: Conditions, level: Levels, prob: float) -> pd.DataFrame:
     """Natural parameters, mean length and speed. See `Fit.movement`."""
     require_probability("prob", prob)
-    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
     terms = KernelTerms.of(Inputs(posterior.study))
     inputs, (table, traits) = terms.inputs, terms.read(at)
     matrices, extrapolated = terms.matrices(table, traits), inputs.beyond([table])

@@ -21,13 +21,12 @@ from bayes_issa.fit.posterior.summaries import require_kernel
 from bayes_issa.fit.posterior.withholding import require_for_paths
 from bayes_issa.geo.grid import Bounds
 from bayes_issa.geo.projection import to_lonlat, transform_points
-from bayes_issa.space_use.maps.cost import require_room_for_paths
 from bayes_issa.space_use.products.zones import load_geopandas
 from bayes_issa.space_use.scene.schedule import require_time
-from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS, regrouping_doubts
+from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS, layer_findings
 from bayes_issa.space_use.walkers import layout
 from bayes_issa.space_use.walkers.journey import Journey, Party
-from bayes_issa.space_use.walkers.paths import Course, require_starts
+from bayes_issa.space_use.walkers.paths import Course, require_room_for_paths, require_starts
 
 _MOST_ROUNDS = 50
 
@@ -95,7 +94,7 @@ def simulate_level(
     geopandas = load_geopandas("leave out geometry=True") if geometry else None
     options: dict[str, Any] = {"bounds": bounds, "barriers": barriers, "track_crs": study.crs}
     course = Course(study.design, land, at, extrapolate=extrapolate, **options)
-    for message in regrouping_doubts(study.design, land):
+    for message in layer_findings(study.design, land):
         warn(message)
     outsets = _outsets(study, course, level, paths, start, time, stream(seed, "outsets"))
 

@@ -104,7 +104,7 @@ def _study(record: dict[str, Any], tree: xr.DataTree) -> Study:
 
 def _needed(strata: StepTable, design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns that the likelihood and the checks use."""
-    names = {v.name for v in design.variables if v.tag != "length" or strata.table_roles}
+    names = {v.name for v in design.variables if v.depends != "length" or strata.table_roles}
     names |= {*_ALWAYS_KEPT, "sl_", "ta_", "cos_ta_", GROUP_COLUMN, LABEL_COLUMN}
     names |= {f"{name}{place}" for name in strata.landscape for place in ("", "_start")}
     if "x1_" not in strata.shared:  # only these then show which other columns are places

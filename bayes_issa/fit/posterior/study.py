@@ -12,7 +12,7 @@ import pyproj
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import Classes, Value, Values
+from bayes_issa.expressions.values import Classes, Value, Values
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.priors import GivenPriors
@@ -60,14 +60,6 @@ class Study:
     findings: tuple[Finding, ...] = ()
     strata: StepTable | None = None
     withheld: bool = False
-    cautions: tuple[str, ...] = ()  # TEMPORARY
-
-    def __post_init__(self) -> None:  # TEMPORARY
-        found = (
-            c if isinstance(c, Finding) else STORED(sentence=c)
-            for c in self.findings or self.cautions
-        )
-        object.__setattr__(self, "findings", tuple(found))
 
     @cached_property
     def animals(self) -> list[str]:
@@ -144,7 +136,7 @@ def describe_study(design: Design, strata: StepTable, values: Values, pooling: s
     used = pd.concat([strata.shared, strata.used_steps], axis=1)
     rows = strata.first_rows[np.unique(strata.animal, return_index=True)[1]]
     traits: dict[str, list[float | str]] = {}
-    for name in (variable.name for variable in design.variables if variable.tag == "animal"):
+    for name in (variable.name for variable in design.variables if variable.depends == "animal"):
         value = values[name]
         if isinstance(value, Classes):
             traits[name] = [value.levels[int(code)] for code in value.codes[rows]]

@@ -77,13 +77,8 @@ class Subject:
         return table, fits
 
 
-def levels_of(fit):  # TEMPORARY
-    return getattr(fit, "posterior", fit).levels
-
-
 def subjects(posterior: Posterior, level: Levels, *, of_kernel: bool = False) -> Iterator[Subject]:
     """Those of some levels or ids. `of_kernel` takes a classical fit's draws on the log scale."""
-    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
     study, ids = posterior.study, posterior.animals
     asked = np.atleast_1d(np.array(posterior.levels[0] if level is None else level, object))
     names = [require_level(name, study, "effects") for name in asked.tolist() or [""]]

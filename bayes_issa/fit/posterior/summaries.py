@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_probability
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.samplers.draws import DIMS
@@ -50,24 +50,6 @@ def with_population(posterior: xr.Dataset, study: Study) -> xr.Dataset:
             shared = covariance[..., first, second] / (spread[..., first] * spread[..., second])
             posterior[f"{beta}_correlation"] = (*draw, effect.label("pair")), shared
     return posterior
-
-
-def differing_terms(
-    study: Study, suffix: str = "", *, inherited: bool = False
-) -> Bools:  # TEMPORARY
-    effect = next((e for e in study.hierarchy.effects if e.variable("") == suffix), None)
-    if effect is None:
-        return np.zeros(len(study.design.columns), bool)
-    return study.hierarchy.differing(effect, inherited=inherited)
-
-
-def spread_factor(posterior: xr.Dataset, study: Study, suffix: str = "") -> Floats:  # TEMPORARY
-    if study.method == "two-stage":
-        from bayes_issa.model.hierarchy.new_animals import two_stage_factor
-
-        factor = two_stage_factor(posterior)
-        return np.broadcast_to(factor, (*posterior["sigma"].shape[:2], *factor.shape))
-    return next(e for e in study.hierarchy.effects if e.variable("") == suffix).factor(posterior)
 
 
 def coefficient_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, Floats]:

@@ -22,7 +22,6 @@ def own_terms(posterior: Posterior) -> Bools:
 
     One that maximum likelihood lacks for some animal is none: the rest would be a biased sample.
     """
-    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
     design = posterior.design
     plain = np.array([column.smooth is None for column in design.columns])
     if posterior.is_classical:
@@ -36,7 +35,6 @@ def unpooled_estimates(posterior: Posterior) -> pd.DataFrame:
     Shared terms and splines stay at their posterior means. So does a term that an animal's steps
     cannot estimate, whose row is empty.
     """
-    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
     strata = posterior.study.require_strata("Fitting each animal on its own")
     design = replace(posterior.design, grouping=None)
     blocks = Problem.of(Hierarchy.of(design, "none"), strata, {}).blocks
@@ -67,7 +65,6 @@ def centred_slopes(posterior: Posterior) -> Floats:
 
     At covariates of 0, a slope and its interaction would be correlated by arithmetic alone.
     """
-    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
     beta = (posterior.estimates if posterior.is_classical else posterior.draws)["beta"].to_numpy()
     beta = beta.reshape(-1, *beta.shape[2:])
     fitted = beta[:, np.isfinite(beta).any(axis=(0, 2))]
@@ -80,7 +77,6 @@ def slope_correlations(posterior: Posterior, terms: list[str], prob: float) -> p
     If it is not modelled, it is the tracked animals' in each draw, plus the error of a sample of
     that many animals, which is normal on the scale of Fisher's z.
     """
-    posterior = getattr(posterior, "posterior", posterior)  # TEMPORARY
     study, slopes = posterior.study, centred_slopes(posterior)
     columns, pairs = study.design.columns, list(combinations(terms, 2))
     first, second = np.array([[study.design.labels.index(t) for t in pair] for pair in pairs]).T

@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.specs import CENTRE_TERMS
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.tables.columns import column_key
 from bayes_issa.data.telemetry.recognise.coordinates import names_a_coordinate
@@ -64,9 +63,10 @@ class Whereabouts:
         """Find them in a study."""
         spans, variables = _spans(study), study.design.variables
         systems = (crs_label(study.crs), study.crs.name) if study.crs else ()
-        named = (v.name for v in variables if v.places and v.name not in CENTRE_TERMS)
+        named = (v.name for v in variables if v.places and "id" not in v.needs)
         points = dict.fromkeys(name.partition("(")[2] for name in named)
-        columns = {v.name: v.limits for v in variables if v.source == "column" and v.limits}
+        given = (v for v in variables if v.reads_cell or "column" in v.needs)
+        columns = {v.name: v.limits for v in given if v.limits}
         return cls(
             spans,
             [name for name in systems if name != "unknown"],

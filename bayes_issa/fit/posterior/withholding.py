@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import Finding
-from bayes_issa.data.covariates.variables import Variable
+from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.whereabouts import WITHHELD, Whereabouts
@@ -76,7 +76,7 @@ def require_for_paths(
 ) -> None:
     """Ask for all that paths would take from places and times that were withheld."""
     if study.withheld:
-        timed = _is_dated(land) or bool(_clocks(study, held))
+        timed = _is_dated(land) or bool(set(study.design.needing("clock")) - set(held))
         wanted = {"start=(x, y)": start is None, "time='2020-06-21 03:00'": timed and time is None}
         _require_given(study, wanted)
 
@@ -86,7 +86,8 @@ def require_for_map(
 ) -> None:
     """The same for a map, whose options may say where and when it is."""
     if study.withheld:
-        seasonal = "day_of_year" not in held and _clocks(study, held) - {"hour", "solar_hour"}
+        clocks = set(study.design.needing("clock")) - {"hour", "solar_hour", *held}
+        seasonal = "day_of_year" not in held and clocks
         wanted = {"bounds=(west, south, east, north)": not is_placed}
         wanted["day='2020-06-21'"] = bool(_is_dated(land) or seasonal) and not is_timed
         _require_given(study, wanted)
@@ -94,10 +95,7 @@ def require_for_map(
 
 def _require_given(study: Study, wanted: dict[str, bool]) -> None:
     saved = "This fit was saved without places and times"
-    placed = [
-        v.name for v in study.design.variables if v.source == "bias" or v.name == "direction_p"
-    ]
-    if lost := [name for name in placed if not name.startswith("cos_bearing")]:
+    if lost := study.design.needing("place"):
         raise BayesIssaError(
             f"{saved}, so {quoted(lost)} cannot be computed for maps or paths. Use a fit that "
             "was saved with strata=True."
@@ -108,15 +106,11 @@ def _require_given(study: Study, wanted: dict[str, bool]) -> None:
         )
 
 
-def _clocks(study: Study, held: Collection[str]) -> set[str]:
-    return {v.name for v in study.design.variables if v.source == "clock"} - set(held)
-
-
 def _is_dated(land: Landscape) -> bool:
     return any("time" in layer.varies_with for layer in land.values())
 
 
-def _unplaced(variable: Variable) -> Variable:
+def _unplaced(variable: Covariate) -> Covariate:
     limits = variable.limits
     if limits and (unit := _ROUNDED_TO.get(variable.name)):
         limits = math.floor(limits[0] / unit) * unit, math.ceil(limits[1] / unit) * unit
