@@ -43,9 +43,3 @@ def as_fixes(places):
     return pd.DataFrame(
         {"id": ids, "t_": times.repeat(places.shape[1]), "x_": flat.real, "y_": flat.imag}
     )
-
-
-def homing_walkers(strength, walkers, steps, seed, centre=500_000 + 5_000_000j):
-    """Walkers that set out from a centre, and are pulled to it with this strength a metre."""
-    weight = pulled(strength, lambda old, who, to: abs(to - centre))
-    return walk_together(np.full(walkers, centre), steps, weight, seed=seed)

@@ -104,6 +104,14 @@ def test_ready_tables_and_saved_strata_ask_too(tmp_path):
     bi.Model(bi.read_strata(table.assign(night=table["step_id_"] % 2)), "log_sl_:night")
 
 
+def test_a_table_of_strata_keeps_its_zone_unknown():
+    table = strata_of(steps_in(None)).to_frame()
+    with pytest.raises(bi.BayesIssaError, match=ASKS):
+        bi.Model(bi.read_strata(table, crs=32611), "log_sl_:night")
+    told = bi.read_strata(table, crs=32611, tz="-07:00").to_frame()
+    assert told["t1_"].tolist() == strata_of(steps_in("-07:00")).to_frame()["t1_"].tolist()
+
+
 def test_with_the_zone_the_true_selection_by_night_is_found(tmp_path):
     rng = np.random.default_rng(2)
     forest, place, places = rng.random((600, 600)) < 0.5, 0j, []

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import bayes_issa as bi
+from bayes_issa.model.design.builder import build_design
 from tests.design.herd import CENTRE, fixes_at, reasons, steps_of, values_of, walk
+from tests.findings import finds
 from tests.habitat.rasters import UTM, bearing_and_metres, lonlat
 
 DEN = CENTRE + 300 - 200j
@@ -66,21 +68,31 @@ def test_given_centres_are_used_and_remembered(strata):
     values_of(strata, "dist_centre_")
     given = strata.join(dens, id="animal")
     assert values_of(given, "dist_centre_") == pytest.approx(abs(ends(strata)[2] - DEN), abs=1e-5)
-    centre = bi.Model(given, "dist_centre_")._design.variables[0]
+    centre = bi.Model(given, "dist_centre_").inference.design.variables[0]
     assert centre.point(4326, "b") == pytest.approx((DEN_LON, DEN_LAT))
     x, y = lonlat(np.array([DEN.real + 300]), np.array([DEN.imag + 400]), UTM)
     assert centre.distances(x, y, 4326, "a") == pytest.approx([500])
 
-    with pytest.warns(bi.BayesIssaWarning):
+    with finds("many-steps-left-out", animals="'b' (100%)"):
         model = bi.Model(strata.join(dens[:1], id="animal"), "dist_centre_")
-    assert reasons(model._strata)["'dist_centre_' is missing or infinite"] == 99
+    assert reasons(model.inference.strata)["'dist_centre_' is missing or infinite"] == 99
+
+
+def test_a_table_without_times_is_asked_for_them_or_for_centres(strata):
+    table = strata.to_frame().drop(columns=["t1_", "t2_"])
+    with pytest.raises(bi.BayesIssaError, match=r"Add 't1_'.*'centre_x', 'centre_y'") as refusal:
+        bi.Model(bi.read_strata(table), "dist_centre_")
+    assert "as a column" not in str(refusal.value)
+    given = bi.read_strata(table.assign(centre_x=DEN.real, centre_y=DEN.imag)).table
+    design, _ = build_design("dist_centre_", given, None)
+    assert design.variables[0].values(given) == pytest.approx(abs(ends(strata)[2] - DEN))
 
 
 def test_an_improper_kernel_from_the_previous_length_is_counted():
     lengths = np.exp(np.cumsum(np.random.default_rng(1).normal(0, 0.3, 60))) * 50
     steps = steps_of(fixes_at(np.cumsum(lengths * np.exp(1j * np.arange(60) ** 2))))
     model = bi.Model(bi.make_strata(steps, controls=5, seed=1), "sl_:sl_prev_")
-    with pytest.warns(bi.BayesIssaWarning, match="no step-length distribution"):
+    with finds("improper-interaction"):
         model.fit(method="ml", seed=1)
 
 
@@ -89,7 +101,7 @@ def test_a_centre_that_moves_is_fitted_but_has_no_place(strata):
     centre = DEN + 100 * values_of(strata, "night")
     assert values_of(moving, "dist_centre_") == pytest.approx(abs(ends(strata)[2] - centre))
     with pytest.raises(bi.BayesIssaError, match="one fixed centre"):
-        bi.Model(moving, "dist_centre_")._design.variables[0].point(UTM, "a")
+        bi.Model(moving, "dist_centre_").inference.design.variables[0].point(UTM, "a")
 
 
 def test_a_used_step_without_a_heading_says_nothing_of_bias():
@@ -145,7 +157,7 @@ def test_neighbours_are_where_their_fixes_put_them_at_the_start(gap, minutes):
 def test_steps_without_a_neighbour_are_counted_and_tables_know_their_animals():
     strata = bi.make_strata(steps_of(walk("a", 60), walk("b", 55)), controls=3, seed=1)
     model = bi.Model(strata, "dist_neighbour_")
-    assert reasons(model._strata)["'dist_neighbour_' is missing or infinite"] == 3
+    assert reasons(model.inference.strata)["'dist_neighbour_' is missing or infinite"] == 3
     ours, theirs = (
         values_of(source.filter("id == 'a'"), "dist_neighbour_")
         for source in (strata, bi.read_strata(strata.to_frame()))

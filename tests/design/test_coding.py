@@ -106,7 +106,7 @@ def test_classes_share_one_spread_also_in_a_saved_fit(sexes, tmp_path):
     model = model_of(sexes, "sex:forage + (0 + forage | id)")
     quietly(model.fit, method="laplace", draws=400, seed=1).save(tmp_path / "fit.nc")
     fit = bi.load_fit(tmp_path / "fit.nc")
-    assert fit.posterior.study.design == model._design
+    assert fit.posterior.study.design == model.inference.design
     assert list(rows(fit, "population")["mean"]) == pytest.approx([0.3, 1], abs=0.07)
     assert list(rows(fit, "sd")["mean"]) == pytest.approx([0.4, 0.4], abs=0.06)
 
@@ -126,4 +126,4 @@ def test_a_prior_is_not_put_on_a_difference_under_the_name_of_a_slope(sexes):
 
 def test_the_shared_slope_can_be_correlated_with_others(sexes):
     model = model_of(sexes, "sex:forage + (0 + forage + road | id)")
-    assert model._problem.animals.correlation.labels == ["road, sex[f]:forage"]
+    assert model.inference.problem.animals.correlation.labels == ["road, sex[f]:forage"]

@@ -7,6 +7,7 @@ import bayes_issa as bi
 from bayes_issa.data.strata.offset import log_proposal
 from bayes_issa.movement.kernel import Kernel
 from tests.design.herd import fixes_at, reasons, steps_of, walk
+from tests.findings import finds
 from tests.habitat.rasters import UTM, write_raster
 
 TENTATIVE = ["tentative_shape_", "tentative_scale_", "tentative_kappa_"]
@@ -163,12 +164,10 @@ def test_a_control_on_no_data_is_redrawn_in_length_and_turn_together(tmp_path):
 def test_every_step_is_a_stratum_or_is_counted(tmp_path):
     places = np.array([-500, -400, -400, -300, -200, -199, -100, 300, 120, -100, -300, -700])
     steps = steps_of(fixes_at(places), fixes_at([-100, -200], "b"))
-    with pytest.warns(bi.BayesIssaWarning) as caught:
+    with finds("no-usable-step", animals="'b'"), finds("many-steps-left-out", animals="'a' (29%)"):
         strata = bi.make_strata(
             steps, {"v": half_plane(tmp_path / "v.tif")}, drop_shorter=5, seed=1
         )
-    assert "No step of 'b'" in str(caught[0].message)
-    assert "'a' (29%)" in str(caught[1].message)
     assert reasons(strata) == {
         "zero length": 1,
         "shorter than 5 m": 1,
@@ -191,7 +190,7 @@ def test_controls_that_find_no_place_are_counted(tmp_path):
 
 
 def test_a_track_column_gives_way_to_a_layer_or_a_built_in_name(land):
-    with pytest.warns(bi.BayesIssaWarning, match="'elev', 'hour'"):
+    with finds("track-columns-renamed", columns="'elev', 'hour'"):
         strata = bi.make_strata(steps_of(walk(steps=5, elev=-1, hour=-2)), land, seed=1)
     row = strata.to_frame().iloc[0]
     assert (row["elev_tracks"], row["hour_tracks"], row["elev"] > 0) == (-1, -2, True)

@@ -8,6 +8,7 @@ import bayes_issa as bi
 from bayes_issa.cli.model_file.inputs import input_paths, load_strata
 from bayes_issa.cli.model_file.reading import read_model_file
 from tests.design.herd import fixes_at, reasons, steps_of, walk
+from tests.findings import finds
 from tests.space_use.scenes import SMALL_SCENE
 
 HOUR = pd.Timedelta(hours=1)
@@ -153,7 +154,7 @@ def test_a_join_by_time_is_that_of_a_search_through_all_rows(steps, match, by_an
         lag = {"before": lag, "after": -lag, "nearest": lag.abs()}[match]
         lag = lag[lag.between(0, 1.5)]
         expected.append(lag.idxmin() if len(lag) else np.nan)
-    with pytest.warns(bi.BayesIssaWarning, match=f"^{np.isnan(expected).sum()} of 120 steps"):
+    with finds("join-unmatched", count=np.isnan(expected).sum(), total=120):
         joined = steps.join(
             table, time="when", id="who" if by_animal else None, match=match, max_gap="90min"
         )
@@ -161,10 +162,10 @@ def test_a_join_by_time_is_that_of_a_search_through_all_rows(steps, match, by_an
 
 
 def test_an_animal_that_the_table_lacks_is_named_and_left_out(strata):
-    with pytest.warns(bi.BayesIssaWarning, match="of 'b', have no row"):
+    with finds("join-unmatched", animals="'b'"):
         joined = strata.join(pd.DataFrame({"who": ["a", "c"], "age": [3, 9]}), id="who")
     assert joined.to_frame().groupby("id").age.max().fillna(-1).tolist() == [3, -1]
-    with pytest.warns(bi.BayesIssaWarning, match="Many steps are left out"):
+    with finds("many-steps-left-out", reason="age"):
         model = bi.Model(joined, "elev:age")
     assert reasons(model)["'age' is missing or infinite"] == 99
 
@@ -202,5 +203,5 @@ def test_a_model_file_joins_then_assigns_then_filters(tmp_path):
 
 def test_assigned_text_of_the_start_is_mapped_but_that_of_dates_stays_a_column(strata):
     edited = strata.assign(high="elev_start > 1500", late="elev * (t1_ > '2024-03-22')")
-    variables = bi.Model(edited, "late + log_sl_:high")._design.variables
+    variables = bi.Model(edited, "late + log_sl_:high").inference.design.variables
     assert {(v.name, v.source) for v in variables} >= {("late", "column"), ("elev_start", "layer")}

@@ -12,6 +12,7 @@ from bayes_issa.model.design.from_labels import design_from_labels
 from bayes_issa.model.design.refusals import collinear_labels, refuse_collinear
 from bayes_issa.movement.kernel import Kernel
 from tests.design.herd import reasons
+from tests.findings import finds
 
 MAIN = ["sl_", "log_sl_", "cos_ta_"]
 GAMMA = Kernel()
@@ -187,7 +188,7 @@ def test_a_missing_value_drops_rows_only_if_the_formula_uses_it(strata):
 
 def test_a_class_that_no_step_has_is_named(strata):
     steps = strata.table.steps.assign(cover=strata.table.steps["cover"].replace("wood", "bog"))
-    with pytest.warns(bi.BayesIssaWarning, match="class 'wood'.*reference class is 'open'"):
+    with finds("unseen-class", classes="wood", reference="open"):
         assert own_labels("cover", bi.Strata(replace(strata.table, steps=steps))) == ["cover[bog]"]
 
 

@@ -7,6 +7,7 @@ from bayes_issa.data.strata.offset import log_proposal
 from bayes_issa.model.design.builder import build_design
 from bayes_issa.movement.kernel import Kernel
 from tests.design.herd import fixes_at, log_likelihood, reasons, steps_of, walk
+from tests.findings import finds
 from tests.habitat.rasters import UTM
 
 TABLE = pd.DataFrame(
@@ -88,7 +89,7 @@ def test_strata_come_back_from_a_csv_file(tmp_path, land, options):
 
 def test_strata_without_a_turn_come_back_without_a_false_alarm():
     places = np.repeat(np.arange(100) * 50, np.tile([1, 1, 1, 2], 25))
-    with pytest.warns(bi.BayesIssaWarning, match="raises 25 of 124 steps"):
+    with finds("many-steps-raised", count=25, steps=124):
         ours = bi.make_strata(steps_of(fixes_at(places)), min_length=1, seed=1)
     assert len(bi.read_strata(ours.to_frame(), crs=UTM)) == len(ours)
 
@@ -174,9 +175,9 @@ def test_bad_tables_are_refused(columns, options, message):
 
 def test_a_wrong_proposal_or_unit_is_noticed(strata):
     table = strata.to_frame().drop(columns="log_sl_")
-    with pytest.warns(bi.BayesIssaWarning, match="have a mean sl_ of"):
+    with finds("unlike-controls", name="sl_"):
         bi.read_strata(table.assign(tentative_scale_=table["tentative_scale_"] * 2))
-    with pytest.warns(bi.BayesIssaWarning, match="have a mean cos_ta_ of"):
+    with finds("unlike-controls", name="cos_ta_"):
         bi.read_strata(table.assign(tentative_kappa_=table["tentative_kappa_"].abs()))
     table[["sl_", "tentative_scale_"]] /= 1000
     with pytest.raises(bi.BayesIssaError, match="times as many metres"):

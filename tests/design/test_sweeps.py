@@ -14,6 +14,7 @@ from bayes_issa.data.covariates import sweep
 from bayes_issa.data.habitat.sweeps import sweeping
 from bayes_issa.data.habitat.sweeps.along import class_crossings, mean_along
 from tests.design.herd import CENTRE, fixes_at, steps_of, values_of, walk
+from tests.findings import finds
 from tests.habitat.rasters import UTM, write_raster
 
 SIDE = 90
@@ -134,7 +135,7 @@ def test_steps_of_no_length_take_their_cell(land):
 
 def test_no_data_under_steps_loses_none_and_is_told(tmp_path):
     strata = Scene(tmp_path, holes=0.12).strata()
-    with pytest.warns(bi.BayesIssaWarning, match="has no data in 'h'"):
+    with finds("sweep-on-no-data", layer="h"):
         assert np.isfinite(values_of(strata, "h_along")).all()
 
 
@@ -157,7 +158,7 @@ def test_a_class_layer_gives_shares_but_the_reference(strata):
     total = sum(values_of(strata, f"along(cover == '{c}')") for c in ("wood", "open", "bog"))
     assert total == pytest.approx(1)
     walker = bi.Process({"cover_along[bog]": 1.0}, step_length=bi.Gamma(2, 50))
-    assert walker._design.variables[0].name == model._design.variables[1].name
+    assert walker.inference.design.variables[0].name == model.inference.design.variables[1].name
 
 
 def test_spellings_are_one_term_that_is_computed_once(strata, monkeypatch):

@@ -8,6 +8,7 @@ import shapely
 from scipy import special
 
 import bayes_issa as bi
+from tests.findings import finds
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import (
     CELL,
@@ -132,7 +133,7 @@ def test_the_steady_state_stays_as_it_is(land):
 
 def test_a_start_that_lies_partly_off_the_map_draws_a_warning(land, tmp_path):
     wide = write_raster(tmp_path / "wide.tif", np.ones((12, 64)))
-    with pytest.warns(bi.BayesIssaWarning, match="75% of the start lies off"):
+    with finds("start-off-map", share=pytest.approx(0.75, abs=0.005)):
         WALK.ud(land, steps=1, start=wide)
 
 

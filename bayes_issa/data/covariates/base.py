@@ -1,4 +1,4 @@
-"""What every kind of covariate can be asked. `registry` lists the kinds."""
+"""What every kind of covariate can be asked. The package's `__init__` lists the kinds."""
 
 from collections.abc import Collection
 from dataclasses import asdict, dataclass
@@ -31,7 +31,7 @@ class Covariate:
     Attributes
     ----------
     depends
-        The part of a step that settles its value.
+        The part of a step that its value depends on.
     layer
         The name of the layer that it reads, if any.
     levels
@@ -142,7 +142,7 @@ class Covariate:
         return "is not a step's length, turn or time, nor a layer at its start or end"
 
     def on_grid(self, grid: Grid, land: Landscape, animal: str | None = None) -> Floats:
-        """Its value at each cell's centre, if one place settles it."""
+        """Its value at each cell's centre, if it depends on one place alone."""
         reason = self.grid_obstacle or "does not depend on a place alone"
         raise BayesIssaError(f"'{self.name}' has no value on a grid, because it {reason}.")
 

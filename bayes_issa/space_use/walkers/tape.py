@@ -37,7 +37,7 @@ class Tape(Instructions):
     Parameters
     ----------
     on_sites
-        The values by site of the variables that one place settles.
+        The values by site of the variables that depend on one place alone.
     computed
         The variables of time that depend on the walker's place, and so are not given.
     """
