@@ -6,8 +6,8 @@ from bayes_issa.data.covariates.centre import Centre
 from bayes_issa.data.covariates.clock import Clock
 from bayes_issa.data.covariates.column import DataColumn
 from bayes_issa.data.covariates.coordinate import Coordinate
-from bayes_issa.data.covariates.history import Neighbour
 from bayes_issa.data.covariates.layer import LayerCell
+from bayes_issa.data.covariates.neighbour import Neighbour
 from bayes_issa.data.covariates.point import Point
 from bayes_issa.data.covariates.previous_step import PreviousStep
 from bayes_issa.data.covariates.registry import register
