@@ -24,7 +24,7 @@ from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.inference.kernel_choice import choose_kernel
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.model.design.builder import build_design
-from bayes_issa.model.design.stored_columns import settle
+from bayes_issa.model.design.stored_columns import with_covariate_columns
 from bayes_issa.model.hierarchy.effects import POOLINGS, SLOPES, Hierarchy
 from bayes_issa.model.hierarchy.priors import GivenPriors
 from bayes_issa.model.hierarchy.refusals import require_estimable
@@ -103,7 +103,7 @@ class Model:
             pooling = "complete"
         hierarchy = Hierarchy.of(design, pooling, slopes)
         require_estimable(hierarchy, len(table.animals), slopes)
-        self.inference = Inference(hierarchy, settle(design, table), priors or {})
+        self.inference = Inference(hierarchy, with_covariate_columns(design, table), priors or {})
         for finding in self.inference.findings:
             warn(finding)
 
@@ -244,13 +244,4 @@ class Model:
     _design = property(lambda self: self.inference.design)
     _strata = property(lambda self: self.inference.strata)
     _problem = property(lambda self: self.inference.problem)
-    _sample = property(lambda self: self.inference.sample)
-    _obstacle = property(lambda self: self.inference.obstacle)
     _values = property(lambda self: lambda: self.inference.values)
-    _require_enough_strata = property(lambda self: self.inference.require_enough_strata)
-
-    @classmethod
-    def _of(cls, study: Any, strata: Any) -> Any:
-        model = cls.__new__(cls)
-        model.inference = Inference.of(study, strata)
-        return model

@@ -77,7 +77,7 @@ def test_it_survives_saving_and_arviz_labels_it_rightly(case, tmp_path):
         Inference.of(f.posterior.study, f.posterior.study.strata).problem for f in (fit, loaded)
     )
     assert np.array_equal(before.blocks.values, after.blocks.values)
-    assert before.tiers[-1].members == after.tiers[-1].members
+    assert before.hierarchy.finest.members == after.hierarchy.finest.members
     posterior = fit.idata["posterior"].to_dataset().isel(draw=slice(20))
     table, group = (
         az.summary(posterior, kind="stats", round_to="none"),

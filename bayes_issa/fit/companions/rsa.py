@@ -16,7 +16,6 @@ from bayes_issa.core.errors import (
     suggestion,
 )
 from bayes_issa.core.findings import warn
-from bayes_issa.data.covariates.lookup import variable_values
 from bayes_issa.data.covariates.step_table import StepTable, report_losses
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.strata.controls import labelled
@@ -140,7 +139,7 @@ def _design(formula: str, rows: pd.DataFrame, land: Landscape) -> tuple[Design, 
     shared = pd.DataFrame({"id": ["all"], "step_id_": [1]})
     strata = StepTable(shared, steps, np.array([len(rows)]), None, None, join_dropped(), land, None)
     design, strata = build_design(formula, strata, None)
-    values = {variable.name: variable_values(strata, variable) for variable in design.variables}
+    values = {variable.name: variable.values(strata) for variable in design.variables}
     columns = [column.evaluate(values, centred=True) / column.scale for column in design.columns]
     return design, np.column_stack(columns)
 

@@ -6,8 +6,9 @@ import pandas as pd
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import quoted
 from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import STRATUM_TAGS, Classes, Values
+from bayes_issa.expressions.values import Classes, Values
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.refusals import collinear_labels
 from bayes_issa.model.hierarchy.effects import Hierarchy
@@ -119,7 +120,7 @@ def _separation(design: Design, strata: StepTable, values: Values) -> list[Findi
     first, found, unused_variables = strata.first_rows, [], set()
     for variable in design.variables:
         classes = values[variable.name]
-        if isinstance(classes, Classes) and variable.tag not in STRATUM_TAGS:
+        if isinstance(classes, Classes) and variable.depends not in STRATUM_TAGS:
             used = {classes.levels[int(code)] for code in np.unique(classes.codes[first])}
             if unused := [level for level in variable.levels or () if level not in used]:
                 unused_variables.add(variable.name)

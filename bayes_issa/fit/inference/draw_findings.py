@@ -7,7 +7,7 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import quoted
 from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import Classes, Values
+from bayes_issa.expressions.values import Classes, Values
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.priors import Priors

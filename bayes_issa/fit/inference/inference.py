@@ -13,7 +13,7 @@ from bayes_issa.core.cores import core_count
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.findings import Finding, warn
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import Values
+from bayes_issa.expressions.values import Values
 from bayes_issa.fit.inference.data_findings import (
     few_strata_findings,
     pooling_findings,
@@ -31,7 +31,7 @@ from bayes_issa.fit.samplers.laplace import sample_laplace
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.fit.samplers.settings import fit_settings, require_room_to_fit, versions_used
 from bayes_issa.model.design.refusals import refuse_collinear
-from bayes_issa.model.design.stored_columns import settled_values
+from bayes_issa.model.design.stored_columns import covariate_values
 from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.priors import GivenPriors
 from bayes_issa.model.hierarchy.refusals import require_estimable
@@ -70,14 +70,13 @@ class Inference:
     @classmethod
     def of(cls, study: Study, strata: StepTable) -> Self:
         """A fit's model, with its design as it is, on its strata or a part of them."""
-        hierarchy = Hierarchy.of(study.design, study.pooling, study.slopes)
-        require_estimable(hierarchy, len(strata.animals), study.slopes)
-        return cls(hierarchy, strata, study.priors)
+        require_estimable(study.hierarchy, len(strata.animals), study.slopes)
+        return cls(study.hierarchy, strata, study.priors)
 
     @property
     def values(self) -> Values:
         """Each variable on every row."""
-        return settled_values(self.design, self.strata)
+        return covariate_values(self.design, self.strata)
 
     @cached_property
     def approximation(self) -> Approximation:

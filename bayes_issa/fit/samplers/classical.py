@@ -84,10 +84,6 @@ def sample_classical(
     return result, found
 
 
-def fit_classical(method, problem, design, **settings):  # type: ignore  # noqa  # TEMPORARY
-    return sample_classical(method, problem, **settings)
-
-
 def _average(
     own: OwnEstimates, draws: int, rng: np.random.Generator, *, as_t: bool = False
 ) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:

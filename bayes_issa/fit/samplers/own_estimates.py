@@ -9,7 +9,6 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.model.hierarchy.link import Link
-from bayes_issa.model.hierarchy.new_animals import scatter, student_widening  # noqa: F401  # TEMPORARY
 from bayes_issa.model.likelihood.maximum import Limit
 
 POOLED = ""  # the name of a fit to all animals

@@ -11,7 +11,7 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.strata.offset import log_proposal, own_kernels
 from bayes_issa.model.design.design import Design
-from bayes_issa.model.design.stored_columns import settled_values
+from bayes_issa.model.design.stored_columns import covariate_values
 from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.link import Link, baseline_parameters
 from bayes_issa.model.hierarchy.priors import GivenPriors, Priors, make_priors
@@ -38,7 +38,7 @@ class Problem:
     def of(cls, hierarchy: Hierarchy, strata: StepTable, given: GivenPriors) -> Self:
         """Pack strata that hold the design's variables, and lay out the priors."""
         (hierarchy, unit), design = hierarchy.on(strata), hierarchy.design
-        values, log_q = settled_values(design, strata), log_proposal(strata, design.kernel)
+        values, log_q = covariate_values(design, strata), log_proposal(strata, design.kernel)
         columns = (c.evaluate(values, centred=True) / c.scale for c in design.columns)
         offset = None if log_q is None else -log_q
         blocks = pack(columns, len(design.columns), offset, strata.sizes, unit)
@@ -65,7 +65,6 @@ class Problem:
         """For each term, the number of the smooth whose penalty is its prior, or -1."""
         return pd.factorize(pd.Series([column.smooth for column in self.design.columns]))[0]
 
-    tiers = property(lambda self: self.hierarchy.effects)  # TEMPORARY
     pooling = property(lambda self: self.hierarchy.pooling)  # TEMPORARY
     animals = property(lambda self: self.hierarchy.animals)  # TEMPORARY
 

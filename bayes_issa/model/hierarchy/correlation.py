@@ -45,12 +45,6 @@ class Correlation:
         labels = [f"{terms[first][0]}, {terms[second][0]}" for first, second in pairs]
         return cls(len(terms), np.array(pairs), np.array(shapes), labels) if pairs else None
 
-    @classmethod
-    def of(cls, design: Any, suffix: str = "") -> Any:  # TEMPORARY
-        """Use `Effect.correlation`."""
-        own = [c for c in design.columns if (c.in_group if suffix else c.varies)]
-        return cls.among([(c.label, c.group_block if suffix else c.block) for c in own])
-
     def cholesky(self, dependence: Any, library: Any = np) -> Any:
         """The correlation matrix's lower factor, from ``dependence[..., pair]``."""
         first, second = self.pairs.T

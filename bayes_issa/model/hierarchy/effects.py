@@ -79,9 +79,6 @@ class Effect:
         select = np.eye(len(self.terms))[self.terms]
         return select.T @ (sigma[..., None] * lower) @ select
 
-    suffix = property(lambda self: self.variable(""))  # TEMPORARY
-    varying = property(lambda self: self.terms)  # TEMPORARY
-
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:

@@ -16,7 +16,6 @@ from bayes_issa.model.design.design import Design
 from bayes_issa.movement.length_law import LengthLaw
 from bayes_issa.movement.lengths import Gamma, LogNormal
 
-GROUP = "_group"  # TEMPORARY
 FREEDOM = 4  # of Student's t, which is scaled so that `sigma` is still its sd
 T_SCALE = ((FREEDOM - 2) / FREEDOM) ** 0.5
 
@@ -116,12 +115,7 @@ def user_covariance(design: Design, mean: Floats, factor: Floats) -> Floats:
     return uncentre @ Link.of(design).covariance(mean, factor @ factor.mT) @ uncentre.T
 
 
-def heavy_tailed(design: Design, slopes: str) -> Bools:  # TEMPORARY
-    """Which parameters are Student's t. Were the logs, shape and rate would have no mean."""
-    return (Link.of(design).gain == 0) & (slopes == "student")
-
-
-def varying_terms(design: Design, pooling: str, suffix: str = "") -> Bools:  # TEMPORARY
-    """Which of the parameters have a slope for each animal or, with `GROUP`, for each group."""
-    by_formula = np.array([c.in_group if suffix else c.varies for c in design.columns])
+def varying_terms(design: Design, pooling: str) -> Bools:  # TEMPORARY
+    """Use `Effect.terms`."""
+    by_formula = np.array([c.varies for c in design.columns])
     return by_formula if pooling == "partial" else np.full(len(by_formula), pooling == "none")

@@ -84,8 +84,6 @@ class Blocks:
         """The number of units."""
         return int(self.table[-1, _UNIT]) + 1
 
-    animals = units  # TEMPORARY
-
     @property
     def unit_of_stratum(self) -> Ints:
         """The index of each stratum's unit."""

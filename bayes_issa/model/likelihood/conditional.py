@@ -13,11 +13,6 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.parallel import map_on
 from bayes_issa.model.likelihood import kernels
 from bayes_issa.model.likelihood.blocks import Block, Blocks
-from bayes_issa.model.likelihood.kernels import (  # noqa: F401  # TEMPORARY
-    draw_choices,
-    exact_log_likelihood,
-    sweep_draws,
-)
 
 # Not the number of cores, so that sums are the same on every machine.
 _PARTS = 16
@@ -52,10 +47,8 @@ def pointwise(betas: Floats, block: Block) -> Floats:
     return kernels.log_likelihoods(_single(betas), block.values, block.entry)
 
 
-def information(beta: Floats, blocks: Any, table: Any = None) -> Floats:  # TEMPORARY: only Blocks
+def information(beta: Floats, blocks: Blocks) -> Floats:
     """Minus the Hessian of each unit's log-likelihood, in float64."""
-    if table is not None:  # TEMPORARY
-        return kernels.information(beta, blocks, table)  # TEMPORARY
     return kernels.information(beta, blocks.values, blocks.table)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,16 +60,6 @@ class Maximum:
     log_likelihood: float
     lacking: list[str]
     limit: Limit
-
-
-def maximise(
-    values: Floats, table: Any, start: Floats, labels: list[str], free: Any = None
-) -> Any:  # TEMPORARY
-    """Use `maximum_likelihood`."""
-    return maximum_likelihood(Blocks(values, table, len(start)), start, labels, free)
-
-
-maximise_some = maximise  # TEMPORARY
 
 
 def maximum_likelihood(

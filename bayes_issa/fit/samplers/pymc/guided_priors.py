@@ -5,7 +5,7 @@ inputs. The guide has no part in the density, and the transforms have their Jaco
 posterior is exact however poor the guide.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -77,78 +77,6 @@ class _HalfNormalRV(_GuidedRV):
         return parameters[0] * pt.abs(z)
 
 
-class GuidedNormal(Continuous):
-    """Independent normals, sampled in the coordinates that whiten a Gaussian guide.
-
-    The guide has log density ``linear . x - x' precision x / 2``.
-    """
-
-    rv_type = _NormalRV
-    rv_op = _NormalRV.rv_op
-
-    def __new__(cls, *parameters: Any, **kwargs: Any) -> Any:
-        return super().__new__(cls, *parameters, default_transform=_Whitening(), **kwargs)
-
-    @classmethod
-    def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
-        return super().dist(parameters, **kwargs)
-
-    def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
-        return _Whitening().backward(pt.zeros_like(parameters[-1]), *parameters)
-
-    def logp(value: Any, mean: Any, sd: Any, precision: Any, linear: Any) -> Any:
-        return _normal_log_density(value - mean, sd).sum(axis=-1)
-
-
-class GuidedMvNormal(GuidedNormal):
-    """The same for correlated normals, given their covariance's lower factor and its inverse."""
-
-    rv_type = _CorrelatedRV
-    rv_op = _CorrelatedRV.rv_op
-
-    def logp(value: Any, mean: Any, factor: Any, inverse: Any, *guide: Any) -> Any:
-        deviation = value - mean
-        squares = (deviation[:, None, :] * inverse * deviation[:, :, None]).sum(axis=(1, 2))
-        diagonal = (factor * pt.eye(factor.shape[-1])).sum(axis=-1)
-        return -squares / 2 - pt.log(diagonal * np.sqrt(2 * np.pi)).sum(axis=-1)
-
-
-class GuidedStudent(GuidedNormal):
-    """`GuidedNormal`, with Student's t for the entries that are `heavy`."""
-
-    rv_type = _StudentRV
-    rv_op = _StudentRV.rv_op
-
-    def logp(value: Any, mean: Any, sd: Any, heavy: Any, *guide: Any) -> Any:
-        squares = pt.sqr((value - mean) / (T_SCALE * sd)) / FREEDOM
-        peak = stats.t.logpdf(0, FREEDOM, scale=T_SCALE) - pt.log(sd)
-        student = peak - (FREEDOM + 1) / 2 * pt.log1p(squares)
-        return (heavy * student + (1 - heavy) * _normal_log_density(value - mean, sd)).sum(axis=-1)
-
-
-class GuidedHalfNormal(Continuous):
-    """Half-normals, sampled on a scale that is logarithmic only from `knee` up to `sd`.
-
-    On a log scale the density falls so steeply above `sd` that, with few animals, paths diverge.
-    """
-
-    rv_type = _HalfNormalRV
-    rv_op = _HalfNormalRV.rv_op
-
-    def __new__(cls, *parameters: Any, **kwargs: Any) -> Any:
-        return super().__new__(cls, *parameters, default_transform=_FoldedSinh(), **kwargs)
-
-    @classmethod
-    def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
-        return super().dist(parameters, **kwargs)
-
-    def support_point(rv: Any, size: Any, sd: Any, knee: Any) -> Any:
-        return sd
-
-    def logp(value: Any, sd: Any, knee: Any) -> Any:
-        return _normal_log_density(value, sd) + pt.where(value < 0, -np.inf, np.log(2))
-
-
 class _Whitening(Transform):
     name = "white"
 
@@ -187,6 +115,79 @@ class _FoldedSinh(Transform):
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         sd, knee = inputs[-2:]
         return pt.log(knee * pt.cosh(value) / pt.sqrt(1 + pt.sqr(knee / sd * pt.sinh(value))))
+
+
+class _Guided(Continuous):
+    """A prior that is sampled through its `change` of variables."""
+
+    change: ClassVar[type[Transform]]
+
+    def __new__(cls, *parameters: Any, **kwargs: Any) -> Any:
+        return super().__new__(cls, *parameters, default_transform=cls.change(), **kwargs)
+
+    @classmethod
+    def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
+        return super().dist(parameters, **kwargs)
+
+
+class GuidedNormal(_Guided):
+    """Independent normals, sampled in the coordinates that whiten a Gaussian guide.
+
+    The guide has log density ``linear . x - x' precision x / 2``.
+    """
+
+    rv_type = _NormalRV
+    rv_op = _NormalRV.rv_op
+    change = _Whitening
+
+    def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
+        return _Whitening().backward(pt.zeros_like(parameters[-1]), *parameters)
+
+    def logp(value: Any, mean: Any, sd: Any, precision: Any, linear: Any) -> Any:
+        return _normal_log_density(value - mean, sd).sum(axis=-1)
+
+
+class GuidedMvNormal(GuidedNormal):
+    """The same for correlated normals, given their covariance's lower factor and its inverse."""
+
+    rv_type = _CorrelatedRV
+    rv_op = _CorrelatedRV.rv_op
+
+    def logp(value: Any, mean: Any, factor: Any, inverse: Any, *guide: Any) -> Any:
+        deviation = value - mean
+        squares = (deviation[:, None, :] * inverse * deviation[:, :, None]).sum(axis=(1, 2))
+        diagonal = (factor * pt.eye(factor.shape[-1])).sum(axis=-1)
+        return -squares / 2 - pt.log(diagonal * np.sqrt(2 * np.pi)).sum(axis=-1)
+
+
+class GuidedStudent(GuidedNormal):
+    """`GuidedNormal`, with Student's t for the entries that are `heavy`."""
+
+    rv_type = _StudentRV
+    rv_op = _StudentRV.rv_op
+
+    def logp(value: Any, mean: Any, sd: Any, heavy: Any, *guide: Any) -> Any:
+        squares = pt.sqr((value - mean) / (T_SCALE * sd)) / FREEDOM
+        peak = stats.t.logpdf(0, FREEDOM, scale=T_SCALE) - pt.log(sd)
+        student = peak - (FREEDOM + 1) / 2 * pt.log1p(squares)
+        return (heavy * student + (1 - heavy) * _normal_log_density(value - mean, sd)).sum(axis=-1)
+
+
+class GuidedHalfNormal(_Guided):
+    """Half-normals, sampled on a scale that is logarithmic only from `knee` up to `sd`.
+
+    On a log scale the density falls so steeply above `sd` that, with few animals, paths diverge.
+    """
+
+    rv_type = _HalfNormalRV
+    rv_op = _HalfNormalRV.rv_op
+    change = _FoldedSinh
+
+    def support_point(rv: Any, size: Any, sd: Any, knee: Any) -> Any:
+        return sd
+
+    def logp(value: Any, sd: Any, knee: Any) -> Any:
+        return _normal_log_density(value, sd) + pt.where(value < 0, -np.inf, np.log(2))
 
 
 def unfold(value: Any, sd: Any, knee: Any, library: Any) -> Any:
