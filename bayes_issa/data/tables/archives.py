@@ -1,14 +1,17 @@
 """Compressed files and zip archives, measured before they are unpacked."""
 
 import bz2
+import csv
 import gzip
+import io
 import lzma
 import re
 import shutil
 import zipfile
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, Self
 
 from bayes_issa.core import limits
 from bayes_issa.core.errors import BayesIssaError
@@ -42,6 +45,13 @@ class Text:
 
     content: bytes
     name: str
+
+    @classmethod
+    def of_rows(cls, rows: Iterable[Iterable[str]], name: str, separator: str = "\t") -> Self:
+        """Write rows of cells, with quotes where they are needed."""
+        text = io.StringIO(newline="")
+        csv.writer(text, delimiter=separator).writerows(rows)
+        return cls(text.getvalue().encode(), name)
 
     def __str__(self) -> str:
         return self.name

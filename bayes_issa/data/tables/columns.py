@@ -116,6 +116,8 @@ def as_labels(series: pd.Series) -> pd.Series:
     """Return ids as trimmed text, with 7.0 as ``"7"``. Missing and blank ids are missing."""
     codes, distinct = pd.factorize(series)
     labels = pd.array([_label(value) or None for value in distinct.tolist()], dtype="str")
+    if series.dtype == "str" and list(labels) == distinct.tolist():
+        return series.copy(deep=False)
     return pd.Series(labels.take(codes, allow_fill=True), index=series.index, name=series.name)
 
 

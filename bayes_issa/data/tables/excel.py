@@ -1,17 +1,15 @@
 """Sheets of a workbook, written out as text so that they are read just as a CSV file is."""
 
-import csv
 import datetime as dt
 import re
 import zipfile
 from collections import defaultdict
-from pathlib import Path
 
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from bayes_issa.core import limits
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.tables.archives import File, open_archive
+from bayes_issa.data.tables.archives import File, Text, open_archive, require_shape
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d+)"[^>/]*>')
 _TEXT_DATE = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b")
@@ -38,14 +36,13 @@ def sheet_names(file: File) -> list[str]:
         ]
 
 
-def write_sheet(file: File, sheet: str, target: Path) -> bool:
-    """Write a sheet with tabs between its cells, and say whether it has any."""
+def sheet_text(file: File, sheet: str, name: str) -> Text:
+    """A sheet with tabs between its cells."""
     with file.path.open("rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
         rows = book.get_sheet_by_name(sheet).to_python()
+    require_shape(name, rows=len(rows) - 1)
     _check_half_converted(rows, f"{file}/{sheet}")
-    with target.open("w", encoding="utf-8", newline="") as text:
-        csv.writer(text, delimiter="\t").writerows(map(_text, row) for row in rows)
-    return bool(rows)
+    return Text.of_rows((map(_text, row) for row in rows), name)
 
 
 def _cells_spanned(archive: zipfile.ZipFile, name: str) -> int:

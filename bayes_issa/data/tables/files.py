@@ -13,7 +13,7 @@ from bayes_issa.core.errors import BayesIssaError, suggestion
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.tables.archives import File, extract, open_archive, open_unpacked, table_names
 from bayes_issa.data.tables.point_files import read_geojson, read_gpx
-from bayes_issa.data.tables.text.reader import read_text_table
+from bayes_issa.data.tables.text.reader import decoded, read_text_table
 
 type IsText = Callable[[str], bool]
 type Tables = dict[str, pd.DataFrame]
@@ -108,7 +108,7 @@ def _read(file: File, part: str | None, is_text: IsText, *, in_archive: bool) ->
         return {file.name: read_parquet(file)}
     if _JSON.match(start):
         return {file.name: read_geojson(file)}
-    return {file.name: read_text_table(file, is_text)}
+    return {file.name: read_text_table(decoded(file), is_text)}
 
 
 def _chosen(file: File, names: list[str], part: str | None) -> dict[str, str]:
@@ -143,16 +143,15 @@ def _read_r_data(file: File, part: str | None) -> Tables:
 
 
 def _read_workbook(file: File, part: str | None, is_text: IsText) -> Tables:
-    from bayes_issa.data.tables.excel import sheet_names, write_sheet
+    from bayes_issa.data.tables.excel import sheet_names, sheet_text
 
     tables: Tables = {}
     sheets = _chosen(file, sheet_names(file), part)
-    with tempfile.TemporaryDirectory() as folder:
-        texts = {name: File(Path(folder, str(n)), sheets[name]) for n, name in enumerate(sheets)}
-        filled = [text for name, text in texts.items() if write_sheet(file, name, text.path)]
-        for text in filled:
-            with _passing_over(len(filled) > 1 and text.path.stat().st_size < _NOTES_BYTES):
-                tables[text.name] = read_text_table(text, is_text, separator="\t")
+    texts = (sheet_text(file, sheet, name) for sheet, name in sheets.items())
+    filled = [text for text in texts if text.content]
+    for text in filled:
+        with _passing_over(len(filled) > 1 and len(text.content) < _NOTES_BYTES):
+            tables[text.name] = read_text_table(text, is_text, separator="\t")
     return tables
 
 

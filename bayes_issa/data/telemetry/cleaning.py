@@ -108,24 +108,24 @@ def apply_rules(fixes: pd.DataFrame, rules: dict[str, Rule]) -> tuple[Bools, pd.
     """Mark the fixes that stay, and count the others. Each rule sees what those before it left."""
     codes, animals = pd.factorize(fixes["id"])
     bounds = np.searchsorted(codes, np.arange(len(animals) + 1))
-    kept, counts = np.ones(len(fixes), bool), []
+    good, counts = np.ones(len(fixes), bool), []
     for reason, rule in rules.items():
         lost = np.zeros(len(fixes), bool)
         for animal, (first, stop) in zip(animals, pairwise(bounds), strict=True):
-            if len(rows := first + np.flatnonzero(kept[first:stop])):
+            if len(rows := first + np.flatnonzero(good[first:stop])):
                 lost[rows] = rule(animal, rows)
         counts.append(count_dropped(fixes["id"][lost], reason, "fix"))
-        kept &= ~lost
-    return kept, join_dropped(*counts)
+        good &= ~lost
+    return good, join_dropped(*counts)
 
 
-def report_cleaning(ids: pd.Series, kept: Bools, dropped: pd.DataFrame) -> None:
+def report_cleaning(ids: pd.Series, good: Bools, dropped: pd.DataFrame) -> None:
     """Refuse to leave nothing, and name the animals that are lost."""
-    if not kept.any():
+    if not good.any():
         totals = dropped.groupby("reason", sort=False)["count"].sum()
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in totals.items())
         raise BayesIssaError(f"Cleaning leaves no fix ({reasons}). Check those limits and dates.")
-    if lost := sorted({*ids.unique()} - {*ids[kept].unique()}):
+    if lost := sorted({*ids.unique()} - {*ids[good].unique()}):
         warn(CLEANED_AWAY(animals=quoted(lost)))
 
 

@@ -42,11 +42,11 @@ def _longest_chain(x: Floats, y: Floats, t: Floats, limit: float, longest_run: i
                 count[end], path[end], before[end] = score, path[start] + length, start
         if (count[end], -path[end]) > (count[last], -path[last]):
             last = end
-    kept = np.zeros(n, np.bool_)
+    chain = np.zeros(n, np.bool_)
     while last >= 0:
-        kept[last] = True
+        chain[last] = True
         last = before[last]
-    return kept
+    return chain
 
 
 def stopped(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> Bools:

@@ -122,14 +122,14 @@ def read_tracks(
     rows = _read_all(list(source) if isinstance(source, list | tuple) else [source], hints)
 
     ids = (apart_by_study(rows.fixes) if "study" in rows.fixes else rows.fixes["id"]).fillna(_NO_ID)
-    kept = rows.fixes["reason"].isna().to_numpy()
-    lost = ids[~kept].groupby(rows.fixes["reason"][~kept], observed=True)
+    usable = rows.fixes["reason"].isna().to_numpy()
+    lost = ids[~usable].groupby(rows.fixes["reason"][~usable], observed=True)
     counts = [count_dropped(animals, reason, "fix") for reason, animals in lost]
     if counts:
-        _report_losses(join_dropped(*counts), ids[kept])
+        _report_losses(join_dropped(*counts), ids[usable])
 
     fixes = rows.fixes[list(TRACK_COLUMNS)].assign(id=ids)
-    order = np.flatnonzero(kept)[track_order(fixes[kept])]
+    order = np.flatnonzero(usable)[track_order(fixes[usable])]
     fixes, others, files = fixes.iloc[order], rows.others.iloc[order], rows.fixes.get(BY_FILE)
     source_crs, zone_assumed = rows.crs, rows.zone_assumed
     guessed_id = rows.id_column if id is None else None
@@ -250,9 +250,9 @@ def _animal_names(names: list[str]) -> list[str]:
     return stems if len(set(stems)) == len(set(paths)) else [str(path) for path in paths]
 
 
-def _report_losses(dropped: pd.DataFrame, kept_ids: pd.Series) -> None:
+def _report_losses(dropped: pd.DataFrame, usable_ids: pd.Series) -> None:
     totals = dropped.groupby("reason", sort=False)["count"].sum()
-    if kept_ids.empty:
+    if usable_ids.empty:
         reasons = ", ".join(f"{reason}: {count}" for reason, count in totals.items())
         raise BayesIssaError(
             f"No row is a usable fix ({reasons}). Check that id=, time=, x= and y= name the "
@@ -260,5 +260,5 @@ def _report_losses(dropped: pd.DataFrame, kept_ids: pd.Series) -> None:
         )
     if "no animal id" in totals:
         warn(NO_ANIMAL_ID(count=int(totals["no animal id"])))
-    if lost := sorted(set(dropped["id"]) - set(kept_ids.unique()) - {_NO_ID}):
+    if lost := sorted(set(dropped["id"]) - set(usable_ids.unique()) - {_NO_ID}):
         warn(NO_USABLE_FIX(animals=quoted(lost)))

@@ -99,12 +99,12 @@ class Steps:
         >>> summer = steps.filter("152 <= day_of_year < 244")
         """
         failures, ids = self._rows().failures(condition), self.table["id"]
-        kept = ~np.logical_or.reduce(list(failures.values()))
+        passes = ~np.logical_or.reduce(list(failures.values()))
         counts = [count_dropped(ids[lost], reason, "step") for reason, lost in failures.items()]
         return replace(
             self,
-            table=self.table[kept].reset_index(drop=True),
-            previous_length=self.previous_length[kept],
+            table=self.table[passes].reset_index(drop=True),
+            previous_length=self.previous_length[passes],
             dropped=join_dropped(self.dropped, *counts),
         )
 

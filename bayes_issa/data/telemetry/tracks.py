@@ -110,9 +110,9 @@ class Tracks:
             tz=tz,
             date_order=date_order,
         )
-        kept, dropped = apply_rules(self.fixes, rules)
-        report_cleaning(self.fixes["id"], kept, dropped)
-        frame = self.fixes[kept].reset_index(drop=True)
+        good, dropped = apply_rules(self.fixes, rules)
+        report_cleaning(self.fixes["id"], good, dropped)
+        frame = self.fixes[good].reset_index(drop=True)
         limit = min(self.max_speed, math.inf if max_speed is None else parse_speed(max_speed))
         dropped = join_dropped(self.dropped, dropped)
         return replace(self, fixes=frame, dropped=dropped, max_speed=limit)

@@ -263,9 +263,10 @@ def _has_fractions(cells: Cells) -> bool:
 
 def _check_quotes(cells: Cells, file: Text, layout: Layout) -> None:
     """Refuse a cell that has swallowed whole rows, as one with an unclosed quote does."""
-    if len(layout.names) == 1:
+    letters = (np.frombuffer(chunk.buffers()[2] or b"", np.uint8) for chunk in cells.chunks)
+    if len(layout.names) == 1 or all(each.min(initial=255) > ord("\r") for each in letters):
         return
-    for cell in cells.filter(pc.invert(pc.utf8_is_printable(cells))).to_pylist():
+    for cell in cells.filter(pc.match_substring_regex(cells, r"[\r\n]")).to_pylist():
         if any(
             line.count(layout.separator) >= len(layout.names) - 1 for line in cell.splitlines()[1:]
         ):

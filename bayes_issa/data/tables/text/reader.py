@@ -1,9 +1,8 @@
 """Text files of any layout. One with uneven rows or a footer is read from a regular copy."""
 
-import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -25,7 +24,6 @@ from bayes_issa.data.tables.text.layout import (
 )
 from bayes_issa.data.tables.text.rows import (
     MOST_NOTES,
-    Row,
     count_notes,
     even_rows,
     note_text,
@@ -53,40 +51,40 @@ LINES_AS_NOTES = FindingKind(
 )
 
 
-def read_text_table(
-    file: File, is_text: Callable[[str], bool], separator: str | None = None
-) -> pd.DataFrame:
-    """Read a text file, with the lines around its table attached as notes."""
-    return _read_text(_decoded(file), is_text, separator)
-
-
-def _decoded(file: File) -> Text:
+def decoded(file: File) -> Text:
+    """What a text file holds. The library alone chooses its encoding."""
     from bs4 import UnicodeDammit
 
-    content = read_bytes(file, limits.MOST_UNPACKED_BYTES, count_lines=True)
     # Given nothing, it would log a complaint.
-    decoded = UnicodeDammit(content or b"\n", user_encodings=_ENCODINGS)
-    text = decoded.unicode_markup or ""
+    found = UnicodeDammit(
+        read_bytes(file, limits.MOST_UNPACKED_BYTES, count_lines=True) or b"\n",
+        user_encodings=_ENCODINGS,
+    )
+    text, encoding = found.unicode_markup or "", found.original_encoding
+    del found  # It holds the bytes.
     if re.search(r"(\0[^\0]){4}", text[:200]):
         raise BayesIssaError(
             f"'{file}' has zero bytes among its letters: it is UTF-16 that is cut off "
             "or has no byte-order mark. Save it as a CSV file in UTF-8."
         )
-    if decoded.original_encoding in _ENCODINGS[1:] and (odd := _NOT_WESTERN.search(text[:_GLANCE])):
+    if encoding in _ENCODINGS[1:] and (odd := _NOT_WESTERN.search(text[:_GLANCE])):
         warn(NOT_UTF8(file=file.name, example=odd[0]))
     return Text(text.encode(), file.name)
 
 
-def _read_text(file: Text, is_text: Callable[[str], bool], separator: str | None) -> pd.DataFrame:
+def read_text_table(
+    file: Text, is_text: Callable[[str], bool], separator: str | None = None
+) -> pd.DataFrame:
+    """Read a text, with the lines around its table attached as notes."""
     start = first_lines(file)
     separator = separator or find_separator(start)
     if separator == " " and not is_single_spaced(start):
-        return _read_text(_copy(file, aligned_rows(_lines(file)), "\t"), is_text, "\t")
+        return read_text_table(Text.of_rows(aligned_rows(_lines(file)), file.name), is_text, "\t")
 
     layout = find_layout(file, start, separator)
     if len(layout.names) == 1 and (inner := _inner_separator(start)):
         cells = (row[0] if row else "" for row in split_rows(_lines(file), separator))
-        return _read_text(_copy(file, split_rows(cells, inner), "\t"), is_text, "\t")
+        return read_text_table(Text.of_rows(split_rows(cells, inner), file.name), is_text, "\t")
     named = zip(layout.names, layout.kinds, strict=True)
     layout = replace(layout, kinds=tuple("text" if is_text(name) else kind for name, kind in named))
     ending = file.content[-_GLANCE:].decode(errors="ignore")
@@ -97,7 +95,9 @@ def _read_text(file: Text, is_text: Callable[[str], bool], separator: str | None
     found = split_rows(_lines(file, layout.offset), separator)
     is_whole = ending.rstrip("\0\x1a")[-1:] in "\r\n"
     rows = even_rows(found, layout.kinds, notes, file, separator, ends_its_line=is_whole)
-    table = read_regular(_copy(file, rows, separator), replace(layout, offset=0), is_text)
+    table = read_regular(
+        Text.of_rows(rows, file.name, separator), replace(layout, offset=0), is_text
+    )
     if notes:
         lines = quoted((note[:60] for note in notes), most=3)
         warn(LINES_AS_NOTES(count=len(notes), file=file.name, lines=lines))
@@ -118,9 +118,3 @@ def _has_footer(ending: str, layout: Layout) -> bool:
 
 def _lines(file: Text, offset: int = 0) -> io.TextIOWrapper:
     return io.TextIOWrapper(io.BytesIO(file.content[offset:]), "utf-8", newline="")
-
-
-def _copy(file: Text, rows: Iterator[Row], separator: str) -> Text:
-    text = io.StringIO(newline="")
-    csv.writer(text, delimiter=separator).writerows(rows)
-    return Text(text.getvalue().encode(), file.name)

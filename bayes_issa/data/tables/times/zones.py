@@ -79,7 +79,7 @@ def localise(
     usable = np.flatnonzero(known & (repeated | ~unclear))
     for places in pd.Series(usable).groupby(animals[usable]).indices.values():
         rows = usable[places]
-        for run, split in _settled_runs(rows, early, late, repeated):
+        for run, split in _ordered_runs(rows, early, late, repeated):
             is_late[run], unclear[run] = np.arange(len(run)) >= split, False
     if change in ("earlier", "later"):
         unclear[:] = False
@@ -87,7 +87,7 @@ def localise(
     return moments.where(~unclear), unclear
 
 
-def _settled_runs(rows: Ints, early: Ints, late: Ints, repeated: Bools) -> list[tuple[Ints, int]]:
+def _ordered_runs(rows: Ints, early: Ints, late: Ints, repeated: Bools) -> list[tuple[Ints, int]]:
     """Find each repeated hour's rows, oldest first, and the first of them after the change.
 
     That is sound only if the other rows run strictly one way in time, and exactly one place for
@@ -101,7 +101,7 @@ def _settled_runs(rows: Ints, early: Ints, late: Ints, repeated: Bools) -> list[
     if (np.diff(clear) <= 0).any():
         return []
     places = np.flatnonzero(repeated[rows])
-    settled = []
+    ordered = []
     for night in np.split(places, 1 + np.flatnonzero(np.abs(np.diff(early[rows[places]])) > _DAY)):
         around = rows[max(night[0] - 1, 0) : night[-1] + 2]
         run = rows[night]
@@ -111,5 +111,5 @@ def _settled_runs(rows: Ints, early: Ints, late: Ints, repeated: Bools) -> list[
             if (np.diff(moments) > 0).all():
                 splits.append(split)
         if len(splits) == 1:
-            settled.append((run, int(splits[0])))
-    return settled
+            ordered.append((run, int(splits[0])))
+    return ordered

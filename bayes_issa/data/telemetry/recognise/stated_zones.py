@@ -101,8 +101,8 @@ def zone_kind(name: str) -> str | None:
 def base_name(name: str) -> str:
     """A name in lower case, with no zone, format or punctuation."""
     name = OFFSET_FROM_UTC.sub("", _FORMAT.sub("", _without_local_mark(with_signed_offset(name))))
-    kept = "".join(word.lower() for word in _WORD.findall(name) if not is_local_word(word))
-    return re.sub(r"^(utc|gmt|local|lmt)|(utc|gmt)$", "", kept) + re.sub(r"\D", "", name)
+    letters = "".join(word.lower() for word in _WORD.findall(name) if not is_local_word(word))
+    return re.sub(r"^(utc|gmt|local|lmt)|(utc|gmt)$", "", letters) + re.sub(r"\D", "", name)
 
 
 def _without_local_mark(name: str) -> str:

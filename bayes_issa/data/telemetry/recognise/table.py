@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyproj
 
 from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning
@@ -102,6 +103,8 @@ def recognise(frame: pd.DataFrame, source: object, hints: Hints, default_id: str
     is_guessed = hints.id is None and not about(frame).id_column and len(questions.asked) == earlier
     ids = as_labels(frame[id_column]) if id_column else pd.Series(default_id, frame.index)
     read = _times(judged, frame, time_columns, ids, hints, of_times) if time_columns else None
+    del judged
+    pa.default_memory_pool().release_unused()  # Arrow would keep the memory of that copy.
 
     if not places:  # Until failed fixes are known, a bad cell may be one of theirs.
         questions.asked[1:] = [error for error in questions.asked[1:] if "=" in str(error)]
@@ -141,7 +144,7 @@ def _id_column(frame: pd.DataFrame, given: str | Literal[False] | None) -> str |
     given = about(frame).id_column if given is None else given
     name = animals.find_id_column(frame) if given is None else find_column(frame, "id", given, [])
     if name:
-        animals.refuse_rounded_ids(as_labels(frame[name]))
+        animals.refuse_rounded_ids(as_labels(frame[name].drop_duplicates()))
     return name
 
 

@@ -133,9 +133,10 @@ def _has_two_paths(times: Ints, path: np.ndarray, jumps: Floats, too_fast: Float
     if (moments > 3).sum() >= least:
         return True
     # Herd mates part only now and then. A stretch of that shows, if no animal could be so fast.
-    moments = _jumps_over_drift(times, path, too_fast, _MOMENT)
-    if _has_run(moments[moments > 0] > 3, _MOMENTS_IN_A_ROW):
-        return True
+    if np.count_nonzero(too_fast) >= _MOMENTS_IN_A_ROW:
+        moments = _jumps_over_drift(times, path, too_fast, _MOMENT)
+        if _has_run(moments[moments > 0] > 3, _MOMENTS_IN_A_ROW):
+            return True
     # Collars on different schedules. An animal can commute in hours, but not all day and night.
     spells = _jumps_over_drift(times, path, jumps, _SPELL)
     return _has_run(spells > 5, np.clip(len(spells) - 1, 3, _SPELLS_IN_A_ROW))
@@ -153,13 +154,15 @@ def _jumps_over_drift(times: Ints, path: np.ndarray, jumps: Floats, width: int) 
     One animal gets about as far from period to period as within one. Periods without a jump get 0.
     """
     is_first = np.append(True, np.diff((times + width // 2) // width) != 0)
-    starts, periods = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    if len(starts := np.flatnonzero(is_first)) == len(times):
+        return np.zeros(len(starts))
     longest = np.maximum.reduceat(np.append(0, jumps) * ~is_first, starts)
     ratios, jumping = np.zeros(len(starts)), np.flatnonzero(longest > _APART_METRES)
     if len(jumping) < 2:
         return ratios
     # Any slanting line will do, so that paths due north of each other keep their sides.
     along, drift = path.real + 0.7 * path.imag, np.ones(len(jumping) - 1)
+    periods = np.cumsum(is_first) - 1
     for extreme in (np.minimum, np.maximum):
         rows = np.flatnonzero(along == extreme.reduceat(along, starts)[periods])
         outermost = path[rows[np.searchsorted(rows, starts[jumping])]]

@@ -164,12 +164,12 @@ def repeated_rows(fixes: pd.DataFrame, others: pd.DataFrame) -> tuple[Bools, Boo
         exists = (near != moments[rows]) & (animal_at[near] == animals[rows])
         path += exists * np.hypot(x[rows] - mean_x[near], y[rows] - mean_y[near])
 
-    rivals = others.iloc[rows]
+    cells = others.iloc[rows]
     values = [
-        pd.factorize(rivals[name].astype("str"), sort=True)[0]
-        for name in sorted(rivals.columns, reverse=True)
+        pd.factorize(cells[name].astype("str"), sort=True)[0]
+        for name in sorted(cells.columns, reverse=True)
     ]
-    gaps = rivals.isna().to_numpy().sum(axis=1)
+    gaps = cells.isna().to_numpy().sum(axis=1)
     ranked = rows[np.lexsort((*values, y[rows], x[rows], gaps, path, moments[rows]))]
     wins = np.append(True, np.diff(moments[ranked]) != 0)
     winner = ranked[wins][np.cumsum(wins) - 1]
