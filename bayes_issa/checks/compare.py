@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from bayes_issa.checks.loo import loo
-from bayes_issa.checks.parts.fitted import clustered_se, fitted_strata
+from bayes_issa.checks.parts.fitted import clustered_se, fitted_strata, posterior_of
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import Finding
@@ -52,7 +52,10 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         raise BayesIssaError(
             "compare needs two or more fits by name, as in compare({'habitat': a, 'roads': b})."
         )
-    strata = {name: fitted_strata(fit, f"Comparing '{name}'") for name, fit in fits.items()}
+    strata = {}
+    for name, fit in fits.items():
+        purpose = f"Comparing '{name}'"
+        strata[name] = fitted_strata(posterior_of(fit, purpose), purpose)
     orders, matched_by = _matching_orders(strata)
     results = {name: loo(fit) for name, fit in fits.items()}
     names = sorted(results, key=lambda name: -results[name].elpd)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.parts.fitted import Posed
+from bayes_issa.checks.parts.fitted import Fitted, level_betas, posterior_of
 from bayes_issa.checks.parts.influence import (
     animal_responses,
     choices_by_block,
@@ -20,6 +20,7 @@ from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
 
 _PURPOSE = "control_sensitivity"
@@ -78,14 +79,15 @@ def control_sensitivity(
     >>> findings = control_sensitivity(fit, seed=1).attrs["findings"]
     """
     require_executor(executor)
-    study, seed = portable_study(fit, _PURPOSE), resolve_seed(seed)
+    posterior = posterior_of(fit, _PURPOSE)
+    study, seed = portable_study(posterior, _PURPOSE), resolve_seed(seed)
     controls = float(np.median(study.require_strata(_PURPOSE).sizes - 1))
     if controls < 2:
         raise BayesIssaError(
             f"{_PURPOSE} needs at least 2 controls in most strata, but they have 1. That is too "
             "few in any case: make the strata with controls=20."
         )
-    whole = _estimates(fit)
+    whole = _estimates(posterior)
     tasks = [(split, part) for split in _SPLITS if split <= controls for part in range(split)]
     found: dict[int, list[pd.DataFrame]] = {1: [whole]}
     of_refits = []
@@ -102,7 +104,7 @@ def control_sensitivity(
     table = pd.concat(tables, ignore_index=True)
     errors, drift = _by_term(tables[0], "error"), _by_term(tables[1], "shift")
     fewer = " and ".join(f"{controls / split:g}" for split in list(found)[1:])
-    unit = "standard errors" if fit.posterior.is_classical else "posterior sds"
+    unit = "standard errors" if posterior.is_classical else "posterior sds"
     description = (
         f"The model was refitted with {fewer} of its {controls:g} controls a step. Drawing all "
         f"{controls:g} afresh would typically move an estimate by {errors.median():.2f} {unit}."
@@ -121,8 +123,8 @@ class _Subset:
         strata = _deal(self.study.require_strata(_PURPOSE), *task, self.seed)
         seed = int(stream(self.seed, "subset", *task).integers(2**31))
         part = f"With 1 in {task[0]} of the controls"
-        fit, of_refits = refit(self.study, strata, seed, part)
-        return _estimates(fit, f"{part}, {_PURPOSE}"), of_refits
+        posterior, of_refits = refit(self.study, strata, seed, part)
+        return _estimates(posterior, f"{part}, {_PURPOSE}"), of_refits
 
 
 def _deal(strata: StepTable, split: int, part: int, seed: int) -> StepTable:
@@ -131,40 +133,40 @@ def _deal(strata: StepTable, split: int, part: int, seed: int) -> StepTable:
     shuffled = np.argsort(stratum + stream(seed, "deal").uniform(0.1, 0.9, len(used)) * ~used)
     hands = np.minimum(strata.sizes - 1, split)[stratum]
     place = np.arange(len(used)) - strata.first_rows[stratum]
-    kept = np.sort(shuffled[used | ((place + stratum - part) % hands == 0)])
-    steps = strata.steps.iloc[kept].reset_index(drop=True)
-    return replace(strata, steps=steps, sizes=np.bincount(stratum[kept]))
+    rows = np.sort(shuffled[used | ((place + stratum - part) % hands == 0)])
+    steps = strata.steps.iloc[rows].reset_index(drop=True)
+    return replace(strata, steps=steps, sizes=np.bincount(stratum[rows]))
 
 
-def _estimates(fit: Fit, purpose: str = _PURPOSE) -> pd.DataFrame:
+def _estimates(posterior: Posterior, purpose: str = _PURPOSE) -> pd.DataFrame:
     """Mean, sd and Monte Carlo error of the population's and the animals' coefficients."""
-    posed, terms = Posed.of(fit, purpose), fit.posterior.study.design.labels
-    noise = _score_covariance(posed)
-    responses, variance = animal_responses(fit, posed)
+    fitted, terms = Fitted.of(posterior, purpose), posterior.design.labels
+    noise = _score_covariance(fitted)
+    responses, variance = animal_responses(fitted)
     by_unit = np.einsum("ugk,ukm,ugm->ug", responses, noise, responses)
-    by_animal = pd.DataFrame(by_unit).groupby(posed.animal_of_unit).sum().to_numpy()
-    beta = fit.posterior.draws["beta"].mean(["chain", "draw"]).to_numpy()
-    ids = np.repeat(posed.strata.animals, len(terms))
+    by_animal = pd.DataFrame(by_unit).groupby(fitted.animal_of_unit).sum().to_numpy()
+    beta = level_betas(posterior, "animal").mean(axis=1)
+    ids = np.repeat(fitted.strata.animals, len(terms))
     figures = {"mean": beta.ravel(), "sd": variance.ravel(), "error": by_animal.ravel()}
     table = pd.DataFrame({"level": "animal", "id": ids, "term": terms * len(beta), **figures})
-    if fit.posterior.study.pooling != "none":
-        first, second, variance = population_responses(fit, posed)
+    if posterior.hierarchy.has_population:
+        first, second, variance = population_responses(fitted)
         error = np.einsum("ugk,ukm,ugm->g", first, noise, second)
-        if fit.posterior.method == "two-stage":  # a plain average, whose draws are not the animals'
-            error = by_animal.mean(axis=0) / len(by_animal)
-        mean = fit.posterior.draws["beta_population"].mean(["chain", "draw"]).to_numpy()
+        if posterior.method == "two-stage":  # a plain average, whose draws are not the animals'
+            error = by_animal.sum(axis=0) / np.isfinite(beta).sum(axis=0).clip(1) ** 2
+        mean = level_betas(posterior, "population")[0].mean(axis=0)
         figures = {"mean": mean, "sd": variance, "error": error}
         table = pd.concat([pd.DataFrame({"level": "population", "term": terms, **figures}), table])
     table = table.dropna(subset="sd").reset_index(drop=True)
     return table.assign(sd=np.sqrt(table["sd"]), error=np.sqrt(table["error"].clip(0)))
 
 
-def _score_covariance(posed: Posed) -> Floats:
+def _score_covariance(fitted: Fitted) -> Floats:
     """Of each unit's total score, over fresh controls for the same used steps."""
-    blocks = posed.problem.blocks
-    total = np.zeros((blocks.animals, blocks.terms, blocks.terms))
-    for own, unit, p, x in choices_by_block(posed):
-        count = posed.strata.sizes[own] - 1
+    blocks = fitted.problem.blocks
+    total = np.zeros((blocks.units, blocks.terms, blocks.terms))
+    for block, p, x in choices_by_block(fitted):
+        count = fitted.strata.sizes[block.strata] - 1
         present = (np.arange(1, len(p))[:, None] <= count)[..., None]
         # A jackknife over the controls, scaled to be exact where there is no selection.
         pulls = (p[1:] / (1 - p[1:]).clip(1e-12))[..., None] * x[1:]
@@ -172,7 +174,7 @@ def _score_covariance(posed: Posed) -> Floats:
         pulls *= (np.sqrt(count**3 / np.maximum(count - 1, 1)) / (count + 1))[:, None]
         flat, alone = pulls.reshape(-1, blocks.terms), x[0, count == 1]
         # A lone control has none to be compared with, but has the same part as the used step.
-        total[unit] += flat.T @ flat + alone.T @ alone / 2
+        total[block.unit] += flat.T @ flat + alone.T @ alone / 2
     return total
 
 

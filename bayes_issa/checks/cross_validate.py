@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.checks.parts.fitted import Posed, clustered_se, time_order
+from bayes_issa.checks.parts.fitted import Fitted, clustered_se, posterior_of, time_order
 from bayes_issa.checks.parts.held_out import HeldOut, movement_terms
 from bayes_issa.checks.parts.refit import portable_study
 from bayes_issa.core.arrays import Ints
@@ -84,9 +84,10 @@ def cross_validate(
     """
     require_choice("by", by, list(_FOLDS))
     require_executor(executor)
-    study, seed = portable_study(fit, "cross_validate"), resolve_seed(seed)
-    posed = Posed.of(fit, "cross_validate")
-    strata = posed.strata
+    posterior = posterior_of(fit, "cross_validate")
+    study, seed = portable_study(posterior, "cross_validate"), resolve_seed(seed)
+    fitted = Fitted.of(posterior, "cross_validate")
+    strata = fitted.strata
     folds = None if folds is None else require_count("folds", folds, least=2)
     if by == "animal":
         fold, parts, description = _animal_folds(study, strata, folds, seed)
@@ -94,7 +95,7 @@ def cross_validate(
         fold, parts, description = _time_folds(strata, folds or _FOLDS[by])
 
     scores, of_refits = np.empty((3, len(strata))), []
-    work = HeldOut(study, posed.problem, fold, parts, seed)
+    work = HeldOut(study, fitted.problem, fold, parts, seed)
     with progress_bar("Cross-validating", len(parts), show=progress) as advance:
         for number, (own, more) in enumerate(map_on(work, range(len(parts)), executor)):
             scores[:, fold == number] = own
@@ -146,11 +147,11 @@ def _animal_folds(
     study: Study, strata: StepTable, folds: int | None, seed: int
 ) -> tuple[Ints, list[str], str]:
     animals = np.array(strata.animals)
-    if study.pooling == "none":
+    if not study.hierarchy.has_population:
         raise BayesIssaError(
             "by='animal' predicts from the population, but pooling='none' has none. Use by='time'."
         )
-    least = 2 if study.pooling == "partial" else 1
+    least = 2 if study.hierarchy.has_spread else 1
     if len(animals) <= least:
         raise BayesIssaError(
             f"by='animal' needs at least {least + 1} animals, but the fit has {len(animals)}. "

@@ -13,8 +13,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.checks.parts.misfit import with_verdict
-from bayes_issa.checks.parts.short_fits import nuts_posterior, quick_posterior
+from bayes_issa.checks.parts.refit import nuts_draws, quick_draws
 from bayes_issa.checks.parts.study_scores import StudyKey, study_findings, summarise_studies
 from bayes_issa.checks.parts.truth import Protocol, Truth
 from bayes_issa.core.arrays import Floats
@@ -33,11 +34,11 @@ from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.covariates.lookup import without_missing
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.fit import Fit
-from bayes_issa.fit.model import Model
+from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.posterior import summaries
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.geo.grid import Bounds
-from bayes_issa.model.design.stored_columns import settle
+from bayes_issa.model.design.stored_columns import with_covariate_columns
 from bayes_issa.space_use.maps.process import Process
 
 _DRAWS = 1000
@@ -125,7 +126,7 @@ def estimability(
         given = {"spread": spread, "start": start, "time": time}
         if names := [name for name, value in given.items() if value is not None]:
             raise BayesIssaError(f"{quoted(names)} is for a Process: a fit has its own. Remove it.")
-        truth = Truth.of_fit(source, land, bounds, controls)
+        truth = Truth.of_fit(posterior_of(source, "estimability"), land, bounds, controls)
 
     plans = [(*size, number) for size in sizes for number in range(studies)]
     analysis = _Analysis(truth.study, truth.protocol, truth.shared, method, prob)
@@ -224,9 +225,9 @@ class _Analysis:
             priors = {term: {k: v for k, v in own.items() if k != "spread"} for term, own in given}
             study = replace(study, pooling="complete", settings={"priors": priors})
         strata = without_missing(self.protocol.strata(walked.fixes, seed).table, design.variables)
-        model = Model._of(study, settle(design, strata))
-        quick = quick_posterior(model, _DRAWS, seed) if self.method == "auto" else None
-        tree = nuts_posterior(model, _DRAWS, seed) if quick is None else quick
+        model = Inference.of(study, with_covariate_columns(design, strata))
+        quick = quick_draws(model, _DRAWS, seed) if self.method == "auto" else None
+        tree = nuts_draws(model, _DRAWS, seed) if quick is None else quick
         posterior = summaries.with_population(tree["posterior"].to_dataset(), study)
         rows = summaries.describe(*summaries.coefficient_draws(posterior, study), self.prob)
         rows = rows[rows["level"].isin(["population", "sd", "animal"])]

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from bayes_issa.checks.parts.fitted import fitted_problem, fitted_strata, layer_units
+from bayes_issa.checks.parts.fitted import fitted_problem, fitted_strata, layer_units, posterior_of
 from bayes_issa.checks.parts.misfit import (
     BINS,
     FEWEST_DRAWS,
@@ -16,8 +15,8 @@ from bayes_issa.checks.parts.misfit import (
     with_verdict,
     worst_range,
 )
-from bayes_issa.checks.parts.replicates import Redrawn
-from bayes_issa.checks.parts.short_fits import nuts_posterior, quick_posterior
+from bayes_issa.checks.parts.refit import as_posterior, nuts_draws, portable_study, quick_draws
+from bayes_issa.checks.parts.replicates import Replicates
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import (
     BayesIssaError,
@@ -29,17 +28,20 @@ from bayes_issa.core.errors import (
 from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed
+from bayes_issa.data.covariates.layer import layer_values
+from bayes_issa.data.covariates.step import STEP_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import STEP_TAGS, Classes, layer_values
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.units import with_unit
 from bayes_issa.data.strata.usable import GEOMETRY
 from bayes_issa.data.tables.values import column_values
+from bayes_issa.expressions.values import Classes
 from bayes_issa.fit.fit import Fit
-from bayes_issa.fit.model import Model
-from bayes_issa.fit.samplers.classical import fit_classical
+from bayes_issa.fit.inference.inference import Inference
+from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.samplers.classical import CLASSICAL_METHODS
 from bayes_issa.model.design.design import Design
-from bayes_issa.model.design.grouping import LABEL_COLUMN
 
 _BLOCKS = 8
 _REFIT_DRAWS = 400
@@ -115,43 +117,46 @@ def habitat_calibration(
     --------
     >>> findings = habitat_calibration(fit, seed=1).attrs["findings"]
     """
-    strata = fitted_strata(fit, "habitat_calibration")
+    posterior = posterior_of(fit, "habitat_calibration")
+    strata = fitted_strata(posterior, "habitat_calibration")
     require_choice("holdout", holdout, (None, True, False))
     draws, seed = require_count("draws", draws, FEWEST_DRAWS), resolve_seed(seed)
     require_room(lambda draws: (draws * (8 * len(strata) + 2000), 0), draws=(draws, FEWEST_DRAWS))
-    prob, design = require_probability("prob", prob), fit.posterior.study.design
+    prob, design = require_probability("prob", prob), posterior.design
     covariates = _covariates(strata, land, variables)
 
-    halves: list[Redrawn] = []
+    halves: list[Replicates] = []
     how = "in sample"
     if holdout is not False:
         try:
-            halves = _held_out(fit, strata, draws, seed, may_be_slow=bool(holdout))
+            halves = _held_out(posterior, strata, draws, seed, may_be_slow=bool(holdout))
         except BayesIssaError as error:
             if holdout:
                 raise BayesIssaError(
                     f"Half of the steps cannot be fitted, so use holdout=False. {error}"
                 ) from error
-            slow = isinstance(error, _SlowError)
-            how += ", since a fit to half of the steps " + ("needs NUTS" if slow else "failed")
+            why = "needs NUTS" if isinstance(error, _SlowError) else "failed"
+            if posterior.study.own_hierarchy or posterior.study.added:
+                why = "would not be of your own model"
+            how += f", since a fit to half of the steps {why}"
         else:
             how = "out of sample: alternate blocks of each track were predicted from the others"
     if halves:
-        redrawn = Redrawn(
+        replicates = Replicates(
             np.hstack([h.used for h in halves]), np.hstack([h.chosen for h in halves])
         )
     else:
-        problem = fitted_problem(fit.posterior.study, strata)
-        redrawn = Redrawn.of(problem, strata.first_rows, fit.posterior.draws, design, draws, seed)
+        problem = fitted_problem(posterior, strata)
+        replicates = Replicates.of(posterior, problem, strata.first_rows, draws, seed)
 
-    is_control = ~strata.used & np.isin(strata.first_rows, redrawn.used)[strata.stratum]
+    is_control = ~strata.used & np.isin(strata.first_rows, replicates.used)[strata.stratum]
     comparisons = []
     for name, values in covariates.items():
         index = (bins := Bins.of(values)).index(values)
         columns = {"variable": name, "in_model": _is_in(design, name)}
         columns |= {"available": bins.shares(index[is_control])}
         # A fitted term's errors in the two halves are opposite, and cancel in their sum.
-        for half, part in enumerate([redrawn, *halves * _is_in(design, name)]):
+        for half, part in enumerate([replicates, *halves * _is_in(design, name)]):
             shares = part.shares(index, len(bins))
             comparisons.append(Comparison.of_shares(bins, *shares, half=half, **columns))
     judged = judge(comparisons, prob)
@@ -162,11 +167,17 @@ def habitat_calibration(
         table[name] = table["variable"].map(verdicts[name].first())
     leading = ["variable", "in_model"]
     table = table[leading + [name for name in table if name not in leading]]
-    table.attrs = {"held_out": bool(halves), "seed": seed, "units": layer_units(fit, land)}
+    table.attrs = {
+        "held_out": bool(halves),
+        "seed": seed,
+        "units": layer_units(posterior.study, land),
+    }
     description = (
-        f"The habitat at the ends of {len(redrawn.used):,} steps was compared with {draws} sets "
+        f"The habitat at the ends of {len(replicates.used):,} steps was compared with {draws} sets "
         f"of steps that the model chose from the same strata, {how}."
-    ) + redrawn.left_out(strata, "has no estimate or too few steps")
+    )
+    if lost := len(strata) - len(replicates.used):
+        description += f" {lost:,} steps are left out, because their animal has too few steps."
     flagged = judged[judged["flagged"]].groupby("variable", sort=False)
     findings = [_finding(str(name), rows, table.attrs["units"].get(name)) for name, rows in flagged]
     return with_verdict(table, description, findings)
@@ -177,35 +188,36 @@ class _SlowError(BayesIssaError):
 
 
 def _held_out(
-    fit: Fit, strata: StepTable, draws: int, seed: int, *, may_be_slow: bool
-) -> list[Redrawn]:
+    posterior: Posterior, strata: StepTable, draws: int, seed: int, *, may_be_slow: bool
+) -> list[Replicates]:
     """Every animal, and every group within one, has steps in both halves."""
-    study, shared = fit.posterior.study, strata.shared
-    units = shared.groupby(["id", *[LABEL_COLUMN] * bool(study.design.grouping)], sort=False)
-    sizes = units["id"].transform("size").to_numpy()
+    study = portable_study(posterior, "holdout=True")
+    unit = pd.Series(study.hierarchy.on(strata)[1])
+    units = unit.groupby(unit)
+    sizes = units.transform("size").to_numpy()
     blocks = units.cumcount().to_numpy() * np.minimum(sizes, _BLOCKS) // sizes
     halves = [(blocks % 2 == half) & (sizes > 1) for half in (0, 1)]
     parts = (strata.without(~half[strata.stratum], "held out", intended=True) for half in halves)
-    models = [Model._of(study, part) for part in parts]
+    models = [Inference.of(study, part) for part in parts]
     found = []
     for number, (half, test, train) in enumerate(zip(halves, models, models[::-1], strict=True)):
-        posterior = _refit(fit, train, max(draws, _REFIT_DRAWS), seed, may_be_slow)
+        other = _refit(study, train, max(draws, _REFIT_DRAWS), seed, may_be_slow)
+        # Leaving such animals out would check only those that met every class.
+        if not other.units.estimated.all():
+            raise BayesIssaError("In one half, an animal has no estimate of some term.")
         rows, own_seed = strata.first_rows[half], 2 * seed + number
-        found.append(Redrawn.of(test._problem, rows, posterior, study.design, draws, own_seed))
+        found.append(Replicates.of(other, test.problem, rows, draws, own_seed))
     return found
 
 
-def _refit(fit: Fit, model: Model, draws: int, seed: int, may_be_slow: bool) -> xr.Dataset:
-    tree: xr.DataTree | None
-    if fit.posterior.is_classical:
-        tree, _ = fit_classical(
-            fit.posterior.method, model._problem, model._design, draws=draws, seed=seed
-        )
-    elif (tree := quick_posterior(model, draws, seed)) is None:
-        if not may_be_slow:
-            raise _SlowError
-        tree = nuts_posterior(model, draws, seed)
-    return tree["posterior"].to_dataset()
+def _refit(study: Study, model: Inference, draws: int, seed: int, may_be_slow: bool) -> Posterior:
+    if (method := study.method) in CLASSICAL_METHODS:
+        return as_posterior(study, model, model.sample(method, draws=draws, seed=seed), method)
+    if (tree := quick_draws(model, draws, seed)) is not None:
+        return as_posterior(study, model, tree, "laplace")
+    if not may_be_slow:
+        raise _SlowError
+    return as_posterior(study, model, nuts_draws(model, draws, seed), "nuts")
 
 
 def _covariates(

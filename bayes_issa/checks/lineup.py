@@ -3,9 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.parts.fitted import fitted_strata
+from bayes_issa.checks.parts.fitted import fitted_strata, posterior_of
 from bayes_issa.checks.parts.misfit import Comparison, judge, plain_number, with_verdict
-from bayes_issa.checks.parts.replicate_paths import Retracer, Stretch, retracing_obstacle
+from bayes_issa.checks.parts.replicate_paths import (
+    Retracer,
+    Stretch,
+    retracing_obstacle,
+    walkable_strata,
+)
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, require_count, suggestion
 from bayes_issa.core.findings import Finding, FindingKind
@@ -48,7 +53,7 @@ def lineup(
     land
         The layers to walk on. By default those of the strata, which a loaded fit does not have.
     animal
-        Its id. By default, the animal with the most steps.
+        Its id. By default, that with the most steps among those that have an estimate.
     panels
         The number of tracks, the real one included.
     fixes
@@ -65,9 +70,10 @@ def lineup(
     --------
     >>> figure = plot.lineup(lineup(fit, land, seed=1))
     """
-    strata, study, seed = fitted_strata(fit, "lineup"), fit.posterior.study, resolve_seed(seed)
+    posterior = posterior_of(fit, "lineup")
+    strata, seed = fitted_strata(posterior, "lineup"), resolve_seed(seed)
     panels, fixes = require_count("panels", panels, 2), require_count("fixes", fixes, _FEWEST_FIXES)
-    if reason := retracing_obstacle(fit):
+    if reason := retracing_obstacle(posterior):
         raise BayesIssaError(
             f"This fit has no lineup, because {reason}. Use habitat_calibration or "
             "predictive_check, which work one step ahead."
@@ -76,13 +82,15 @@ def lineup(
         raise BayesIssaError(
             "A lineup needs a map to walk on, and this fit holds none. Give land=."
         )
-    animal = str(study.steps["id"].value_counts().idxmax() if animal is None else animal)
+    ids, walkable = strata.shared["id"], walkable_strata(posterior)
+    candidates = ids[walkable] if walkable.any() else ids
+    animal = str(candidates.value_counts().idxmax() if animal is None else animal)
     if animal not in strata.animals:
         raise BayesIssaError(
             f"animal='{animal}' is no animal of the fit. {suggestion(animal, strata.animals)}"
         )
 
-    retracer = Retracer(fit, land, fixes, animal)
+    retracer = Retracer(posterior, land, fixes, animal)
     stretch = Stretch.of(_densest(retracer.fixes, fixes))
     if stretch is None or len(stretch.ticks) < _FEWEST_FIXES:
         raise BayesIssaError(

@@ -8,15 +8,17 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
 
-from bayes_issa.checks.parts.fitted import Posed
+from bayes_issa.checks.parts.fitted import Fitted, posterior_of
 from bayes_issa.checks.parts.psis import leave_one_out
-from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import FindingKind
 from bayes_issa.core.parallel import map_on
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.convergence import MOST_PARETO_K
-from bayes_issa.model.likelihood.pointwise import log_likelihoods
+from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.model.likelihood import conditional
+from bayes_issa.model.likelihood.blocks import Block
 
 _LEAST_DRAWS = 100
 # Weights that lie within a tenth of each other are harmless, whatever the shape of their tail.
@@ -57,19 +59,22 @@ def loo(fit: Fit) -> Loo:
     --------
     >>> elpd = loo(fit).elpd
     """
-    posed = Posed.of(fit, "loo")
-    blocks, (_, draws, _) = posed.problem.blocks, posed.betas.shape
+    posterior = posterior_of(fit, "loo")
+    fitted, draws = Fitted.of(posterior, "loo"), posterior.size
     if draws < _LEAST_DRAWS:
         raise BayesIssaError(
             f"loo needs at least {_LEAST_DRAWS} draws, but the fit has {draws}. Fit it with more."
         )
-    betas, efficiency = np.ascontiguousarray(posed.betas, np.float32), _efficiency(fit, posed.betas)
+    betas, efficiency = (
+        np.ascontiguousarray(fitted.betas, np.float32),
+        _efficiency(posterior, fitted.betas),
+    )
 
-    def of_block(block: Ints) -> Floats:
-        return leave_one_out(log_likelihoods(betas[block[0]], blocks.values, block), efficiency)
+    def of_block(block: Block) -> Floats:
+        return leave_one_out(conditional.pointwise(betas[block.unit], block), efficiency)
 
-    elpd, in_sample, shape, spread = np.hstack(list(map_on(of_block, blocks.table)))
-    ids = posed.strata.shared["id"].to_numpy(object)
+    elpd, in_sample, shape, spread = np.hstack(list(map_on(of_block, fitted.problem.blocks)))
+    ids = fitted.strata.shared["id"].to_numpy(object)
     coords = {"stratum": np.arange(len(ids)), "id": ("stratum", ids)}
     good_k = min(1 - 1 / np.log10(draws), MOST_PARETO_K)
     findings = []
@@ -80,12 +85,8 @@ def loo(fit: Fit) -> Loo:
         f"Each of {len(ids):,} used steps was predicted among its controls from all other steps, "
         f"by Pareto-smoothed importance sampling of {draws:,} draws."
     )
-    if fit.posterior.is_classical:
-        own = (
-            "each animal's own estimates"
-            if fit.posterior.study.pooling != "complete"
-            else "the estimates"
-        )
+    if posterior.is_classical:
+        own = "the estimates" if posterior.hierarchy.is_pooled else "each animal's own estimates"
         description += f" The draws are from the normal sampling distribution of {own}."
     return Loo(
         elpd=float(elpd.sum()),
@@ -103,12 +104,12 @@ def loo(fit: Fit) -> Loo:
     )
 
 
-def _efficiency(fit: Fit, betas: Floats) -> float:
+def _efficiency(posterior: Posterior, betas: Floats) -> float:
     """The coefficients' mean effective sample size over the draws: ArviZ's ``reff``."""
-    chains, draws = fit.posterior.draws.sizes["chain"], betas.shape[1]
-    if "pareto_k" in fit.posterior.stats:
-        return fit.posterior.stats["ess"].item() / draws
-    if fit.posterior.is_classical:
+    chains, draws = posterior.draws.sizes["chain"], betas.shape[1]
+    if "pareto_k" in posterior.stats:
+        return posterior.stats["ess"].item() / draws
+    if posterior.is_classical:
         return 1.0
     series = betas.swapaxes(1, 2).reshape(-1, chains, draws // chains)
     some = np.random.default_rng(0).permutation(len(series))[:_MOST_FOR_EFFICIENCY]

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.parts.fitted import fitted_problem, fitted_strata, layer_units
+from bayes_issa.checks.parts.fitted import fitted_problem, fitted_strata, layer_units, posterior_of
 from bayes_issa.checks.parts.misfit import (
     BINS,
     FEWEST_DRAWS,
@@ -18,15 +18,15 @@ from bayes_issa.checks.parts.misfit import (
     worst_range,
 )
 from bayes_issa.checks.parts.replicate_paths import Retracer, Stretch, retracing_obstacle
-from bayes_issa.checks.parts.replicates import Redrawn
+from bayes_issa.checks.parts.replicates import Replicates
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, require_count, require_probability
+from bayes_issa.core.errors import BayesIssaError, quoted, require_count, require_probability
 from bayes_issa.core.findings import Finding, FindingKind, warn
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.data.covariates.specs import CENTRE_TERMS
+from bayes_issa.data.covariates.base import Tag
+from bayes_issa.data.covariates.layer import layer_values
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import Tag, layer_values
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.units import with_unit
 from bayes_issa.fit.fit import Fit
@@ -76,6 +76,14 @@ DISPLACEMENT = FindingKind(
     "The model may lack {lacking}.",
     when="At long lags, the cause is most often a home range; at short ones, bouts.",
 )
+SOME_UNWALKED = FindingKind(
+    "some-paths-unchecked",
+    "note",
+    "checks",
+    "The tracks of {animals} were not walked again, because a term has no estimate for them.",
+    "To check all animals, use [fit]method='nuts'.",
+    when="In a maximum-likelihood fit, as when a class was never available to an animal.",
+)
 PATHS_UNCHECKED = FindingKind(
     "paths-unchecked",
     "note",
@@ -124,8 +132,8 @@ def predictive_check(
     --------
     >>> findings = predictive_check(fit, land, seed=1).attrs["findings"]
     """
-    strata, study = fitted_strata(fit, "predictive_check"), fit.posterior.study
-    design = study.design
+    posterior = posterior_of(fit, "predictive_check")
+    strata, design = fitted_strata(posterior, "predictive_check"), posterior.design
     draws, seed = require_count("draws", draws, FEWEST_DRAWS), resolve_seed(seed)
     stretches, steps = require_count("stretches", stretches), require_count("steps", steps, 2)
     prob = require_probability("prob", prob)
@@ -133,20 +141,23 @@ def predictive_check(
     require_room(lambda draws: (draws * each, 0), draws=(draws, FEWEST_DRAWS))
     layers = strata.landscape if land is None else require_landscape(land)
 
-    problem = fitted_problem(study, strata)
-    redrawn = Redrawn.of(problem, strata.first_rows, fit.posterior.draws, design, draws, seed)
-    comparisons = list(_one_step(strata, redrawn))
+    problem = fitted_problem(posterior, strata)
+    replicates = Replicates.of(posterior, problem, strata.first_rows, draws, seed)
+    comparisons = list(_one_step(strata, replicates))
     done = " and ".join(f"{comparison.rows['check'].iloc[0]}s" for comparison in comparisons)
     description = (
-        f"The {done} of {len(redrawn.used):,} steps were compared with {draws} replicates from "
-        f"the posterior.{redrawn.left_out(strata)}"
+        f"The {done} of {len(replicates.used):,} steps were compared with {draws} replicates from "
+        f"the posterior."
         if done
         else "Lengths and turns were not checked, because the table has no sl_ or ta_."
     )
 
-    reason = retracing_obstacle(fit) or (None if layers else "no landscape was given")
+    reason = retracing_obstacle(posterior) or (None if layers else "no landscape was given")
+    units, lacking = posterior.units, None
+    if reason is None and not units.estimated.any():
+        reason = "no animal has an estimate of every term"
     if reason is None:
-        retracer = Retracer(fit, layers, steps)
+        retracer = Retracer(posterior, layers, steps)
         if chosen := _choose(retracer, stretches, steps, stream(seed, "stretches")):
             places = retracer.walk(chosen, draws, seed)
             comparisons += _displacement(retracer, chosen, places)
@@ -156,6 +167,9 @@ def predictive_check(
                 f"{sum(len(stretch.ticks) for stretch in chosen):,} fixes, were walked again as "
                 f"often, from their real starts.{retracer.replacements()}"
             )
+            if names := np.array(units.members)[~units.estimated].tolist():
+                lacking = SOME_UNWALKED(animals=quoted(names, 5))
+                description += f" {lacking}"
         else:
             reason = "no track has two steps close in time that start on the map"
     skipped = PATHS_UNCHECKED(reason=reason) if reason else None
@@ -172,24 +186,25 @@ def predictive_check(
     table.attrs = {
         "interval_seconds": seconds,
         "seed": seed,
-        "units": layer_units(fit, land),
-        "caveat": skipped if skipped and design.kernel else "",
+        "units": layer_units(posterior.study, land),
+        "caveat": (skipped or lacking or "") if design.kernel else "",
     }
     parts = (rows for _, rows in table.groupby(["check", "variable"], sort=False))
-    units = table.attrs["units"]
-    findings = [_finding(rows, units, design) for rows in parts if rows["flagged"].any()]
+    findings = [
+        _finding(rows, table.attrs["units"], design) for rows in parts if rows["flagged"].any()
+    ]
     return with_verdict(table, description, findings)
 
 
-def _one_step(strata: StepTable, redrawn: Redrawn) -> Iterator[Comparison]:
+def _one_step(strata: StepTable, replicates: Replicates) -> Iterator[Comparison]:
     for check, name in ("length", "sl_"), ("turn", "ta_"):
         if name in strata.steps and strata.steps[name].notna().any():
             values = strata.steps[name].to_numpy(float)
-            bins = Bins.of(values[redrawn.used])
+            bins = Bins.of(values[replicates.used])
             if check == "turn":
                 values = np.angle(np.exp(1j * values))  # a table's may run from 0 to 2 pi
                 bins = Bins(edges=np.linspace(-np.pi, np.pi, BINS + 1))
-            shares = redrawn.shares(bins.index(values), len(bins))
+            shares = replicates.shares(bins.index(values), len(bins))
             yield Comparison.of_shares(bins, *shares, check=check, variable=name)
 
 
@@ -273,7 +288,7 @@ def _finding(rows: pd.DataFrame, units: dict[str, str | None], design: Design) -
         lacking = "bouts that last longer than the previous step can show"
     if worst["misfit"] < 0 and 2 * worst["lag"] >= rows["lag"].max():
         lacking = "a pull towards home, such as dist_centre_"
-        if any(variable.name in CENTRE_TERMS for variable in design.variables):
+        if design.needing("id"):
             lacking = "a pull towards home of another shape, or to another centre"
     return DISPLACEMENT(
         side="less" if worst["misfit"] > 0 else "more",

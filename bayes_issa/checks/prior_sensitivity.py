@@ -5,22 +5,20 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from bayes_issa.checks.parts.fitted import Posed
+from bayes_issa.checks.parts.fitted import Fitted, posterior_of
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import Finding, FindingKind
-from bayes_issa.core.parallel import map_on
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.summaries import coefficient_draws
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.model.hierarchy.correlation import LKJ_ETA
-from bayes_issa.model.likelihood.conditional import sweep_draws
+from bayes_issa.model.likelihood import conditional
 
 _POWERS = (0.99, 1.01)
 _SENSITIVE = 0.05  # ArviZ's threshold
 _SENSITIVE_SPREAD = 0.1  # the long tail of a spread among a few animals passes 0.05 harmlessly
 _LEAST_DRAWS = 400
-_PARTS = 16
 _SUBJECTS = {
     "population": "The population's coefficient",
     "sd": "The spread between animals",
@@ -60,28 +58,28 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     --------
     >>> findings = prior_sensitivity(fit).attrs["findings"]
     """
-    if isinstance(fit, Fit) and fit.posterior.is_classical:
+    posterior = posterior_of(fit, "prior_sensitivity")
+    posterior.study.require_our_model("prior_sensitivity")
+    if posterior.is_classical:
         raise BayesIssaError(
-            f"prior_sensitivity needs priors, but method='{fit.posterior.method}' uses none. Fit "
+            f"prior_sensitivity needs priors, but method='{posterior.method}' uses none. Fit "
             "the model with method='nuts' or 'laplace'."
         )
-    posed = Posed.of(fit, "prior_sensitivity")
-    if (count := posed.betas.shape[1]) < _LEAST_DRAWS:
+    fitted = Fitted.of(posterior, "prior_sensitivity")
+    if (count := posterior.size) < _LEAST_DRAWS:
         raise BayesIssaError(
             f"prior_sensitivity needs at least {_LEAST_DRAWS} draws, but the fit has {count}. Fit "
             "it with more."
         )
-    posterior, problem = fit.posterior.draws, posed.problem
-    rows, draws = coefficient_draws(posterior, fit.posterior.study)
-    likelihood = _log_likelihood(posed).reshape(-1, *draws.shape[:2])
-    if problem.pooling == "none":
-        priors = np.moveaxis(_log_normal(problem, posterior["theta"].to_numpy()), -1, 0)
-        parts = [
-            (rows["id"] == animal, *densities)
-            for animal, *densities in zip(problem.animals.members, priors, likelihood, strict=True)
-        ]
+    rows, draws = coefficient_draws(posterior.draws, posterior.study)
+    likelihood = conditional.by_unit_of_draws(fitted.betas, fitted.problem.blocks)
+    likelihood = likelihood.reshape(-1, *draws.shape[:2])
+    priors = _log_prior(fitted.problem, posterior.draws)
+    if posterior.hierarchy.has_population:
+        parts = [(rows["id"].isna(), priors, likelihood.sum(axis=0))]
     else:
-        parts = [(rows["id"].isna(), _log_prior(problem, posterior), likelihood.sum(axis=0))]
+        whose = (rows["id"] == animal for animal in posterior.animals)
+        parts = list(zip(whose, np.moveaxis(priors, -1, 0), likelihood, strict=True))
     tables = []
     for chosen, prior, data in parts:
         own = np.moveaxis(draws[..., chosen.to_numpy()], -1, 0)
@@ -95,7 +93,7 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
         "The priors and the likelihood were each given slightly more and less weight, to see "
         "how far the estimates follow (power scaling)."
     )
-    if added := fit.posterior.study.added:
+    if added := posterior.study.added:
         description += f" Your own {quoted(added)} kept their weight."
     table.attrs = {"findings": _findings(table), "description": description}
     return table
@@ -106,35 +104,24 @@ def limit_of(level: str) -> float:
     return _SENSITIVE if level in ("population", "animal") else _SENSITIVE_SPREAD
 
 
-def _log_likelihood(posed: Posed) -> Floats:
-    """``[unit, draw]``."""
-    blocks, betas = posed.problem.blocks, np.ascontiguousarray(posed.betas, np.float32)
-    parts = map_on(lambda part: sweep_draws(betas, blocks.values, part), blocks.parts(_PARTS))
-    return np.sum(list(parts), axis=0)
-
-
-def _log_normal(problem: Problem, theta: Floats) -> Floats:
-    """A smooth's functions are left out: their sd is estimated, so they are a lower level."""
-    standard = (theta - problem.priors.mean) / problem.priors.sd
-    return -np.square(standard[..., problem.smooths < 0]).sum(axis=-1) / 2
-
-
-def _log_prior(problem: Problem, posterior: xr.Dataset) -> Floats:
-    """``[chain, draw]``, but for a constant."""
+def _log_prior(problem: Problem, draws: xr.Dataset) -> Floats:
+    """``[chain, draw]``, and by animal if there is no population, but for a constant."""
 
     def half_normal(name: str, scales: Floats) -> Floats:
-        return -np.square(posterior[name].to_numpy() / scales) / 2
+        return -np.square(draws[name].to_numpy() / scales) / 2
 
-    priors, smooths = problem.priors, problem.smooths
-    total = _log_normal(problem, posterior["mu"].to_numpy())
-    if (smooths >= 0).any():
+    hierarchy, priors, smooths = problem.hierarchy, problem.priors, problem.smooths
+    top = draws["mu" if hierarchy.has_population else "theta"].to_numpy()
+    # A smooth's functions are left out: their sd is estimated, so they are a lower level.
+    total = -np.square(((top - priors.mean) / priors.sd)[..., smooths < 0]).sum(axis=-1) / 2
+    if hierarchy.has_population and (smooths >= 0).any():
         scales = [priors.sd[smooths == number].min() for number in range(smooths.max() + 1)]
         total = total + half_normal("smooth_sd", np.array(scales)).sum(axis=-1)
-    for tier in problem.tiers if problem.pooling == "partial" else ():
-        each = half_normal(f"sigma{tier.suffix}", priors.spread[tier.varying])
-        total = total + each[..., np.unique(tier.shares, return_index=True)[1]].sum(axis=-1)
-        if tier.correlation:  # the LKJ density is a power of the correlations' determinant
-            dependence = posterior[f"dependence{tier.suffix}"].to_numpy()
+    for effect in hierarchy.random:
+        each = half_normal(effect.variable("sigma"), priors.spread[effect.terms])
+        total = total + each[..., np.unique(effect.shares, return_index=True)[1]].sum(axis=-1)
+        if effect.correlation:  # the LKJ density is a power of the correlations' determinant
+            dependence = draws[effect.variable("dependence")].to_numpy()
             total = total - 2 * (LKJ_ETA - 1) * np.log(np.cosh(dependence)).sum(axis=-1)
     return total
 

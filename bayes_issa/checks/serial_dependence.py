@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import signal, stats
 
-from bayes_issa.checks.parts.fitted import Posed, time_order
+from bayes_issa.checks.parts.fitted import Fitted, posterior_of, time_order
 from bayes_issa.checks.parts.influence import (
     animal_responses,
     choices_by_block,
@@ -22,9 +22,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, require_count
 from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.fit import Fit
-from bayes_issa.fit.posterior.summaries import differing_terms
-from bayes_issa.model.hierarchy.link import GROUP
-from bayes_issa.model.likelihood.conditional import information
+from bayes_issa.model.likelihood import conditional
 
 # Intervals that are too narrow by this factor cover 90% of the time, and not 95%.
 _MATTERS = 1.2
@@ -107,8 +105,9 @@ def serial_dependence(fit: Fit, *, lags: int = 24, block: int | None = None) -> 
     """
     lags = require_count("lags", lags)
     block = None if block is None else require_count("block", block, least=2)
-    posed = Posed.of(fit, "serial_dependence")
-    strata, study, blocks = posed.strata, fit.posterior.study, posed.problem.blocks
+    posterior = posterior_of(fit, "serial_dependence")
+    fitted = Fitted.of(posterior, "serial_dependence")
+    strata, hierarchy, blocks = fitted.strata, posterior.hierarchy, fitted.problem.blocks
     order, guess = time_order(strata, "serial_dependence")
     counts = np.bincount(strata.animal)
     if block and block > counts.max() / 2:
@@ -116,10 +115,10 @@ def serial_dependence(fit: Fit, *, lags: int = 24, block: int | None = None) -> 
             f"block={block} is over half of the longest track, of {counts.max()} steps, which "
             "leaves nothing to compare a block with. Use a shorter one."
         )
-    scores = np.concatenate([x[0] for *_, x in choices_by_block(posed)])
-    curvature = information(posed.betas.mean(axis=1), blocks.values, blocks.table)
-    covariance = np.array([np.atleast_2d(np.cov(own.T)) for own in posed.betas])
-    absorbed, unit = curvature @ covariance @ curvature, posed.unit
+    scores = np.concatenate([x[0] for *_, x in choices_by_block(fitted)])
+    curvature = conditional.information(fitted.betas.mean(axis=1), blocks)
+    covariance = np.array([np.atleast_2d(np.cov(own.T)) for own in fitted.betas])
+    absorbed, unit = curvature @ covariance @ curvature, blocks.unit_of_stratum
 
     def by_animal(first: Floats, second: Floats) -> _Variance:
         """Each part as ``[animal, term]``."""
@@ -129,33 +128,34 @@ def serial_dependence(fit: Fit, *, lags: int = 24, block: int | None = None) -> 
             units, sizes = np.unique(unit[rows], return_counts=True)
             one, other = (np.matvec(own[unit[rows]], scores[rows]) for own in (first, second))
             excess, noise = _lagged_products(one, other, int(width))
-            independent, fitted = (
+            independent, taken = (
                 np.einsum("ugk,ukm,ugm->ug", first[units], inner[units], second[units])
                 for inner in (curvature, absorbed)
             )
             # Fitting makes a unit's scores sum to about 0, and so correlate negatively.
-            excess = excess + _mean_weight(sizes, int(width)) @ fitted
+            excess = excess + _mean_weight(sizes, int(width)) @ taken
             parts.append((independent.sum(axis=0), excess, noise))
         return _Variance(*np.swapaxes(parts, 0, 1))
 
-    terms, animals = np.array(study.design.labels), np.array(strata.animals)
-    responses, variance = animal_responses(fit, posed)
+    terms, animals = np.array(posterior.design.labels), np.array(strata.animals)
+    responses, variance = animal_responses(fitted)
     own = by_animal(responses, responses)
     with np.errstate(divide="ignore", invalid="ignore"):  # an animal that says nothing of a term
         squares = (1 + own.excess / variance).clip(0)
+        mean_square = pd.DataFrame(squares).mean().to_numpy()  # of the animals that have the term
         typical = _Variance(
-            *((p / variance**n).sum(0) for p, n in zip(own, (1, 1, 2), strict=True))
+            *(np.nansum(p / variance**n, 0) for p, n in zip(own, (1, 1, 2), strict=True))
         )
-        general = (squares.mean(axis=0) > _MATTERS**2) & typical.beyond_chance(len(terms))
+        general = (mean_square > _MATTERS**2) & typical.beyond_chance(len(terms))
         single = (squares > _MATTERS**2) & own.beyond_chance(squares.size) & ~general
         population, shared = np.full(len(terms), np.nan), np.zeros(len(terms), bool)
-        if study.method == "two-stage":
+        if posterior.method == "two-stage":
             population[:] = 1  # its error comes from the scatter of the animals' estimates
-        elif study.pooling != "none":
-            first, second, variance = population_responses(fit, posed)
+        elif hierarchy.has_population:
+            first, second, variance = population_responses(fitted)
             total = _Variance(*(part.sum(axis=0) for part in by_animal(first, second)))
             # Where a term varies, the fit has taken the excess for spread between animals.
-            varies = differing_terms(study) | differing_terms(study, GROUP)
+            varies = np.any([hierarchy.differing(each) for each in hierarchy.effects], axis=0)
             floor = np.maximum(variance, np.minimum(total.independent, variance) + total.excess)
             population = np.sqrt(
                 np.where(varies, floor, variance + total.excess).clip(0) / variance
@@ -163,7 +163,7 @@ def serial_dependence(fit: Fit, *, lags: int = 24, block: int | None = None) -> 
             shared = (population > _MATTERS) & total.beyond_chance(len(terms))
     result = _autocorrelation(strata, order, scores, lags).assign(
         inflation=(("id", "term"), np.sqrt(squares)),
-        typical_inflation=("term", np.sqrt(squares.mean(axis=0))),
+        typical_inflation=("term", np.sqrt(mean_square)),
         population_inflation=("term", population),
     )
     result = result.assign_coords(term=terms.tolist(), id=animals.tolist())

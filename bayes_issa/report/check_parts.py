@@ -12,6 +12,7 @@ from bayes_issa.checks.estimability import estimability
 from bayes_issa.checks.habitat_calibration import habitat_calibration
 from bayes_issa.checks.lineup import lineup
 from bayes_issa.checks.loo import loo
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.checks.predictive_check import predictive_check
 from bayes_issa.checks.prior_sensitivity import prior_sensitivity
 from bayes_issa.checks.serial_dependence import serial_dependence
@@ -48,7 +49,7 @@ def _own_study(fit: Fit, land: Landscape | None, **options: Any) -> Any:
     """By default, a study of the size of the fit's."""
     if not land:
         raise BayesIssaError("Simulated studies need the layers. Give the model file, or land=.")
-    counts = fit.posterior.study.steps.groupby("id").size()
+    counts = posterior_of(fit, "estimability").study.steps.groupby("id").size()
     size: dict[str, Any] = {"animals": len(counts), "steps": int(counts.median())}
     return estimability(fit, land, **size | options)
 

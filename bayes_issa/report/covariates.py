@@ -18,7 +18,7 @@ _MOST_CLASSES = 6
 def selection_inputs(inputs: Inputs) -> list[str]:
     """The covariates that differ among a stratum's steps, other than length and turn."""
     names = inputs.used_by(inputs.study.design.columns)
-    return [name for name in names if inputs.variable(name).tag in ("end", "path")]
+    return [name for name in names if inputs.variable(name).depends in ("end", "path")]
 
 
 def usual_range(values: Floats) -> Floats:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.core.findings import Finding
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.whereabouts import Whereabouts
@@ -19,7 +20,8 @@ def discretion(fit: Fit, *, coordinates: bool, model_file: bool = False) -> Iter
 
     With `model_file`, they give a finding's advice in that file's keys.
     """
-    places = _HIDDEN.set(None if coordinates else Whereabouts.of(fit.posterior.study))
+    study = posterior_of(fit, "A report").study
+    places = _HIDDEN.set(None if coordinates else Whereabouts.of(study))
     terms = _MODEL_FILE.set(model_file)
     try:
         yield

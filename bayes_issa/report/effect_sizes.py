@@ -9,11 +9,10 @@ import pandas as pd
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.habitat.sources.coding import OTHER_CLASS
 from bayes_issa.data.habitat.units import with_unit
-from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.conditions import Inputs, column_name
 from bayes_issa.fit.posterior.log_rss import log_rss
-from bayes_issa.fit.posterior.movement import KernelTerms
-from bayes_issa.fit.posterior.subjects import levels_of
+from bayes_issa.fit.posterior.movement import KernelTerms, movement
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.geo.durations import format_duration
 from bayes_issa.report.covariates import (
     held_values,
@@ -23,16 +22,16 @@ from bayes_issa.report.covariates import (
     usual_range,
 )
 from bayes_issa.report.parts import Part
-from bayes_issa.report.style import stated, unit_of, units_of
+from bayes_issa.report.style import stated, units_of
 from bayes_issa.report.tables import estimate_table
 
 _MOST_SPLITS = 4
 _LIMITS = ["mean", "lower", "upper"]
 
 
-def selection_part(fit: Fit) -> Part:
+def selection_part(posterior: Posterior) -> Part:
     """A sentence for each comparison of two steps, the clearest variable first."""
-    inputs, ranked, notes = Inputs(fit.posterior.study), [], []
+    inputs, ranked, notes = Inputs(posterior.study), [], []
     names = selection_inputs(inputs)
     if not names:
         raise BayesIssaError("The model has no habitat terms.")
@@ -42,12 +41,12 @@ def selection_part(fit: Fit) -> Part:
             "only one of them. For their effect, write the formula as in x + I(x^2)."
         )
     clarity = dict.fromkeys(names, 0.0)
-    levels = [level for level in levels_of(fit) if level in ("population", "animal")]
+    levels = [level for level in posterior.levels if level in ("population", "animal")]
     for name in (name for name in names if name not in tied):
         for given in _conditions(inputs, name):
             for one, other in _pairs(inputs, name):
                 rows = log_rss(
-                    fit, given | {name: one}, given | {name: other}, levels, 0.95, inputs
+                    posterior, given | {name: one}, given | {name: other}, levels, 0.95, inputs
                 )
                 lacking = rows["mean"].isna()
                 # Those with no estimate may be the ones that avoid it most.
@@ -67,12 +66,15 @@ def selection_part(fit: Fit) -> Part:
     return Part(sentences=tuple(sentence for _, sentence in ranked), notes=tuple(notes))
 
 
-def movement_part(fit: Fit) -> Part:
+def movement_part(posterior: Posterior) -> Part:
     """The mean step, and the kernel's parameters, under the conditions that change them."""
-    terms = KernelTerms.of(Inputs(fit.posterior.study))
-    rows, interval = fit.movement(at=usual_conditions(terms)), fit.posterior.study.design.interval
+    terms = KernelTerms.of(Inputs(posterior.study))
+    rows, interval = (
+        movement(posterior, usual_conditions(terms), None, 0.95),
+        posterior.design.interval,
+    )
     held = [name for name in terms.inputs.input_of.values() if column_name(name) in rows]
-    units = units_of(fit.posterior.study.design.variables)
+    units = units_of(posterior.design.variables)
     rows["conditions"] = [
         stated({n: row[column_name(n)] for n in held if pd.notna(row[column_name(n)])}, units)
         for _, row in rows.iterrows()
@@ -110,7 +112,7 @@ def _sentence(
     held = {
         partner: first[column_name(partner)]
         for partner in partners_of(inputs, name)
-        if column_name(partner) in rows and inputs.variable(partner).tag != "animal"
+        if column_name(partner) in rows and inputs.variable(partner).depends != "animal"
     }
     when = _when(stated(held | given, units_of(inputs.study.design.variables)))
     opening = f"{when[0].upper()}{when[1:]}, a step is" if when else "A step is"
@@ -120,8 +122,8 @@ def _sentence(
         least, most = _ratios([animals["mean"].min(), animals["mean"].max()])
         return f"{opening} {least} to {most} times as likely {compared}, by animal. {tally}"
     ratio, lower, upper = _ratios(first[_LIMITS])
-    doubt = ", which is no clear difference" if first["lower"] <= 0 <= first["upper"] else ""
-    sentence = f"{opening} {ratio} ({lower} to {upper}) times as likely {compared}{doubt}."
+    unclear = ", which is no clear difference" if first["lower"] <= 0 <= first["upper"] else ""
+    sentence = f"{opening} {ratio} ({lower} to {upper}) times as likely {compared}{unclear}."
     return f"{sentence} {tally}" if len(animals) > 1 and animals["mean"].nunique() > 1 else sentence
 
 
@@ -146,12 +148,12 @@ def _when(conditions: str) -> str:
 
 def _compared(inputs: Inputs, name: str, one: Any, other: Any) -> str:
     variable = inputs.variable(name)
-    if isinstance(one, str) and variable.tag == "end":
+    if isinstance(one, str) and variable.depends == "end":
         one, other = (f"'{each}'" if each == OTHER_CLASS else each for each in (one, other))
         return f"to end in {one} as in {other} ({name})"
-    unit = unit_of(variable)
+    unit = variable.value_unit
     one, other = (v if isinstance(v, str) else with_unit(f"{v:,.10g}", unit) for v in (one, other))
-    if variable.tag == "end" and variable.source == "layer":
+    if variable.depends == "end" and variable.reads_cell:
         return f"to end where {name} is {one} as where it is {other}"
     return f"if its {name} is {one} as if it is {other}"
 
@@ -180,7 +182,7 @@ def _conditions(inputs: Inputs, name: str) -> list[dict[str, Any]]:
     """Split by the first variable that changes this one's effect."""
     held = held_values(inputs, name, {})
     for other in partners_of(inputs, name):
-        if inputs.variable(other).tag in ("length", "turn"):
+        if inputs.variable(other).depends in ("length", "turn"):
             continue
         if other in ("hour", "solar_hour"):
             return [held | {other: hour} for hour in (0.0, 6.0, 12.0, 18.0)]

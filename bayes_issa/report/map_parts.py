@@ -11,7 +11,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.study import Study
 from bayes_issa.report.methods import map_method
 from bayes_issa.report.parts import Part, attempt, encoded
 from bayes_issa.report.plots.ud import isopleth_table, map_extent, map_figure, map_view, plot_ud
@@ -24,17 +26,18 @@ _SAME_DRAWS = "We mapped a scenario from the same draws, and compared the two dr
 
 def map_parts(fit: Fit, maps: Sequence[xr.Dataset]) -> list[Part]:
     """Show a map, and any scenario's with its change."""
-    parts = [attempt("Expected use", partial(_use, fit, maps[0]))] if maps else []
+    study = posterior_of(fit, "A report").study
+    parts = [attempt("Expected use", partial(_use, study, maps[0]))] if maps else []
     if maps[1:]:
         parts.append(attempt("Expected use in the scenario", partial(_scenario, maps[0], maps[1])))
         parts.append(attempt("What the scenario changes", partial(_change, maps)))
     return parts
 
 
-def _use(fit: Fit, ud: xr.Dataset) -> Part:
+def _use(study: Study, ud: xr.Dataset) -> Part:
     return Part(
         sentences=(str(ud.attrs.get("description", "")),),
-        picture=encoded(map_figure(ud, fit.posterior.study)),
+        picture=encoded(map_figure(ud, study)),
         caption=f"Use is each cell's share times the {int(ud['mean'].count()):,} cells with data, "
         "so 1 is an average cell. Grey is no data, and tracks are white. An isopleth is the "
         "smallest area that holds a share of use. It depends on the map's extent, and is a home "

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import xarray as xr
 
 from bayes_issa.data.telemetry.tracks import count_animals
-from bayes_issa.fit.fit import Fit
-from bayes_issa.fit.posterior.summaries import differing_terms
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.geo.durations import format_duration
 from bayes_issa.model.design.columns import Column
-from bayes_issa.model.hierarchy.correlation import LKJ_ETA, Correlation
-from bayes_issa.model.hierarchy.link import FREEDOM, GROUP
+from bayes_issa.model.hierarchy.correlation import LKJ_ETA
+from bayes_issa.model.hierarchy.link import FREEDOM
 from bayes_issa.movement.kernel import Lengths, Turns
 from bayes_issa.movement.proposals import Empirical
 from bayes_issa.movement.tentative import Tentative
@@ -48,20 +47,29 @@ _BEYOND = {
 
 
 def methods(
-    fit: Fit, checks: Iterable[str], fired: Iterable[str], converged: bool, maps: Iterable[str] = ()
+    posterior: Posterior,
+    checks: Iterable[str],
+    fired: Iterable[str],
+    converged: bool,
+    maps: Iterable[str] = (),
 ) -> list[str]:
     """Give paragraphs on the model, its fitting and its `maps`. Of the `checks`, some `fired`."""
-    checked, seed = _listed(checks), fit.posterior.study.settings.get("seed")
+    checked = _listed(checks)
+    # The seed of a user's own sampler is not known.
+    seed = None if posterior.method == "pymc" else posterior.study.settings.get("seed")
     amiss = _listed(re.sub(r" \(.*\)", "", check) for check in fired)
-    model = [*_data(fit), *_controls(fit), *_model(fit)]
+    model = [*_data(posterior), *_controls(posterior), *_model(posterior)]
     fitting = [
-        *([] if fit.posterior.is_classical else _priors(fit)),
-        _fitting(fit),
+        *([] if posterior.is_classical or posterior.study.own_hierarchy else _priors(posterior)),
+        _fitting(posterior),
         "" if converged else "The fit failed its diagnostics.",
         f"We checked the model by {checked}." if checked else "",
         f"A misfit or a weakness showed in {amiss}." if amiss else "",
     ]
-    software = [_software(fit), f"The seed of the fit was {seed}." if seed is not None else ""]
+    software = [
+        _software(posterior),
+        f"The seed of the fit was {seed}." if seed is not None else "",
+    ]
     paragraphs = (" ".join(filter(None, part)) for part in (model, fitting, [*maps, *software]))
     return list(paragraphs)
 
@@ -102,8 +110,8 @@ def _terms(columns: Iterable[Column]) -> str:
     return _listed(dict.fromkeys(column.smooth or column.label for column in columns))
 
 
-def _data(fit: Fit) -> Iterable[str]:
-    study, design = fit.posterior.study, fit.posterior.study.design
+def _data(posterior: Posterior) -> Iterable[str]:
+    study, design = posterior.study, posterior.design
     kernel = design.kernel
     kind = "an integrated step-selection" if kernel and kernel.main_terms else "a step-selection"
     each = "" if design.interval is None else f" of {format_duration(design.interval)}"
@@ -117,8 +125,8 @@ def _data(fit: Fit) -> Iterable[str]:
         yield f"Lengths under {floor:g} m were raised to that."
 
 
-def _controls(fit: Fit) -> Iterable[str]:
-    study, kernel, count = fit.posterior.study, fit.posterior.study.design.kernel, "its"
+def _controls(posterior: Posterior) -> Iterable[str]:
+    study, kernel, count = posterior.study, posterior.design.kernel, "its"
     fewer = 0
     if study.strata is not None:
         sizes = study.strata.sizes - 1
@@ -161,13 +169,15 @@ def _whose(tentative: Tentative, animals: list[str]) -> str:
     return ", separately for each animal" + f" (but pooled for {rest} with few steps)" * bool(rest)
 
 
-def _model(fit: Fit) -> Iterable[str]:
-    study, design = fit.posterior.study, fit.posterior.study.design
-    kernel, several = design.kernel, study.steps["id"].nunique() > 1
+def _model(posterior: Posterior) -> Iterable[str]:
+    study, design = posterior.study, posterior.design
+    kernel, hierarchy, several = design.kernel, posterior.hierarchy, len(posterior.animals) > 1
     families = {"lengths": kernel and kernel.step_length, "turns": kernel and kernel.turning}
     if laws := _listed(f"{_FAMILIES.get(f, f)} {what}" for what, f in families.items() if f):
         yield f"Movement, with {laws}, was estimated jointly with selection."
-    if study.pooling == "partial" and not fit.posterior.is_classical:
+    if study.own_hierarchy:
+        yield "The animals' coefficients had the priors of our own PyMC model."
+    elif hierarchy.has_spread and not posterior.is_classical:
         heavy = study.slopes == "student"
         law = f"Student's t ({FREEDOM} df)" if heavy else "normal"
         logged = _KERNEL_PRIORS[kernel.step_length].logged if kernel and kernel.step_length else ""
@@ -178,18 +188,20 @@ def _model(fit: Fit) -> Iterable[str]:
         if design.grouping:
             grouped = _terms(column for column in design.columns if column.in_group)
             yield f"Those of {grouped} also varied by {design.grouping.name}."
-        differing = zip(design.columns, differing_terms(study, inherited=True), strict=True)
+        differing = zip(
+            design.columns, hierarchy.differing(hierarchy.animals, inherited=True), strict=True
+        )
         if shared := _terms(c for c, differs in differing if not (differs or c.in_group)):
             yield f"All animals shared the effect of {shared}."
-    elif several and fit.posterior.method != "two-stage":
-        alike = study.pooling == "complete"
+    elif several and posterior.method != "two-stage":
+        alike = hierarchy.is_pooled
         yield "All animals shared their coefficients." if alike else "Animals were not pooled."
     if added := study.added:
         yield f"We added {_listed(added)} to the PyMC model."
 
 
-def _software(fit: Fit) -> str:
-    versions = fit.posterior.study.settings.get("versions")
+def _software(posterior: Posterior) -> str:
+    versions = posterior.study.settings.get("versions")
     if not isinstance(versions, dict) or "bayes_issa" not in versions:
         return "We used bayes_issa. The fit does not record the version that made it."
     names = [
@@ -200,9 +212,9 @@ def _software(fit: Fit) -> str:
     return f"The fit was made by bayes_issa {versions['bayes_issa']}, with {_listed(names)}."
 
 
-def _priors(fit: Fit) -> Iterable[str]:
-    study, kernel = fit.posterior.study, fit.posterior.study.design.kernel
-    partial, own = study.pooling == "partial", study.priors
+def _priors(posterior: Posterior) -> Iterable[str]:
+    study, kernel = posterior.study, posterior.design.kernel
+    partial, own = study.hierarchy.has_spread, study.priors
     yield (
         "With continuous terms centred, and scaled by their sd within strata, the default prior "
         "(mean, sd) of a coefficient was "
@@ -218,18 +230,18 @@ def _priors(fit: Fit) -> Iterable[str]:
         yield f"For lengths, we gave {prior}{between}."
     if study.design.smooths:
         yield "Splines were penalised, with a half-Normal(1) prior on the sd of their coefficients."
-    if any(Correlation.of(study.design, suffix).labels for suffix in ("", GROUP)) and partial:
+    if any(effect.correlation for effect in study.hierarchy.random):
         yield f"Slopes' correlations had an LKJ({LKJ_ETA:g}) prior (Lewandowski et al. 2009)."
     if own:
         listed = (f"{t}: {', '.join(f'{k} {v:g}' for k, v in p.items())}" for t, p in own.items())
         yield f"These priors, in the data's units, replaced the defaults: {'; '.join(listed)}."
 
 
-def _fitting(fit: Fit) -> str:
-    sizes, settings = fit.posterior.draws.sizes, fit.posterior.study.settings
-    if fit.posterior.method == "ml":
+def _fitting(posterior: Posterior) -> str:
+    sizes, settings = posterior.draws.sizes, posterior.study.settings
+    if posterior.method == "ml":
         return "We maximised the likelihood, and give 95% Wald intervals."
-    if fit.posterior.method == "two-stage":
+    if posterior.method == "two-stage":
         return (
             "We fitted each animal by maximum likelihood and averaged the estimates, with 95% "
             "Wald intervals for the animals and Student intervals for the population."
@@ -237,13 +249,18 @@ def _fitting(fit: Fit) -> str:
     given = (
         "We give posterior means and equal-tailed 95% intervals; a ratio is exp of the mean log."
     )
-    if fit.posterior.method == "laplace":
+    if posterior.method == "laplace":
         return (
-            f"We took {sizes['chain'] * sizes['draw']:,} draws from a Laplace approximation, "
+            f"We took {posterior.size:,} draws from a Laplace approximation, "
             f"corrected by Pareto-smoothed importance sampling (Vehtari et al. 2024). {given}"
         )
-    tune = fit.posterior.stats.attrs.get("tune", settings.get("tune"))
+    tune = posterior.stats.attrs.get("tune", settings.get("tune"))
     chains = "one chain" if sizes["chain"] == 1 else f"{sizes['chain']} chains"
+    if posterior.method == "pymc":
+        return (
+            f"We sampled with PyMC, for {chains} of {sizes['draw']:,} draws, and judged "
+            f"convergence by R-hat and effective sample size (Vehtari et al. 2021). {given}"
+        )
     sampler = " in NumPyro" if settings.get("backend") == "jax" else ""
     return (
         f"We ran the No-U-Turn sampler (Hoffman & Gelman 2014){sampler} for {chains} of "

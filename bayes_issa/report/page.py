@@ -15,6 +15,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bayes_issa import __version__
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.errors import BayesIssaError, require_choice
 from bayes_issa.core.findings import Finding
@@ -22,6 +23,8 @@ from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.telemetry.tracks import count_animals
 from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.movement import movement as kernel_table
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.geo.durations import format_duration
 from bayes_issa.geo.projection import crs_label
@@ -32,7 +35,7 @@ from bayes_issa.report.effect_sizes import movement_part, selection_part
 from bayes_issa.report.map_parts import map_parts
 from bayes_issa.report.methods import methods
 from bayes_issa.report.parts import Part, attempt, pictured
-from bayes_issa.report.plots.canvas import pooled_label, require_fit
+from bayes_issa.report.plots.canvas import pooled_label
 from bayes_issa.report.plots.coefficients import coefficients
 from bayes_issa.report.plots.correlations import correlations
 from bayes_issa.report.plots.movement import movement
@@ -43,12 +46,14 @@ from bayes_issa.report.plots.used_available import used_available
 from bayes_issa.report.references import references
 from bayes_issa.report.style import MOST_NAMED, short_ids
 from bayes_issa.report.verdict import judge
+from bayes_issa.space_use.maps.description import map_findings
 from bayes_issa.space_use.products.surface import require_map_format
 
 _POOLINGS = {
     "partial": "partial: animals differ, around a population",
     "complete": "complete: one set of coefficients",
     "none": "none: each animal has its own, unrelated coefficients",
+    "own": "as in your own PyMC model",
 }
 
 
@@ -87,7 +92,7 @@ def write_report(
     """
     require_choice("coordinates", coordinates, (False, True))
     asked, path = chosen_checks(checks), Path(path).expanduser()
-    settings = require_fit(fit).posterior.study.settings
+    settings = posterior_of(fit, "write_report").study.settings
     seed = settings.get("seed") if seed is None else seed
     if path.is_dir() or not path.parent.is_dir():
         raise BayesIssaError(f"'{path}' must name a file in a folder that exists.")
@@ -100,7 +105,8 @@ def write_report(
         raise BayesIssaError("ud and scenario must be maps, the results of fit.ud(land).")
     with discretion(fit, coordinates=coordinates):
         done = {name: check_part(fit, name, asked[name], land, seed, executor) for name in asked}
-        write_page(path, render(fit, title, track_part(fit, land), done, map_parts(fit, maps), ()))
+        tracked, findings = track_part(fit, land), [f for m in maps for f in map_findings(m)]
+        write_page(path, render(fit, title, tracked, done, map_parts(fit, maps), findings))
 
 
 def write_page(path: Path, page: str) -> None:
@@ -123,13 +129,14 @@ def render(
     warnings: Sequence[Finding],
 ) -> str:
     """Give the page's HTML. Each of the run's `warnings` is shown once, under the verdict."""
-    study, summary = fit.posterior.study, fit.summary()
-    verdict = judge(fit, warnings, checks.values())
-    kernel, animals = study.design.kernel, list(study.steps["id"].unique())
+    posterior = posterior_of(fit, "A report")
+    study, summary = posterior.study, posterior.summary()
+    verdict = judge(posterior, warnings, checks.values())
+    kernel, animals = study.design.kernel, posterior.animals
     moves = bool(kernel and kernel.main_terms)
     names = short_ids(animals) if len(animals) <= MOST_NAMED else {}
     paragraphs = methods(
-        fit,
+        posterior,
         (CHECKS[name].cited for name, part in checks.items() if not part.missing),
         (CHECKS[name].cited for name, part in checks.items() if part.findings),
         not verdict.problems,
@@ -140,22 +147,23 @@ def render(
         version=__version__,
         studied=f"{len(study.steps):,} steps of {count_animals(study.steps)}",
         verdict=verdict,
-        facts=_facts(fit, len(animals)),
+        facts=_facts(posterior, len(animals)),
         pooling=study.pooling if animals[1:] else "one",
-        pooled=pooled_label(fit),
-        method=fit.posterior.method,
-        classical=fit.posterior.is_classical,
+        own_hierarchy=study.own_hierarchy,
+        pooled=pooled_label(posterior),
+        method=posterior.method,
+        classical=posterior.is_classical,
         animals=tables.animal_table(study.steps),
-        dropped=tables.dropped_tables(fit.dropped) if len(fit.dropped) else None,
+        dropped=tables.dropped_tables(study.dropped) if len(study.dropped) else None,
         tracks=tracked,
-        selection=attempt("Selection", lambda: selection_part(fit)),
-        kernel=attempt("The steps", lambda: movement_part(fit)) if moves else None,
+        selection=attempt("Selection", lambda: selection_part(posterior)),
+        kernel=attempt("The steps", lambda: movement_part(posterior)) if moves else None,
         has_kernel=kernel is not None,
-        plots=_plots(fit, moves),
+        plots=_plots(fit, posterior, moves),
         renamed=[(label, name) for name, label in names.items() if label != name],
         coefficients=_by_level(summary),
-        movement=_by_level(fit.movement()) if moves else {},
-        diagnostics=tables.diagnostic_table(fit, summary),
+        movement=_by_level(kernel_table(posterior, None, None, 0.95)) if moves else {},
+        diagnostics=tables.diagnostic_table(posterior, summary),
         checks=checks,
         unasked=[name for name in CHECKS if name not in checks],
         maps=[_without(part, verdict.cautions) for part in maps],
@@ -164,11 +172,11 @@ def render(
     )
 
 
-def _plots(fit: Fit, moves: bool) -> dict[str, Part]:
-    varies = fit.posterior.study.pooling == "partial"
-    doubt = "Unless the formula correlates a pair, its figure is pulled towards 0"
-    if fit.posterior.is_classical:
-        doubt = "Each figure includes that between the errors of an animal's estimates"
+def _plots(fit: Fit, posterior: Posterior, moves: bool) -> dict[str, Part]:
+    varies = posterior.hierarchy.has_spread
+    bias = "Unless the formula correlates a pair, its figure is pulled towards 0"
+    if posterior.is_classical:
+        bias = "Each figure includes that between the errors of an animal's estimates"
     plots: dict[str, tuple[bool, str, Callable[[Fit], Figure], str]] = {
         "used": (
             True,
@@ -196,7 +204,7 @@ def _plots(fit: Fit, moves: bool) -> dict[str, Part]:
             "Estimates and 95% intervals, in the units of the data.",
         ),
         "shrinkage": (
-            varies and not fit.posterior.is_classical,
+            varies and not posterior.is_classical,
             "Shrinkage",
             shrinkage,
             "An animal with few steps is pulled from its own estimate towards the population's.",
@@ -205,7 +213,7 @@ def _plots(fit: Fit, moves: bool) -> dict[str, Part]:
             varies,
             "Correlations between slopes",
             correlations,
-            f"Whether animals that respond strongly to one term do so to another. {doubt}: take "
+            f"Whether animals that respond strongly to one term do so to another. {bias}: take "
             "it as a hint.",
         ),
     }
@@ -241,8 +249,8 @@ def _template() -> jinja2.Template:
     return environment.from_string(source.read_text(encoding="utf-8"))
 
 
-def _facts(fit: Fit, animals: int) -> dict[str, str]:
-    study = fit.posterior.study
+def _facts(posterior: Posterior, animals: int) -> dict[str, str]:
+    study = posterior.study
     interval = study.design.interval
     references = dict.fromkeys(
         f"{variable.layer or variable.name}: {variable.levels[0]}"
@@ -256,14 +264,14 @@ def _facts(fit: Fit, animals: int) -> dict[str, str]:
         "Reference classes": "; ".join(references) or None,
         "Units": "; ".join(units) or None,
         "Animals": f"{animals:,}",
-        "Groups": _groups(fit),
+        "Groups": _groups(posterior),
         "Steps": f"{len(study.steps):,}",
         "Interval": None if interval is None else format_duration(interval),
-        "Pooling": _POOLINGS[study.pooling]
-        if animals > 1 and fit.posterior.method != "two-stage"
+        "Pooling": _POOLINGS["own" if study.own_hierarchy else study.pooling]
+        if animals > 1 and posterior.method != "two-stage"
         else None,
         "Coordinates": _coordinates(study),
-        "Seed": study.settings.get("seed"),
+        "Seed": None if posterior.method == "pymc" else study.settings.get("seed"),
     }
     return {name: str(value) for name, value in facts.items() if value is not None}
 
@@ -275,14 +283,13 @@ def _coordinates(study: Study) -> str | None:
     return "withheld" + f", but the coefficients of {terms} can give the place away" * bool(terms)
 
 
-def _groups(fit: Fit) -> str | None:
-    if (
-        not (grouping := fit.posterior.study.design.grouping)
-        or "group" not in fit.posterior.draws.sizes
-    ):
+def _groups(posterior: Posterior) -> str | None:
+    if not (grouping := posterior.design.grouping):
         return None
+    effect = next(each for each in posterior.hierarchy.effects if each.name != "animal")
     nesting = "within animals" if grouping.within else "of animals"
-    return f"{fit.posterior.draws.sizes['group']:,} {nesting}, by {grouping.name}"
+    count = posterior.draws.sizes.get(effect.dim)
+    return f"{count:,} {nesting}, by {grouping.name}" if count else None
 
 
 def _by_level(table: pd.DataFrame) -> dict[str, tables.Table]:

@@ -6,9 +6,8 @@ from collections.abc import Collection, Iterable, Mapping
 
 from matplotlib import font_manager
 
-from bayes_issa.data.covariates.specs import spec_of
-from bayes_issa.data.covariates.variables import Variable
-from bayes_issa.data.habitat.units import STEP_SHARE, with_unit
+from bayes_issa.data.covariates.base import Covariate
+from bayes_issa.data.habitat.units import with_unit
 from bayes_issa.report.discretion import discreet
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Their yellow is too pale.
@@ -62,24 +61,9 @@ def literal(text: object, width: int = 44) -> str:
     return "\n".join(lines).replace("$", r"\$")
 
 
-def unit_of(variable: Variable) -> str | None:
-    """The unit of a variable's values, if it is known."""
-    if variable.source == "step":
-        return "m" if variable.name in ("sl_", "sl_prev_") else ""
-    if (spec := spec_of(variable)) is None:
-        return variable.unit
-    if spec.inner is None:
-        return "cosine" if spec.kind.startswith("cos_") else "m"
-    if spec.kind == "crossings":
-        return "count"
-    if spec.inner[0] in ("==", "!=", "<", "<=", ">", ">="):
-        return STEP_SHARE if spec.kind == "along" else "share"
-    return variable.unit if spec.inner[0] == "variable" else None
-
-
-def units_of(variables: Iterable[Variable]) -> dict[str, str | None]:
-    """`unit_of`, by each name that a user may give a variable."""
-    units = {variable.name: unit_of(variable) for variable in variables}
+def units_of(variables: Iterable[Covariate]) -> dict[str, str | None]:
+    """The unit of each variable's values, by each name that a user may give it."""
+    units = {variable.name: variable.value_unit for variable in variables}
     return {name.removesuffix("_end"): unit for name, unit in units.items()} | units | {"sl_": "m"}
 
 

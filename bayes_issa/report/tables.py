@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.convergence import (
     LEAST_BFMI,
     LEAST_ESS,
@@ -14,6 +13,7 @@ from bayes_issa.fit.posterior.convergence import (
     sampler_figures,
     telling_r_hats,
 )
+from bayes_issa.fit.posterior.posterior import Posterior
 
 _MISSING = "n/a"
 _UNITS = {
@@ -52,11 +52,11 @@ def estimate_table(rows: pd.DataFrame) -> Table:
     return _table(text if has_errors else text.rename(columns={"mean": "estimate"}), names)
 
 
-def diagnostic_table(fit: Fit, summary: pd.DataFrame) -> Table:
+def diagnostic_table(posterior: Posterior, summary: pd.DataFrame) -> Table:
     """Set the worst value of each diagnostic beside its limit."""
-    if fit.posterior.is_classical:
-        return _likelihood_table(fit.aic())
-    figures = sampler_figures(fit.idata["sample_stats"].to_dataset())
+    if posterior.is_classical:
+        return _likelihood_table(posterior.aic())
+    figures = sampler_figures(posterior.stats)
     r_hat, ess = telling_r_hats(summary).max(), summary["ess_bulk"].min(skipna=False)
     enough = (ess >= LEAST_ESS, _number(ess, ",.0f"), f"at least {LEAST_ESS}")
     if "pareto_k" in figures:
@@ -66,13 +66,16 @@ def diagnostic_table(fit: Fit, summary: pd.DataFrame) -> Table:
             ("ESS", *enough),
         ]
     else:
-        diverged, bfmi = figures["divergences"], figures["bfmi"]
         checks = [
             ("Largest R-hat", r_hat <= MOST_R_HAT, _number(r_hat, ".3f"), f"at most {MOST_R_HAT}"),
             ("Least bulk ESS", *enough),
-            ("Divergences", not diverged, f"{diverged:,}", "none"),
-            ("Least BFMI", bfmi >= LEAST_BFMI, _number(bfmi, ".2f"), f"at least {LEAST_BFMI}"),
         ]
+        # A sampler of the user's choice may record neither.
+        if (diverged := figures.get("divergences")) is not None:
+            checks.append(("Divergences", not diverged, f"{diverged:,}", "none"))
+        if (bfmi := figures.get("bfmi")) is not None:
+            limit = f"at least {LEAST_BFMI}"
+            checks.append(("Least BFMI", bfmi >= LEAST_BFMI, _number(bfmi, ".2f"), limit))
     rows = [[name, "passed" if passed else "FAILED", *rest] for name, passed, *rest in checks]
     return Table(["check", "result", "value", "should be"], rows, 2)
 

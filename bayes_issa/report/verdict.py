@@ -4,20 +4,21 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from bayes_issa.core.findings import Finding
-from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.report.discretion import discreet
 from bayes_issa.report.parts import Part
 
 _SEVERITIES = ("problem", "caution", "note")
-_FINE = {"nuts": "The sampler converged", "laplace": "The approximation passed its checks"}
+_FINE = {"sampler": "The sampler converged", "approximation": "The approximation passed its checks"}
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """A headline, the sampler's `problems`, and the other `cautions`, each sentence once."""
+    """A headline, the sampler's `problems`, and the other `cautions`: each once, by severity."""
 
     tone: str
     headline: str
-    problems: list[str]
+    problems: list[Finding]
     cautions: list[str]
 
 
@@ -26,14 +27,17 @@ def ranked(findings: Iterable[Finding]) -> list[Finding]:
     return sorted(findings, key=lambda finding: _SEVERITIES.index(finding.severity))
 
 
-def judge(fit: Fit, warnings: Sequence[str], checks: Collection[Part]) -> Verdict:
-    """Weigh the fit's diagnosis, the warnings of the run and what the checks found."""
-    diagnosis = fit.diagnose()
-    problems = [sentence for sentence in diagnosis if sentence not in fit.posterior.study.cautions]
+def judge(posterior: Posterior, warnings: Sequence[Finding], checks: Collection[Part]) -> Verdict:
+    """Weigh the fit's findings, the warnings of the run and what the checks found."""
+    sampled = posterior.sampler_findings
+    problems = ranked(finding for finding in sampled if finding.affects == "coefficients")
     caveats = [part.caveat for part in checks if part.caveat]
-    cautions = [s for s in dict.fromkeys([*diagnosis, *warnings, *caveats]) if s not in problems]
-    method = "approximation" if fit.posterior.method == "laplace" else "sampler"
-    fine = _FINE.get(fit.posterior.method, "The likelihood was maximised")
+    every = [*problems, *ranked([*sampled, *posterior.study.findings, *warnings]), *caveats]
+    # One finding may come both whole from the fit, and without its places from a file.
+    shown = {discreet(each): each for each in every}
+    cautions = list(shown.values())[len(problems) :]
+    method = "approximation" if posterior.method == "laplace" else "sampler"
+    fine = _FINE[method] if not posterior.is_classical else "The likelihood was maximised"
     # Only the reader can pass or fail a lineup.
     made = [part for part in checks if not part.missing and (part.findings or not part.answer)]
     fired, broken = sum(bool(part.findings) for part in made), any(p.broken for p in checks)

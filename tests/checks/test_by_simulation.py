@@ -234,11 +234,40 @@ def test_groups_within_animals_walk_with_their_own_coefficients(land):
     assert "in sample, since a fit to half of the steps needs NUTS" in table.attrs["description"]
 
 
+def test_a_term_that_an_animals_traits_rule_out_leaves_it_in_every_check(land):
+    tracks = herd(steps=200, gaps=0)
+    tracks += [track.assign(id=track["id"] + "2") for track in herd(0, steps=200, gaps=0)]
+    tracks = [track.assign(sex="fm"[number // 3]) for number, track in enumerate(tracks)]
+    fit = fitted(tracks, land, "elev:sex", "two-stage")
+    steps = len(fit.posterior.study.steps)
+    table = habitat_calibration(fit, variables="elev", **QUICK)
+    assert f"the ends of {steps:,} steps" in table.attrs["description"]
+    assert table["observed"].between(table["lower"], table["upper"]).mean() > 0.8
+    assert predictive_check(fit, stretches=6, steps=20, **QUICK).attrs["caveat"] == ""
+    factors = bi.serial_dependence(fit)["typical_inflation"]
+    assert factors.to_numpy() == pytest.approx(1, abs=0.2)
+
+
+def test_only_animals_with_an_estimate_are_walked_and_the_check_says_so(land):
+    tracks = herd(steps=150, gaps=0)
+    tracks = [t.assign(wet=np.arange(len(t)) % 2 * (n > 0)) for n, t in enumerate(tracks)]
+    fit = fitted([tracks[0], tracks[1][:100], tracks[2][:90]], land, "elev:wet", "two-stage")
+    assert lineup(fit, panels=2, fixes=20, seed=1).attrs["animal"] == "b"
+    caveat = predictive_check(fit, stretches=2, steps=20, **QUICK).attrs["caveat"]
+    assert coded([caveat], "some-paths-unchecked", animals="'a'")
+
+
+def test_a_check_of_no_steps_is_refused():
+    nothing = Comparison.of_shares(Bins(("a",)), np.full(2, np.nan), np.full((50, 2), np.nan))
+    with pytest.raises(bi.BayesIssaError, match="no steps to compare"):
+        judge([nothing], 0.95)
+
+
 def test_a_table_without_movement_gets_only_the_check_that_it_can():
     model = model_of(choices([200] * 3, never_wet=[2]), pooling="none")
     fit = quietly(model.fit, method="ml", seed=1)
     table = habitat_calibration(fit, **QUICK)
-    assert "200 steps are left out" in table.attrs["description"]
+    assert "the ends of 600 steps" in table.attrs["description"]  # also of one that lacks a term
     assert table.attrs["findings"] == []
     with pytest.raises(bi.BayesIssaError, match=r"no sl_ or ta_.*without the distributions"):
         predictive_check(fit)

@@ -14,7 +14,7 @@ def studies(study, count):
 
 
 def drop_the_offset(monkeypatch):
-    monkeypatch.setattr("bayes_issa.fit.samplers.assembly.log_proposal", lambda *_: None)
+    monkeypatch.setattr("bayes_issa.fit.samplers.problem.log_proposal", lambda *_: None)
 
 
 def test_ranks_are_uniform_and_a_wrong_models_are_not(land, monkeypatch):

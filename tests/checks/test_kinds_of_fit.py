@@ -9,7 +9,7 @@ import bayes_issa as bi
 from bayes_issa.checks.control_sensitivity import control_sensitivity
 from bayes_issa.checks.cross_validate import cross_validate
 from bayes_issa.checks.loo import loo
-from bayes_issa.checks.parts.fitted import Posed
+from bayes_issa.checks.parts.fitted import Fitted
 from bayes_issa.checks.prior_sensitivity import _log_prior, prior_sensitivity
 from bayes_issa.checks.serial_dependence import serial_dependence
 from bayes_issa.report.methods import methods
@@ -52,7 +52,7 @@ def test_a_new_animal_is_predicted_from_its_herd():
     fit = sampled(table, "forage + s(road) + (forage || herd) + (forage + road | id)")
     assert gain(cross_validate(fit, folds=3, **QUIET)) > 0.5
 
-    posterior, problem = fit.posterior.draws, Posed.of(fit, "").problem
+    posterior, problem = fit.posterior.draws, Fitted.of(fit.posterior, "").problem
     plain = problem.smooths < 0
     expected = stats.norm.logpdf(posterior["mu"][..., plain], 0, 2.5).sum(-1)
     for name in ("sigma", "sigma_group", "smooth_sd"):
@@ -65,7 +65,7 @@ def test_a_new_animal_is_predicted_from_its_herd():
     np.testing.assert_allclose(herds["mean"], 2 * slopes)
     assert bi.plot.numbers(bi.plot.correlations(fit))["modelled"].tolist() == [True]
     assert set(bi.plot.numbers(bi.plot.coefficients(fit))["within"].dropna()) == {"north", "south"}
-    assert "Those of forage also varied by herd" in methods(fit, (), (), True)[0]
+    assert "Those of forage also varied by herd" in methods(fit.posterior, (), (), True)[0]
 
 
 @pytest.mark.slow

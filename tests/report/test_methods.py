@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.checks.parts.fitted import Posed
+from bayes_issa.checks.parts.fitted import Fitted
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.report.check_parts import CHECKS
 from bayes_issa.report.methods import methods
@@ -30,7 +30,7 @@ def strata(strata_with):
 
 
 def text_of(fit, checks=()):
-    return " ".join(methods(fit, checks, (), True))
+    return " ".join(methods(fit.posterior, checks, (), True))
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_the_priors_are_those_of_the_model(strata, family, logged):
     fit = made_up_fit(strata, "elev", step_length=family, draws=10)
     text, priors, design = (
         text_of(fit),
-        Posed.of(fit, "").problem.priors,
+        Fitted.of(fit.posterior, "").problem.priors,
         fit.posterior.study.design,
     )
     step = strata.to_frame().query("case_")["sl_"].mean()
@@ -73,7 +73,7 @@ def test_the_prior_of_a_spline_and_the_users_own(strata):
     text = text_of(
         bi.Fit(Posterior(fit.idata, replace(fit.posterior.study, settings={"priors": own})))
     )
-    (scale,) = set(model._problem.priors.sd[model._problem.smooths >= 0])
+    (scale,) = set(model.inference.problem.priors.sd[model.inference.problem.smooths >= 0])
     assert f"half-Normal({scale:g}) prior on the sd of their coefficients" in text
     assert "elev: mean 0.5, sd 0.25." in text
 

@@ -7,21 +7,30 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.image import imread
 
 import bayes_issa as bi
+from bayes_issa.core.findings import Finding
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.report import page
-from bayes_issa.report.check_parts import CHECKS
+from bayes_issa.report.check_parts import CHECKS, check_part
+from bayes_issa.report.discretion import discretion, screened
 from bayes_issa.report.effect_sizes import movement_part, selection_part
 from bayes_issa.report.methods import map_method
 from bayes_issa.report.page import write_report
 from bayes_issa.report.parts import Part
+from tests.findings import finds
 from tests.fit.choices import quietly
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import hills, landscape
 
 IDS = ["<b>&x", r"$\nope$", "Åsa", "_low", "狐", "a" * 60]
+
+
+def made_up(text, severity="caution", in_model_file=None):
+    words = {"text": text, "in_model_file": in_model_file or text}
+    return Finding.from_data({"code": "made-up", "severity": severity, "affects": "run", **words})
 
 
 class Page(HTMLParser):
@@ -68,7 +77,7 @@ def fit(strata):
 
 @pytest.fixture(scope="module")
 def ud(fit, land):
-    with pytest.warns(bi.BayesIssaWarning, match="too few"):
+    with finds("few-map-draws"):
         return fit.ud(land, draws=4, resolution=100, seed=1, progress=False)
 
 
@@ -169,7 +178,7 @@ def ratio_and_values(sentence):
 
 
 def test_an_effect_is_the_ratio_between_the_values_that_it_names(fit):
-    (sentence,) = selection_part(fit).sentences
+    (sentence,) = selection_part(fit.posterior).sentences
     ratio, high, low = ratio_and_values(sentence)
     assert high > low
     assert ratio == pytest.approx(np.exp(0.5 * (high - low)), rel=0.05)
@@ -178,16 +187,18 @@ def test_an_effect_is_the_ratio_between_the_values_that_it_names(fit):
 def test_an_interaction_gives_a_sentence_for_each_condition(strata):
     mean = {"elev": 0.5, "elev:night": -1.5}
     fit = made_up_fit(strata, "elev + elev:night + log_sl_:night", mean=mean, noise=0.01)
-    said = {sentence.split(",")[0]: sentence for sentence in selection_part(fit).sentences}
+    said = {
+        sentence.split(",")[0]: sentence for sentence in selection_part(fit.posterior).sentences
+    }
     for when, slope in {"By day": 0.5, "By night": -1.0}.items():
         ratio, high, low = ratio_and_values(said[when])
         assert ratio == pytest.approx(np.exp(slope * (high - low)), rel=0.05)
-    assert re.search(r"m \(.*\) by day, and .* by night", movement_part(fit).sentences[0])
+    assert re.search(r"m \(.*\) by day, and .* by night", movement_part(fit.posterior).sentences[0])
 
 
 @pytest.mark.parametrize("formula", ["elev + I(elev^2)", "s(elev)"])
 def test_a_curve_is_not_given_as_one_ratio(strata, formula):
-    part = selection_part(made_up_fit(strata, formula, noise=0.05))
+    part = selection_part(made_up_fit(strata, formula, noise=0.05).posterior)
     assert len(part.sentences) == 2
     assert all("no clear difference" in sentence for sentence in part.sentences)
     assert "curved" in part.notes[0]
@@ -196,8 +207,10 @@ def test_a_curve_is_not_given_as_one_ratio(strata, formula):
 def test_a_failed_fit_says_so_and_each_warning_appears_once(written, fit):
     tree = fit.idata.copy(deep=True)
     tree["sample_stats"]["diverging"][0, :3] = True
-    failed = bi.Fit(Posterior(tree, replace(fit.posterior.study, cautions=("Mind the gap.",))))
-    warnings = [*failed.diagnose(), "Few draws.", "Another thing.", "Another thing."]
+    failed = bi.Fit(
+        Posterior(tree, replace(fit.posterior.study, findings=(made_up("Mind the gap."),)))
+    )
+    warnings = [*failed.diagnose(), *map(made_up, ["Few draws.", "Another.", "Another."])]
     report = written(failed, warnings=warnings, maps=[Part(sentences=("A map. Few draws.",))])
     assert "not yet reliable" in report.text["found"]
     assert "Do not rely" in report.text["verdict"]
@@ -205,6 +218,22 @@ def test_a_failed_fit_says_so_and_each_warning_appears_once(written, fit):
     for sentence in warnings:
         assert sentence in report.text["verdict"]
         assert "".join(report.text.values()).count(sentence) == 1
+
+
+@pytest.mark.parametrize(
+    ("model_file", "advice"), [(False, "draws=9"), (True, "draws under [fit]")]
+)
+def test_findings_are_ranked_and_worded_for_the_reader(written, fit, model_file, advice):
+    worst = made_up("Worst. Give draws=9.", "problem", "Worst. Give draws under [fit].")
+    findings = [made_up("Least.", "note"), made_up("Middle."), worst]
+    result = pd.DataFrame()
+    result.attrs = {"findings": findings, "description": ""}
+    with discretion(fit, coordinates=False, model_file=model_file):
+        part = check_part(fit, "loo", result, None, 1, None)
+        report = written(fit, {"loo": part}, [*findings, screened(worst)])
+    expected = f"Worst. Give {advice}. [made-up]Middle. [made-up]Least. [made-up]"
+    assert report.text["verdict"].partition("Cautions")[2].strip().startswith(expected)
+    assert "".join(part.findings) == expected
 
 
 def test_the_verdict_counts_only_checks_that_were_made(written, fit):
@@ -236,7 +265,7 @@ def test_every_finding_is_at_the_top_and_beside_what_it_puts_in_doubt(written, f
 )
 def test_other_models(written, strata, options, opening, rows):
     fit = made_up_fit(strata, "elev", noise=0.05, draws=500, **options)
-    report = written(fit, warnings=["Look."])
+    report = written(fit, warnings=[made_up("Look.")])
     assert "read the cautions" in report.text["verdict"]
     assert opening in report.text["found"]
     assert sum("mean" not in row for row in report.rows["effects"]) == rows
@@ -262,6 +291,25 @@ def test_the_two_stage_average_claims_no_hierarchy(written, strata):
     assert "Shrinkage" not in report.text["variation"]
     assert "averaged the estimates" in report.text["methods"]
     assert not re.search("prior|normal", report.text["methods"])
+
+
+def test_draws_of_a_users_own_model_get_a_report_that_claims_nothing_of_ours(
+    strata, fit, land, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(page, "pictured", lambda title, *_: Part(title))
+    draws = fit.idata["posterior"].to_dataset()[["beta"]]
+    own = quietly(bi.Model(strata, "elev").as_fit, xr.DataTree.from_dict({"posterior": draws}))
+    quick = {"draws": 50, "stretches": 1, "steps": 10}
+    checks = {"predictive_check": quick, "habitat_calibration": {"draws": 50}}
+    checks |= dict.fromkeys(["cross_validate", "control_sensitivity", "estimability"], True)
+    write_report(own, tmp_path / "report.html", land=land, checks=checks)
+    report = Page(tmp_path / "report.html")
+    assert report.text["checks"].count("Not shown.") == 4  # those three, and the priors
+    assert report.text["checks"].count("these draws are of your own PyMC model") == 4
+    assert "would not be of your own model" in report.text["checks"]
+    assert "for each animal in your own PyMC model" in report.text["found"]
+    assert not re.search(r"Normal\(|not pooled|No-U-Turn|seed", report.text["methods"])
+    assert "Divergences" not in [row[0] for row in report.rows["checks"]]
 
 
 def test_a_bare_table_of_one_animal_by_maximum_likelihood(tmp_path):
@@ -293,7 +341,7 @@ def test_a_failing_plot_or_check_loses_only_itself(tmp_path, fit, monkeypatch):
         monkeypatch.setattr(page, name, lambda *_: 1 / 0)
     monkeypatch.setitem(CHECKS, "loo", replace(CHECKS["loo"], run=lambda _: 1 / 0))
     checks = dict.fromkeys(CHECKS, False) | {"loo": True}
-    with pytest.warns(bi.BayesIssaWarning, match="The report lacks"):
+    with finds("report-part-failed", error="ZeroDivisionError"):
         write_report(fit, tmp_path / "report.html", checks=checks)
     report = Page(tmp_path / "report.html")
     assert "times as likely" in report.text["found"]

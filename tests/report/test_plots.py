@@ -11,8 +11,7 @@ from bayes_issa.geo.grid import Grid
 from bayes_issa.report.plots.coefficients import coefficient_figure
 from bayes_issa.report.plots.ud import isopleth_table, map_figure
 from bayes_issa.report.plots.view import View
-from bayes_issa.space_use.maps.dataset import map_dataset
-from bayes_issa.space_use.scene.frame import Frame
+from bayes_issa.space_use.scene.map_format import grid_coords, labelled_map
 
 UTM, LONLAT = pyproj.CRS("EPSG:32631"), pyproj.CRS("EPSG:4326")
 NORTH_UP = Affine(100, 0, 500_000, 0, -100, 3_000)
@@ -26,8 +25,10 @@ def made_up_map(shape, transform=NORTH_UP, crs=UTM, **attrs):
     mean[0, 0], mean[0, -1] = np.nan, 100
     mean /= np.nansum(mean)
     bands = {"mean": mean, "sd": mean / 3, "lower": 0 * mean, "upper": 2 * mean}
-    frame = Frame(Grid(transform, shape, crs))
-    return map_dataset(bands | {"extrapolated": 0 * mean}, frame, [], {"prob": 0.9, **attrs})
+    named = {name: (band, name) for name, band in (bands | {"extrapolated": 0 * mean}).items()}
+    grid = Grid(transform, shape, crs)
+    placing = {"description": "", "bounds": list(grid.bounds), "resolution": grid.cell_size}
+    return labelled_map(named, grid_coords(grid), {"prob": 0.9} | placing | attrs)
 
 
 def made_up_summary(animals):

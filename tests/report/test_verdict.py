@@ -10,9 +10,12 @@ def test_a_check_that_was_partly_skipped_or_fired_is_not_passed_over():
         method="ml", seed=1
     )
     skipped = bi.predictive_check(fit, draws=50, seed=1).attrs["caveat"]
-    assert "habitat use were not checked" in skipped
-    assert judge(fit, [], [Part()]).tone == "good"
-    verdict = judge(fit, [], [Part(caveat=skipped)])
+    assert skipped.code == "paths-unchecked"
+    assert judge(fit.posterior, [], [Part()]).tone == "good"
+    verdict = judge(fit.posterior, [], [Part(caveat=skipped)])
     assert (verdict.tone, verdict.cautions) == ("mixed", [skipped])
-    assert "weakness showed in a lineup." in methods(fit, ["a lineup"], ["a lineup"], True)[1]
-    assert "failed its diagnostics" in methods(fit, [], [], False)[1]
+    assert (
+        "weakness showed in a lineup."
+        in methods(fit.posterior, ["a lineup"], ["a lineup"], True)[1]
+    )
+    assert "failed its diagnostics" in methods(fit.posterior, [], [], False)[1]

@@ -5,23 +5,31 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
-from bayes_issa.fit.samplers.assembly import pose_problem
+from bayes_issa.fit.posterior.subjects import subjects
 from bayes_issa.fit.samplers.problem import Problem
-from bayes_issa.model.design.design import Design
-from bayes_issa.model.design.stored_columns import settled_values
+
+
+def posterior_of(fit: object, purpose: str) -> Posterior:
+    """Unwrap the argument of a public check, plot or report."""
+    if not isinstance(fit, Fit):
+        raise BayesIssaError(
+            f"{purpose} needs a fit, the result of Model.fit or load_fit, not a "
+            f"{type(fit).__name__}."
+        )
+    return fit.posterior
 
 
 @dataclass(frozen=True)
-class Posed:
-    """A unit is what has coefficients in the likelihood: an animal, or a group within one.
+class Fitted:
+    """A posterior beside its packed strata.
 
     Attributes
     ----------
@@ -29,42 +37,46 @@ class Posed:
         ``[unit, draw, term]``, of the packed columns.
     """
 
+    posterior: Posterior
     strata: StepTable
     problem: Problem
     betas: Floats
 
     @classmethod
-    def of(cls, fit: Fit, purpose: str) -> Self:
+    def of(cls, posterior: Posterior, purpose: str) -> Self:
         """Refuse, in the name of `purpose`, a fit that lacks strata or estimates."""
-        strata, study = fitted_strata(fit, purpose), fit.posterior.study
-        design, problem = study.design, fitted_problem(study, strata)
-        last = problem.tiers[-1]
-        betas = packed(design, member_draws(fit.posterior.draws, last.suffix))
-        if (lacking := np.isnan(betas).any(axis=(1, 2))).any():
+        strata, units = fitted_strata(posterior, purpose), posterior.units
+        if (filled := filled_units(posterior)).any():
             raise BayesIssaError(
                 f"{purpose} needs every animal's coefficients, but maximum likelihood found none "
-                f"for {quoted(np.array(last.members)[lacking], 5)}. Use method='nuts', or leave "
-                "those animals out of the strata."
+                f"for {quoted(np.array(units.members)[filled], 5)}. Use method='nuts', or "
+                "leave those animals out of the strata."
             )
-        return cls(strata, problem, betas)
-
-    @property
-    def unit(self) -> Ints:
-        """The index of each stratum's unit."""
-        table = self.problem.blocks.table
-        return np.repeat(table[:, 0], table[:, 5])
+        problem = fitted_problem(posterior, strata)
+        return cls(posterior, strata, problem, problem.packed(units.betas.swapaxes(0, 1)))
 
     @property
     def animal_of_unit(self) -> Ints:
         """The index of each unit's animal."""
-        return self.strata.animal[np.unique(self.unit, return_index=True)[1]]
+        return self.problem.hierarchy.animals.of_unit
+
+
+def filled_units(posterior: Posterior) -> Bools:
+    """Those with a gap in their estimates that `Posterior.units` filled from their own strata.
+
+    These would predict such strata better than the animal could be predicted, at worst perfectly.
+    """
+    betas = posterior.units.betas
+    if not posterior.is_classical:
+        return np.zeros(betas.shape[1], bool)
+    return (np.isnan(level_betas(posterior, "animal")[:, 0]) & (betas[0] != 0)).any(axis=1)
 
 
 def time_order(strata: StepTable, purpose: str) -> tuple[Ints, str]:
     """The strata, animal by animal and in the order of time, and a sentence if that is a guess."""
+    if (order := strata.track_order) is not None:
+        return order, ""
     shared = strata.shared
-    if "t1_" in shared and shared["t1_"].notna().all():
-        return np.lexsort([shared["t1_"].rank(), strata.animal]), ""
     numbers = pd.to_numeric(shared["step_id_"], errors="coerce")
     if numbers.isna().any():
         raise BayesIssaError(
@@ -76,14 +88,9 @@ def time_order(strata: StepTable, purpose: str) -> tuple[Ints, str]:
     return np.lexsort([numbers, strata.animal]), guess
 
 
-def fitted_strata(fit: Fit, purpose: str) -> StepTable:
+def fitted_strata(posterior: Posterior, purpose: str) -> StepTable:
     """The strata with the choice that was fitted first, even if `pm.set_data` changed it."""
-    if not isinstance(fit, Fit):
-        raise BayesIssaError(
-            f"{purpose} needs the result of Model.fit or load_fit, not a {type(fit).__name__}."
-        )
-    strata = fit.posterior.study.require_strata(purpose)
-    choices = fit.idata["observed_data"]["choice"].to_numpy()
+    strata, choices = posterior.study.require_strata(purpose), posterior.choices
     if not choices.any():
         return strata
     rows, first = np.arange(len(strata.steps)), strata.first_rows
@@ -91,31 +98,21 @@ def fitted_strata(fit: Fit, purpose: str) -> StepTable:
     return replace(strata, steps=strata.steps.iloc[rows].reset_index(drop=True))
 
 
-def fitted_problem(study: Study, strata: StepTable) -> Problem:
-    """A fit's model on its settled strata, packed for the likelihood's kernels."""
-    values = settled_values(study.design, strata)
-    return pose_problem(study.design, strata, values, study.pooling, study.slopes, study.priors)
+def fitted_problem(posterior: Posterior, strata: StepTable) -> Problem:
+    """A fit's model on its strata, packed for the likelihood."""
+    return Problem.of(posterior.hierarchy, strata, posterior.study.priors)
 
 
-def layer_units(fit: Fit, land: Landscape | None) -> dict[str, str | None]:
+def layer_units(study: Study, land: Landscape | None) -> dict[str, str | None]:
     """The layers' units. A loaded fit knows only those of its formula."""
-    study = fit.posterior.study
-    fitted = {
-        variable.layer: variable.unit for variable in study.design.variables if variable.layer
-    }
+    fitted = {v.layer: v.unit for v in study.design.variables if v.layer}
     layers = {**require_landscape(land or {}), **(study.strata.landscape if study.strata else {})}
     return {name: layer.unit for name, layer in layers.items()} | fitted
 
 
-def member_draws(posterior: xr.Dataset, suffix: str = "") -> Floats:
-    """``beta[member, draw, term]`` of the animals or the groups, in the user's units."""
-    beta = posterior[f"beta{suffix}"].transpose("group" if suffix else "id", ..., "term").to_numpy()
-    return beta.reshape(len(beta), -1, beta.shape[-1])
-
-
-def packed(design: Design, betas: Floats) -> Floats:
-    """From the user's coefficients, on the last axis, to those of the packed columns."""
-    return betas @ np.linalg.inv(design.uncentre).T * design.scales
+def level_betas(posterior: Posterior, level: str) -> Floats:
+    """The user's ``beta[member, draw, term]`` of the population, or of each animal."""
+    return np.array([subject.draws for subject in subjects(posterior, level)])
 
 
 def clustered_se(values: Floats, cluster: Ints) -> float:

@@ -3,21 +3,21 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 from scipy import special
 
-from bayes_issa.checks.parts.fitted import member_draws, packed
+from bayes_issa.checks.parts.fitted import filled_units
 from bayes_issa.checks.parts.refit import refit
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import Finding
 from bayes_issa.core.seeds import stream
-from bayes_issa.fit.fit import Fit
-from bayes_issa.fit.posterior.levels import level_draws
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.posterior.subjects import subjects
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.model.design.grouping import take_strata
-from bayes_issa.model.hierarchy.link import Link
-from bayes_issa.model.likelihood.pointwise import log_likelihoods, summed_probabilities
+from bayes_issa.model.hierarchy.new_animals import Population
+from bayes_issa.model.likelihood import conditional
 
 _DRAWS = 2000
 
@@ -32,66 +32,51 @@ class HeldOut:
     parts: list[str]
     seed: int
 
-    def __call__(self, number: int) -> tuple[Floats, list[str]]:
+    def __call__(self, number: int) -> tuple[Floats, list[Finding]]:
         """For the fold's strata: log score, that of movement alone, and controls beaten."""
         study, blocks, held = self.study, self.problem.blocks, self.fold == number
         seed = int(stream(self.seed, "fold", number).integers(2**31))
         strata = study.require_strata("A refit")
         training = take_strata(strata, np.flatnonzero(~held))
-        fit, doubts = refit(study, training, seed, self.parts[number])
-        baseline, kept = None, movement_terms(study)
-        if 0 < len(kept) < blocks.terms:
-            part = f"{self.parts[number]} and with movement terms alone"
-            baseline, more = refit(_restricted(study, kept), training, seed, part)
-            doubts += more
+        whole, findings = refit(study, training, seed, part := self.parts[number])
+        baseline, moves = None, movement_terms(study)
+        if 0 < len(moves) < blocks.terms:
+            alone = f"{part} and with movement terms alone"
+            baseline, more = refit(_restricted(study, moves), training, seed, alone)
+            findings += more
         scores = np.empty((3, len(held)))
-        table = blocks.table[np.logical_or.reduceat(held, blocks.table[:, 4])]
-        for unit in np.unique(table[:, 0]):
-            betas = self._draws(fit, unit, seed, self.parts[number])
-            moving = betas if len(kept) == blocks.terms else np.zeros_like(betas)
+        for unit in np.unique(blocks.unit_of_stratum[held]).tolist():
+            betas = self._betas(whole, unit, seed, part)
+            moving = betas if len(moves) == blocks.terms else np.zeros_like(betas)
             if baseline:
-                moving[:, kept] = self._draws(baseline, unit, seed, self.parts[number])
-            for block in table[table[:, 0] == unit]:
-                own = slice(block[4], block[4] + block[5])
+                moving[:, moves] = self._betas(baseline, unit, seed, part)
+            for block in (block for block in blocks.of_unit(unit) if held[block.strata].any()):
                 for row, draws in enumerate((betas, moving)):
-                    each = log_likelihoods(draws, blocks.values, block)
-                    scores[row, own] = special.logsumexp(each, axis=1) - np.log(len(draws))
-                chances = summed_probabilities(betas, blocks.values, block)
-                scores[2, own] = _beaten(chances, strata.sizes[own])
-        return scores[:, held], doubts
+                    each = conditional.pointwise(draws, block)
+                    scores[row, block.strata] = special.logsumexp(each, axis=1) - np.log(_DRAWS)
+                chances = conditional.summed_probabilities(betas, block)
+                scores[2, block.strata] = _beaten(chances, strata.sizes[block.strata])
+        return scores[:, held], findings
 
-    def _draws(self, fit: Fit, unit: int, seed: int, part: str) -> Floats:
+    def _betas(self, posterior: Posterior, unit: int, seed: int, part: str) -> Floats:
         """A unit's packed ``beta[draw, term]``: its own if the refit knows it, or else new."""
-        posterior, study = fit.posterior.draws, fit.posterior.study
-        count = posterior.sizes["chain"] * posterior.sizes["draw"]
-        picks = np.arange(_DRAWS) * count // _DRAWS
-        lineage = self._lineage(unit, grouped=bool(study.design.grouping))
-        own, *above = (_known(posterior, *member) for member in lineage)
-        if study.pooling == "complete":
-            own = member_draws(posterior)[0]
-        if own is not None:
-            betas = own[picks]
-        elif study.pooling == "partial":
-            if above and above[0] is not None:
-                posterior = _centred_on(posterior, study, lineage[1][0], above[0])
-            betas = level_draws(posterior, study, "new", picks, seed)[0][:, 0]
-        else:
-            betas = np.array(np.nan)
-        if np.isnan(betas).any():
+        hierarchy, units, design = posterior.hierarchy, posterior.units, posterior.design
+        picks = np.arange(_DRAWS) * posterior.size // _DRAWS
+        members = {e.name: e.members[e.of_unit[unit]] for e in self.problem.hierarchy.effects}
+        name, betas = members[hierarchy.finest.name], None
+        if hierarchy.is_pooled or name in units.members:
+            index = 0 if hierarchy.is_pooled else units.members.index(name)
+            betas = None if filled_units(posterior)[index] else units.betas[picks, index]
+        elif hierarchy.has_spread:
+            betas = _new_unit(posterior, members[hierarchy.effects[0].name], picks, seed)
+        if betas is None or np.isnan(betas).any():
             raise BayesIssaError(
-                f"{part}, there are no estimates to predict '{lineage[0][1]}' with. Use "
+                f"{part}, there are no estimates to predict '{name}' with. Use "
                 "method='nuts' and partial pooling, or leave that animal out of the strata."
             )
-        return np.ascontiguousarray(packed(study.design, betas), np.float32)
-
-    def _lineage(self, unit: int, *, grouped: bool) -> list[tuple[str, str]]:
-        """The suffix and name of the unit, and then of what it belongs to."""
-        lineage = []
-        for tier in self.problem.tiers[::-1]:
-            if grouped or not tier.suffix:
-                lineage.append((tier.suffix, tier.members[unit]))
-            unit = tier.parent[unit]
-        return lineage
+        return np.ascontiguousarray(
+            betas @ np.linalg.inv(design.uncentre).T * design.scales, np.float32
+        )
 
 
 def movement_terms(study: Study) -> list[int]:
@@ -99,9 +84,9 @@ def movement_terms(study: Study) -> list[int]:
     return [i for i, c in enumerate(study.design.columns) if not c.depends & {"end", "path"}]
 
 
-def _restricted(study: Study, kept: list[int]) -> Study:
+def _restricted(study: Study, terms: list[int]) -> Study:
     """The model of only these terms, with default priors. Its units are the centred columns'."""
-    columns = tuple(study.design.columns[term] for term in kept)
+    columns = tuple(study.design.columns[term] for term in terms)
     pooling = study.pooling
     if pooling == "partial" and not any(column.varies for column in columns):
         pooling = "complete"
@@ -109,25 +94,22 @@ def _restricted(study: Study, kept: list[int]) -> Study:
     design = replace(
         study.design,
         columns=columns,
-        uncentre=tuple(map(tuple, np.eye(len(kept)))),
+        uncentre=tuple(map(tuple, np.eye(len(terms)))),
         grouping=study.design.grouping if grouped else None,
     )
     settings = {**study.settings, "priors": {}, "slopes": "normal"}
     return replace(study, design=design, pooling=pooling, settings=settings)
 
 
-def _known(posterior: xr.Dataset, suffix: str, name: str) -> Floats | None:
-    names = posterior["group" if suffix else "id"].to_numpy().tolist()
-    return member_draws(posterior, suffix)[names.index(name)] if name in names else None
-
-
-def _centred_on(posterior: xr.Dataset, study: Study, suffix: str, parent: Floats) -> xr.Dataset:
-    """The posterior of a population in which the upper level has only this one member."""
-    theta = Link.of(study.design).inverse(parent @ np.linalg.inv(study.design.uncentre).T)
-    mu, sigma = posterior["mu"], f"sigma{suffix}"
-    return posterior.assign(
-        {"mu": mu.copy(data=theta.reshape(mu.shape)), sigma: 0 * posterior[sigma]}
-    )
+def _new_unit(posterior: Posterior, top: str, picks: Ints, seed: int) -> Floats:
+    """A new member of `top`, its herd or its animal, if the refit knows that. Or a new animal."""
+    hierarchy = posterior.hierarchy
+    for parent in subjects(posterior, hierarchy.effects[0].name) if hierarchy.effects[1:] else ():
+        if parent.id == top:
+            population = Population.of(hierarchy, posterior.draws, picks)
+            rng = stream(seed, "animals of the map")
+            return population.within(parent.draws[picks]).one_each(rng)[:, 0]
+    return posterior.coefficients("new", picks, seed).betas[:, 0]
 
 
 def _beaten(chances: Floats, sizes: Ints) -> Floats:

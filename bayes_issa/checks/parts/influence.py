@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.parts.fitted import Posed, member_draws
+from bayes_issa.checks.parts.fitted import Fitted, level_betas
 from bayes_issa.core.arrays import Bools, Floats
-from bayes_issa.fit.fit import Fit
-from bayes_issa.fit.posterior.summaries import differing_terms
-from bayes_issa.model.likelihood.pointwise import rows_and_probabilities
+from bayes_issa.model.likelihood import conditional
+from bayes_issa.model.likelihood.blocks import Block
 
 _RUN = 50
 
@@ -32,40 +31,38 @@ class Responses(NamedTuple):
     variance: Floats
 
 
-def choices_by_block(posed: Posed) -> Iterator[tuple[slice, int, Floats, Floats]]:
-    """Strata, unit, p ``[choice, stratum]`` and x less its expectation ``[choice, stratum, term]``.
+def choices_by_block(fitted: Fitted) -> Iterator[tuple[Block, Floats, Floats]]:
+    """With p ``[choice, stratum]``, and x less its expectation ``[choice, stratum, term]``.
 
     The used step's is the stratum's score. All is at the posterior mean.
     """
-    blocks, mean = posed.problem.blocks, posed.betas.mean(axis=1)
-    for block in blocks.table:
-        controls, p = rows_and_probabilities(mean, blocks.values, block)
-        unit, *_, first, count = block
-        p, x = p[:, :count], np.zeros((len(p), count, blocks.terms))
-        x[1:] = controls[:, : blocks.terms, :count].mT
-        yield slice(first, first + count), unit, p, x - np.einsum("js,jsk->sk", p, x)
+    mean = fitted.betas.mean(axis=1)
+    for block in fitted.problem.blocks:
+        x, p = conditional.rows_and_probabilities(mean, block)
+        yield block, p, x - np.einsum("js,jsk->sk", p, x)
 
 
-def population_responses(fit: Fit, posed: Posed) -> Responses:
+def population_responses(fitted: Fitted) -> Responses:
     """Of the population's coefficients, in the user's units."""
-    target = fit.posterior.draws["beta_population"].to_numpy().reshape(-1, posed.betas.shape[-1])
-    if fit.posterior.study.pooling == "complete":
-        whole = _covariance(target, posed.betas)
+    (target,) = level_betas(fitted.posterior, "population")
+    if fitted.posterior.hierarchy.is_pooled:
+        whole = _covariance(target, fitted.betas)
         return Responses(whole, whole, target.var(axis=0))
     # Neighbours in a chain stay together, and so do the repeats of a resampled draw.
     half: Bools = pd.factorize(target[:, 0])[0] // min(_RUN, len(target) // 4) % 2 == 0
-    first, second = (_covariance(target[own], posed.betas[:, own]) for own in (half, ~half))
+    first, second = (_covariance(target[own], fitted.betas[:, own]) for own in (half, ~half))
     return Responses(first, second, target.var(axis=0))
 
 
-def animal_responses(fit: Fit, posed: Posed) -> tuple[Floats, Floats]:
+def animal_responses(fitted: Fitted) -> tuple[Floats, Floats]:
     """Of the coefficients of each unit's own animal, and their ``variance[animal, term]``.
 
-    The variance is NaN for the terms that all animals share.
+    The variance is NaN for the terms that all animals share, or that an animal's traits make 0.
     """
-    targets, animal = member_draws(fit.posterior.draws), posed.animal_of_unit
-    own = differing_terms(fit.posterior.study, inherited=True)
-    return _covariance(targets[animal], posed.betas), np.where(own, targets.var(axis=1), np.nan)
+    targets, animal = level_betas(fitted.posterior, "animal"), fitted.animal_of_unit
+    hierarchy = fitted.posterior.hierarchy
+    own = hierarchy.differing(hierarchy.animals, inherited=True)
+    return _covariance(targets[animal], fitted.betas), np.where(own, targets.var(axis=1), np.nan)
 
 
 def _covariance(targets: Floats, betas: Floats) -> Floats:

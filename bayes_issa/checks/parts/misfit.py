@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.findings import Finding
-from bayes_issa.data.covariates.variables import Classes
+from bayes_issa.expressions.values import Classes
 
 BINS = 20
 FEWEST_DRAWS = 50  # with fewer, no p could be as low as RARE
@@ -106,6 +107,10 @@ def judge(comparisons: Sequence[Comparison], prob: float) -> pd.DataFrame:
     ``p`` is the share of replicates whose worst gap, among all of the table's, is as unusual as
     this one (Westfall & Young 1993). So more comparisons bring no more false alarms.
     """
+    if not all(len(c.rows) and np.isfinite(c.observed).all() for c in comparisons):
+        raise BayesIssaError(
+            "The check has no steps to compare. See fit.diagnose() and fit.dropped."
+        )
     gaps, misfits = zip(*(comparison.gaps() for comparison in comparisons), strict=True)
     scores = [(gap - gap.mean(axis=0)) / gap.std(axis=0).clip(1e-12) for gap in gaps]
     worst, tables = np.hstack(scores).max(axis=1), []

@@ -1,18 +1,20 @@
-"""A fit's model, fitted again to a part of its data."""
+"""A fit's model, fitted again to other data, without a user's summaries and warnings."""
 
 import threading
 from dataclasses import replace
-from typing import Any
+
+import xarray as xr
 
 from bayes_issa.checks.parts.fitted import fitted_strata
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.findings import FindingKind
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
-from bayes_issa.fit.fit import Fit, finish_fit
-from bayes_issa.fit.model import Model
-from bayes_issa.fit.posterior.study import Study, describe_study
-from bayes_issa.fit.samplers.classical import CLASSICAL_METHODS, fit_classical
+from bayes_issa.fit.inference.inference import Inference
+from bayes_issa.fit.posterior.convergence import MOST_PARETO_K
+from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.fit.posterior.study import Study
+from bayes_issa.fit.samplers.classical import CLASSICAL_METHODS
 from bayes_issa.fit.samplers.settings import fit_settings
 
 _DRAWS = 2000
@@ -26,49 +28,61 @@ UNRELIABLE_REFIT = FindingKind(
     "checks",
     "{part}, the refit is in doubt.",
     "{cause}",
-    file_advice="{in_model_file}",
+    file_advice="{cause.in_model_file}",
     when="A check fitted the model again to a part of the data, by NUTS with the fit's settings.",
 )
 
 
-def portable_study(fit: Fit, purpose: str) -> Study:
+def portable_study(posterior: Posterior, purpose: str) -> Study:
     """All that a worker needs to refit, which is no raster."""
-    strata = fitted_strata(fit, purpose)
-    if added := fit.posterior.study.added:
+    study, strata = posterior.study, fitted_strata(posterior, purpose)
+    study.require_our_model(purpose)
+    if study.added:
         raise BayesIssaError(
-            f"{purpose} fits the model again, but cannot rebuild {quoted(added)}, which you added "
-            "to model.pymc. Check a fit without your additions, or use loo, which needs no refit."
+            f"{purpose} fits the model again, but cannot rebuild {quoted(study.added)}, which you "
+            "added to model.pymc. Check a fit without your additions, or use loo, which needs no "
+            "refit."
         )
     light = replace(strata, landscape=Landscape({}), fixes=None, used_before=None)
-    return replace(fit.posterior.study, strata=light)
+    return replace(study, strata=light)
 
 
-def refit(study: Study, strata: StepTable, seed: int, part: str) -> tuple[Fit, list[str]]:
-    """Return the fit, and why not to trust it. `part` starts a sentence, as "Without 'a'".
+def refit(study: Study, strata: StepTable, seed: int, part: str) -> tuple[Posterior, list[Finding]]:
+    """Return the posterior, and why not to trust it. `part` starts a sentence, as "Without 'a'".
 
-    A posterior is drawn by the corrected Gaussian approximation where that passes its own
-    checks, and otherwise by NUTS. Nothing is warned of, since workers cannot show it.
+    It is drawn by the corrected Gaussian approximation where that passes its own checks, and
+    otherwise by NUTS. Nothing is warned of, since workers cannot show it.
     """
-    method = study.method
     try:
-        model = Model._of(study, strata)
-        described = describe_study(study.design, strata, model._values(), study.pooling)
-
-        def finish(idata: Any, method: str) -> Fit:
-            settings = {**study.settings, "method": method}
-            return finish_fit(idata, replace(described, settings=settings))
-
-        if method in CLASSICAL_METHODS:
-            idata, _ = fit_classical(method, model._problem, study.design, draws=_DRAWS, seed=seed)
-            return finish(idata, method), []
-        if not model._obstacle("laplace"):
-            idata = model._sample("laplace", draws=_DRAWS, seed=seed, progress=False)
-            if not (fit := finish(idata, "laplace")).diagnose():
-                return fit, []
-        options = {name: study.settings.get(name) for name in _NUTS_OPTIONS if method == "nuts"}
+        model = Inference.of(study, strata)
+        method = study.method if study.method in CLASSICAL_METHODS else "laplace"
+        if method in CLASSICAL_METHODS or not model.obstacle(method):
+            tree = model.sample(method, draws=_DRAWS, seed=seed)
+            if not (posterior := as_posterior(study, model, tree, method)).sampler_findings:
+                return posterior, []
+        options = {name: study.settings.get(name) for name in _NUTS_OPTIONS}
+        settings = fit_settings("nuts", options if study.method == "nuts" else {}, seed)
         with _one_sampler:
-            idata = model._sample("nuts", progress=False, **fit_settings("nuts", options, seed))
+            posterior = as_posterior(study, model, model.sample("nuts", **settings), "nuts")
     except BayesIssaError as error:
         raise BayesIssaError(f"{part}, the model cannot be fitted. {error}") from error
-    fit = finish(idata, "nuts")
-    return fit, [UNRELIABLE_REFIT(part=part, cause=c, in_model_file=c) for c in fit.diagnose()[:1]]
+    causes = posterior.sampler_findings[:1]
+    return posterior, [UNRELIABLE_REFIT(part=part, cause=cause) for cause in causes]
+
+
+def as_posterior(study: Study, model: Inference, tree: xr.DataTree, method: str) -> Posterior:
+    """A refit's draws, with the settings of the fit."""
+    return Posterior.of(tree, replace(model.study(), settings={**study.settings, "method": method}))
+
+
+def quick_draws(model: Inference, draws: int, seed: int) -> xr.DataTree | None:
+    """By Laplace's method, or None if that cannot fit the model or its correction fails."""
+    if model.obstacle("laplace"):
+        return None
+    tree = model.sample("laplace", draws=draws, seed=seed)
+    return tree if tree["sample_stats"]["pareto_k"].item() <= MOST_PARETO_K else None
+
+
+def nuts_draws(model: Inference, draws: int, seed: int) -> xr.DataTree:
+    """By two chains of NUTS, with `draws` between them."""
+    return model.sample("nuts", **fit_settings("nuts", {"draws": draws // 2, "chains": 2}, seed))

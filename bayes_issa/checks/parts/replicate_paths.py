@@ -7,25 +7,25 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_issa.checks.parts.replicates import unit_coefficients
-from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.errors import BayesIssaError, quoted, warn
+from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import warn
 from bayes_issa.core.seeds import stream
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import Classes, Value
 from bayes_issa.data.habitat.landscape import Landscape, finest_layer
 from bayes_issa.data.tables.values import column_values
-from bayes_issa.fit.fit import Fit
+from bayes_issa.expressions.values import Classes, Value
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.geo.grid import cell_positions
 from bayes_issa.geo.projection import transform_points
-from bayes_issa.model.design.grouping import LABEL_COLUMN
 from bayes_issa.space_use.scene.frame import bounds_around, ground_metres
 from bayes_issa.space_use.scene.grounds import ground_keys
-from bayes_issa.space_use.scene.sites import regrouping_doubts
+from bayes_issa.space_use.scene.sites import layer_findings
 from bayes_issa.space_use.walkers.journey import Party
 from bayes_issa.space_use.walkers.paths import Course
 
+_PURPOSE = "Walking the tracks again"
 _MOST_ROUNDS = 20
 _PLACES = ["x1_", "y1_", "x2_", "y2_"]
 
@@ -37,25 +37,31 @@ def walking_obstacle(study: Study) -> str | None:
         return "its table came without the distributions that the controls were drawn from"
     if design.interval is None or not {*_PLACES, "t1_"} <= set(study.steps):
         return "its table lacks the steps' times and places (t1_, t2_, x1_, y1_, x2_ and y2_)"
-    if names := [v.name for v in design.variables if v.source == "neighbour"]:
+    if names := design.needing("herd"):
         return f"{quoted(names)} ties each animal's steps to those of the others"
-    unknown = (v for v in design.variables if v.source == "column")
-    if names := [v.name for v in unknown if v.tag not in ("time", "animal")]:
+    unknown = (v for v in design.variables if "column" in v.needs)
+    if names := [v.name for v in unknown if v.depends not in ("time", "animal")]:
         return f"{quoted(names)} is known only for the steps of the strata"
     return None
 
 
-def retracing_obstacle(fit: Fit) -> str | None:
+def retracing_obstacle(posterior: Posterior) -> str | None:
     """Why a fit's tracks cannot be walked again, or None if they can."""
-    if fit.idata["observed_data"]["choice"].any():
+    if posterior.choices.any():
         return "the steps that pm.set_data chose do not form tracks"
-    return walking_obstacle(fit.posterior.study)
+    return walking_obstacle(posterior.study)
+
+
+def walkable_strata(posterior: Posterior) -> Bools:
+    """Marks those of the units whose coefficients hold wherever a walker may go."""
+    strata = posterior.study.require_strata(_PURPOSE)
+    return posterior.units.estimated[posterior.hierarchy.on(strata)[1]]
 
 
 def data_columns(study: Study, land: Landscape) -> list[str]:
     """The columns of the tracks that a walker has to be told."""
-    told = (v for v in study.design.variables if v.tag in ("time", "animal"))
-    names = [v.name for v in told if v.source != "clock"]
+    told = (v for v in study.design.variables if v.depends in ("time", "animal"))
+    names = [v.name for v in told if "clock" not in v.needs]
     return list(dict.fromkeys(["id", *names, *ground_keys(study.design, land)]))
 
 
@@ -106,13 +112,15 @@ class Retracer:
         How many draws gave an improper kernel along a path, and so were replaced.
     """
 
-    def __init__(self, fit: Fit, land: Landscape, steps: int, animal: str | None = None) -> None:
-        self._study, self._land, self.replaced = (study := fit.posterior.study), land, 0
-        self._beta, self._units = unit_coefficients(fit.posterior.draws, study.design)
+    def __init__(
+        self, posterior: Posterior, land: Landscape, steps: int, animal: str | None = None
+    ) -> None:
+        self._study, self._land, self.replaced = (study := posterior.study), land, 0
+        self._beta, self._units = posterior.units.betas, posterior.units.members
         self._columns = data_columns(study, land)
-        used = self._used_steps(animal)
-        for doubt in regrouping_doubts(study.design, land):
-            warn(doubt)
+        used = self._used_steps(walkable_strata(posterior), animal)
+        for finding in layer_findings(study.design, land):
+            warn(finding)
 
         # Walkers seldom stray further than this, so a larger map would only be slower to read.
         x, y = used["x2_"], used["y2_"]
@@ -161,10 +169,10 @@ class Retracer:
         sentence = f" {self.replaced:,} paths met an improper kernel, and got another draw."
         return sentence if self.replaced else ""
 
-    def _used_steps(self, animal: str | None) -> pd.DataFrame:
+    def _used_steps(self, walkable: Bools, animal: str | None) -> pd.DataFrame:
         """In the map's CRS."""
         study, crs = self._study, finest_layer(self._land).grid.crs
-        strata, grouping = study.require_strata("Walking the tracks again"), study.design.grouping
+        strata = study.require_strata(_PURPOSE)
         used = study.steps.reset_index(drop=True)
         for name in self._columns:
             if name not in strata.shared and name not in study.traits:
@@ -173,14 +181,13 @@ class Retracer:
                     "before it is saved, and the layers that its strata were made with."
                 )
             used[name] = data_column(study, strata, name)
-        used["unit"] = strata.shared[LABEL_COLUMN if grouping and grouping.within else "id"]
+        used["unit"] = np.array(self._units)[study.hierarchy.on(strata)[1]]
         used["t2_"] = strata.shared.get("t2_", used["t1_"] + study.design.interval)
         for x, y in _PLACES[:2], _PLACES[2:]:
             used[x], used[y] = transform_points(used[x], used[y], study.crs or crs, crs)
         used["sl_"] = strata.used_steps["sl_"]
-        estimated = np.array(self._units)[np.isfinite(self._beta).all(axis=(0, 2))]
-        kept = used["unit"].isin(estimated) & used[[*_PLACES, "t1_", "t2_"]].notna().all(axis=1)
-        used = used[kept & (used["id"] == animal if animal else True)]
+        known = used[[*_PLACES, "t1_", "t2_"]].notna().all(axis=1)
+        used = used[walkable & known & (used["id"] == animal if animal else True)]
         if used.empty:
             raise BayesIssaError(
                 f"{f"'{animal}'" if animal else 'The fit'} has no estimate, or no step with its "

@@ -18,18 +18,17 @@ from bayes_issa.checks.parts.replicate_paths import (
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.seeds import stream
-from bayes_issa.data.covariates.specs import CENTRE_TERMS, share_name, spec_of
+from bayes_issa.data.covariates.point import Point
 from bayes_issa.data.covariates.step_table import StepTable
+from bayes_issa.data.covariates.sweep import share_name
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.controls import make_strata
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.telemetry.reader import read_tracks
 from bayes_issa.data.telemetry.steps import make_steps
-from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.model import Model
-from bayes_issa.fit.posterior.levels import fresh_animals
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
-from bayes_issa.fit.posterior.summaries import spread_factor
 from bayes_issa.geo.grid import Bounds
 from bayes_issa.geo.projection import to_lonlat, transform_points
 from bayes_issa.model.design.columns import Column
@@ -40,6 +39,7 @@ from bayes_issa.model.hierarchy.link import (
     user_coefficients,
     user_covariance,
 )
+from bayes_issa.model.hierarchy.new_animals import Population, two_stage_factor
 from bayes_issa.model.hierarchy.priors import spreads_of_theta
 from bayes_issa.space_use.maps.process import Process
 from bayes_issa.space_use.scene.schedule import EQUINOX, require_interval, require_time
@@ -86,15 +86,18 @@ class Truth:
     protocol: Protocol
 
     @classmethod
-    def of_fit(cls, fit: Fit, land: Landscape, bounds: Bounds | None, controls: int | None) -> Self:
+    def of_fit(
+        cls, posterior: Posterior, land: Landscape, bounds: Bounds | None, controls: int | None
+    ) -> Self:
         """At the posterior medians, with animals that begin like the tracked ones."""
-        study, strata = fit.posterior.study, fit.posterior.study.require_strata("estimability")
+        study, strata = posterior.study, posterior.study.require_strata("estimability")
         _require_population(study, land)
-        posterior = fit.posterior.estimates if fit.posterior.is_classical else fit.posterior.draws
-        kept = [name for name in ("mu", "sigma", "dependence", "theta") if name in posterior]
-        point = posterior[kept].median(["chain", "draw"]).expand_dims(["chain", "draw"])
-        mu = point["mu"].to_numpy().ravel()
-        factor = spread_factor(point, study)[0, 0] if "sigma" in point else np.diag(0 * mu)
+        draws = posterior.estimates if posterior.is_classical else posterior.draws
+        point = draws.median(["chain", "draw"], skipna=False).expand_dims(["chain", "draw"])
+        population = Population.of(study.hierarchy, point, np.zeros(1, int))
+        mu, factor = population.mu[0], population.factor.reshape(population.mu.size, -1)
+        if posterior.method == "two-stage":
+            factor = two_stage_factor(point)
         if not (np.isfinite(mu).all() and np.isfinite(factor).all()):
             raise BayesIssaError(
                 "The fit lacks an estimate, or a proper step-length distribution, to simulate "
@@ -141,9 +144,9 @@ class Truth:
     ) -> Self:
         """The default model of the walk's terms, scaled on a pilot study."""
         given = process.design
-        if clocks := [v.name for v in given.variables if v.source == "clock"]:
+        if clocks := given.needing("clock"):
             require_interval(given, clocks)
-        if names := [v.name for v in given.variables if v.source == "neighbour"]:
+        if names := given.needing("herd"):
             raise _unable(f"{quoted(names)} ties each animal's steps to those of the others")
         given = replace(given, interval=given.interval or pd.Timedelta(hours=1))
         assert given.kernel is not None
@@ -159,7 +162,7 @@ class Truth:
         pilot = _walk(course, given, outsets, betas, _PILOT_STEPS, rng)
 
         formula = " + ".join(map(_as_term, given.labels)) or "cos_ta_"
-        design = Model(protocol.strata(pilot, seed), formula)._design
+        design = Model(protocol.strata(pilot, seed), formula).inference.design
         design, beta = _matched(design, given, process.beta)
         mu = Link.of(design).inverse(np.linalg.solve(design.uncentre, beta))
         if np.isnan(mu).any():
@@ -183,8 +186,7 @@ class Truth:
         self, animals: int, steps: int, rng: np.random.Generator
     ) -> tuple[pd.DataFrame, Floats]:
         """The fixes of new animals, and their ``beta[animal, term]``. A lone one is typical."""
-        normals = (animals > 1) * rng.normal(size=(animals, len(self.mu)))
-        betas = fresh_animals(self.study, self.mu, self.factor, normals)
+        betas = Population(self.study.hierarchy, self.mu, self.factor).study(animals, rng)
         return _walk(self.course, self.study.design, self.outsets, betas, steps, rng), betas
 
 
@@ -222,9 +224,10 @@ def _unable(reason: str) -> BayesIssaError:
 
 
 def _require_population(study: Study, land: Landscape) -> None:
+    study.require_our_model("estimability")
     if reason := walking_obstacle(study):
         raise _unable(reason)
-    if study.pooling == "none":
+    if not study.hierarchy.has_population:
         raise _unable("pooling='none' has no population to draw animals from")
     if study.design.grouping:
         raise _unable(
@@ -242,8 +245,8 @@ def _columns_of(study: Study, strata: StepTable, land: Landscape) -> pd.DataFram
         name: data_column(study, strata, name) for name in data_columns(study, land)
     }
     for variable in study.design.variables:
-        if variable.name in CENTRE_TERMS and (spec := spec_of(variable)) and study.crs:
-            centres = pd.DataFrame([spec.point(study.crs, id) for id in strata.animals])
+        if "id" in variable.needs and isinstance(variable, Point) and study.crs:
+            centres = pd.DataFrame([variable.point(study.crs, id) for id in strata.animals])
             x, y = centres.to_numpy()[strata.animal].T
             columns["centre_lon"], columns["centre_lat"] = to_lonlat(x, y, study.crs)
     return pd.DataFrame(columns)

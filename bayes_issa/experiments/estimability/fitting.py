@@ -1,6 +1,5 @@
 """The iSSA of Appendix S6, on bare arrays: `Model.fit(method="ml")` without its tables."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +8,9 @@ import numpy as np
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.seeds import stream
 from bayes_issa.experiments.estimability.walk import Walk
+from bayes_issa.model.likelihood import conditional
 from bayes_issa.model.likelihood.blocks import Blocks, pack
-from bayes_issa.model.likelihood.conditional import exact_log_likelihood, information
-from bayes_issa.model.likelihood.maximum import Maximum, maximise, newton
+from bayes_issa.model.likelihood.maximum import Maximum, maximum_likelihood, newton
 from bayes_issa.movement.lengths import Gamma, LengthFamily
 from bayes_issa.movement.tentative_fit import fit_lengths
 
@@ -52,26 +51,26 @@ class Track:
     def packed_whole(self) -> Blocks:
         """Pack a stretch at a time, so that the rows never all exist in float64."""
         stretches = range(len(self.positions) // STRETCH)
-        return _joined([packed(self.strata(stretch)) for stretch in stretches])
+        return Blocks.join([packed(self.strata(stretch)) for stretch in stretches])
 
     def fit(self, blocks: Blocks) -> Maximum:
         """Maximise, from the tentative gamma with no effect of habitat."""
-        return maximise(blocks.values, blocks.table, self._start, TERMS)
+        return maximum_likelihood(blocks, self._start, TERMS)
 
     def refit(self, blocks: Blocks, shift: Floats) -> Floats:
         """Find the maximum from another start.
 
         The gradient alone decides where that is, so the curvature can be from a sample of strata.
         """
-        sample = blocks.table[:: max(len(blocks.table) // _SAMPLED_BLOCKS, 1)].copy()
-        scale = blocks.strata / sample[:, 5].sum()
+        sample = blocks.take(slice(None, None, max(len(blocks) // _SAMPLED_BLOCKS, 1)))
+        scale = blocks.strata / sample.strata
 
         def evaluate(beta: Floats) -> tuple[float, Floats]:
-            total, gradient = exact_log_likelihood(beta[None], blocks.values, blocks.table)
+            total, gradient = conditional.total(beta[None], blocks)
             return total, gradient[0]
 
         def curvature(beta: Floats) -> Floats:
-            return scale * information(beta[None], blocks.values, sample)[0]
+            return scale * conditional.information(beta[None], sample)[0]
 
         return newton(evaluate, curvature, self._start + shift, TERMS).beta
 
@@ -90,11 +89,3 @@ def packed(strata: Floats) -> Blocks:
 def as_parameters(beta: Floats) -> Floats:
     """From coefficients, on the last axis, to the parameters of `Walk.truth`."""
     return beta * [1, -1, 1, -1, 1] + [0, 0, 1, 0, 0]
-
-
-def _joined(parts: Sequence[Blocks]) -> Blocks:
-    tables, values, strata = [], 0, 0
-    for part in parts:
-        tables.append(part.table + np.array([0, values, 0, 0, strata, 0]))
-        values, strata = values + len(part.values), strata + part.strata
-    return Blocks(np.concatenate([part.values for part in parts]), np.vstack(tables), len(TERMS))

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from bayes_issa.experiments import hex_torus
 from bayes_issa.experiments.paper import published
-from bayes_issa.experiments.paper.findings import Findings
 from bayes_issa.experiments.paper.models import MODELS, RSA
+from bayes_issa.experiments.paper.outcome import Outcome
 from bayes_issa.experiments.paper.stepping_stones import OMEGA, free_mean_length
 from bayes_issa.report.style import BLUE, GREY, PALE, SMALL, VERMILION, WIDTH
 from bayes_issa.space_use.products.divergence import kld
@@ -19,13 +19,13 @@ from bayes_issa.space_use.products.divergence import kld
 BOUNDS = {"_lower": 0.025, "_upper": 0.975}
 
 
-def all_figures(found: Findings) -> Iterator[tuple[str, Figure]]:
+def all_figures(found: Outcome) -> Iterator[tuple[str, Figure]]:
     """With their file names."""
     for draw in (figure_2, figure_3, figure_4, figure_5, figure_s5, figure_s7, figure_s10):
         yield draw.__name__, draw(found)
 
 
-def figure_2(found: Findings) -> Figure:
+def figure_2(found: Outcome) -> Figure:
     """Selection of the step's end."""
     figure, (resource, step) = _panels(
         found,
@@ -41,7 +41,7 @@ def figure_2(found: Findings) -> Figure:
     return figure
 
 
-def figure_3(found: Findings) -> Figure:
+def figure_3(found: Outcome) -> Figure:
     """The effect of habitat along the step."""
     figure, (row,) = _panels(
         found,
@@ -53,7 +53,7 @@ def figure_3(found: Findings) -> Figure:
     return figure
 
 
-def figure_4(found: Findings) -> Figure:
+def figure_4(found: Outcome) -> Figure:
     """The mean of the inferred gamma."""
     figure, (row,) = _panels(
         found,
@@ -69,7 +69,7 @@ def figure_4(found: Findings) -> Figure:
     return figure
 
 
-def figure_5(found: Findings) -> Figure:
+def figure_5(found: Outcome) -> Figure:
     """The true steady state against those of the RSA and model d."""
     figure, rows = _panels(
         found,
@@ -92,7 +92,7 @@ def figure_5(found: Findings) -> Figure:
     return figure
 
 
-def figure_s5(found: Findings) -> Figure:
+def figure_s5(found: Outcome) -> Figure:
     """The validation landscapes, as in the paper's Figure 5.1."""
     figure, (row,) = _panels(
         found, 1, "Habitat: lighter is better. The edges wrap, top to bottom with a shift of 58."
@@ -105,7 +105,7 @@ def figure_s5(found: Findings) -> Figure:
     return figure
 
 
-def figure_s7(found: Findings) -> Figure:
+def figure_s7(found: Outcome) -> Figure:
     """The interactions of habitat along the step with its length."""
     figure, (linear, log) = _panels(
         found,
@@ -119,7 +119,7 @@ def figure_s7(found: Findings) -> Figure:
     return figure
 
 
-def figure_s10(found: Findings) -> Figure:
+def figure_s10(found: Outcome) -> Figure:
     """The true steady state on habitat."""
     figure, (row,) = _panels(found, 1, "Paper: the slope rises from about 1.4 to about 2.")
     row[0].set_ylabel("ln true UD")
@@ -133,7 +133,7 @@ def figure_s10(found: Findings) -> Figure:
     return figure
 
 
-def _panels(found: Findings, rows: int, caption: str) -> tuple[Figure, np.ndarray]:
+def _panels(found: Outcome, rows: int, caption: str) -> tuple[Figure, np.ndarray]:
     """Rows of panels, one for each rho."""
     figure = Figure(figsize=(WIDTH, 2.2 * rows + 0.6), layout="constrained")
     grid = figure.subplots(rows, len(found.rhos), sharey="row", squeeze=False)
@@ -153,7 +153,7 @@ def _models_with(term: str) -> list[str]:
 
 
 def _boxes(
-    found: Findings, row: np.ndarray, column: str, models: list[str], label: str, line: float
+    found: Outcome, row: np.ndarray, column: str, models: list[str], label: str, line: float
 ) -> None:
     values = found.estimates.groupby(["rho", "model"])[column]
     row[0].set_ylabel(label)

@@ -8,7 +8,7 @@ from bayes_issa.experiments.paper.lines import mean_along
 from bayes_issa.experiments.paper.stepping_stones import Track, step_lengths
 from bayes_issa.model.likelihood.blocks import pack
 from bayes_issa.model.likelihood.logistic import used_against_available
-from bayes_issa.model.likelihood.maximum import maximise
+from bayes_issa.model.likelihood.maximum import maximum_likelihood
 from bayes_issa.movement.lengths import Gamma
 from bayes_issa.movement.tentative import Proposal
 from bayes_issa.movement.turns import VonMises
@@ -73,7 +73,7 @@ def fit_step_model(model: str, columns: dict[str, Floats], tentative: Gamma) -> 
     sizes = np.full(len(columns["sl_"]) // (CONTROLS + 1), CONTROLS + 1)
     blocks = pack(map(columns.__getitem__, terms), len(terms), offset, sizes, np.zeros_like(sizes))
     start = np.array([tentative.coefficients.get(term, 0.0) for term in terms])
-    found = maximise(blocks.values, blocks.table, start, terms)
+    found = maximum_likelihood(blocks, start, terms)
     estimates = dict(zip(terms, found.beta.tolist(), strict=True))
     return estimates | {"aic": 2 * (len(terms) - found.log_likelihood)}
 

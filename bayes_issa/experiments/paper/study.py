@@ -12,8 +12,8 @@ from bayes_issa.core.parallel import Executor
 from bayes_issa.experiments.batches import Results
 from bayes_issa.experiments.paper import stages
 from bayes_issa.experiments.paper.figures import BOUNDS, all_figures
-from bayes_issa.experiments.paper.findings import Findings
 from bayes_issa.experiments.paper.models import MODELS, RANKED, RSA
+from bayes_issa.experiments.paper.outcome import Outcome
 from bayes_issa.experiments.paper.stages import ESTIMATED, FITTED, Sizes
 from bayes_issa.experiments.paper.stepping_stones import step_lengths
 from bayes_issa.experiments.paper.summary import summary
@@ -51,7 +51,7 @@ def run_study(
         return write(run, find(run, replicates, sizes))
 
 
-def find(run: Run, replicates: int, sizes: Sizes) -> Findings:
+def find(run: Run, replicates: int, sizes: Sizes) -> Outcome:
     """Do all the work, or read what the run has stored."""
     estimates, tentative = fit_tracks(run, replicates, sizes.rhos)
     work = partial(stages.find_truth, run.seed, sizes)
@@ -63,7 +63,7 @@ def find(run: Run, replicates: int, sizes: Sizes) -> Findings:
     work = partial(stages.predict, run.seed, sizes, beta)
     pairs = [*((rho, rho) for rho in sizes.rhos), *_TRANSFERS]
     predicted = run.repeat("predicted maps", work, pairs, 1, given=beta)
-    return Findings(estimates, tentative, _only(truth), _only(predicted))
+    return Outcome(estimates, tentative, _only(truth), _only(predicted))
 
 
 def fit_tracks(
@@ -107,7 +107,7 @@ def map_coefficients(estimates: pd.DataFrame, tentative: Gamma) -> dict[str, dic
     return found
 
 
-def write(run: Run, found: Findings) -> pd.DataFrame:
+def write(run: Run, found: Outcome) -> pd.DataFrame:
     """Write the tables and figures, and return the headline."""
     tables = all_tables(found)
     for name, table in tables.items():

@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.experiments.paper import published
-from bayes_issa.experiments.paper.findings import Findings
 from bayes_issa.experiments.paper.models import MODELS, RANKED, RSA
+from bayes_issa.experiments.paper.outcome import Outcome
 from bayes_issa.experiments.paper.stepping_stones import free_mean_length
 from bayes_issa.space_use.products.divergence import g_kld, kld
 
@@ -19,7 +19,7 @@ RSA_RANK = (
 _MAPS = ("habitat", "steady", "transient")
 
 
-def all_tables(found: Findings) -> dict[str, pd.DataFrame]:
+def all_tables(found: Outcome) -> dict[str, pd.DataFrame]:
     """By file name."""
     ranking, divergences = table_1(found.estimates), table_s8(found)
     checks = [{k: v for k, v in found.truth[rho].items() if k not in _MAPS} for rho in found.rhos]
@@ -34,7 +34,7 @@ def all_tables(found: Findings) -> dict[str, pd.DataFrame]:
     }
 
 
-def headline(found: Findings, ranking: pd.DataFrame, divergences: pd.DataFrame) -> pd.DataFrame:
+def headline(found: Outcome, ranking: pd.DataFrame, divergences: pd.DataFrame) -> pd.DataFrame:
     """A row for each rho."""
     steady = divergences[divergences["ud"] == "steady"].set_index(["model", "rho"]).sort_index()
     supported = ranking[ranking["model"].isin([RSA, *"dfhj"])]
@@ -72,7 +72,7 @@ def table_1(estimates: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def table_s8(found: Findings) -> pd.DataFrame:
+def table_s8(found: Outcome) -> pd.DataFrame:
     """Where the paper's text gives no G_KLD, it is worked out from its rounded KLDs."""
     rows = []
     for kind, paper in published.KLD.items():
@@ -88,7 +88,7 @@ def table_s8(found: Findings) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def transfer(found: Findings) -> pd.DataFrame:
+def transfer(found: Outcome) -> pd.DataFrame:
     """The steady states of models that were fitted at one rho, on the landscape of another."""
     return pd.DataFrame(
         {"fitted_rho": fitted, "mapped_rho": mapped, "model": model}
@@ -100,7 +100,7 @@ def transfer(found: Findings) -> pd.DataFrame:
     )
 
 
-def observed_lengths(found: Findings) -> pd.DataFrame:
+def observed_lengths(found: Outcome) -> pd.DataFrame:
     """The tentative gammas, and the lines of Figure 4."""
     rows = [(rho, g.shape, g.scale, g.mean) for rho, g in found.tentative.items()]
     table = pd.DataFrame(rows, columns=["rho", "shape", "scale", "observed_mean"])

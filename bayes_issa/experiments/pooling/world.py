@@ -18,7 +18,7 @@ from bayes_issa.core.seeds import stream
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.strata.strata import Strata
-from bayes_issa.fit.posterior.levels import _even_normals
+from bayes_issa.model.hierarchy.new_animals import even_normals
 from bayes_issa.movement.lengths import Gamma
 from bayes_issa.space_use.maps.process import Process
 from bayes_issa.space_use.master_equation.convolution import Convolution
@@ -61,7 +61,7 @@ class World:
         frame = make_frame(self.land)
         self._predictor = Predictor(design, read_sites(design, self.land, frame.points, "extend"))
         self._redistribution = Redistribution(self._predictor, frame)
-        self._normals = _even_normals(len(PARAMETERS), _HERD, stream(0, "pooling herd"))
+        self._normals = even_normals(len(PARAMETERS), _HERD, stream(0, "pooling herd"))
 
     def track(self, animals: Floats, steps: int, rng: np.random.Generator) -> Strata:
         """Release ``animals[animal, parameter]`` anywhere, and follow each for `steps`."""

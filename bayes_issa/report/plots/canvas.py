@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayes_issa.core.errors import BayesIssaError, suggestion
-from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.report.style import GREY, SMALL, WIDTH, literal
 
 type Names = str | Sequence[str] | None
@@ -37,7 +37,7 @@ def numbers(figure: Figure) -> pd.DataFrame:
     if not isinstance(figure, Plot):
         raise BayesIssaError(
             f"numbers needs a figure of bi.plot, not a {type(figure).__name__}, as in "
-            "bi.plot.numbers(bi.plot.coefficients(fit))."
+            "bi.plot.numbers(bi.plot.coefficients(posterior))."
         )
     return figure.numbers.copy()
 
@@ -112,15 +112,6 @@ def add_legend(figure: Figure, note: str = "") -> None:
     )
 
 
-def require_fit(fit: object) -> Fit:
-    """Refuse anything else."""
-    if not isinstance(fit, Fit):
-        raise BayesIssaError(
-            f"This plot needs a fit, from Model.fit or load_fit, not a {type(fit).__name__}."
-        )
-    return fit
-
-
 def require_result(result: object, check: str, names: Iterable[str]) -> None:
     """Refuse what a check did not return."""
     if not isinstance(result, pd.DataFrame | xr.Dataset) or any(n not in result for n in names):
@@ -140,8 +131,8 @@ def chosen(argument: str, asked: Names, known: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def pooled_label(fit: Fit) -> str:
+def pooled_label(posterior: Posterior) -> str:
     """What the level ``population`` is in this fit."""
-    if fit.posterior.study.pooling == "partial":
+    if posterior.hierarchy.has_spread:
         return "population"
-    return "pooled" if fit.posterior.draws.sizes["id"] > 1 else "animal"
+    return "pooled" if len(posterior.animals) > 1 else "animal"

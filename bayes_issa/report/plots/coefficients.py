@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.data.habitat.units import per
 from bayes_issa.fit.fit import Fit
 from bayes_issa.model.design.columns import Column
@@ -22,7 +23,6 @@ from bayes_issa.report.plots.canvas import (
     new_plot,
     plain,
     pooled_label,
-    require_fit,
     zero_line,
 )
 from bayes_issa.report.style import (
@@ -53,9 +53,10 @@ def coefficients(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure
     prob
         The probability of the intervals.
     """
-    study = require_fit(fit).posterior.study
+    posterior = posterior_of(fit, "This plot")
+    study = posterior.study
     columns = {column.label: column for column in study.design.columns if not column.smooth}
-    terms, summary = chosen("terms", terms, columns), fit.summary(prob=prob)
+    terms, summary = chosen("terms", terms, columns), posterior.summary(prob=prob)
     rows = summary[summary["level"].isin(["population", "group", "animal"])]
     rows = pd.concat(rows[rows["term"] == term] for term in terms).loc[:, :"upper"]
     if grouping := study.design.grouping:
@@ -64,7 +65,7 @@ def coefficients(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure
         is_inner = rows["level"] == ("group" if grouping.within else "animal")
         rows["within"] = rows["id"].map(shared.groupby(inner)[outer].first()).where(is_inner)
     units = {term: coefficient_unit(columns[term], study.design) for term in terms}
-    figure = coefficient_figure(rows, pooled_label(fit), units)
+    figure = coefficient_figure(rows, pooled_label(posterior), units)
     references = {v.layer or v.name: v.levels[0] for v in study.design.variables if v.levels}
     against = "; ".join(f"{name}: {level}" for name, level in references.items())
     note = f"Means with {100 * prob:g}% intervals." + f" Reference of {against}." * bool(against)

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.core.errors import BayesIssaError, require_probability
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.variation import (
@@ -17,7 +18,6 @@ from bayes_issa.report.plots.canvas import (
     chosen,
     new_plot,
     plain,
-    require_fit,
 )
 from bayes_issa.report.style import BLUE, SMALL, VERMILION, WIDTH, literal
 
@@ -37,8 +37,12 @@ def correlations(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure
     prob
         The probability of the intervals.
     """
-    labels, prob = require_fit(fit).posterior.study.design.labels, require_probability("prob", prob)
-    varying, slopes = np.array(labels)[own_terms(fit)].tolist(), centred_slopes(fit).mean(axis=0)
+    posterior = posterior_of(fit, "This plot")
+    labels, prob = posterior.design.labels, require_probability("prob", prob)
+    varying, slopes = (
+        np.array(labels)[own_terms(posterior)].tolist(),
+        centred_slopes(posterior).mean(axis=0),
+    )
     names = chosen("terms", terms, varying) if varying else []
     names = names[:_MOST_CORRELATED] if terms is None else names
     if len(names) < 2 or len(slopes) < _FEWEST_ANIMALS:
@@ -46,7 +50,7 @@ def correlations(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure
             f"Correlations need 2 terms that vary by animal and {_FEWEST_ANIMALS} animals, but "
             f"there are {len(names)} and {len(slopes)}. Let more slopes vary, or add animals."
         )
-    table, side = slope_correlations(fit, names, prob), len(names) - 1
+    table, side = slope_correlations(posterior, names, prob), len(names) - 1
     width = min(WIDTH, 3.5 + 1.6 * side)
     figure = new_plot(table, 0.85 * width + 0.6, width)
     for pair in table.to_dict("records"):
@@ -73,7 +77,7 @@ def correlations(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure
         axes.label_outer()
     figure.align_labels()
     note = f"Slopes at mean covariates, with their correlation and its {100 * prob:g}% interval."
-    if fit.posterior.is_classical:
+    if posterior.is_classical:
         note += " Errors of the estimates can make one up, or hide it."
     elif not table["modelled"].all():
         note += " One that is not modelled tends to be too weak."

@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, require_probability
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.conditions import Conditions, Inputs
 from bayes_issa.fit.posterior.movement import KernelTerms, warn_of_improper
-from bayes_issa.fit.posterior.subjects import levels_of, subjects
+from bayes_issa.fit.posterior.subjects import subjects
 from bayes_issa.geo.clock import PERIODS
 from bayes_issa.movement.joint import JointLaw
 from bayes_issa.report.covariates import (
@@ -27,7 +28,6 @@ from bayes_issa.report.plots.canvas import (
     chosen,
     panel_plot,
     pooled_label,
-    require_fit,
     set_title,
 )
 from bayes_issa.report.style import BLUE, PALE, VERMILION, axis_label, stated, units_of
@@ -53,21 +53,22 @@ def movement(
         The probability of the bands.
     """
     prob = require_probability("prob", prob)
-    terms = KernelTerms.of(Inputs(require_fit(fit).posterior.study))
-    inputs, strata = terms.inputs, fit.posterior.study.require_strata("A plot of movement")
+    posterior = posterior_of(fit, "This plot")
+    terms = KernelTerms.of(Inputs(posterior.study))
+    inputs, strata = terms.inputs, posterior.study.require_strata("A plot of movement")
     at = usual_conditions(terms) if at is None else at
     given, (table, traits) = inputs.read("at", at), terms.read(at)
     if set(given) - set(terms.conditions):
         raise BayesIssaError("The plot is over all lengths and turns. Leave them out of at.")
     inputs.beyond([table])
-    level = [name for name in levels_of(fit) if name in _MOST_DRAWS]
+    level = [name for name in posterior.levels if name in _MOST_DRAWS]
     own = np.ones(len(strata), bool)
     if animal is not None:
         level = chosen("animal", str(animal), strata.animals)
         own = (strata.shared["id"] == level[0]).to_numpy()
     used, matrices = _lengths_and_turns(terms), terms.matrices(table, traits)
     grids = {name: _edges(name, values[own], terms) for name, values in used.items()}
-    units = units_of(fit.posterior.study.design.variables)
+    units = units_of(posterior.design.variables)
     titles = [stated(table.iloc[row].to_dict(), units) for row in range(len(table))]
 
     matched = [name for name in table if name in given or inputs.choices(name)]
@@ -75,7 +76,7 @@ def movement(
     for row, title in enumerate(titles):
         like = _steps_like(inputs, table[matched].iloc[row].to_dict(), own)
         parts += [_observed(n, used[n][like], grids[n]).assign(at=title) for n in used]
-    for subject in subjects(fit, level, of_kernel=True):
+    for subject in subjects(posterior, level, of_kernel=True):
         most = _MOST_DRAWS[subject.level if animal is None else "population"]
         subject = replace(subject, draws=subject.draws[:: -(-len(subject.draws) // most)])
         for row in np.flatnonzero(subject.with_traits(inputs, table, traits)[1]).tolist():
@@ -93,7 +94,7 @@ def movement(
         rows = whole[(whole["at"] == title) & (whole["variable"] == name)]
         if index >= len(used):
             axes.sharey(panels[index % len(used)])
-        _draw(axes, name, rows, pooled_label(fit) if animal is None else "this animal")
+        _draw(axes, name, rows, pooled_label(posterior) if animal is None else "this animal")
         count = f"{rows['steps'].max():,.0f} steps"
         set_title(axes, ", ".join(filter(None, [animal and str(animal), title, count])), 56)
     note = "The curves are free of selection and the steps are not, so they need not agree exactly."

@@ -9,12 +9,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.variables import STRATUM_TAGS
+from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.conditions import Inputs, column_name
 from bayes_issa.fit.posterior.log_rss import log_rss
-from bayes_issa.fit.posterior.subjects import levels_of
+from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.geo.clock import PERIODS
 from bayes_issa.report.covariates import (
     held_values,
@@ -29,7 +30,6 @@ from bayes_issa.report.plots.canvas import (
     chosen,
     panel_plot,
     pooled_label,
-    require_fit,
     set_classes,
     set_title,
     zero_line,
@@ -84,7 +84,8 @@ def response(
     prob
         The probability of the bands.
     """
-    inputs = Inputs(require_fit(fit).posterior.study)
+    posterior = posterior_of(fit, "This plot")
+    inputs = Inputs(posterior.study)
     given = inputs.read("at", at or {})
     if len(given) > 1:
         raise BayesIssaError("at takes one value for each variable. For several panels, give by=.")
@@ -101,14 +102,14 @@ def response(
         for name in names
         for panel in (_curves(inputs, name, by, fixed) if name in selected else ())
     ] + [panel for name in names if name not in selected for panel in _slopes(inputs, name, fixed)]
-    tables = [_numbers(fit, inputs, panel, prob) for panel in panels]
+    tables = [_numbers(posterior, inputs, panel, prob) for panel in panels]
     whole = pd.concat(table.assign(panel=n) for n, table in enumerate(tables, 1))
     figure, grid = panel_plot(whole, len(panels), 2.9)
     first: dict[tuple[str, str], Axes] = {}
     for axes, panel, table in zip(grid, panels, tables, strict=True):
         if (twin := first.setdefault((panel.variable, panel.along), axes)) is not axes:
             axes.sharey(twin)
-        _draw(axes, inputs, panel, table, pooled_label(fit))
+        _draw(axes, inputs, panel, table, pooled_label(posterior))
     for (variable, along), axes in first.items():
         _limit(axes, whole[(whole["variable"] == variable) & (whole["along"] == along)])
     note = f"Bands are {100 * prob:g}% intervals. A log-RSS of 0.7 is twice as likely a step."
@@ -117,11 +118,11 @@ def response(
 
 
 def _is_shared(inputs: Inputs, name: str) -> bool:
-    return inputs.variable(name).tag in STRATUM_TAGS
+    return inputs.variable(name).depends in STRATUM_TAGS
 
 
 def _grid(inputs: Inputs, name: str) -> Any:
-    if name in ("hour", "solar_hour") and inputs.variable(name).source == "clock":
+    if name in ("hour", "solar_hour") and "clock" in inputs.variable(name).needs:
         return np.linspace(0, 24, 49)
     if choices := inputs.choices(name):
         return choices
@@ -161,22 +162,22 @@ def _slopes(inputs: Inputs, along: str, fixed: Mapping[str, Any]) -> Iterator[_P
             yield _Panel(name, reference, along, _grid(inputs, along), held, value)
 
 
-def _numbers(fit: Fit, inputs: Inputs, panel: _Panel, prob: float) -> pd.DataFrame:
+def _numbers(posterior: Posterior, inputs: Inputs, panel: _Panel, prob: float) -> pd.DataFrame:
     """Each animal's rows stop where its own steps do."""
     name, along = panel.variable, panel.along
     x1 = {**panel.held, name: panel.value, along: panel.grid}
-    levels = [level for level in levels_of(fit) if level != "group"]
-    found = log_rss(fit, x1, {**panel.held, name: panel.reference}, levels, prob, inputs)
+    levels = [level for level in posterior.levels if level != "group"]
+    found = log_rss(posterior, x1, {**panel.held, name: panel.reference}, levels, prob, inputs)
     x = found[f"{name}_x1" if along == name else column_name(along)]
     strata, observed = inputs.study.require_strata("A response curve"), inputs.observed(along)
-    is_classes, kept = isinstance(panel.grid, list), np.array(found["level"] != "animal")
+    is_classes, shown = isinstance(panel.grid, list), np.array(found["level"] != "animal")
     starts = strata.first_rows[np.unique(strata.animal, return_index=True)[1]]
     for animal, own in zip(strata.animals, np.split(observed, starts[1:]), strict=True):
         covered = x.isin(pd.unique(own)) if is_classes else x.between(own.min(), own.max())
-        kept |= (found["id"] == animal) & covered
+        shown |= (found["id"] == animal) & covered
     held = dict(panel.held)
     for other in partners_of(inputs, name):
-        if other not in (*held, along) and inputs.variable(other).tag != "animal":
+        if other not in (*held, along) and inputs.variable(other).depends != "animal":
             held |= (
                 {other: found[column_name(other)].iloc[0]} if column_name(other) in found else {}
             )
@@ -190,7 +191,7 @@ def _numbers(fit: Fit, inputs: Inputs, panel: _Panel, prob: float) -> pd.DataFra
         "held": stated(held, units_of(inputs.study.design.variables)),
     }
     figures = found[["level", "id", "mean", "sd", "lower", "upper"]]
-    return pd.concat([pd.DataFrame(labels), figures], axis=1)[kept]
+    return pd.concat([pd.DataFrame(labels), figures], axis=1)[shown]
 
 
 def _draw(axes: Axes, inputs: Inputs, panel: _Panel, table: pd.DataFrame, pooled: str) -> None:

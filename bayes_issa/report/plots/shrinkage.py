@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.variation import (
@@ -18,7 +19,6 @@ from bayes_issa.report.plots.canvas import (
     add_legend,
     chosen,
     panel_plot,
-    require_fit,
     set_rows,
     set_title,
 )
@@ -36,14 +36,15 @@ def shrinkage(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure:
     prob
         The probability of the intervals.
     """
-    study = require_fit(fit).posterior.study
-    if study.pooling != "partial" or fit.posterior.is_classical:
+    posterior = posterior_of(fit, "This plot")
+    study = posterior.study
+    if not study.hierarchy.has_spread or posterior.is_classical:
         raise BayesIssaError(
             "Only a hierarchy shrinks, and this fit has none. Fit several animals with "
             "pooling='partial', by method='nuts' or 'laplace'."
         )
-    terms = chosen("terms", terms, np.array(study.design.labels)[own_terms(fit)].tolist())
-    summary, own = fit.summary(prob=prob), unpooled_estimates(fit)
+    terms = chosen("terms", terms, np.array(study.design.labels)[own_terms(posterior)].tolist())
+    summary, own = posterior.summary(prob=prob), unpooled_estimates(posterior)
     reach = stats.norm.ppf((1 + prob) / 2) * own.pop("se")
     own = own.rename(columns={"estimate": "unpooled"})
     own = own.assign(unpooled_lower=own["unpooled"] - reach, unpooled_upper=own["unpooled"] + reach)
@@ -78,10 +79,10 @@ def _draw_shrinkage(axes: Axes, rows: pd.DataFrame, size: float) -> None:
     axes.plot(rows["unpooled"], above, "o", color=GREY, mfc="white", ms=size, label="on its own")
     axes.hlines(below, rows["lower"], rows["upper"], BLUE, linewidth=1.2 * width)
     axes.plot(rows["mean"], below, "o", color=BLUE, ms=size, label="in the hierarchy")
-    if (absent := rows["unpooled"].isna().to_numpy()).any():
+    if (lacking := rows["unpooled"].isna().to_numpy()).any():
         label = "no estimate on its own"
-        across = np.full(absent.sum(), 0.02)
-        axes.plot(across, above[absent], "x", color="black", ms=size, transform=edge, label=label)
+        across = np.full(lacking.sum(), 0.02)
+        axes.plot(across, above[lacking], "x", color="black", ms=size, transform=edge, label=label)
     # One animal's wild estimate should not squeeze all the others.
     low, high = rows["lower"].min(), rows["upper"].max()
     own = rows["unpooled"].to_numpy()

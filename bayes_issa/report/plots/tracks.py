@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
@@ -78,21 +79,18 @@ def located_steps(source: Located) -> tuple[pd.DataFrame, pyproj.CRS | None, Lan
     """The ``id``, ends and time of the steps that have coordinates, their CRS and their layers."""
     land = Landscape({})
     if isinstance(source, Fit):
-        if source.posterior.study.withheld:
+        study = posterior_of(source, "This plot").study
+        if study.withheld:
             raise BayesIssaError("This fit was saved with strata=False, so it holds no tracks.")
-        steps, crs, strata = (
-            source.posterior.study.steps,
-            source.posterior.study.crs,
-            source.posterior.study.strata,
-        )
-        land = land if strata is None else strata.landscape
+        steps, crs = study.steps, study.crs
+        land = land if study.strata is None else study.strata.landscape
     elif isinstance(source, Strata):
         steps = pd.concat([source.table.shared, source.table.used_steps], axis=1)
         crs, land = source.crs, source.landscape
     elif isinstance(source, Steps):
-        steps, crs = source.to_frame(), source.crs
+        steps, crs = source.table, source.crs
     elif isinstance(source, Tracks):
-        fixes, crs = source.to_frame(), source.crs
+        fixes, crs = source.fixes, source.crs
         after = fixes.groupby("id")[["x_", "y_"]].shift(-1)
         starts = {"id": fixes["id"], "t1_": fixes["t_"], "x1_": fixes["x_"], "y1_": fixes["y_"]}
         steps = pd.DataFrame(starts).assign(x2_=after["x_"], y2_=after["y_"])

@@ -5,16 +5,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.lookup import find_variable, variable_values
+from bayes_issa.data.covariates.base import Covariate
+from bayes_issa.data.covariates.lookup import find_covariate
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.variables import Classes, Variable
 from bayes_issa.data.strata.strata import Strata
+from bayes_issa.expressions.values import Classes
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.conditions import Inputs
 from bayes_issa.report.covariates import selection_inputs, usual_range
 from bayes_issa.report.plots.canvas import Names, add_legend, chosen, panel_plot, set_classes
-from bayes_issa.report.style import PALE, VERMILION, axis_label, literal, unit_of
+from bayes_issa.report.style import PALE, VERMILION, axis_label, literal
 
 _BINS = 30
 _FEW = 8  # numbers with no more values than this are shown as classes
@@ -37,20 +39,18 @@ def used_available(
         Ids. The default is all.
     """
     if isinstance(source, Fit):
-        strata, inputs = (
-            source.posterior.study.require_strata("This plot"),
-            Inputs(source.posterior.study),
-        )
+        study = posterior_of(source, "This plot").study
+        strata, inputs = study.require_strata("This plot"), Inputs(study)
         known = {name: inputs.variable(name) for name in selection_inputs(inputs)}
     elif isinstance(source, Strata):
         strata = source.table
-        known = {name: find_variable(strata, name) for name in strata.landscape}
+        known = {name: find_covariate(strata, name) for name in strata.landscape}
     else:
         raise BayesIssaError(f"This plot needs a fit or strata, not a {type(source).__name__}.")
     names = list(known) if variables is None else np.atleast_1d(np.array(variables)).tolist()
     if not names:
         raise BayesIssaError("There is no layer to plot. Name the columns, as in variables='elev'.")
-    found = {name: known.get(name) or find_variable(strata, name, "The plot") for name in names}
+    found = {name: known.get(name) or find_covariate(strata, name, "The plot") for name in names}
     included = strata.shared["id"].isin(chosen("animals", animals, strata.animals)).to_numpy()
     tables = {name: _shares(strata, variable, included) for name, variable in found.items()}
     whole = pd.concat(table.assign(variable=name) for name, table in tables.items())
@@ -58,7 +58,7 @@ def used_available(
     figure, panels = panel_plot(whole, len(tables))
     for axes, (name, table) in zip(panels, tables.items(), strict=True):
         _draw(axes, table)
-        unit = unit_of(found[name])
+        unit = found[name].value_unit
         axes.set_xlabel(literal(name) if "label" in table else axis_label(name, unit))
     add_legend(
         figure, "Controls lie within a step of the track, so even strong selection shows little."
@@ -66,8 +66,8 @@ def used_available(
     return figure
 
 
-def _shares(strata: StepTable, variable: Variable, included: np.ndarray) -> pd.DataFrame:
-    found = variable_values(strata, variable)
+def _shares(strata: StepTable, variable: Covariate, included: np.ndarray) -> pd.DataFrame:
+    found = variable.values(strata)
     values = found.codes if isinstance(found, Classes) else found
     counted, used, stratum = (
         included[strata.stratum] & np.isfinite(values),

@@ -10,7 +10,7 @@ from bayes_issa.movement.lengths import Gamma
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class Outcome:
     """Keyed by rho.
 
     Attributes
