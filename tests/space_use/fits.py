@@ -8,9 +8,8 @@ import pandas as pd
 import xarray as xr
 
 import bayes_issa as bi
-from bayes_issa.fit.fit import finish_fit
-from bayes_issa.fit.posterior.study import describe_study
-from bayes_issa.model.hierarchy.link import user_coefficients, varying_terms
+from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.model.hierarchy.link import user_coefficients
 from tests.space_use.scenes import CRS, NORTH, WEST
 
 
@@ -39,14 +38,15 @@ def made_up_fit(strata, formula, *, mean=None, spread=None, noise=0.0, draws=200
     """
     with warnings.catch_warnings(action="ignore", category=bi.BayesIssaWarning):
         model = bi.Model(strata, formula, **options)
-    design, pooling, ids = model._design, model._problem.pooling, list(model._strata.animals)
+    design, hierarchy, ids = model.inference.design, model.inference.hierarchy, list(model.animals)
+    pooling = hierarchy.pooling
     logged = ("sl_", "log_sl_") if design.kernel else ()
     scales = [1 if column.label in logged else column.scale for column in design.columns]
 
     def by_term(values):
         return np.array([values.get(label, 0.0) for label in design.labels]) * scales
 
-    rng, varying = np.random.default_rng(2), varying_terms(design, pooling)
+    rng, varying = np.random.default_rng(2), hierarchy.animals.terms
     size = (4, draws, len(design.labels))
     mu = by_term({"sl_": -np.log(100), "log_sl_": np.log(2), **(mean or {})})
     mu = mu + noise * rng.normal(size=size)
@@ -67,6 +67,5 @@ def made_up_fit(strata, formula, *, mean=None, spread=None, noise=0.0, draws=200
         "posterior": xr.Dataset(posterior, {"id": ids, "term": design.labels}),
         "sample_stats": xr.Dataset({"diverging": never, "n_steps": steps, "energy": energy}),
     }
-    study = describe_study(design, model._strata, model._values(), pooling)
-    study = replace(study, settings={"tune": 100, "seed": 8675309})
-    return finish_fit(xr.DataTree.from_dict(groups), study)
+    study = replace(model.inference.study(), settings={"tune": 100, "seed": 8675309})
+    return bi.Fit(Posterior.of(xr.DataTree.from_dict(groups), study))

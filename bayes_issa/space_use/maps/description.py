@@ -73,9 +73,7 @@ def finished_map(plan: Plan, frame: Frame, subject: str, parts: MapParts) -> xr.
             "on this map. Shares are of that part."
         )
     description = " ".join(filter(None, [*sentences, *parts.sentences, *findings]))
-    attrs["findings"] = json.dumps(
-        [f.to_data() for f in findings if isinstance(f, Finding)]
-    )  # TEMPORARY
+    attrs["findings"] = json.dumps([finding.to_data() for finding in findings])
     bands = {name: (band, _LONG_NAMES[name]) for name, band in parts.bands.items()}
     return labelled_map(bands, grid_coords(frame.grid), {"description": description} | attrs)
 

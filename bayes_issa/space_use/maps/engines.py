@@ -26,7 +26,7 @@ from bayes_issa.space_use.master_equation.steady_state import closed_form_map, s
 from bayes_issa.space_use.scene.frame import Frame
 from bayes_issa.space_use.scene.schedule import Moment
 from bayes_issa.space_use.scene.terms import held_columns, simulator_reason
-from bayes_issa.space_use.walkers.visits import Points, Simulator, walker_warnings
+from bayes_issa.space_use.walkers.visits import Points, Simulator, walker_findings
 
 # The animals from which the cost of a map is judged.
 PILOTS, _WALKER_PILOTS = 24, 4
@@ -243,7 +243,7 @@ class WalkerEngine:
                 f"It was {noise.raw:.0%} of the variance between draws, and is taken out of sd, "
                 "lower, upper and the draws."
             )
-        parts.findings += [*noise_findings(error, noise, size.effort), *walker_warnings(notes)]
+        parts.findings += [*noise_findings(error, noise, size.effort), *walker_findings(notes)]
 
 
 ENGINE_NAMED: dict[str, type[Engine]] = {MASTER_EQUATION: EquationEngine, SIMULATOR: WalkerEngine}

@@ -348,10 +348,11 @@ def _baseline_length(design: Design, animals: list[Animal], quantile: float) -> 
     for animal in animals:
         slopes = kernel.fixed_coefficients
         for column, beta in zip(design.columns, animal.beta, strict=True):
-            split = column.movement
-            if split and split.length in slopes and not split.turn:
+            split = column.split
+            if split.length in slopes and split.attributes == (split.length,):
                 centres = dict(zip(column.factors, column.centres, strict=True))
-                slopes[split.length] += beta * math.prod(centres[f] for f in split.others)
+                others = split.known + split.features
+                slopes[split.length] += beta * math.prod(centres[f] for f in others)
         motion = Motion(kernel, {name: np.array(slope) for name, slope in slopes.items()})
         lengths += [motion.mean_length] if motion.is_proper else []
     return float(np.quantile(lengths, quantile)) if lengths else 0.0

@@ -23,7 +23,7 @@ from bayes_issa.space_use.maps.starts import (
     require_on_grid,
 )
 from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
-from bayes_issa.space_use.scene.frame import Frame, bounds_around, bounds_doubts, make_frame
+from bayes_issa.space_use.scene.frame import Frame, bounds_around, bounds_findings, make_frame
 from bayes_issa.space_use.scene.grounds import (
     dated_layers,
     ground_keys,
@@ -38,7 +38,7 @@ from bayes_issa.space_use.scene.schedule import (
     make_schedule,
     require_conditions,
 )
-from bayes_issa.space_use.scene.sites import Sites, check_layers, read_sites, regrouping_doubts
+from bayes_issa.space_use.scene.sites import Sites, check_layers, layer_findings, read_sites
 from bayes_issa.space_use.scene.terms import (
     check_mappable,
     has_neighbours,
@@ -117,8 +117,7 @@ class Plan:
 
     def require_values(self, conditions: Mapping[str, object]) -> None:
         """Refuse to go on unless the animal or `at` gives each value that is needed."""
-        walked = [v.name for v in self.design.variables if v.source == "neighbour"]
-        known = dict.fromkeys(walked if has_neighbours(self.design) else ())
+        known = dict.fromkeys(self.design.needing("herd") if has_neighbours(self.design) else ())
         require_conditions(self.design, {**known, **conditions, **self.schedule.moments[0]})
         require_keys(self.keys, {**conditions, **self.held})
 
@@ -189,7 +188,7 @@ def make_plan(
         [] if (given := getattr(options, name)) is None else read_region(name, given, crs)
         for name in ("barriers", "study_area")
     )
-    found = [*regrouping_doubts(design, land), *bounds_doubts(land, options.bounds)]
+    found = [*layer_findings(design, land), *bounds_findings(land, options.bounds)]
     if frame is None:
         bounds, area = _area(land, options, tracked, origin, study, length)
         frame = make_frame(land, bounds, options.resolution)

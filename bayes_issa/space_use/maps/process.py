@@ -13,7 +13,6 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_number
 from bayes_issa.data.covariates.column import trait
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
-from bayes_issa.expressions.parse import averaged_expression
 from bayes_issa.geo.durations import format_duration, parse_duration
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.from_labels import design_from_labels
@@ -189,19 +188,16 @@ class Process:
 
 
 def _with_conditions(design: Design, land: Landscape, at: object) -> Design:
-    """Make a trait of an availability, and of each name that `at` gives and the landscape lacks."""
+    """Make a trait of each name that `at` gives and the landscape lacks."""
     given = at if isinstance(at, Mapping) else {}
     variables = {
-        v.name: trait(v.name)
-        if averaged_expression(v.name)
-        or (v.source == "layer" and v.name in given and v.layer not in land)
-        else v
+        v.name: trait(v.name) if v.reads_cell and v.name in given and v.layer not in land else v
         for v in design.variables
     }
     columns = []
     for column in design.columns:
         factors = (
-            replace(factor, depends=frozenset(variables[name].tag for name in factor.variables))
+            replace(factor, depends=frozenset(variables[name].depends for name in factor.variables))
             for factor in column.factors
         )
         columns.append(replace(column, factors=tuple(factors)))

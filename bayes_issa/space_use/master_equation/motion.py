@@ -10,9 +10,8 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.variables import length_value
 from bayes_issa.movement.kernel import Kernel
-from bayes_issa.movement.length_law import LengthLaw
+from bayes_issa.movement.length_law import LengthLaw, length_value
 from bayes_issa.space_use.master_equation.headings import Headings
 from bayes_issa.space_use.master_equation.length_table import TAIL, LengthTable, TurnLaw
 from bayes_issa.space_use.scene.terms import Slope, Tilt
