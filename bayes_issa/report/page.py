@@ -47,7 +47,7 @@ from bayes_issa.report.references import references
 from bayes_issa.report.style import MOST_NAMED, short_ids
 from bayes_issa.report.verdict import judge
 from bayes_issa.space_use.maps.description import map_findings
-from bayes_issa.space_use.products.surface import require_map_format
+from bayes_issa.space_use.scene.map_format import require_map_format
 
 _POOLINGS = {
     "partial": "partial: animals differ, around a population",

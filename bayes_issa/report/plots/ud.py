@@ -24,7 +24,8 @@ from bayes_issa.report.style import BLUE, NO_DATA, SMALL, TRACKS, WIDTH
 from bayes_issa.report.tables import Table
 from bayes_issa.space_use.maps.recipe import read_recipe
 from bayes_issa.space_use.products.isopleths import core_probability, isopleths
-from bayes_issa.space_use.products.surface import has_spread, require_map_format
+from bayes_issa.space_use.products.surface import has_spread
+from bayes_issa.space_use.scene.map_format import require_map_format
 
 PANELS = ("mean", "tracks", "isopleths", "core", "lower", "upper", "sd", "extrapolated")
 _LEVELS = (0.5, 0.95)

@@ -19,7 +19,7 @@ from bayes_issa.space_use.master_equation.convolution import MOST_DIRECT_ENTRIES
 from bayes_issa.space_use.master_equation.diffusion_limit import block_shape
 from bayes_issa.space_use.master_equation.headings import MOST_KAPPA
 from bayes_issa.space_use.master_equation.motion import Motion
-from bayes_issa.space_use.master_equation.transient import MOST_KEPT_STEPS
+from bayes_issa.space_use.master_equation.transient import MOST_CACHED_STEPS
 from bayes_issa.space_use.scene.frame import Frame, cell_sides
 
 # A minute on two cores, less the time to read the layers.
@@ -95,7 +95,7 @@ class Workload:
         for motion in self.motions:
             reach, padded = _kernel_sizes(motion, frame)
             moments, starts, ends = motion.shape
-            held = min(moments, MOST_KEPT_STEPS + 1) if self.transient else moments
+            held = min(moments, MOST_CACHED_STEPS + 1) if self.transient else moments
             parts = held * starts * ends * motion.bands
             by_heading = (
                 cells * ((3 if self.transient else 11) + held * starts)
@@ -151,15 +151,6 @@ def _kernel_sizes(motion: Motion, frame: Frame) -> tuple[Floats, Floats]:
     height, width = frame.grid.shape
     reach = np.minimum(motion.reaches / frame.resolution, math.hypot(height, width)) + 1
     return reach, (height + np.minimum(reach, height)) * (width + np.minimum(reach, width))
-
-
-def require_room_for_paths(steps: int, paths: int, bytes_a_path: int = 0) -> None:  # TEMPORARY
-    """Refuse more simulated fixes than can be held."""
-
-    def needs(steps: int, paths: int) -> tuple[float, float]:
-        return paths * (bytes_a_path + 240 * (steps + 1)), 0
-
-    require_room(needs, steps=(steps, 100), paths=(paths, 1))
 
 
 def fewest_draws(prob: float) -> int:

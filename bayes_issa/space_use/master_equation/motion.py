@@ -133,12 +133,12 @@ class Motion:
             )
         # Long steps are cut by their share of the spread, which a log-normal has far out.
         spread = np.cumsum(masses * fits * lengths**2)
-        kept = np.r_[0, spread[:-1]] < (1 - TAIL) * spread[-1]
-        kept &= masses > 1e-12 * masses[kept].max()
-        total = masses[kept].sum()
-        kappas = kappas if len(kappas) == 1 else kappas[kept]
+        included = np.r_[0, spread[:-1]] < (1 - TAIL) * spread[-1]
+        included &= masses > 1e-12 * masses[included].max()
+        total = masses[included].sum()
+        kappas = kappas if len(kappas) == 1 else kappas[included]
         return LengthTable(
-            lengths[kept], masses[kept] / total, kappas, turns, whole + np.log(total)
+            lengths[included], masses[included] / total, kappas, turns, whole + np.log(total)
         )
 
     @property

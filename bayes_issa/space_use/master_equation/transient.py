@@ -19,7 +19,7 @@ from bayes_issa.space_use.master_equation.redistribution import (
 from bayes_issa.space_use.scene.schedule import Moment
 
 # Steps that recur are kept ready, up to this many, and others are built again each time.
-MOST_KEPT_STEPS = 48
+MOST_CACHED_STEPS = 48
 _MOST_LEAK = 1e-6
 
 
@@ -62,17 +62,17 @@ def transient_map(
 
     def equations() -> Iterator[MasterEquation]:
         nonlocal extrapolated
-        kept: dict[int, tuple[MasterEquation, Floats | float]] = {}
+        cached: dict[int, tuple[MasterEquation, Floats | float]] = {}
         last = {now: index for index, now in enumerate(order)}
         for index, now in enumerate(order):
-            if (found := kept.get(now)) is None:
+            if (found := cached.get(now)) is None:
                 kernels = kernel_for if index else first_kernel
                 step, beyond = redistribution.step(
                     beta, moments[now], motions[now], kernels, area=area
                 )
                 found = MasterEquation(step), beyond
-                if 0 < index < last[now] and len(kept) < MOST_KEPT_STEPS:
-                    kept[now] = found
+                if 0 < index < last[now] and len(cached) < MOST_CACHED_STEPS:
+                    cached[now] = found
             equation, extrapolated = found
             yield equation
 

@@ -141,10 +141,10 @@ class _Pair:
         self.description = f"The maps are compared on {describe_grid(self._grid)}"
         self.description += "." if same else ", to which use was moved by shared area."
         if cells == "both":
-            kept = [self._moved(i, s.mean)[self._cells].sum() for i, s in enumerate(self.surfaces)]
+            held = [self._moved(i, s.mean)[self._cells].sum() for i, s in enumerate(self.surfaces)]
             self.description += (
-                f" The cells with data in both hold {kept[0]:.1%} of the first map's use and "
-                f"{kept[1]:.1%} of the second's."
+                f" The cells with data in both hold {held[0]:.1%} of the first map's use and "
+                f"{held[1]:.1%} of the second's."
             )
 
     def placed(self, which: int, use: Floats) -> Floats:
