@@ -68,10 +68,6 @@ class Steps:
     fixes: pd.DataFrame
     # Whether the times stated no zone, and were taken as UTC.
     zone_assumed: bool = False
-    _zone_assumed = property(lambda self: self.zone_assumed)  # TEMPORARY
-    _fixes = property(lambda self: self.fixes)  # TEMPORARY
-    _previous_length = property(lambda self: self.previous_length)  # TEMPORARY
-    _look_up = property(lambda self: self.look_up)  # TEMPORARY
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row a step, sorted by animal and time.

@@ -43,7 +43,6 @@ class Tracks:
     zone_assumed: bool = False
     # In metres a second. `clean` may have to leave a faster move, which no step must span.
     max_speed: float = math.inf
-    _zone_assumed = property(lambda self: self.zone_assumed)  # TEMPORARY
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``id t_ x_ y_`` and the input's other columns, sorted by animal and time.

@@ -120,9 +120,6 @@ def _require_clear(series: pd.Series, unclear: Bools, tz: object, otherwise: str
         )
 
 
-require_clear = _require_clear  # TEMPORARY
-
-
 def states_offset(series: pd.Series) -> bool:
     """Say whether times are instants as they stand, judging by cells from all over the column."""
     if series.dtype.kind in "iuf":
