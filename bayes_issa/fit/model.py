@@ -239,9 +239,3 @@ class Model:
             if finding not in self.inference.findings:
                 warn(finding)
         return Fit(posterior)
-
-    # TEMPORARY, to the end of the file
-    _design = property(lambda self: self.inference.design)
-    _strata = property(lambda self: self.inference.strata)
-    _problem = property(lambda self: self.inference.problem)
-    _values = property(lambda self: lambda: self.inference.values)

@@ -99,7 +99,7 @@ def test_saved_strata_and_designs_keep_units_and_a_map_compares_them(tmp_path):
     wandering_strata(land, ["a"]).save(tmp_path / "strata.nc")
     assert bi.read_strata(tmp_path / "strata.nc").landscape["elev"].unit == "m"
     formula = "elev_end + elev_along + along(elev^2) + along(elev > 0) + sl_:elev_start"
-    design = bi.Model(bi.read_strata(tmp_path / "strata.nc", land=land), formula)._design
+    design = bi.Model(bi.read_strata(tmp_path / "strata.nc", land=land), formula).inference.design
     data = json.loads(json.dumps(design_to_data(design)))
     units = units_of(design_from_data(data).variables)
     assert units["elev"] == units["elev_start"] == units["elev_along"] == "m"
@@ -115,7 +115,7 @@ def test_a_stored_raster_in_place_of_a_derived_one_is_asked(tmp_path):
     dem = landscape(tmp_path, elev=hills((12, 16), lake=False))["elev"]
     corner = SimpleNamespace(geometry=[shapely.Point(dem.grid.bounds[:2])], crs=dem.grid.crs)
     land = bi.Landscape({"x": dem.distance_to(bi.Features(corner))})
-    design = bi.Model(wandering_strata(land, ["a"]), "x")._design
+    design = bi.Model(wandering_strata(land, ["a"]), "x").inference.design
     with pytest.raises(bi.BayesIssaError, match=r"as stored here.*unit='m'"):
         regrouping_doubts(design, bi.Landscape({"x": dem}))
     assert len(regrouping_doubts(design, bi.Landscape({"x": bi.Layer(dem.path, unit="m")}))) == 1

@@ -65,7 +65,6 @@ class Problem:
         """For each term, the number of the smooth whose penalty is its prior, or -1."""
         return pd.factorize(pd.Series([column.smooth for column in self.design.columns]))[0]
 
-    pooling = property(lambda self: self.hierarchy.pooling)  # TEMPORARY
     animals = property(lambda self: self.hierarchy.animals)  # TEMPORARY
 
     def packed(self, beta: Floats) -> Floats:

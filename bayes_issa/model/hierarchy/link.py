@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.arrays import Floats
 from bayes_issa.model.design.design import Design
 from bayes_issa.movement.length_law import LengthLaw
 from bayes_issa.movement.lengths import Gamma, LogNormal
@@ -113,9 +113,3 @@ def user_covariance(design: Design, mean: Floats, factor: Floats) -> Floats:
     """Between animals and in the user's units, if theta is ``mean + factor @ normals``."""
     uncentre = np.array(design.uncentre)
     return uncentre @ Link.of(design).covariance(mean, factor @ factor.mT) @ uncentre.T
-
-
-def varying_terms(design: Design, pooling: str) -> Bools:  # TEMPORARY
-    """Use `Effect.terms`."""
-    by_formula = np.array([c.varies for c in design.columns])
-    return by_formula if pooling == "partial" else np.full(len(by_formula), pooling == "none")
