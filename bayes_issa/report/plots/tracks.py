@@ -16,7 +16,7 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.layer import Layer
-from bayes_issa.data.habitat.without_cells import AbsentLayer
+from bayes_issa.data.habitat.without_cells import LayerWithoutCells
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.telemetry.steps import Steps
 from bayes_issa.data.telemetry.tracks import Tracks
@@ -99,7 +99,7 @@ def located_steps(source: Located) -> tuple[pd.DataFrame, pyproj.CRS | None, Lan
             f"Tracks are drawn from tracks, steps, strata or a fit, not a {type(source).__name__}."
         )
     steps = steps.reindex(columns=["id", *["t1_"] * ("t1_" in steps), *_ENDS])
-    drawable = {name: own for name, own in land.items() if not isinstance(own, AbsentLayer)}
+    drawable = {name: own for name, own in land.items() if not isinstance(own, LayerWithoutCells)}
     return steps.dropna(subset=_ENDS), crs, Landscape(drawable)
 
 
