@@ -30,11 +30,11 @@ def wald(estimate: Floats, error: Floats, freedom: float = np.inf) -> Floats:
 
 def plain_average(own: Floats, errors: Floats, averaged: Floats) -> Estimates:
     """That of ``method="two-stage"``, of the `averaged` values. Its spread has no interval."""
-    animals, kept = wald(own, errors), averaged[~np.isnan(averaged)]
-    if len(kept) < 2:
+    animals, known = wald(own, errors), averaged[~np.isnan(averaged)]
+    if len(known) < 2:
         return Estimates(np.full(3, np.nan), np.full(3, np.nan), animals)
-    sd = kept.std(ddof=1)
-    mean = wald(np.asarray(kept.mean()), sd / np.sqrt(len(kept)), len(kept) - 1)
+    sd = known.std(ddof=1)
+    mean = wald(np.asarray(known.mean()), sd / np.sqrt(len(known)), len(known) - 1)
     return Estimates(mean, np.array([sd, np.nan, np.nan]), animals)
 
 
