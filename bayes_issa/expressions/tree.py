@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import PPoly
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, suggestion
 from bayes_issa.core.limits import require_within
-from bayes_issa.expressions.curves import curve_value
 from bayes_issa.expressions.values import Classes, Value, Values
 
 # ("variable", name), ("constant", number or text), or (operation, operand, ...). One function of a
@@ -121,6 +121,16 @@ def evaluate(expression: Expression, values: Values) -> Value:
         raise BayesIssaError(f"'{kind}' cannot be used here: it must be a fitted term of its own.")
     with np.errstate(all="ignore"):  # callers refuse what is not finite
         return operation(*numbers)
+
+
+def curve_value(
+    x: Floats, breaks: Sequence[float], pieces: Sequence[Sequence[float]], cyclic: bool
+) -> Floats:
+    """Evaluate cubics in ``x - breaks[i]``, with ``pieces[i]`` from the highest power down.
+
+    A cyclic curve repeats beyond its breaks. Any other carries its first and last piece on.
+    """
+    return PPoly(np.transpose(pieces), breaks, "periodic" if cyclic else True)(x)
 
 
 def require_numbers(value: Value, source: Expression) -> Floats:

@@ -73,7 +73,7 @@ def test_given_centres_are_used_and_remembered(strata):
     x, y = lonlat(np.array([DEN.real + 300]), np.array([DEN.imag + 400]), UTM)
     assert centre.distances(x, y, 4326, "a") == pytest.approx([500])
 
-    with finds("many-steps-left-out", animals="'b' (100%)"):
+    with finds("join-unmatched"), finds("many-steps-left-out", animals="'b' (100%)"):
         model = bi.Model(strata.join(dens[:1], id="animal"), "dist_centre_")
     assert reasons(model.inference.strata)["'dist_centre_' is missing or infinite"] == 99
 

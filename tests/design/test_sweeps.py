@@ -158,7 +158,7 @@ def test_a_class_layer_gives_shares_but_the_reference(strata):
     total = sum(values_of(strata, f"along(cover == '{c}')") for c in ("wood", "open", "bog"))
     assert total == pytest.approx(1)
     walker = bi.Process({"cover_along[bog]": 1.0}, step_length=bi.Gamma(2, 50))
-    assert walker.inference.design.variables[0].name == model.inference.design.variables[1].name
+    assert walker.design.variables[0].name == model.inference.design.variables[1].name
 
 
 def test_spellings_are_one_term_that_is_computed_once(strata, monkeypatch):

@@ -143,7 +143,7 @@ def test_known_coefficients_are_recovered_saved_and_mapped(tmp_path):
 def test_a_map_follows_the_sun_through_one_day(land):
     grid = make_frame(land).points
     terms = dict.fromkeys(["elev:solar_hour", "elev:sun_elevation", "elev:day_of_year"], 1e-6)
-    design = walker(terms, "5h").inference.design
+    design = walker(terms, "5h").design
     for at, day, midnight in [
         (None, "2024-12-30", "2024-12-30"),
         ({"day_of_year": 173}, "2024-01-05", "2024-06-21"),

@@ -33,8 +33,8 @@ def prepare(design, land, resolution=None):
 
 
 def solve(walk, land, steps, resolution=None, seed=1, **options):
-    simulator, cycle = prepare(walk.inference.design, land, resolution)
-    return simulator.solve(walk._beta, cycle, np.random.default_rng(seed), steps, **options)
+    simulator, cycle = prepare(walk.design, land, resolution)
+    return simulator.solve(walk.beta, cycle, np.random.default_rng(seed), steps, **options)
 
 
 def agree(found, groups):
@@ -69,10 +69,10 @@ def test_transient_maps_are_the_reference_walkers(land):
 
 def test_a_start_map_is_even_over_the_data_of_its_coarse_cells(land):
     walk = bi.Process({}, step_length=bi.Gamma(2, 0.01))
-    simulator, cycle = prepare(walk.inference.design, land, resolution=300)
+    simulator, cycle = prepare(walk.design, land, resolution=300)
     start = np.zeros(simulator.on_data.shape)
     start[1, 4], start[5, 9], start[2, 4] = 1, 3, 100  # the last lies wholly in the lake
-    last, _ = simulator.transient(walk._beta, cycle, np.random.default_rng(1), 8000, start, 1)
+    last, _ = simulator.transient(walk.beta, cycle, np.random.default_rng(1), 8000, start, 1)
     assert last.use[[1, 5], [4, 9]] == pytest.approx([0.25, 0.75], abs=0.002)
 
 
@@ -131,10 +131,10 @@ def test_a_guess_sets_the_shares_that_walkers_cannot(wide):
 
 def test_threads_and_copies_give_the_same_map(land):
     walk = bi.Process({"elev": 0.5, "forest_along": 1}, step_length=bi.Gamma(2, 100))
-    simulator, cycle = prepare(walk.inference.design, land)
+    simulator, cycle = prepare(walk.design, land)
 
     def run(seed, simulator=simulator):
-        return simulator.solve(walk._beta, cycle, np.random.default_rng(seed), 20_000).use
+        return simulator.solve(walk.beta, cycle, np.random.default_rng(seed), 20_000).use
 
     with ThreadPoolExecutor(3) as pool:
         first, other, again = pool.map(run, [1, 2, 1])
@@ -148,10 +148,10 @@ def test_threads_and_copies_give_the_same_map(land):
 )
 def test_an_improper_kernel_gives_no_map(land, terms):
     walk = bi.Process(terms, step_length=bi.Gamma(2, 100))
-    simulator, cycle = prepare(walk.inference.design, land)
-    assert simulator.solve(walk._beta, cycle, np.random.default_rng(1), 5000) is None
-    assert not simulator.is_proper(walk._beta, cycle)
-    assert simulator.is_proper(0.8 * walk._beta, cycle)
+    simulator, cycle = prepare(walk.design, land)
+    assert simulator.solve(walk.beta, cycle, np.random.default_rng(1), 5000) is None
+    assert not simulator.is_proper(walk.beta, cycle)
+    assert simulator.is_proper(0.8 * walk.beta, cycle)
 
 
 def test_a_distance_to_other_animals_needs_a_herd(land):

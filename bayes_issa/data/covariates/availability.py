@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.base import Covariate, Need
+from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.covariates.lookup import find_covariate
 from bayes_issa.data.covariates.registry import covariate_named
 from bayes_issa.data.covariates.step_table import StepTable
@@ -19,16 +19,12 @@ from bayes_issa.expressions.values import Classes, refuse_not_finite
 class Availability(Covariate):
     """``availability(...)``, a trait. Fitted strata hold it, so a part of them has the whole's."""
 
-    source, is_derived = "column", True
+    source, needs, is_derived = "column", ("column",), True
 
     @classmethod
     def named(cls, name: str) -> Self | None:
         call = read_call(name)
         return cls(name, "animal") if call and call.function == "availability" else None
-
-    @property
-    def needs(self) -> frozenset[Need]:
-        return frozenset({"column"})
 
     def layers_as_numbers(self) -> list[str]:
         amounts = map(covariate_named, amount_names(self._averaged))

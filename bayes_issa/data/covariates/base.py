@@ -1,6 +1,6 @@
 """What every kind of covariate can be asked. The package's `__init__` lists the kinds."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -65,8 +65,12 @@ class Covariate:
 
     # The word under which files hold the kind. Kinds may share one, as their names differ.
     source: ClassVar[str]
-    # Plain names that mean this kind, and so cannot be those of a layer or a new column.
-    names: ClassVar[Collection[str]] = ()
+    # Its plain names, which no layer or new column may have, with what each depends on.
+    names: ClassVar[Mapping[str, Tag]] = {}
+    # What a new step's value takes, besides the step and the layers: the time ("clock"), a value
+    # from the data or the user ("column"), the other animals ("herd"), whose step it is ("id"),
+    # or where the study lay ("place").
+    needs: ClassVar[tuple[Need, ...]] = ()
     # Whether it is worked out from the steps' places. A table's own column of its name may have
     # been computed in any way, and so is only a column.
     is_derived: ClassVar[bool] = False
@@ -76,7 +80,7 @@ class Covariate:
     @classmethod
     def named(cls, name: str) -> Self | None:
         """The covariate of this kind that a name stands for, as far as the name alone tells."""
-        raise NotImplementedError
+        return cls(name, cls.names[name]) if name in cls.names else None
 
     @classmethod
     def may_be_stored_as(cls, name: str) -> bool:
@@ -94,15 +98,6 @@ class Covariate:
     def without_data(self) -> Self:
         """As a walk that was not fitted has it. Refuses if only strata could say what it is."""
         return self
-
-    @property
-    def needs(self) -> frozenset[Need]:
-        """What a new step's value takes, besides the step and the layers.
-
-        That is the time (``clock``), a value from the data or the user (``column``), the other
-        animals (``herd``), whose step it is (``id``), or where the study lay (``place``).
-        """
-        return frozenset()
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -178,7 +173,3 @@ class Covariate:
         fields = asdict(self)
         head = {"name": fields.pop("name"), "source": self.source, "tag": fields.pop("depends")}
         return head | fields
-
-    @property
-    def tag(self) -> Tag:  # TEMPORARY
-        return self.depends

@@ -26,6 +26,7 @@ class Bearing(Covariate):
     """``cos_bearing(degrees)``."""
 
     source, is_derived = "bias", True
+    domain, value_unit = (-1.0, 1.0), "cosine"
 
     @classmethod
     def named(cls, name: str) -> Self | None:
@@ -37,14 +38,6 @@ class Bearing(Covariate):
         if table.crs is None:
             raise lacks_crs(self.name)
         return self
-
-    @property
-    def domain(self) -> tuple[float, float]:
-        return -1.0, 1.0
-
-    @property
-    def value_unit(self) -> str:
-        return "cosine"
 
     def compute(self, table: StepTable) -> Floats:
         def cosines() -> Floats:

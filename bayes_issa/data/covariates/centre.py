@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.data.covariates.base import Need
 from bayes_issa.data.covariates.learnt_centres import centres_so_far
 from bayes_issa.data.covariates.plane import STARTS, lacks_crs, on_plane
 from bayes_issa.data.covariates.point import (
@@ -26,20 +25,22 @@ _FUNCTIONS = {
     "dist_centre_": "distance_to",
     "dist_centre_start": "start_distance_to",
 }
+_NAMES = {name: POINT_FUNCTIONS[function] for name, function in _FUNCTIONS.items()}
 
 
 class Centre(Point):
     """A function of a point, where the point is the user's for each animal, or the track's own."""
 
-    names = _FUNCTIONS
+    needs = ("place", "id")
+    names = _NAMES
 
     @classmethod
     def named(cls, name: str) -> Self | None:
-        return cls(name, POINT_FUNCTIONS[_FUNCTIONS[name]]) if name in _FUNCTIONS else None
+        return cls(name, _NAMES[name]) if name in _NAMES else None
 
     @classmethod
     def may_be_stored_as(cls, name: str) -> bool:
-        return name in _FUNCTIONS
+        return name in _NAMES
 
     def as_fitted(self, table: StepTable) -> Self:
         """A centre that comes from the track itself is learnt from its past alone."""
@@ -60,10 +61,6 @@ class Centre(Point):
             f"'{self.name}' needs the centre of a tracked animal, and a walk that was not fitted "
             f"has none. Give the point, as in '{_FUNCTIONS[self.name]}(lon=-115.6, lat=51.7)'."
         )
-
-    @property
-    def needs(self) -> frozenset[Need]:
-        return frozenset({"place", "id"})
 
     def compute(self, table: StepTable) -> Floats:
         # New columns may give other centres.

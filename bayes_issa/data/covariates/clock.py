@@ -1,11 +1,9 @@
 """The clock, the calendar and the sun, at the step's start."""
 
-from typing import Self
-
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.data.covariates.base import Covariate, Need
+from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.covariates.instructions import Instructions, Lattice, Op
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.geo.clock import CLOCK_NAMES, CLOCK_RANGES, SOLAR_NAMES, clock_at_starts
@@ -19,15 +17,8 @@ GREENWICH_HOUR, DECLINATION = "`solar hour at Greenwich`", "`declination`"
 class Clock(Covariate):
     """One of `CLOCK_NAMES`."""
 
-    source, names = "clock", CLOCK_NAMES
-
-    @classmethod
-    def named(cls, name: str) -> Self | None:
-        return cls(name, "time") if name in CLOCK_NAMES else None
-
-    @property
-    def needs(self) -> frozenset[Need]:
-        return frozenset({"clock"})
+    source, needs = "clock", ("clock",)
+    names = dict.fromkeys(CLOCK_NAMES, "time")
 
     @property
     def domain(self) -> tuple[float, float]:

@@ -2,21 +2,17 @@
 
 from typing import Self
 
-from bayes_issa.data.covariates.base import Covariate, Need
+from bayes_issa.data.covariates.base import Covariate
 
 
 class DataColumn(Covariate):
     """Only the data know its values. Maps and paths can be given one of time, or a trait."""
 
-    source = "column"
+    source, needs = "column", ("column",)
 
     @classmethod
     def named(cls, name: str) -> Self:
         return cls(name, "animal")
-
-    @property
-    def needs(self) -> frozenset[Need]:
-        return frozenset({"column"})
 
 
 def trait(name: str) -> Covariate:

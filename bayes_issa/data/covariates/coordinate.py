@@ -1,11 +1,9 @@
 """A step's coordinates and direction, in the CRS of the tracks."""
 
-from typing import Self
-
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.data.covariates.base import Covariate, Need, Tag
+from bayes_issa.data.covariates.base import Covariate, Tag
 from bayes_issa.data.covariates.instructions import Instructions, Lattice, Op
 from bayes_issa.geo.projection import transform_points
 
@@ -21,15 +19,8 @@ _TAGS: dict[str, Tag] = {
 class Coordinate(Covariate):
     """A column of the strata that a walker can work out for itself."""
 
-    source, names = "column", _TAGS
-
-    @classmethod
-    def named(cls, name: str) -> Self | None:
-        return cls(name, _TAGS[name]) if name in _TAGS else None
-
-    @property
-    def needs(self) -> frozenset[Need]:
-        return frozenset({"column", "place"})
+    source, needs = "column", ("column", "place")
+    names = _TAGS
 
     def emit(self, program: Instructions) -> int:
         if self.name == "direction_p":

@@ -19,6 +19,7 @@ class LayerCell(Covariate):
     """``NAME``, ``NAME_end`` or ``NAME_start``. Strata hold the values, read as they were made."""
 
     source, reads_cell = "layer", True
+    grid_obstacle = None
 
     @classmethod
     def named(cls, name: str) -> Self:
@@ -31,10 +32,6 @@ class LayerCell(Covariate):
 
     def layers_as_numbers(self) -> list[str]:
         return [str(self.layer)]
-
-    @property
-    def grid_obstacle(self) -> None:
-        return None
 
     def on_grid(self, grid: Grid, land: Landscape, animal: str | None = None) -> Floats:
         return layer_on_grid(land[str(self.layer)], grid)

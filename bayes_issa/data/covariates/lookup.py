@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.arrays import Bools
 from bayes_issa.core.errors import BayesIssaError, suggestion
 from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.covariates.column import DataColumn
@@ -96,10 +96,3 @@ def _differs_within_strata(table: StepTable, name: str) -> bool:
         return False
     column = table.steps[name]
     return not column.hasnans or bool((column.groupby(table.stratum).nunique() > 1).any())
-
-
-find_variable = find_covariate  # TEMPORARY
-
-
-def variable_values(table: StepTable, covariate: Covariate) -> Floats | Classes:  # TEMPORARY
-    return covariate.values(table)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.data.covariates.base import Covariate, Need, Tag
+from bayes_issa.data.covariates.base import Covariate, Tag
 from bayes_issa.data.covariates.instructions import Instructions, Op
 from bayes_issa.data.covariates.plane import ENDS, STARTS, on_plane, require_columns
 from bayes_issa.data.covariates.step_table import StepTable
@@ -17,7 +17,7 @@ from bayes_issa.geo.durations import format_duration
 
 # To a map, the distance from the start is one more condition in time, which `at` can fix.
 _FUNCTIONS: dict[str, Tag] = {"dist_neighbour": "path", "dist_neighbour_start": "time"}
-_NAMES = {"dist_neighbour_": "dist_neighbour", "dist_neighbour_start": "dist_neighbour_start"}
+_NAMES: dict[str, Tag] = {"dist_neighbour_": "path", "dist_neighbour_start": "time"}
 # Collars on one schedule differ by seconds or minutes, so a fix this much of a step late counts.
 _SAME_TIME = 0.1
 
@@ -25,34 +25,20 @@ _SAME_TIME = 0.1
 class Neighbour(Covariate):
     """From the step's end or start. As a call, it takes the largest age of the other's fix."""
 
-    source, names, is_derived = "neighbour", _NAMES, True
+    source, needs, is_derived = "neighbour", ("herd",), True
+    domain, value_unit, steady_power = (0.0, np.inf), "m", None
+    names = _NAMES
 
     @classmethod
     def named(cls, name: str) -> Self | None:
-        tag = _FUNCTIONS.get(_function(name))
+        tag = _FUNCTIONS.get(call.function) if (call := read_call(name)) else _NAMES.get(name)
         return cls(name, tag) if tag else None
-
-    @property
-    def needs(self) -> frozenset[Need]:
-        return frozenset({"herd"})
-
-    @property
-    def domain(self) -> tuple[float, float]:
-        return 0.0, np.inf
-
-    @property
-    def value_unit(self) -> str:
-        return "m"
 
     def compute(self, table: StepTable) -> Floats:
         return table.once(self.name, lambda: self._metres(table))
 
     def emit(self, program: Instructions) -> int:
         return program.emit(Op.NEIGHBOUR if self.depends == "path" else Op.START_NEIGHBOUR)
-
-    @property
-    def steady_power(self) -> None:
-        return None
 
     def _metres(self, table: StepTable) -> Floats:
         fixes = self._fixes_of_steps(table) if table.fixes is None else table.fixes
@@ -75,7 +61,7 @@ class Neighbour(Covariate):
             raise BayesIssaError(
                 f"'{self.name}' has no value: no step starts within {format_duration(gap)} after "
                 "a fix of another animal. If their tracks overlap in time, allow more, as in "
-                f"{_function(self.name)}('1 day')."
+                f"{self.name.partition('(')[0].rstrip('_')}('1 day')."
             )
         return metres
 
@@ -86,8 +72,3 @@ class Neighbour(Covariate):
             x, y = on_plane(table, used, place)
             parts.append(pd.DataFrame({"id": used["id"], "t_": used[time], "x_": x, "y_": y}))
         return pd.concat(parts, ignore_index=True)
-
-
-def _function(name: str) -> str:
-    call = read_call(name)
-    return call.function if call else _NAMES.get(name, "")

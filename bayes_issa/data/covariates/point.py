@@ -1,7 +1,7 @@
 """The distance to a point, and the heading relative to it."""
 
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,7 @@ class Point(Covariate):
     """One of `POINT_FUNCTIONS`, of a point that the formula gives."""
 
     source, is_derived = "bias", True
+    needs: ClassVar[tuple[Need, ...]] = ("place",)
 
     @classmethod
     def named(cls, name: str) -> Self | None:
@@ -73,10 +74,6 @@ class Point(Covariate):
             return self
         places = tuple((str(id), float(x), float(y)) for id, x, y in points.to_numpy())
         return replace(self, places=places, crs=crs.to_wkt() if crs else None)
-
-    @property
-    def needs(self) -> frozenset[Need]:
-        return frozenset({"place"})
 
     @property
     def domain(self) -> tuple[float, float]:

@@ -1,7 +1,5 @@
 """The length of the step before."""
 
-from typing import Self
-
 import numpy as np
 import pandas as pd
 
@@ -17,11 +15,8 @@ from bayes_issa.movement.length_law import length_value
 class PreviousStep(Covariate):
     """``sl_prev_`` or its log. A table may give it by the times of its steps."""
 
-    source, names = "step", ("sl_prev_", "log_sl_prev_")
-
-    @classmethod
-    def named(cls, name: str) -> Self | None:
-        return cls(name, "previous") if name in cls.names else None
+    source = "step"
+    names = dict.fromkeys(("sl_prev_", "log_sl_prev_"), "previous")
 
     @property
     def domain(self) -> tuple[float, float]:

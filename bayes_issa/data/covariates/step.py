@@ -1,7 +1,5 @@
 """The step's own length and turn."""
 
-from typing import Self
-
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
@@ -25,10 +23,7 @@ class StepAttribute(Covariate):
     """One of `STEP_TAGS`."""
 
     source, names = "step", STEP_TAGS
-
-    @classmethod
-    def named(cls, name: str) -> Self | None:
-        return cls(name, STEP_TAGS[name]) if name in STEP_TAGS else None
+    grid_obstacle = None
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -42,10 +37,6 @@ class StepAttribute(Covariate):
         if self.depends == "length":
             return length_value(self.name, table.length)
         return turn_value(self.name, table.turn)
-
-    @property
-    def grid_obstacle(self) -> None:
-        return None
 
     def emit(self, program: Instructions) -> int:
         if self.depends == "turn":

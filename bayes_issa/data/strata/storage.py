@@ -13,7 +13,7 @@ from bayes_issa.core.dropped import join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
-from bayes_issa.data.habitat.without_cells import AbsentLayer, layer_to_data
+from bayes_issa.data.habitat.without_cells import LayerWithoutCells, layer_to_data
 from bayes_issa.data.tables.frames import dataset_to_frame, frame_to_dataset
 from bayes_issa.data.tables.netcdf_record import Format, require_sound
 from bayes_issa.data.tables.values import column_values
@@ -74,7 +74,9 @@ def read_saved_strata(path: str | os.PathLike[str], land: Any = None, **options:
             record["tentative"] and Tentative.from_data(record["tentative"]),
             None if seconds is None else pd.Timedelta(seconds=seconds),
             join_dropped(pd.DataFrame(record["dropped"])),
-            Landscape({name: AbsentLayer(name, data) for name, data in record["layers"].items()}),
+            Landscape(
+                {name: LayerWithoutCells(name, data) for name, data in record["layers"].items()}
+            ),
             pyproj.CRS.from_wkt(record["crs"]) if record["crs"] else None,
             Roles(**{role: tuple(names) for role, names in roles.items()}) if roles else None,
             {name: stored_expression(tree) for name, tree in record["definitions"].items()},

@@ -25,7 +25,6 @@ from bayes_issa.expressions.tree import (
     variable_names,
 )
 from bayes_issa.expressions.values import Classes, Values, refuse_not_finite
-from bayes_issa.model.design.bounds import require_few_columns
 from bayes_issa.model.design.coded_numbers import refuse_class_codes
 from bayes_issa.model.design.coding import Choice, Operand
 from bayes_issa.model.design.columns import Column, Factor
@@ -36,6 +35,7 @@ from bayes_issa.model.design.refusals import (
     refuse_constant,
     refuse_foreign_movement_terms,
     refuse_repeated_labels,
+    require_few_columns,
 )
 from bayes_issa.model.design.scaling import (
     References,

@@ -66,10 +66,6 @@ class Split(NamedTuple):
         return _attribute(self.turns)
 
     @property
-    def others(self) -> tuple[Factor, ...]:  # TEMPORARY
-        return self.known + self.features
-
-    @property
     def is_mixed(self) -> bool:
         """Whether one function has length or turn together with something else."""
         return any(factor.depends.intersection(MOVEMENT_TAGS) for factor in self.features)
@@ -155,11 +151,6 @@ class Column:
         )
         features = tuple(f for f in self.factors if f not in (*known, *lengths, *turns))
         return Split(known, features, lengths, turns)
-
-    @property
-    def movement(self) -> Split | None:  # TEMPORARY
-        split = self.split
-        return split if split.attributes or not self.depends & set(MOVEMENT_TAGS) else None
 
     def evaluate(self, values: Values, *, centred: bool = False) -> Floats:
         """Compute the column in the user's units, from raw or from centred factors."""

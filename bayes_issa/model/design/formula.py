@@ -142,18 +142,18 @@ def _read_terms(text: str, roles: Roles) -> list[Term]:
         position = end
     skeleton += text[position:]
     factor_of = {alias: factor for factor, alias in aliases.items()}
-    problem = BayesIssaError(
+    refusal = BayesIssaError(
         f"The formula '{text.strip()}' cannot be read. Join terms with +, : or *, put arithmetic "
         "inside I(), and write random slopes as + (a + b || id)."
     )
     if not re.fullmatch(r"[x\d\s+\-*/:^()]*", skeleton):
-        raise problem
+        raise refusal
     _count_terms(skeleton.replace("**", "^").replace("-", "+"))
     try:
         terms = [[factor.expr for factor in term.factors] for term in Formula(skeleton)]
         read = [tuple(factor_of[alias] for alias in term) for term in terms if term != ["1"]]
     except Exception as error:  # on stray operators, formulaic raises many kinds
-        raise problem from error
+        raise refusal from error
     for factor, alias in aliases.items():
         if skeleton.split().count(alias) == 1 and not any(alias in term for term in terms):
             raise BayesIssaError(

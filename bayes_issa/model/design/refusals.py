@@ -1,6 +1,7 @@
-"""Terms that cannot be estimated. A Bayesian fit would quietly return their prior."""
+"""Terms that are too many, or that cannot be estimated and would quietly keep their prior."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NoReturn
 
@@ -8,12 +9,31 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.limits import require_within
 from bayes_issa.data.covariates.base import STRATUM_TAGS
+from bayes_issa.model.design.coding import Operand
 from bayes_issa.model.design.columns import Column
+from bayes_issa.model.design.formula import MOST_TERMS
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 
 # Tables are often rounded to five or six digits, which hides an exact dependence below this.
 LEAST_EIGENVALUE = 1e-9
+
+_MOST_DESIGN_CELLS = 20_000_000_000
+_MOST_FACTORS = 12
+
+
+def require_few_columns(terms: Iterable[Sequence[Operand]], rows: int) -> None:
+    """Refuse a design that classes, splines or powers make too large."""
+    columns = 0
+    for term in terms:
+        subject = f"The term '{':'.join(part.choices[0].label for part in term)[:80]}'"
+        factors = sum(len(part.choices[0].factors) for part in term)
+        require_within(subject, factors, _MOST_FACTORS, "factors", "Use a lower power or order.")
+        columns += math.prod(len(part.choices) for part in term)
+    advice = "Use fewer classes or interactions."
+    require_within("The formula", columns, MOST_TERMS, "columns", advice)
+    require_within("The design", columns * rows, _MOST_DESIGN_CELLS, "cells", advice)
 
 
 def refuse_constant(column: Column, columns: Sequence[Column], *, all_zero: bool) -> NoReturn:

@@ -31,7 +31,3 @@ def with_covariate_columns(design: Design, strata: StepTable) -> StepTable:
 def covariate_values(design: Design, strata: StepTable) -> dict[str, Floats | Classes]:
     """Each variable on every row."""
     return {variable.name: variable.values(strata) for variable in design.variables}
-
-
-settle = with_covariate_columns  # TEMPORARY
-settled_values = covariate_values  # TEMPORARY

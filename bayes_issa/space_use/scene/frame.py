@@ -230,6 +230,3 @@ def _window(grid: Grid, bounds: Bounds) -> Grid:
             f"its CRS, {crs_label(grid.crs)}."
         )
     return grid.window(down, across)
-
-
-bounds_doubts = bounds_findings  # TEMPORARY

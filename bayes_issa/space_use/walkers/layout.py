@@ -20,7 +20,7 @@ FIRST, LAST, PEAK, SLOPE, KAPPA, MASS, LEAST, MOST = range(8)
 # How a walk ends.
 DONE, IMPROPER, NOT_FINITE, STUCK = range(4)
 # What `Work.counts` counts. An overshoot is a density above its envelope, which must never occur.
-TRIES, RINGS, APPROXIMATE, DOUBTFUL, OVERSHOTS, BEYOND = range(6)
+TRIES, RINGS, APPROXIMATE, LOPSIDED, OVERSHOTS, BEYOND = range(6)
 
 
 class Sweep(IntEnum):

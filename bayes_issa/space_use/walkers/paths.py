@@ -144,7 +144,7 @@ class Course:
         return inside
 
     def table(self, journeys: Sequence[Journey], seed: int) -> pd.DataFrame:
-        """The fixes of finished journeys, with a warning if many steps are doubtful."""
+        """The fixes of finished journeys, with a warning if many steps were not drawn well."""
         trail = np.concatenate([journey.trail for journey in journeys])
         x, y = self.grid.position(trail[..., 1], trail[..., 0])
         x[:, 0], y[:, 0] = np.vstack([journey.party.starts for journey in journeys]).T
@@ -158,7 +158,7 @@ class Course:
             {"id": ids, "t_": first.append(rest), "x_": x.ravel(), "y_": y.ravel()}
         )
         counts = np.sum([journey.counts for journey in journeys], axis=0).tolist()
-        for finding in step_findings(counts[layout.DOUBTFUL], x.size - len(x)):
+        for finding in step_findings(counts[layout.LOPSIDED], x.size - len(x)):
             warn(finding)
         table.attrs = {
             "crs": self.grid.crs.to_string(),

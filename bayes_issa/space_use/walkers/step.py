@@ -18,12 +18,12 @@ from bayes_issa.space_use.walkers.layout import (
     BEYOND,
     COSINE,
     DONE,
-    DOUBTFUL,
     FIRST,
     IMPROPER,
     KAPPA,
     LAST,
     LEAST,
+    LOPSIDED,
     MASS,
     MOST,
     NOT_FINITE,
@@ -324,7 +324,7 @@ def _resample(ground: Ground, program: Program, work: Work, mode: float, width: 
                 work.there[k] = work.picked[k]
             work.is_beyond[1] = is_beyond
             work.counts[APPROXIMATE] += 1
-            work.counts[DOUBTFUL] += total * total < _FEW_EFFECTIVE * squares
+            work.counts[LOPSIDED] += total * total < _FEW_EFFECTIVE * squares
             return DONE
     return STUCK
 

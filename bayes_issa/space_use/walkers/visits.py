@@ -75,7 +75,7 @@ class Simulated:
     ----------
     groups
         [group, y, x]: independent estimates, each of which sums to 1.
-    steps, approximate, doubtful
+    steps, approximate, lopsided
         The steps taken, those that were not drawn exactly, and those of them in which a few
         candidates held nearly all the weight.
     extrapolated, mean_length
@@ -88,7 +88,7 @@ class Simulated:
     groups: Floats
     steps: int
     approximate: int
-    doubtful: int
+    lopsided: int
     extrapolated: float
     mean_length: float
     memory: float = 0.0
@@ -170,7 +170,7 @@ class Simulator:
             self._shares(visits.sum(axis=1)),
             walkers * (burn_in + 2 * half),
             int(walk.counts[layout.APPROXIMATE]),
-            int(walk.counts[layout.DOUBTFUL]),
+            int(walk.counts[layout.LOPSIDED]),
             float(beyond / (walkers * 2 * half)),
             metres / (walkers * 2 * half),
             mixing.memory,
@@ -212,7 +212,7 @@ class Simulator:
         except ImproperKernelError:
             return None
         taken, counts = GROUPS * herds * herd * n, walk.counts.tolist()
-        inexact = counts[layout.APPROXIMATE], counts[layout.DOUBTFUL]
+        inexact = counts[layout.APPROXIMATE], counts[layout.LOPSIDED]
         notes = (taken, *inexact, counts[layout.BEYOND] / taken, metres / taken)
         return Simulated(self._shares(last), *notes), Simulated(self._shares(visits), *notes)
 
@@ -299,12 +299,9 @@ def walker_findings(solutions: Sequence[Simulated]) -> list[Finding]:
     if (drift := float(np.median([one.drift for one in solutions]))) > _MUCH_DRIFT:
         findings.append(WALKERS_DRIFT(drift=drift))
     steps = sum(one.steps for one in solutions)
-    return findings + step_findings(sum(one.doubtful for one in solutions), steps)
+    return findings + step_findings(sum(one.lopsided for one in solutions), steps)
 
 
 def step_findings(count: int, steps: int) -> list[Finding]:
     """A finding, if the `count` of steps that were picked from too few candidates is large."""
     return [INEXACT_STEPS(count=count, steps=steps)] if count > _MANY_STEPS * steps else []
-
-
-walker_warnings = walker_findings  # TEMPORARY
