@@ -48,7 +48,9 @@ def python_names():
         elif inspect.ismodule(thing) or inspect.isclass(thing):
             if inspect.isclass(thing) and issubclass(thing, Exception | str):
                 return
-            own = getattr(thing, "__all__", None) or [*dir(thing), *inspect.get_annotations(thing)]
+            bases = getattr(thing, "__mro__", [thing])
+            fields = [name for base in bases for name in inspect.get_annotations(base)]
+            own = getattr(thing, "__all__", None) or [*dir(thing), *fields]
             yield path, (public := sorted({name for name in own if name[0] != "_"}))
             if inspect.isclass(thing) and thing not in (bi.Fit, bi.Steps, bi.Strata, bi.Tracks):
                 yield f"{path}()", _arguments(thing)  # users make the others only through functions

@@ -11,7 +11,7 @@ import xarray as xr
 import bayes_issa as bi
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.posterior import Posterior
-from tests.findings import coded
+from tests.findings import coded, finds
 from tests.fit.choices import choices, model_of, quietly, rows
 from tests.space_use.scenes import SMALL_SCENE
 
@@ -116,7 +116,7 @@ def test_draws_with_an_improper_kernel_are_counted(walkers):
     table["rare"] = (table["step_id_"] % 60 == 5).astype(float)
     with pytest.warns(bi.BayesIssaWarning) as caught:
         model_of(table, "elev + sl_:rare + (elev || id)").fit(**QUIET)
-    assert any("shape or rate negative" in str(warning.message) for warning in caught)
+    assert any(str(warning.message).endswith("[improper-interaction]") for warning in caught)
 
 
 def test_too_few_steps_are_refused_before_sampling():
@@ -166,7 +166,7 @@ def test_a_map_notices_regrouped_classes_and_bounds_in_rs_order(walkers, tmp_pat
     fit, land = bi.load_fit(tmp_path / "f.nc"), dict(walkers.landscape)
     options = {"draws": 4, "prob": 0.5, "resolution": 100, **QUIET}
     swapped = bi.Layer(land["cover"].path, classes={"wood": [2], "open": [1], "bog": [3]})
-    with pytest.warns(bi.BayesIssaWarning, match="codes '1', '2' of 'cover' are in other classes"):
+    with finds("regrouped-codes", codes="'1', '2'", layer="cover"):
         fit.ud(bi.Landscape(land | {"cover": swapped}), **options)
     with pytest.raises(bi.BayesIssaError, match="'elev' was fitted as a number"):
         fit.ud(bi.Landscape(land | {"elev": swapped}), **options)

@@ -25,8 +25,8 @@ def by_scipy(table, terms):
     return best.x / units, -best.fun
 
 
-def two_stage(table, formula, warning):
-    with pytest.warns(bi.BayesIssaWarning, match=warning):
+def two_stage(table, formula, code, **values):
+    with finds(code, **values):
         return model_of(table, formula).fit(method="two-stage", draws=200, seed=1)
 
 
@@ -35,7 +35,7 @@ def test_animals_that_never_use_a_rare_class_keep_their_other_terms():
     table = choices([35] * 20, betas=betas)
     avoiders = table[table["case_"]].groupby("id")["wet"].sum().loc[lambda n: n == 0].index
     assert 6 <= len(avoiders) <= 12
-    fit = two_stage(table, " + ".join(TERMS), "no single maximum in 'wet'.*biased average")
+    fit = two_stage(table, " + ".join(TERMS), "no-average", terms="'wet'")
     animals, population = rows(fit, "animal")["mean"].unstack(), rows(fit, "population")
     assert list(animals.index[animals["wet"].isna()]) == list(avoiders)
     for animal in avoiders[:3]:  # the limit is the fit to the steps outside the class
@@ -64,7 +64,7 @@ def test_animals_that_never_use_a_rare_class_keep_their_other_terms():
 def test_an_animal_that_never_meets_a_class_is_left_out_of_that_average_alone():
     table = choices([150] * 5)
     table.loc[table["id"] == "a1", "wet"] = 0
-    fit = two_stage(table, " + ".join(TERMS), "'a1'.*'wet', as when a class is never available")
+    fit = two_stage(table, " + ".join(TERMS), "level-likelihood", animals="'a1'", terms="'wet'")
     animals, population = rows(fit, "animal")["mean"].unstack(), rows(fit, "population")
     assert list(animals.count()[TERMS]) == [5, 5, 5, 4]
     for term in "forage", "wet":
@@ -85,7 +85,7 @@ def test_an_unused_class_empties_just_the_terms_that_rest_on_it(unused, empty):
     table = choices([300] * 2, never_wet=[1])
     other = "dry" if unused == "wet" else "wet"
     table["cover"] = np.where(table["wet"] == 1, unused, other)
-    with pytest.warns(bi.BayesIssaWarning, match="For 'a1' the likelihood has no single maximum"):
+    with finds("endless-likelihood", animals="'a1'"):
         fit = model_of(table, "cover * forage + road", pooling="none").fit(method="ml", seed=1)
     own = rows(fit, "animal").loc["a1"]
     assert set(own.index[own["mean"].isna()]) == empty
@@ -127,7 +127,7 @@ def test_a_column_that_an_animals_trait_makes_zero_needs_no_estimate(walkers):
 def test_a_class_that_is_always_used_has_no_average_either():
     table = choices([60] * 3)
     table["wet"] = table["wet"].mask(table["id"] == "a1", 1.0 * table.eval("case_ & step_id_ < 5"))
-    means = rows(two_stage(table, "forage + wet", "biased average"), "population")["mean"]
+    means = rows(two_stage(table, "forage + wet", "no-average"), "population")["mean"]
     assert list(means.isna()) == [False, True]
 
 
@@ -187,7 +187,9 @@ def test_a_two_stage_new_animal_is_students_t_in_every_sum_of_terms(walkers):
     of_maps = log_length(pd.DataFrame(betas[:, 0], columns=fit.posterior.study.design.labels))
     table = fit.movement(at={}, level="new").set_index("parameter")
     of_effects = np.log(table.loc["mean_length", ["lower", "upper"]].astype(float))
-    truth = Truth.of_fit(fit.posterior, walkers.landscape, None, None)  # at the estimates, so not Student's
+    truth = Truth.of_fit(
+        fit.posterior, walkers.landscape, None, None
+    )  # at the estimates, so not Student's
     _, simulated = truth.walk(200, 1, np.random.default_rng(1))
     of_studies = log_length(pd.DataFrame(simulated, columns=fit.posterior.study.design.labels))
     assert of_studies.std() == pytest.approx(own.std(), rel=0.15)  # 3 Monte Carlo errors

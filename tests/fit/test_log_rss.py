@@ -168,7 +168,7 @@ def test_two_stage_intervals_are_students_of_the_animals_own_contrasts():
 def test_unrelated_animals_have_no_population():
     fit = model_of(choices([80, 80]), "forage", pooling="none").fit(**ML)
     assert fit.log_rss({"forage": 1})["id"].tolist() == ["a0", "a1"]
-    with pytest.raises(bi.BayesIssaError, match="there is no population"):
+    with pytest.raises(bi.BayesIssaError, match="needs a population"):
         fit.log_rss({"forage": 1}, level="population")
 
 

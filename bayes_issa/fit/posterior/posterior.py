@@ -113,7 +113,7 @@ class Posterior:
         `draws` are indices of draws, or how many to take at even distances. By default, all.
         """
         draws = self.size if draws is None else draws
-        picks = np.arange(draws) * self.size // draws if np.ndim(draws) == 0 else np.asarray(draws)
+        picks = draws if isinstance(draws, np.ndarray) else np.arange(draws) * self.size // draws
         seed = self.seed if seed is None else seed
         return coefficients.level_coefficients(self.draws, self.study, level, picks, seed)
 
