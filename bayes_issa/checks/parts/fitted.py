@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
@@ -46,10 +46,10 @@ class Fitted:
     def of(cls, posterior: Posterior, purpose: str) -> Self:
         """Refuse, in the name of `purpose`, a fit that lacks strata or estimates."""
         strata, units = fitted_strata(posterior, purpose), posterior.units
-        if (filled := filled_units(posterior)).any():
+        if units.filled.any():  # those would predict their own strata too well, at worst perfectly
             raise BayesIssaError(
                 f"{purpose} needs every animal's coefficients, but maximum likelihood found none "
-                f"for {quoted(np.array(units.members)[filled], 5)}. Use method='nuts', or "
+                f"for {quoted(np.array(units.members)[units.filled], 5)}. Use method='nuts', or "
                 "leave those animals out of the strata."
             )
         problem = fitted_problem(posterior, strata)
@@ -59,17 +59,6 @@ class Fitted:
     def animal_of_unit(self) -> Ints:
         """The index of each unit's animal."""
         return self.problem.hierarchy.animals.of_unit
-
-
-def filled_units(posterior: Posterior) -> Bools:
-    """Those with a gap in their estimates that `Posterior.units` filled from their own strata.
-
-    These would predict such strata better than the animal could be predicted, at worst perfectly.
-    """
-    betas = posterior.units.betas
-    if not posterior.is_classical:
-        return np.zeros(betas.shape[1], bool)
-    return (np.isnan(level_betas(posterior, "animal")[:, 0]) & (betas[0] != 0)).any(axis=1)
 
 
 def time_order(strata: StepTable, purpose: str) -> tuple[Ints, str]:

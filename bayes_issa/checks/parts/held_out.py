@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bayes_issa.checks.parts.fitted import filled_units
 from bayes_issa.checks.parts.refit import refit
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
@@ -66,7 +65,7 @@ class HeldOut:
         name, betas = members[hierarchy.finest.name], None
         if hierarchy.is_pooled or name in units.members:
             index = 0 if hierarchy.is_pooled else units.members.index(name)
-            betas = None if filled_units(posterior)[index] else units.betas[picks, index]
+            betas = None if units.filled[index] else units.betas[picks, index]
         elif hierarchy.has_spread:
             betas = _new_unit(posterior, members[hierarchy.effects[0].name], picks, seed)
         if betas is None or np.isnan(betas).any():
