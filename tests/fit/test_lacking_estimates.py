@@ -98,7 +98,8 @@ def test_every_animal_predicts_its_own_steps_as_well_as_at_its_maximum():
     table = choices([200] * 4, never_wet=[1])
     table.loc[table["id"] == "a2", "wet"] = 0
     fit = quietly(quietly(model_of, table, pooling="none").fit, method="ml", draws=400, seed=1)
-    members, betas, estimated = fit.posterior.units
+    members, betas, filled, estimated = fit.posterior.units
+    assert list(filled) == [False, True, True, False]
     assert list(estimated) == [True, True, False, True]  # 'a2' says nothing of wet ground
     for unit, strata in (1, "id == 'a1' and wet == 0"), (2, "id == 'a2'"):
         own = table[table["id"] == members[unit]].reset_index(drop=True)

@@ -22,12 +22,15 @@ class Units(NamedTuple):
     ----------
     betas
         ``[draw, unit, term]`` in the user's units. All are finite, and right on the unit's strata.
+    filled
+        Whose had gaps that their traits do not explain, and so are no regular estimate.
     estimated
         Whose also hold on ground that their strata did not offer, as a walk needs.
     """
 
     members: list[str]
     betas: Floats
+    filled: Bools
     estimated: Bools
 
 
@@ -44,14 +47,15 @@ def unit_coefficients(posterior: xr.Dataset, study: Study) -> Units:
     betas, members = draws.reshape(-1, *draws.shape[2:]), posterior[finest.dim].to_numpy().tolist()
     estimated = np.ones(len(members), bool)
     if not np.isnan(betas).any():
-        return Units(members, betas, estimated)
+        return Units(members, betas, ~estimated, estimated)
 
     vanishing = vanishing_terms(study)
     betas = np.where(np.isnan(betas) & vanishing, 0, betas)
+    filled = np.isnan(betas).any(axis=(0, 2))
     strata = study.require_strata("Predicting with coefficients that have no estimate")
     problem = Problem.of(study.hierarchy, strata, study.priors)
     blocks, starts = problem.blocks, problem.link(problem.start)
-    for unit in np.flatnonzero(np.isnan(betas).any(axis=(0, 2))).tolist():
+    for unit in np.flatnonzero(filled).tolist():
         limit = maximum_likelihood(blocks.of_unit(unit), starts[unit], design.labels).limit
         if np.isnan(limit.log_likelihood):
             raise BayesIssaError(
@@ -63,4 +67,4 @@ def unit_coefficients(posterior: xr.Dataset, study: Study) -> Units:
         )
         betas[:, unit] = packed @ design.to_user.T
         estimated[unit] = not (limit.lacks(design.to_user)[1] & ~vanishing[unit]).any()
-    return Units(members, betas, estimated)
+    return Units(members, betas, filled, estimated)
