@@ -27,17 +27,12 @@ def shown_findings() -> Iterator[list[Finding]]:
         def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
             if not isinstance(message, BayesIssaWarning):
                 show_others(message, category, *where)
-            elif (finding := _coded(message.args[0])) not in seen:
+            elif (finding := message.args[0]) not in seen:
                 seen.append(finding)
                 say(f"Warning: {finding.in_model_file} [{finding.code}]")
 
         warnings.showwarning = show  # type: ignore[assignment]
         yield seen
-
-
-def _coded(text: str) -> Finding:  # TEMPORARY, until core.errors.warn is gone
-    data = {"text": text, "in_model_file": text, "severity": "caution", "affects": "run"}
-    return text if isinstance(text, Finding) else Finding.from_data(data | {"code": "uncoded"})
 
 
 @contextmanager

@@ -101,7 +101,8 @@ def _write(
 
     _print_headline(tables[Result.SUMMARY])
     if reported:
-        print(f"Read the {reported} warning(s) above or in the report before using these.")
+        warnings = f"{reported} warnings" if reported > 1 else "warning"
+        print(f"Read the {warnings} above or in the report before using these.")
     written = [name for name in Result if name in files]
     print(f"Wrote {', '.join(written)} in {out}")
     if removed:

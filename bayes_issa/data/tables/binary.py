@@ -5,7 +5,7 @@ import pyarrow.parquet
 
 from bayes_issa.core import limits
 from bayes_issa.core.extras import require_extra
-from bayes_issa.core.local import local_vector
+from bayes_issa.core.gdal_guard import local_vector
 from bayes_issa.data.tables.archives import File, require_shape, require_unpackable
 
 
