@@ -126,4 +126,4 @@ def test_a_prior_is_not_put_on_a_difference_under_the_name_of_a_slope(sexes):
 
 def test_the_shared_slope_can_be_correlated_with_others(sexes):
     model = model_of(sexes, "sex:forage + (0 + forage + road | id)")
-    assert model.inference.problem.animals.correlation.labels == ["road, sex[f]:forage"]
+    assert model.inference.hierarchy.animals.correlation.labels == ["road, sex[f]:forage"]

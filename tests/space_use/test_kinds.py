@@ -96,7 +96,7 @@ def test_a_bare_date_keeps_the_daily_cycle(land):
 
 @pytest.mark.parametrize("level", ["new", "population", "typical", "b"])
 def test_a_long_walk_ends_in_the_steady_state_of_its_level(fit, land, level, monkeypatch):
-    monkeypatch.setattr("bayes_issa.fit.posterior.levels.POPULATION_ANIMALS", 2)
+    monkeypatch.setattr("bayes_issa.fit.posterior.coefficients.POPULATION_ANIMALS", 2)
     monkeypatch.setattr("bayes_issa.space_use.maps.cost.BUDGET_SECONDS", 0)
     steady, late = (
         mapped(fit, land, level=level, **o) for o in ({}, {"steps": 300, "start": HERE})
@@ -244,7 +244,7 @@ def test_options_that_make_no_sense_are_refused(land, options, message):
 
 
 def test_the_population_has_every_tracked_animals_centre_equally(land, monkeypatch):
-    monkeypatch.setattr("bayes_issa.fit.posterior.levels.POPULATION_ANIMALS", 4)
+    monkeypatch.setattr("bayes_issa.fit.posterior.coefficients.POPULATION_ANIMALS", 4)
     mean = {"dist_centre_": -0.02, "sl_": -np.log(1e7)}
     strata = wandering_strata(land, ["a", "b", "c"], fixes=8)
     fit = made_up_fit(strata, "dist_centre_", mean=mean, pooling="complete")
