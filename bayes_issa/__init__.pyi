@@ -24,11 +24,11 @@ from .data.telemetry.steps import Steps as Steps
 from .data.telemetry.steps import make_steps as make_steps
 from .data.telemetry.tracks import Tracks as Tracks
 from .datasets import example_data as example_data
+from .fit.companions.rank_step_lengths import rank_step_lengths as rank_step_lengths
+from .fit.companions.rsa import fit_rsa as fit_rsa
 from .fit.fit import Fit as Fit
 from .fit.fit import load_fit as load_fit
 from .fit.model import Model as Model
-from .fit.companions.rank_step_lengths import rank_step_lengths as rank_step_lengths
-from .fit.companions.rsa import fit_rsa as fit_rsa
 from .movement.lengths import Exponential as Exponential
 from .movement.lengths import Gamma as Gamma
 from .movement.lengths import HalfNormal as HalfNormal

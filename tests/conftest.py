@@ -47,7 +47,8 @@ def brief_reports(monkeypatch):
     """Checks and plots take most of a report's time."""
     from bayes_issa.report.parts import Part  # slow to import
 
-    monkeypatch.setattr("bayes_issa.cli.commands.report.asked_checks", lambda _: {})
+    for module in "commands.report", "output.report_files":
+        monkeypatch.setattr(f"bayes_issa.cli.{module}.asked_checks", lambda _: {})
     monkeypatch.setattr("bayes_issa.report.page.pictured", lambda title, *_: Part(title))
 
 

@@ -3,12 +3,7 @@
 import difflib
 import math
 import numbers
-import os
-import warnings
 from collections.abc import Collection, Iterable
-from pathlib import Path
-
-_PACKAGE_FOLDER = f"{Path(__file__).parent.parent}{os.sep}"
 
 
 class BayesIssaError(ValueError):
@@ -24,11 +19,6 @@ class BayesIssaWarning(UserWarning):
     def __str__(self) -> str:
         code = getattr(self.args[0], "code", None)
         return super().__str__() + (f" [{code}]" if code else "")
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the user's own line."""
-    warnings.warn(message, BayesIssaWarning, skip_file_prefixes=(_PACKAGE_FOLDER,), stacklevel=2)
 
 
 def quoted(values: Iterable[object], most: int = 12) -> str:

@@ -123,6 +123,3 @@ def _end_with_parent() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
-
-
-parallel_map = map_on  # TEMPORARY

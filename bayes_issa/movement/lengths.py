@@ -48,8 +48,6 @@ class LengthFamily:
         """
         return LengthLaw(self.rate_term, *self._shape_and_rate(), shortest)
 
-    _law = law  # TEMPORARY
-
     @classmethod
     def natural(cls, shape: Numbers, rate: Numbers) -> dict[str, Numbers]:
         """The family's own parameters, from those of a `law`, for arrays too.

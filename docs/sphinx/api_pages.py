@@ -9,11 +9,11 @@ from sphinx.application import Sphinx
 import bayes_issa
 
 _TITLES = {
-    "telemetry": "Tracks and steps",
-    "habitat": "Layers",
-    "design": "Strata",
+    "data.telemetry": "Tracks and steps",
+    "data.habitat": "Layers",
+    "data.strata": "Strata",
     "movement": "Distributions",
-    "inference": "Models and fits",
+    "fit": "Models and fits",
     "checks": "Checks",
     "space_use": "Maps and walks",
     "report": "The report",
@@ -21,7 +21,7 @@ _TITLES = {
     "core": "Errors and warnings",
 }
 # Functions make these, and their constructors are not public.
-_RESULTS = ("Tracks", "Steps", "Strata", "Fit")
+_RESULTS = ("Tracks", "Steps", "Strata", "Fit", "Finding")
 _COMMANDS = """
 .. argparse::
    :module: bayes_issa.cli.main
@@ -42,14 +42,15 @@ def _entry(module: Any, name: str) -> str:
     if issubclass(value, Exception):
         return f".. autoexception:: {path}\n"
     signature = "()" if name in _RESULTS else ""
-    return f".. autoclass:: {path}{signature}\n   :members:\n   :inherited-members: Mapping\n"
+    return f".. autoclass:: {path}{signature}\n   :members:\n   :inherited-members: Mapping, str\n"
 
 
 def _api() -> str:
     entries: dict[str, list[str]] = {title: [] for title in _TITLES.values()}
     for name in sorted(set(bayes_issa.__all__) - {"plot"}, key=lambda n: (n[0].isupper(), n)):
-        layer = getattr(bayes_issa, name).__module__.split(".")[1]
-        entries[_TITLES[layer]].append(_entry(bayes_issa, name))
+        module = getattr(bayes_issa, name).__module__.removeprefix("bayes_issa.")
+        [title] = (title for package, title in _TITLES.items() if module.startswith(package))
+        entries[title].append(_entry(bayes_issa, name))
     entries["Plots"] = [_entry(bayes_issa.plot, name) for name in bayes_issa.plot.__all__]
     return "\n".join(f"## {title}\n\n{_rst('\n'.join(some))}" for title, some in entries.items())
 

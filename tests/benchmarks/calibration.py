@@ -19,6 +19,7 @@ import pandas as pd
 from scipy import special, stats
 
 import bayes_issa as bi
+from bayes_issa.fit.inference.inference import Inference
 from tests.checks import walked
 
 FORMULA = "elev + cover"
@@ -128,7 +129,7 @@ class PriorStudies:
         log_q = stats.gamma.logpdf(table["sl_"], shapes, scale=scales) + kappas * table["cos_ta_"]
         self.log_q = log_q.to_numpy().reshape(shape)
         self.animal = pd.factorize(table.loc[table["case_"], "id"])[0]
-        self.scales = pd.Series(self.model._design.scales, terms)
+        self.scales = pd.Series(self.model.inference.design.scales, terms)
         self.scales[["log_sl_", "sl_"]] = 1
         self.priors = pd.DataFrame({"mean": 0.0, "sd": 2.5, "spread": 1.0}, index=terms)
         self.priors.loc["log_sl_"] = 0, 1.5, 0.5
@@ -150,13 +151,13 @@ class PriorStudies:
         order = np.arange(self.log_q.size).reshape(self.log_q.shape)
         every = np.arange(len(order))
         order[every, 0], order[every, chosen] = order[every, chosen], order[every, 0].copy()
-        settled, model = self.model._strata, bi.Model.__new__(bi.Model)
-        redrawn = replace(settled, steps=settled.steps.iloc[order.ravel()].reset_index(drop=True))
-        model._pose(self.model._design, redrawn, "partial", "normal", {})
+        own = self.model.inference
+        steps = own.strata.steps.iloc[order.ravel()].reset_index(drop=True)
+        model = Inference(own.hierarchy, replace(own.strata, steps=steps), {})
         # The prior of the rate depends on the used steps, so it is held as it was drawn from.
-        model._problem = replace(model._problem, priors=self.model._problem.priors)
+        model.problem = replace(model.problem, priors=own.problem.priors)
         settings = {"draws": DRAWS, "tune": 150, "chains": 1, "target_accept": None}
-        idata = model._sample("nuts", seed=number, progress=False, **settings)
+        idata = model.sample("nuts", seed=number, progress=False, **settings)
 
         def draws(name):
             return idata["posterior"][name].to_numpy()[0, THIN - 1 :: THIN]
@@ -171,7 +172,7 @@ class PriorStudies:
             rows = pd.MultiIndex.from_product([[level], ids, model.terms]).to_frame(index=False)
             parts.append(rows.assign(rank=(draws(name) < truth).sum(axis=0).ravel()))
         # Ranks of parameters alone would pass a sampler that ignored the data.
-        fits = model._problem.log_likelihood_of_draws(np.vstack([[theta], draws("theta")])).sum(1)
+        fits = model.problem.log_likelihood_of_draws(np.vstack([[theta], draws("theta")])).sum(1)
         parts.append(pd.DataFrame([["likelihood", None, "all"]]).assign(rank=sum(fits < fits[0])))
         rows = pd.concat(parts).set_axis(["level", "id", "term", "rank"], axis=1)
         return rows, idata["sample_stats"]

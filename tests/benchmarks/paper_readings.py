@@ -43,7 +43,7 @@ def cells_by_density(*, over_length):
     def draw(gamma, steps, rng):
         offsets = np.reshape(hex_torus.offsets(40), (2, -1))
         lengths = step_lengths(*offsets)
-        chances = np.exp(gamma._law().log_density(lengths)) / lengths**over_length
+        chances = np.exp(gamma.law().log_density(lengths)) / lengths**over_length
         return rng.choice(offsets, (steps, models.CONTROLS), p=chances / chances.sum(), axis=1)
 
     return patch.object(models, "draw_controls", draw)

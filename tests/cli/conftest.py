@@ -7,9 +7,8 @@ from bayes_issa.cli.main import main
 
 
 @pytest.fixture(autouse=True)
-def _all_reports_are_brief(brief_reports, monkeypatch):
+def _all_reports_are_brief(brief_reports):
     """The demo, which is made first, has the whole report."""
-    monkeypatch.setattr("bayes_issa.cli.output.report_files.asked_checks", lambda _: {})
 
 
 @pytest.fixture

@@ -6,9 +6,10 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.core.atomic import atomic_path
+from bayes_issa.core.cores import core_count
 from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import quoted, require_choice, require_count, require_number
-from bayes_issa.core.parallel import core_count, parallel_map
+from bayes_issa.core.parallel import map_on
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
 
@@ -86,7 +87,7 @@ def test_parallel_results_come_in_the_order_given():
         second_done.set()
         return 1 / (2 - item)
 
-    results = parallel_map(work, range(3))
+    results = map_on(work, range(3))
     assert [next(results), next(results)] == [0.5, 1]
     with pytest.raises(ZeroDivisionError):
         next(results)

@@ -81,7 +81,10 @@ def test_a_saved_table_keeps_its_own_names(strata, tmp_path):
     table = bi.read_strata(strata.to_frame().rename(columns={"case_": "used"}), case="used")
     table.save(tmp_path / "a.nc")
     back = bi.read_strata(tmp_path / "a.nc")
-    assert bi.Model(back, "used ~ elev").inference.design == bi.Model(table, "used ~ elev").inference.design
+    assert (
+        bi.Model(back, "used ~ elev").inference.design
+        == bi.Model(table, "used ~ elev").inference.design
+    )
 
 
 def test_columns_keep_their_types():

@@ -13,7 +13,7 @@ from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.model.design.design import design_from_data, design_to_data
 from bayes_issa.report.style import units_of
-from bayes_issa.space_use.scene.sites import regrouping_doubts
+from bayes_issa.space_use.scene.sites import layer_findings
 from tests.habitat.rasters import whole, write_raster
 from tests.space_use.fits import wandering_strata
 from tests.space_use.scenes import hills, landscape
@@ -104,10 +104,10 @@ def test_saved_strata_and_designs_keep_units_and_a_map_compares_them(tmp_path):
     units = units_of(design_from_data(data).variables)
     assert units["elev"] == units["elev_start"] == units["elev_along"] == "m"
     assert [u for n, u in units.items() if n.startswith("along(")] == [None, "share of the step"]
-    assert not regrouping_doubts(design, land)
+    assert not layer_findings(design, land)
     in_feet = bi.Landscape({"elev": bi.Layer(land["elev"].path, unit="ft")})
     with pytest.raises(bi.BayesIssaError, match="'ft' here, but had 'm'"):
-        regrouping_doubts(design, in_feet)
+        layer_findings(design, in_feet)
 
 
 @pytest.mark.filterwarnings("ignore:Every used step")
@@ -117,5 +117,5 @@ def test_a_stored_raster_in_place_of_a_derived_one_is_asked(tmp_path):
     land = bi.Landscape({"x": dem.distance_to(bi.Features(corner))})
     design = bi.Model(wandering_strata(land, ["a"]), "x").inference.design
     with pytest.raises(bi.BayesIssaError, match=r"as stored here.*unit='m'"):
-        regrouping_doubts(design, bi.Landscape({"x": dem}))
-    assert len(regrouping_doubts(design, bi.Landscape({"x": bi.Layer(dem.path, unit="m")}))) == 1
+        layer_findings(design, bi.Landscape({"x": dem}))
+    assert len(layer_findings(design, bi.Landscape({"x": bi.Layer(dem.path, unit="m")}))) == 1

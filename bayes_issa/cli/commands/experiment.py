@@ -60,7 +60,7 @@ def experiment(name: str, out: Path, replicates: int, seed: int, scheduler: str 
     """Run an experiment, and print its main table."""
     require_count("--replicates", replicates)
     require_count("--seed", seed, least=0)
-    from bayes_issa.core.executors import connected
+    from bayes_issa.core.parallel import connected
     from bayes_issa.experiments.runner import recorded_seconds
 
     study = import_module(f"bayes_issa.experiments.{name}.study")

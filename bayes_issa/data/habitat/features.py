@@ -84,9 +84,6 @@ class Features:
         """The features' coordinate system."""
         return self._crs
 
-    _shapes = property(lambda self: self.shapes)  # TEMPORARY
-    _label = property(lambda self: self.label)  # TEMPORARY
-
     def __repr__(self) -> str:
         shapes = counted(len(self.shapes), "shape")
         return f"<Features of {self.label}: {shapes}; {self._crs.name}>"

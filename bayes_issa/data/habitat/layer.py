@@ -256,16 +256,6 @@ class Layer(Raster):
         more = as_rasters(others, RasterOptions())
         return Layer.of(time_since_layer(self, more, never, counts_from, nodata_is_never))
 
-    # TEMPORARY
-    def __getattr__(self, name: str) -> Any:
-        old = {"_varies_with": "varies_with", "_sample_steps": "sample_steps", "_codes": "codes"}
-        old |= {"_recipe": "recipe", "_held": "raster_at", "_class_signs": "likely_codes"}
-        old |= {"_keys": "raster_keys", "_keys_at": "raster_keys_at", "_piece": "raster_of"}
-        old |= {"_pieces": "rasters_for"}
-        if name not in old:
-            raise AttributeError(name)
-        return getattr(self, old[name])
-
 
 def described(layer: Layer) -> dict[str, str]:
     """A layer's row in a table."""

@@ -32,9 +32,6 @@ class LayerWithoutCells(Layer):
         )
 
 
-AbsentLayer = LayerWithoutCells  # TEMPORARY
-
-
 def layer_to_data(layer: Layer) -> dict[str, Any]:
     """What `LayerWithoutCells` takes, as JSON can store it."""
     return {

@@ -65,8 +65,6 @@ class Problem:
         """For each term, the number of the smooth whose penalty is its prior, or -1."""
         return pd.factorize(pd.Series([column.smooth for column in self.design.columns]))[0]
 
-    animals = property(lambda self: self.hierarchy.animals)  # TEMPORARY
-
     def packed(self, beta: Floats) -> Floats:
         """From the user's coefficients, on the last axis, to those of the packed columns."""
         return beta @ np.linalg.inv(self.design.uncentre).T * self.design.scales

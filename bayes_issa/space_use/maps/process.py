@@ -91,7 +91,6 @@ class Process:
         beta = np.array(values)
         beta.setflags(write=False)
         vars(self).update(design=design, beta=beta)
-        vars(self).update(_design=design, _beta=beta)  # TEMPORARY
 
     def __repr__(self) -> str:
         terms = dict(zip(self.design.labels, self.beta.tolist(), strict=True))

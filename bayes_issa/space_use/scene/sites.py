@@ -247,6 +247,3 @@ def _named_classes(expression: Expression, name: str) -> list[str]:
     if ("variable", name) in operands:
         return [part[1] for part in operands if part[0] == "constant" and isinstance(part[1], str)]
     return [level for part in operands for level in _named_classes(part, name)]
-
-
-regrouping_doubts = layer_findings  # TEMPORARY
