@@ -29,7 +29,7 @@ def imports():
 def test_files_and_folders_are_small():
     assert [file for file, text in SOURCES.items() if text.count("\n") > 400] == []
     sizes = Counter(Path(file).parent for file in SOURCES if not file.endswith("__init__.py"))
-    assert {folder: size for folder, size in sizes.items() if size > 22} == {}
+    assert {folder: size for folder, size in sizes.items() if size > 20} == {}
 
 
 def test_no_module_imports_anothers_private_name(imports):
