@@ -46,6 +46,7 @@ def test_only_the_vectors_and_the_walkers_use_numbas_internals(imports):
 
 def test_only_compat_imports_what_the_samplers_do_not_export(imports):
     exporting = ("pymc", "pytensor", "pytensor.tensor", "pytensor.graph", "nutpie")
+    exporting += ("pymc.distributions.transforms",)
 
     def is_exported(module, name):
         return (

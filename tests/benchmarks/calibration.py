@@ -168,8 +168,10 @@ class PriorStudies:
             ("sd", "sigma", sigma),
             ("animal", "theta", theta),
         ):
-            ids = model.animals if level == "animal" else [None]
-            rows = pd.MultiIndex.from_product([[level], ids, model.terms]).to_frame(index=False)
+            ids = self.model.animals if level == "animal" else [None]
+            rows = pd.MultiIndex.from_product([[level], ids, self.model.terms]).to_frame(
+                index=False
+            )
             parts.append(rows.assign(rank=(draws(name) < truth).sum(axis=0).ravel()))
         # Ranks of parameters alone would pass a sampler that ignored the data.
         fits = model.problem.log_likelihood_of_draws(np.vstack([[theta], draws("theta")])).sum(1)

@@ -17,6 +17,7 @@ from bayes_issa.experiments.pooling.world import FORMULA, MEAN, TERMS, world
 from bayes_issa.experiments.runner import Replicate
 from bayes_issa.space_use.products.divergence import total_variation
 from tests import reference_walker
+from tests.findings import finds
 
 NAN = np.nan
 
@@ -115,8 +116,8 @@ def selection(fit, level, **chosen):
 
 def test_the_classical_methods_are_those_that_a_user_gets(strata):
     model = model_of(strata)
-    ours = methods.two_stage(methods.fit_alone(model))
-    with pytest.warns(bi.BayesIssaWarning, match="For '2' the likelihood has no single maximum"):
+    ours = methods.two_stage(methods.fit_alone(model.inference))
+    with finds("no-average", animals="2"):
         fit = model.fit(method="two-stage", draws=100, seed=1)
     assert_allclose(ours.mean[:, :2], selection(fit, "population"))
     assert_allclose(ours.spread[:, :2], selection(fit, "sd"))
@@ -125,11 +126,13 @@ def test_the_classical_methods_are_those_that_a_user_gets(strata):
     kernel = fit.movement().query("level == 'population'").set_index("parameter")["mean"]
     assert_allclose(np.exp(ours.mean[0, 2:]), [kernel["shape"], 1 / kernel["scale"]])
     pooled = model_of(strata, pooling="complete").fit(method="ml", draws=100, seed=1)
-    assert_allclose(methods.complete_pooling(model).mean[:, :2], selection(pooled, "population"))
+    assert_allclose(
+        methods.complete_pooling(model.inference).mean[:, :2], selection(pooled, "population")
+    )
 
 
 def test_an_animal_that_never_uses_the_marsh_keeps_its_other_estimates(strata):
-    alone = methods.fit_alone(model_of(strata))
+    alone = methods.fit_alone(model_of(strata).inference)
     assert np.argwhere(np.isnan(alone.own.values)).tolist() == [[1, 1]]
     # The limit is the fit to the steps that do not end in marsh.
     table = strata.to_frame().query("id == '2' and marsh == 0")

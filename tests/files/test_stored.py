@@ -17,6 +17,7 @@ from bayes_issa.data.tables.frames import dataset_to_frame, frame_to_dataset
 from bayes_issa.data.tables.spreadsheet import write_csv
 from tests.design.herd import CENTRE, landscape, steps_of, walk
 from tests.files.make import FOLDER, simulated_fit, simulated_strata
+from tests.findings import finds
 
 READERS = {"fit_1.nc": bi.load_fit, "strata_1.nc": bi.read_strata}
 
@@ -146,7 +147,7 @@ def test_a_model_file_gives_saved_strata_its_layers(strata, land, tmp_path):
     file = read_model_file(path)
     expected = strata.assign(m="elev_along").to_frame()
     pd.testing.assert_frame_equal(load_strata(file, path, land, 1).to_frame(), expected)
-    with pytest.warns(bi.BayesIssaWarning, match="only for maps"), pytest.raises(bi.BayesIssaError):
+    with finds("other-layers"), pytest.raises(bi.BayesIssaError):
         load_strata(file, path, bi.Landscape({"other": land["elev"]}), 1)
 
 

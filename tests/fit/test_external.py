@@ -55,6 +55,23 @@ def test_a_model_of_ones_own_agrees_with_maximum_likelihood():
     assert fit.diagnose() == []
 
 
+def test_a_users_variable_does_not_pass_for_the_populations(model, ours):
+    draws = sampled(ours)
+    fit = quietly(model.as_fit, tree(draws.assign(beta_population=draws["beta"].mean("id"))))
+    columns = ["level", "term", "mean", "sd"]
+    pd.testing.assert_frame_equal(fit.summary()[columns], ours.summary()[columns])
+
+
+def test_draws_of_another_hierarchy_or_in_another_order_are_refused(model, ours):
+    draws = sampled(ours)
+    herds = draws.assign(sigma_group=draws["sigma"].rename(varying_term="group_term"))
+    with pytest.raises(bi.BayesIssaError, match="along 'group_term', where this model has nothing"):
+        model.as_fit(tree(herds))
+    renamed = draws.assign_coords(varying_term=draws["varying_term"].to_numpy()[::-1])
+    with pytest.raises(bi.BayesIssaError, match="along 'varying_term'"):
+        model.as_fit(tree(renamed))
+
+
 def test_draws_of_our_model_give_all_that_our_fit_does(herd_model, herd_fit):
     fit = herd_model.as_fit(tree(sampled(herd_fit), sample_stats=herd_fit.idata["sample_stats"]))
     pd.testing.assert_frame_equal(fit.summary(), herd_fit.summary())

@@ -160,7 +160,7 @@ def test_a_class_that_no_animal_uses_has_a_finite_posterior_and_a_warning():
 
 def test_raising_short_steps_does_not_bias_the_kernel():
     steps = steps_of(walk("a", 6000, shape=0.6, scale=150, kappa=0.8))
-    with pytest.warns(bi.BayesIssaWarning, match="min_length=15 raises 1,6"):
+    with finds("many-steps-raised"):
         strata = bi.make_strata(steps, min_length=15, seed=1)
     lengths = steps.to_frame()["sl_"]
     censored = stats.CensoredData.left_censored(lengths.clip(15), lengths < 15)

@@ -129,7 +129,7 @@ def test_pieces_draw_a_warning(tmp_path):
 
 def test_cells_that_vary_on_the_ground_draw_a_warning(tmp_path):
     land = landscape(tmp_path, elev=FIELD, transform=Affine(1, 0, 0, 0, -1, 70), crs="EPSG:4326")
-    with pytest.warns(bi.BayesIssaWarning, match="differ in size"):
+    with finds("distorted-cells"):
         bi.Process({}, step_length=bi.Gamma(2, 2e5)).ud(land)
 
 

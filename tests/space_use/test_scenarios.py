@@ -67,6 +67,16 @@ def test_a_scenario_on_other_rasters_has_the_first_maps_cells_and_animals(fit, b
     assert (after["use"].sel(inside) < before["use"].sel(inside)).all()
 
 
+def test_a_scenario_of_a_walk_may_change_its_start(fit, land, before):
+    first = fit.ud(land, steps=2, start=(WEST + 850, NORTH - 650), **OPTIONS)
+    moved = {"start": (WEST + 450, NORTH - 650), "heading": 1.0}
+    after = fit.ud(land, like=first, progress=False, **moved)
+    direct = fit.ud(land, steps=2, seed=first.attrs["seed"], **OPTIONS, **moved)
+    assert distance(after["use"], direct["use"]) == 0 < distance(after["use"], first["use"])
+    with pytest.raises(bi.BayesIssaError, match="the steady state has no start"):
+        fit.ud(land, like=before, **moved)
+
+
 def test_a_scenario_may_add_barriers_or_change_the_time(fit, land, before):
     for change in {"barriers": BOX}, {"at": {"night": 1}}:
         after = fit.ud(land, like=before, progress=False, **change)

@@ -15,6 +15,7 @@ from bayes_issa.cli.model_file.schema import SECTIONS, ModelFile
 from bayes_issa.core.errors import BayesIssaError, suggestion
 from bayes_issa.core.gdal_guard import require_local
 from bayes_issa.core.limits import require_within
+from bayes_issa.core.text import decode
 from bayes_issa.datasets import example_data
 
 _EXAMPLE = "example:"
@@ -127,11 +128,7 @@ def _decoded(path: Path) -> str:
         )
     advice = "Check the order of the arguments with --help."
     require_within(f"The model file '{path}'", len(raw), _MOST_BYTES, "bytes", advice)
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return re.sub(r"\r\n?", "\n", text)
+    return re.sub(r"\r\n?", "\n", decode(raw)[0])
 
 
 def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:

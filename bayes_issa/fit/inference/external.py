@@ -14,7 +14,7 @@ from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.summaries import our_variables, to_theta
-from bayes_issa.fit.samplers.draws import DIMS
+from bayes_issa.fit.samplers.draws import DIMS, model_coords
 from bayes_issa.fit.samplers.settings import versions_used
 
 _DRAW = ("chain", "draw")
@@ -44,6 +44,10 @@ def external_posterior(idata: object, model: Inference) -> Posterior:
     settings = {"method": "pymc", "chains": draws.sizes["chain"], "draws": draws.sizes["draw"]}
     settings |= {"seed": 0, "versions": versions_used(None)}
     if _is_of_our_model(draws, study):
+        _require_same_hierarchy(draws, study)
+        # `Posterior.of` works these out, and a variable of the user's must not pass for one.
+        derived = our_variables(study) - DIMS.keys()
+        tree["posterior"] = draws.drop_vars(derived, errors="ignore")
         added = {*study.added, *map(str, draws.data_vars)} - our_variables(study)
         study = replace(study, settings={**study.settings, **settings, "added": sorted(added)})
         found = [*model.findings, *few_strata_findings(model.design, model.strata)]
@@ -115,6 +119,18 @@ def _is_of_our_model(draws: xr.Dataset, study: Study) -> bool:
             "or another formula. Call as_fit on the model that you sampled."
         )
     return True
+
+
+def _require_same_hierarchy(draws: xr.Dataset, study: Study) -> None:
+    """The variables of our model are read by position, and those that it lacks not at all."""
+    wanted = model_coords(study.hierarchy)
+    for dim in dict.fromkeys(dim for name in DIMS if name in draws for dim in DIMS[name]):
+        if dim in draws.dims and list(map(str, draws[dim].to_numpy())) != wanted.get(dim):
+            raise BayesIssaError(
+                f"The draws have {quoted(draws[dim].to_numpy(), 5)} along '{dim}', where this "
+                f"model has {quoted(wanted.get(dim, []), 5) or 'nothing'}. Call as_fit on the "
+                "model that you sampled, and do not select or sort the draws' labels."
+            )
 
 
 def _stats(idata: xr.DataTree, draws: xr.Dataset) -> xr.Dataset:

@@ -116,7 +116,8 @@ class WalkOptions:
             value, check = getattr(self, one.name), one.metadata["check"]
             if check and not (value is None and one.default is None):
                 check(one.name, value)
-        self._check_kind()
+        if getattr(self, "like", None) is None:  # or else the first map completes them
+            self.check_kind()
         if re.fullmatch(r"\s*\d{4}-\d\d-\d\d\s*", str(self.at)):
             # A bare date is a season, and not a midnight that lasts for ever.
             vars(self).update(day=self.at, at=None)
@@ -126,7 +127,8 @@ class WalkOptions:
         """``"steady"``, ``"position"`` or ``"cumulative"``."""
         return "steady" if self.steps is None else "cumulative" if self.cumulative else "position"
 
-    def _check_kind(self) -> None:
+    def check_kind(self) -> None:
+        """Refuse options that belong to different kinds of map."""
         given = [name for name in ("start", "time", "heading") if getattr(self, name) is not None]
         given += ["cumulative"] * self.cumulative
         if self.steps is None and given:

@@ -73,7 +73,9 @@ class Recipe:
         if changes.keys() & _DATES or not isinstance(changes.get("at"), Mapping | None):
             held = self.options.at if isinstance(self.options.at, Mapping) else None
             changes = {"at": held, **dict.fromkeys(_DATES), **changes}
-        return replace(self.options, **changes)
+        options = replace(self.options, **changes)
+        options.check_kind()
+        return options
 
 
 def follow_like(options: MapOptions) -> tuple[MapOptions, Recipe | None]:
