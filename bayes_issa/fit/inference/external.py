@@ -123,7 +123,7 @@ def _is_of_our_model(draws: xr.Dataset, study: Study) -> bool:
 
 def _require_same_hierarchy(draws: xr.Dataset, study: Study) -> None:
     """The variables of our model are read by position, and those that it lacks not at all."""
-    wanted = model_coords(study.hierarchy)
+    wanted = model_coords(study.hierarchy) | {"id": study.animals}
     for dim in dict.fromkeys(dim for name in DIMS if name in draws for dim in DIMS[name]):
         if dim in draws.dims and list(map(str, draws[dim].to_numpy())) != wanted.get(dim):
             raise BayesIssaError(
