@@ -96,13 +96,32 @@ def check_against_lonlat(
                 f"{found} Those would agree if {slip}. Or read the degrees, with {use_degrees}."
             )
     # Degrees that hardly vary are those of a nest or a capture site.
-    if guessed and wrong.mean() > 0.5 and 2 * len({*lon}) > len({*x}):
-        raise BayesIssaError(
-            f"{found} Correct crs=, or read the degrees with {use_degrees}. If the degrees are "
-            f"of something else, give x='{guessed[0]}' and y='{guessed[1]}'."
-        )
+    if wrong.mean() > 0.5 and 2 * len({*lon}) > len({*x}):
+        question = f"{found} Correct crs=, or read the degrees with {use_degrees}."
+        if _is_same_track(x, y, lon, lat, float(np.median(apart))):
+            raise BayesIssaError(
+                f"{question} Both pairs draw the same track, so if the degrees are the misplaced "
+                "pair, remove their columns."
+            )
+        if guessed:
+            raise BayesIssaError(
+                f"{question} If the degrees are of something else, give x='{guessed[0]}' and "
+                f"y='{guessed[1]}'."
+            )
     warn(POSITIONS_DISAGREE(**values))
     return False
+
+
+def _is_same_track(x: Floats, y: Floats, lon: Floats, lat: Floats, apart: float) -> bool:
+    """Say whether a linear map takes the positions to the degrees, which are `apart` metres off."""
+    bearings, _, metres = ELLIPSOID.inv(
+        np.full_like(lon, lon[0]), np.full_like(lat, lat[0]), lon, lat
+    )
+    places = metres * np.exp(1j * np.radians(bearings))
+    places, design = places - places.mean(), np.c_[x - x.mean(), y - y.mean()]
+    left = places - design @ np.linalg.lstsq(design, places, rcond=None)[0]
+    is_close = np.median(np.abs(left)) < min(apart, np.median(np.abs(places))) / 10
+    return bool(is_close and len({*lon}) > 3)  # Any three places fit.
 
 
 def _repairs(

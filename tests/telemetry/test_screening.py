@@ -79,6 +79,14 @@ def test_a_lasting_move_and_a_visit_of_some_hours_stay():
     assert not plain_spikes(x, y, t).any()
 
 
+@pytest.mark.parametrize("size", [3, 5])
+def test_rare_runs_far_off_go_but_regular_visits_stay(size):
+    x, y, t = walk(np.random.default_rng(3), 1500, "gamma 3")
+    bad, visits = (np.arange(-50, 1450) % every < size for every in (300, 12))
+    assert (plain_spikes(x + 50_000 * bad, y, t) == bad).all()
+    assert not plain_spikes(x + 50_000 * visits, y, t).any()
+
+
 def test_daily_trips_from_a_nest_are_a_question():
     x, y, t = walk(np.random.default_rng(3), 300, "gamma 3")
     x[3::8] += 20_000
@@ -118,6 +126,18 @@ def test_a_collar_that_is_picked_up_and_lies_elsewhere_is_asked_about_and_cut_wh
         bi.make_steps(tracks_of((x, y, t)), "2h")
     steps = bi.make_steps(tracks_of((x, y, t)).clean(**CUT), "2h")
     assert len(steps.to_frame()) == pytest.approx(599, abs=5)
+
+
+def test_a_stay_is_asked_about_before_days_of_travel_but_not_in_mid_track():
+    rng = np.random.default_rng(4)
+    x, y, t = lying_still(rng)
+    east, north, later = walk(rng, 300)
+    path = np.r_[x, x[-1] + east], np.r_[y, y[-1] + north], np.r_[t, t[-1] + 7200 + later]
+    assert odd_stays(*path) == []
+    tracks = tracks_of([values[:948] for values in path])
+    with pytest.raises(bi.BayesIssaError, match="its last 29 days"):
+        bi.make_steps(tracks, "2h")
+    assert len(bi.make_steps(tracks.clean(**CUT), "2h").to_frame()) == pytest.approx(599, abs=5)
 
 
 def test_a_model_file_can_give_each_answer(tmp_path):

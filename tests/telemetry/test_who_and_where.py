@@ -98,6 +98,17 @@ def test_columns_that_name_no_animals_ask_nothing():
     assert len(counts(collars.rename(columns={"id": "collar"}), crs=32632)) == 4
 
 
+def test_sites_and_periods_are_not_animals():
+    six = pd.concat(
+        walk(n, start=f"202{n}-06-01", east=n // 2 * 4e4).assign(id=n, site="NMS"[n // 2])
+        for n in range(6)
+    ).rename(columns={"id": "collar_id"})
+    assert len(counts(six, crs=32632)) == 6
+    assert advised(six.rename(columns={"site": "wolf"}), crs=32632) == ["wolf", "collar_id"]
+    one = pd.concat(walk(1, start=f"2024-0{n}-01").assign(period="abc"[n - 1]) for n in (1, 2, 3))
+    assert counts(one.drop(columns="id"), crs=32632) == {"animal": 600}
+
+
 def test_rounded_ids_are_refused():
     path = CASES / "long_ids_rounded.csv"
     assert "rounded the ids" in refusal(path, id="tag_id")
@@ -169,14 +180,22 @@ def test_one_animal_is_not_in_two_places(other):
 
 @pytest.mark.parametrize("start", ["2024-06-01 00:30", "2024-06-22 00:30"])
 def test_two_paths_that_one_animal_could_follow_are_a_question(start):
-    pair = [walk(1, count=600), walk(2, east=20_000, start=start, count=600)]
+    pair = [walk(1, step=5, count=600), walk(2, step=5, east=700, start=start, count=600)]
     assert advised(pair, crs=32632) == ["file", "id"]
     assert counts(pair, crs=32632, id="file") == {"table 1": 600, "table 2": 600}
     with finds("two-paths", animal="A"):
         assert counts(pair, crs=32632, id="id") == {"A": 1200}
 
 
-@pytest.mark.parametrize("minutes", [5, 60, 180])
+@pytest.mark.parametrize("start", ["2024-06-01 00:30", "2024-06-22 00:30"])
+def test_naming_the_column_does_not_join_paths_that_no_animal_could_keep_up(start):
+    pair = [walk(1, count=600), walk(2, east=20_000, start=start, count=600)]
+    pair = [table.rename(columns={"id": "who"}) for table in pair]
+    assert advised(pair, crs=32632, id="who") == ["file"]
+    assert counts(pair, crs=32632, id="file") == {"table 1": 600, "table 2": 600}
+
+
+@pytest.mark.parametrize("minutes", [5, 60, 180, 240, 360])
 def test_an_animal_may_commute_with_the_tide(minutes):
     roost = walk(1, every=f"{minutes}min", step=2, count=1000)
     is_low = roost.index * minutes / 60 % 12.42 < 6.2
@@ -187,6 +206,8 @@ def test_an_id_that_another_file_uses_again_is_a_question():
     files = [walk(1), walk(2, start="2025-06-01", east=57_000)]
     assert advised(files, crs=32632) == ["id", "file"]
     assert counts(files, crs=32632, id="id") == {"A": 400}
+    with finds("id-reused", animal="A"):
+        counts([table.rename(columns={"id": "who"}) for table in files], crs=32632, id="who")
     assert counts([walk(1), walk(2, start="2025-06-01")], crs=32632) == {"A": 400}
     years = pd.concat([files[0].assign(id="A_2024"), files[1].assign(id="B_2025")])
     assert advised(years.rename(columns={"id": "bird_year"}), crs=32632) == ["bird_year", False]
@@ -272,9 +293,12 @@ def test_a_system_of_another_continent_is_refused():
 def test_pairs_of_coordinates_that_disagree_are_asked_about():
     table = projected(FIXES, 32611)
     table["x"] += 7000
+    assert advised(table, "x", x="x", y="y", crs=32611) == ["lon"]
+    assert_same_fixes(table, FIXES, x="lon", y="lat")
+    table["x"] = table["x"].to_numpy()[::-1]  # The degrees no longer move with these.
     xs, ys = (advised(table, axis, crs=32611) for axis in "xy")
     assert_same_fixes(table, FIXES, x=xs[0], y=ys[0])
-    with finds("positions-disagree", share=1):
+    with finds("positions-disagree", lon="lon"):
         assert bi.read_tracks(table, x=xs[1], y=ys[1], crs=32611).to_frame()["x_"].equals(table.x)
 
 

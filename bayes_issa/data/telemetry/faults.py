@@ -76,8 +76,8 @@ def end_stays(
 def _arrival(x: Floats, y: Floats, t: Floats, duration: float, radius: float) -> int:
     """The fix at which the collar reached the place where its record ends, or else the last."""
     stop = len(t)
-    # The way to the office may follow the stay, so the period before the last is tried too.
-    for periods in (1, 2):
+    # The way to the office may follow the stay, so the periods before the last are tried too.
+    for periods in (1, 2, 3, 4):
         start = min(int(np.searchsorted(t, t[-1] - periods * duration)), stop - _LEAST_STILL_FIXES)
         if start < 0:
             break

@@ -18,6 +18,7 @@ from bayes_issa.data.telemetry.recognise.animals import (
     ONLY_ANIMAL,
     apart_by_study,
     check_spellings,
+    could_be_id,
 )
 from bayes_issa.data.telemetry.recognise.table import Hints, Rows, recognise, tables_of_fixes
 from bayes_issa.data.telemetry.recognise.two_places import (
@@ -149,6 +150,8 @@ def read_tracks(
     refuse_two_places(fixes, others, files, confirming if id is None else None)
     if guessed_id and files is not None:
         refuse_reused_ids(fixes, files, confirming)
+    elif isinstance(id, str) and not could_be_id(id) and files is not None:
+        refuse_reused_ids(fixes, files, None)  # The column had to be named, which confirms nothing.
     repeated, elsewhere = repeated_rows(fixes, others)
     if repeated.any():
         counts.append(count_dropped(fixes["id"][repeated], "repeated time", "fix"))

@@ -1,5 +1,7 @@
 """Out-and-back spikes: over a limit from the user, or plain beside the animal's own moves."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
@@ -11,6 +13,8 @@ _TIMES_AS_LONG = 2
 _LEAST_METRES = 100
 _FEWEST_MOVES, _FEWEST_FOR_ENDS = 20, 100
 _GAP, _LONGEST_GAP = 1.5, 3  # in usual times between fixes
+# An animal may well stay some hours at a place, so a longer run must be much further off.
+_RUNS, _RUN_TIMES_AS_LONG, _RUN_METRES, _RUN_SPEED, _MOST_IN_RUNS = (3, 4, 5), 20, 10_000, 1, 0.05
 
 
 def spikes_over(x: Floats, y: Floats, t: Floats, limit: float) -> Bools:
@@ -25,6 +29,32 @@ def spikes_over(x: Floats, y: Floats, t: Floats, limit: float) -> Bools:
 
 
 def plain_spikes(x: Floats, y: Floats, t: Floats) -> Bools:
+    """Mark the few fixes in a row that lie far beyond all else that the animal does."""
+    marked = _far_runs(x + 1j * y, t)
+    left = ~marked
+    marked[left] = _short_spikes(x[left], y[left], t[left])
+    return marked
+
+
+def _far_runs(places: np.ndarray, t: Floats) -> Bools:
+    """Mark rare runs of three to five fixes, with a leap out and a leap back."""
+    marked = np.zeros(len(t), bool)
+    legs = np.abs(np.diff(places))
+    leaps = legs > np.maximum(_RUN_METRES, _RUN_SPEED * np.diff(t))
+    if not leaps.any() or np.count_nonzero(~leaps) < _FEWEST_FOR_ENDS:
+        return marked
+    long = np.quantile(legs[~leaps], _LONG_SHARE)
+    leaps &= legs > _RUN_TIMES_AS_LONG * long
+    # Taking leaps in pairs keeps the good fixes between two runs.
+    for out, back in pairwise(np.flatnonzero(leaps)):
+        miss = abs(places[back + 1] - places[out])
+        if back - out in _RUNS and not marked[out] and miss < (back - out) * long:
+            marked[out + 1 : back + 1] = True
+    # Frequent visits are how the animal lives.
+    return marked & (marked.mean() <= _MOST_IN_RUNS)
+
+
+def _short_spikes(x: Floats, y: Floats, t: Floats) -> Bools:
     """Mark one or two fixes in a row that lie far beyond the moves that get the animal anywhere."""
     marked = np.zeros(len(t), bool)
     if len(t) <= _FEWEST_MOVES:

@@ -22,6 +22,12 @@ _NOT_ANIMALS = {
     *("timezone", "fix", "status", "mortality", "voltage", "schedule", "zone", "origin"),
     *("navigation", "dop", "validated", "satellites", "sats", "predeployment", "error", "uplink"),
     *("geofence", "study", "project", "species", "taxon", "sensor"),
+    *("period", "phase", "stage", "session", "treatment"),
+}
+# Several animals share one of these, so their collars may well follow one another.
+_GROUP_WORDS = {
+    *("site", "area", "region", "location", "locality", "place", "park", "country"),
+    *("population", "herd", "pack", "group", "colony", "territory"),
 }
 
 
@@ -107,6 +113,8 @@ def check_collars(fixes: pd.DataFrame, others: pd.DataFrame, collar: str) -> Non
             happened = "an animal wore several collars"
             # By chance, a sex or a herd may have only collars that follow one another.
             is_shown = is_named or (count > 2 and others[name].dtype.kind == "O")
+            if words & _GROUP_WORDS and not words & _ANIMAL_WORDS:
+                continue
             is_shown = is_shown and count < len({*paths.tracks}) and _are_in_turn(paths, groups)
         if is_shown:
             raise BayesIssaError(

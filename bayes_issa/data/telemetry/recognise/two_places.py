@@ -16,6 +16,7 @@ _OTHER_RANGE_METRES = 5000.0
 _MOMENT, _SPELL = 600, 6 * 3600  # seconds
 _LEAST_MOMENTS, _MOMENTS_IN_A_ROW, _SPELLS_IN_A_ROW = 10, 20, 12
 _FASTEST = 30.0  # metres a second
+_TIRING_METRES, _TIRING_SPEED, _TIRING_SPELLS = 1000.0, 0.5, 8
 _MOST_CONFLICTS = 0.1
 
 TWO_PATHS = FindingKind(
@@ -24,7 +25,15 @@ TWO_PATHS = FindingKind(
     "data",
     "The fixes of '{animal}' go to and fro between two places, as those of two animals would.",
     "They are read as one animal's, as [tracks]id= says. If they are not, give each its own id.",
-    when="The places are over 100 m apart, and one animal could be fast enough.",
+    when="The places are over 100 m apart, and one animal could keep that up.",
+)
+ID_REUSED = FindingKind(
+    "id-reused",
+    "caution",
+    "data",
+    "'{animal}' goes on in another file, {days:,.0f} days later and {km:,.0f} km away.",
+    "It is read as one animal, and no step spans the pause. If it is two, give one another id, or "
+    "give [tracks]id='file' if each file is one animal.",
 )
 REPEATED_TIMES = FindingKind(
     "repeated-times",
@@ -52,6 +61,7 @@ def refuse_two_places(
         if not is_plain and not _many((np.diff(times) == 0) & (too_fast > _APART_METRES)):
             continue
         is_sure = not is_plain or _has_two_paths(times, path, too_fast, too_fast)
+        is_sure = is_sure or _never_rests(times, path)
         if not is_sure and confirming is None:
             warn(TWO_PATHS(animal=animal))
             continue
@@ -75,8 +85,11 @@ def refuse_two_places(
         )
 
 
-def refuse_reused_ids(fixes: pd.DataFrame, files: pd.Series, confirming: str) -> None:
-    """Ask about an id that turns up in another file after a pause, far from all its other fixes."""
+def refuse_reused_ids(fixes: pd.DataFrame, files: pd.Series, confirming: str | None) -> None:
+    """Ask about an id that turns up in another file after a pause, far from all its other fixes.
+
+    One animal can do that, so it is only pointed out if no `confirming` option is left to give.
+    """
     numbers = files[fixes.index].to_numpy()
     for animal, rows, times, path in _tracks(fixes):
         changes, gaps = np.flatnonzero(np.diff(numbers[rows])), np.diff(times)
@@ -84,9 +97,13 @@ def refuse_reused_ids(fixes: pd.DataFrame, files: pd.Series, confirming: str) ->
             parts = np.split(path, [last + 1])
             width = max(np.hypot(np.ptp(part.real), np.ptp(part.imag)) for part in parts)
             if (leap := abs(path[last + 1] - path[last])) > max(width, _OTHER_RANGE_METRES):
+                values = {"animal": animal, "days": gaps[last] / 86400, "km": leap / 1000}
+                if confirming is None:
+                    warn(ID_REUSED(**values))
+                    break
                 raise BayesIssaError(
-                    f"'{animal}' goes on in another file, {gaps[last] / 86400:,.0f} days later and "
-                    f"{leap / 1000:,.0f} km away. If that is the same animal, give {confirming}. "
+                    f"{ID_REUSED.says.format(**values)} If that is the same animal, give "
+                    f"{confirming}. "
                     f"If not, give it another id, or give id='{BY_FILE}' if each file is one "
                     "animal."
                 )
@@ -142,10 +159,17 @@ def _has_two_paths(times: Ints, path: np.ndarray, jumps: Floats, too_fast: Float
     return _has_run(spells > 5, np.clip(len(spells) - 1, 3, _SPELLS_IN_A_ROW))
 
 
-def _has_run(flags: Bools, length: int) -> bool:
-    """Say whether three quarters of some stretch of this length are true."""
+def _never_rests(times: Ints, path: np.ndarray) -> bool:
+    """Say whether it hurries far and straight back in every spell of two days and nights."""
+    jumps = _rebounds(np.diff(path))
+    jumps *= jumps > np.maximum(_TIRING_METRES, _TIRING_SPEED * np.diff(times))
+    return _has_run(_jumps_over_drift(times, path, jumps, _SPELL) > 5, _TIRING_SPELLS, share=1)
+
+
+def _has_run(flags: Bools, length: int, share: float = 0.75) -> bool:
+    """Say whether a `share` of some stretch of this length is true."""
     counts = np.append(0, flags.cumsum())
-    return bool((counts[length:] - counts[:-length] >= 0.75 * length).any())
+    return bool((counts[length:] - counts[:-length] >= share * length).any())
 
 
 def _jumps_over_drift(times: Ints, path: np.ndarray, jumps: Floats, width: int) -> Floats:
