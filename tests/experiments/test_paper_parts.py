@@ -10,6 +10,7 @@ from bayes_issa.experiments.paper import lines, models, stepping_stones
 from bayes_issa.experiments.paper.maps import Maps
 from bayes_issa.experiments.paper.stages import track_of
 from bayes_issa.space_use.products.divergence import total_variation
+from tests.findings import ignoring
 
 SMALL = np.random.default_rng(1).standard_normal((12, 10))
 FULL = dict(zip(models.TERMS, (1.2, 0.5, -0.7, 1.5, 0.1, -0.3), strict=True))
@@ -87,7 +88,7 @@ def test_the_true_transient_leaves_out_the_first_99_moves():
     np.testing.assert_allclose(Maps(SMALL, steps=2).true_transient().ravel(), expected, rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:.*an interaction makes the shape or rate negative")
+@ignoring("improper-interaction")
 @pytest.mark.parametrize(
     ("model", "formula", "step_length"),
     [

@@ -17,7 +17,7 @@ from bayes_issa.data.tables.frames import dataset_to_frame, frame_to_dataset
 from bayes_issa.data.tables.spreadsheet import write_csv
 from tests.design.herd import CENTRE, landscape, steps_of, walk
 from tests.files.make import FOLDER, simulated_fit, simulated_strata
-from tests.findings import finds
+from tests.findings import finds, ignoring
 
 READERS = {"fit_1.nc": bi.load_fit, "strata_1.nc": bi.read_strata}
 
@@ -47,7 +47,7 @@ def test_a_released_files_sentences_are_findings_of_one_kind(tmp_path):
     assert (finding, finding.code) == ("Mind {this}.", "stored")
 
 
-@pytest.mark.filterwarnings("ignore:2 draws are too few")
+@ignoring("few-map-draws")
 def test_saved_strata_are_whole_and_give_the_same_fit_and_map(strata, land, tmp_path):
     strata.save(tmp_path / "a.nc")
     back = bi.read_strata(tmp_path / "a.nc")

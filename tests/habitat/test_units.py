@@ -14,6 +14,7 @@ from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.model.design.design import design_from_data, design_to_data
 from bayes_issa.report.style import units_of
 from bayes_issa.space_use.scene.sites import layer_findings
+from tests.findings import ignoring
 from tests.habitat.rasters import whole, write_raster
 from tests.space_use.fits import wandering_strata
 from tests.space_use.scenes import hills, landscape
@@ -93,7 +94,7 @@ def test_a_model_file_gives_the_unit_of_the_raster_as_it_is_read(raster):
     assert [layer.unit for layer in land.values()] == ["ft", "°"]
 
 
-@pytest.mark.filterwarnings("ignore:Every used step")
+@ignoring("separation")
 def test_saved_strata_and_designs_keep_units_and_a_map_compares_them(tmp_path):
     land = landscape(tmp_path, unit="m", elev=hills((12, 16), lake=False))
     wandering_strata(land, ["a"]).save(tmp_path / "strata.nc")
@@ -110,7 +111,7 @@ def test_saved_strata_and_designs_keep_units_and_a_map_compares_them(tmp_path):
         layer_findings(design, in_feet)
 
 
-@pytest.mark.filterwarnings("ignore:Every used step")
+@ignoring("separation")
 def test_a_stored_raster_in_place_of_a_derived_one_is_asked(tmp_path):
     dem = landscape(tmp_path, elev=hills((12, 16), lake=False))["elev"]
     corner = SimpleNamespace(geometry=[shapely.Point(dem.grid.bounds[:2])], crs=dem.grid.crs)
