@@ -196,6 +196,21 @@ def test_controls_unlike_the_given_distribution_are_a_question():
     assert len(bi.read_strata(short, **given, filtered=True)) == short["case_"].sum()
 
 
+def test_a_stated_distribution_is_asked_about_unless_a_filter_could_explain_it():
+    strata = bi.make_strata(steps_of(walk(steps=300)), seed=1)
+    whole = strata.to_frame()
+    scale, mean = whole["tentative_scale_"], whole["sl_"].mean()
+    for wrong in 1 / scale, scale / 2, scale * 1000:
+        table = whole.assign(tentative_scale_=wrong)
+        with pytest.raises(bi.BayesIssaError, match=r"a scale, not a rate.*filtered=True"):
+            bi.read_strata(table)
+        assert len(bi.read_strata(table, filtered=True)) == len(strata)
+    for condition in f"sl_ < {mean / 2}", f"sl_ > {mean * 1.5}":
+        some = strata.filter(condition)
+        with finds("unlike-controls", name="sl_"):
+            assert len(bi.read_strata(some.to_frame())) == len(some)
+
+
 def test_a_tables_own_log_sl_serves_under_its_name_but_not_as_the_log(strata):
     table = strata.to_frame()[["id", "step_id_", "case_", "sl_"]]
     own = bi.read_strata(table.assign(log_sl_=np.log10(table["sl_"])))

@@ -128,7 +128,7 @@ APART = {
     "missing tile of low ground": np.where(STRIP, 0, 700 + 220 * SWELL),
     "missing tile of a large raster": np.where(np.arange(960) < 100, 0, np.tile(DEM, (8, 8))),
     "biomass with clearings": np.where(OTHER > 1.6, 0, 200 + 30 * HILLS),
-    "cover with clearings": np.where(OTHER > 0.5, 0, 70 + 7 * HILLS),
+    "flat ground just under 100": np.where(SCATTERED, 0, 90 + 2 * SWELL),
     "snow with ploughed roads": np.where(np.arange(SIDE) % 50, 120 + 15 * HILLS, 0),
 }
 
@@ -148,6 +148,8 @@ REAL = {
     "log of a distance": np.log(METRES + 0.001),
     "cover": np.clip(40 + 40 * HILLS, 0, 100) // 1,
     "cover above a threshold": np.where(HILLS > -1, 60 + 10 * HILLS, 0),
+    "percent canopy": np.where(OTHER > 0.5, 0, (70 + 10 * HILLS).clip(40, 100) // 1),
+    "share of canopy": np.where(OTHER > 0.5, 0, 0.7 + 0.07 * HILLS),
     "few whole degrees": (3 + 1.5 * SWELL).clip(-1) // 1,
     "people in towns": np.where(OTHER > 0, 0, 500 * np.exp(SWELL)),
     "a wide coast": np.maximum(300 + 300 * ndimage.zoom(SWELL, 12, order=1), 0),

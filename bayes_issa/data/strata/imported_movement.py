@@ -44,7 +44,8 @@ UNLIKE_CONTROLS = FindingKind(
     "has {expected:.3g}.",
     "If they were not drawn from it, correct it: a gamma takes a scale, not a rate. If some were "
     "removed afterwards, give [strata]filtered=True.",
-    when="The table states its own distributions. For those given as options, this is an error.",
+    when="The table states its own distributions, and a filter could explain the gap. Otherwise "
+    "this is an error.",
 )
 
 
@@ -218,16 +219,22 @@ def _check_controls(strata: StepTable, *, from_columns: bool) -> None:
     groups = controls.groupby(np.repeat(index, strata.sizes - 1))
     means, errors = groups.mean(), groups.sem()
     lengths, cosines = np.array([_means(p, strata.tentative.shortest) for p in proposals]).T
+    # A table that states its own is most often from `to_frame`, perhaps after a filter. That
+    # leaves strata of unequal size, and redrawing controls hardly makes them longer.
+    is_whole = strata.sizes.min() == strata.sizes.max() > 2
+    ratio = means["sl_"] / lengths
+    is_beyond_filters = (ratio < 0.01) | (ratio > (1.5 if is_whole else 20))
     # Controls on no data may have been dropped or redrawn, so only a large gap counts.
     for name, expected, slack in (("sl_", lengths, 0.2 * lengths), ("cos_ta_", cosines, 0.05)):
-        off = np.flatnonzero((means[name] - expected).abs() > slack + 5 * errors[name])
-        if len(off):
-            animal = strata.shared["id"][index == off[0]].iloc[0]
+        is_off = (means[name] - expected).abs() > slack + 5 * errors[name]
+        is_asked = is_off & (is_beyond_filters | (not from_columns))
+        if is_off.any():
+            first = int(np.argmax(is_asked if is_asked.any() else is_off))
+            animal = strata.shared["id"][index == first].iloc[0]
             finding = UNLIKE_CONTROLS(
-                animal=animal, name=name, mean=means[name].iloc[off[0]], expected=expected[off[0]]
+                animal=animal, name=name, mean=means[name].iloc[first], expected=expected[first]
             )
-            # A table that states its own is most often from `to_frame`, after a filter.
-            if not from_columns:
+            if is_asked.any():
                 raise BayesIssaError(finding)
             warn(finding)
 

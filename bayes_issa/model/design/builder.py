@@ -45,6 +45,7 @@ from bayes_issa.model.design.scaling import (
 )
 from bayes_issa.model.design.slopes import coded_columns, distinct, smooths_of, with_slopes
 from bayes_issa.model.design.smooths import basis_curves
+from bayes_issa.model.design.table_numbers import refuse_false_numbers
 from bayes_issa.movement.kernel import Kernel
 
 _MOST_CLASSES = 100
@@ -87,7 +88,9 @@ def build_design(
 
     coded = {operand: _code_operand(operand, variables, values) for operand in operands}
     require_few_columns(([coded[operand] for operand in term] for term in terms), len(strata.steps))
-    refuse_class_codes((operand.expression for operand in operands), variables, strata)
+    expressions = [operand.expression for operand in operands]
+    refuse_class_codes(expressions, variables, strata)
+    refuse_false_numbers(formula, expressions, variables, values, strata)
     references = {
         operand.choices[0].factors[0]: [choice.factors[0] for choice in operand.choices[1:]]
         for operand in coded.values()

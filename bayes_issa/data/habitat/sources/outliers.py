@@ -32,7 +32,7 @@ _LARGE_FLAGS = _as_stored(
     *(255, -128, 32767, 65535, -99, -99.9, -99.99, -999, -999.9, -999.99, -8888, -7777),
     *(999, 999.9, 9999, 9999.9, 99999, 999999),
 )
-_SMALL_FLAGS = [0.0, -1.0, -9.0]
+SMALL_FLAGS = [0.0, -1.0, -9.0]
 _FEW_VALUES, _FEWEST_OF_A_SCALE = 20, 5
 _AT_EACH_END = 8
 _LEAST_SHARE, _COMMON_SHARE = 0.001, 0.1
@@ -50,8 +50,13 @@ class Verdict(NamedTuple):
 def usual_flags(values: Floats) -> list[float]:
     """Those of the values that people often write for no data."""
     far = np.unique(values[(values <= -9999) | (values > 2e9)])
-    flags = np.unique(values[np.isin(values, _LARGE_FLAGS + _SMALL_FLAGS)])
+    flags = np.unique(values[np.isin(values, _LARGE_FLAGS + SMALL_FLAGS)])
     return [*far[np.isin(far, _FILLERS) | (np.abs(far) > HUGE)].tolist(), *flags.tolist()]
+
+
+def spans_a_share(low: float, high: float) -> bool:
+    """Whether values range widely and nearly up to 1 or 100, as a cover's do."""
+    return any(0.8 * top <= high <= top and 0 <= low <= high - top / 4 for top in (1, 100))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +95,14 @@ class Sample:
             return Verdict(_FAR, not (value > 0 and is_continuous and self._leads_to(value)))
         if is_continuous and (verdict := self._among_measurements(value)):
             return verdict
-        is_margin = value in _SMALL_FLAGS + _LARGE_FLAGS and self._fills_margin(value)
+        is_margin = value in SMALL_FLAGS + _LARGE_FLAGS and self._fills_margin(value)
         return Verdict("all along its margin", False) if is_margin else None
 
     def _among_measurements(self, value: float) -> Verdict | None:
         """Weigh what speaks against the value, less what speaks for it: 1 asks, and 2 is sure."""
         low, lower, middle, upper, high = self._quantiles
         reach = max(middle - low if value < middle else high - middle, (upper - lower) / 2)
-        is_flag, share = value in _SMALL_FLAGS + _LARGE_FLAGS, np.mean(self.cells == value)
+        is_flag, share = value in SMALL_FLAGS + _LARGE_FLAGS, np.mean(self.cells == value)
         if max(self._kinds[0] - value, value - self._kinds[-1]) > reach / 2:
             sign, weight = _FAR, 1 + is_flag
         elif is_flag and share > _LEAST_SHARE and (value < 0 <= low or self._is_cliff(value)):
@@ -112,6 +117,8 @@ class Sample:
             weight -= is_like_cover and value * self.scale in (1, 100)
             return Verdict(sign, weight > 1) if weight > 0 else None
         if is_led_to and not self._is_cliff(value):  # as a distance that never grows long
+            return None
+        if spans_a_share(low * self.scale, high * self.scale):
             return None
         weight -= is_like_cover and (is_led_to or bool(low <= middle / 10))
         # So may a density, whose zeros are common and whose other values crowd towards them.
@@ -134,7 +141,7 @@ class Sample:
 
     @cached_property
     def _unflagged(self) -> Floats:
-        flags = [flag for flag in usual_flags(self._values) if flag not in _SMALL_FLAGS]
+        flags = [flag for flag in usual_flags(self._values) if flag not in SMALL_FLAGS]
         return self._values[~np.isin(self._values, flags)]
 
     @cached_property
