@@ -95,8 +95,7 @@ def given(stand_ins, few_draws):
     names = {"__name__": "__main__"}
     with contextlib.chdir(stand_ins):
         exec(blocks(ROOT / "docs/index.md")[-1].compiled(), names)
-        pathlib.Path("results").mkdir()
-        names["fit"].save("results/fit.nc")
+        assert main(["run", "model.toml", "--out", "results"]) == 0
     return names
 
 

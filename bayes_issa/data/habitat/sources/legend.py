@@ -107,13 +107,6 @@ def _dbase_columns(path: Path) -> dict[str, Sequence[str]]:
     columns: dict[str, Sequence[str]] = {}
     left = 1
     for at in range(32, min(start, len(data)) - 32, 32):
-        name, right = _decoded(data[at : at + 11].partition(b"\0")[0]), left + data[at + 16]
-        columns[name], left = [_decoded(row[left:right]).strip(" \0") for row in rows], right
+        name, right = decode(data[at : at + 11].partition(b"\0")[0])[0], left + data[at + 16]
+        columns[name], left = [decode(row[left:right])[0].strip(" \0") for row in rows], right
     return columns
-
-
-def _decoded(text: bytes) -> str:
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace")

@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_issa.core import limits
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.core.text import WESTERN, decode
 from bayes_issa.data.tables.about import about
 from bayes_issa.data.tables.archives import File, Text, read_bytes
 from bayes_issa.data.tables.text.aligned import aligned_rows
@@ -30,8 +31,6 @@ from bayes_issa.data.tables.text.rows import (
     split_rows,
 )
 
-# The last takes any byte, so nothing is left to a statistical guess, which garbles short files.
-_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3,}|[\x80-\x9f]\w*")
 _GLANCE = 1 << 16
 
@@ -53,21 +52,13 @@ LINES_AS_NOTES = FindingKind(
 
 def decoded(file: File) -> Text:
     """What a text file holds. The library alone chooses its encoding."""
-    from bs4 import UnicodeDammit
-
-    # Given nothing, it would log a complaint.
-    found = UnicodeDammit(
-        read_bytes(file, limits.MOST_UNPACKED_BYTES, count_lines=True) or b"\n",
-        user_encodings=_ENCODINGS,
-    )
-    text, encoding = found.unicode_markup or "", found.original_encoding
-    del found  # It holds the bytes.
+    text, encoding = decode(read_bytes(file, limits.MOST_UNPACKED_BYTES, count_lines=True))
     if re.search(r"(\0[^\0]){4}", text[:200]):
         raise BayesIssaError(
             f"'{file}' has zero bytes among its letters: it is UTF-16 that is cut off "
             "or has no byte-order mark. Save it as a CSV file in UTF-8."
         )
-    if encoding in _ENCODINGS[1:] and (odd := _NOT_WESTERN.search(text[:_GLANCE])):
+    if encoding in WESTERN and (odd := _NOT_WESTERN.search(text[:_GLANCE])):
         warn(NOT_UTF8(file=file.name, example=odd[0]))
     return Text(text.encode(), file.name)
 
