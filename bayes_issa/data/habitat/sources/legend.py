@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import rasterio.shutil
 from rasterio.io import MemoryFile
 
+from bayes_issa.core.text import decode
 from bayes_issa.data.habitat.sources.opening import open_raster
 
 _NAMES = re.compile("class|name|label|categor|cover|desc|type|legend", re.IGNORECASE)
@@ -29,7 +30,7 @@ def file_legend(path: Path, band: int) -> dict[int, str]:
     # rasterio has no call for these tables, but GDAL puts them in its description of a file.
     with open_raster(path) as raster, MemoryFile(ext=".vrt") as memory:
         rasterio.shutil.copy(raster, memory.name, driver="VRT")
-        text = _decoded(memory.read())
+        text = decode(memory.read())[0]
     own = ElementTree.fromstring(text).findall("VRTRasterBand")[band - 1]
     rows = [[cell.text or "" for cell in row] for row in own.iterfind("*/Row")]
     columns: dict[str, Sequence[str]] = {
@@ -108,5 +109,6 @@ def _dbase_columns(path: Path) -> dict[str, Sequence[str]]:
     left = 1
     for at in range(32, min(start, len(data)) - 32, 32):
         name, right = decode(data[at : at + 11].partition(b"\0")[0])[0], left + data[at + 16]
-        columns[name], left = [decode(row[left:right])[0].strip(" \0") for row in rows], right
+        cells = b"".join(row[left:right].replace(b"\0", b"").strip() + b"\0" for row in rows)
+        columns[name], left = decode(cells)[0].split("\0")[:-1], right
     return columns
