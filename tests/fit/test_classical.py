@@ -118,7 +118,8 @@ def test_an_improper_estimate_gives_no_kernel_and_no_map(walkers):
     table["case_"] = rank == np.where(
         table["step_id_"] % 2, 1, 8 - table["step_id_"] % 3
     )  # extremes
-    model = quietly(model_of, table.assign(tentative_scale_=1e4), "elev", pooling="none")
+    strata = bi.read_strata(table.assign(tentative_scale_=1e4), filtered=True)
+    model = quietly(bi.Model, strata, "elev", pooling="none")
     with finds("improper-estimate", animals="'b'"):
         fit = model.fit(method="ml", seed=1)
     kernel = rows(fit, "animal", "parameter", "movement").loc["b", "mean"]

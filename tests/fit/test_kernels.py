@@ -338,7 +338,9 @@ def test_the_kernel_is_at_mean_covariates_where_a_factor_cannot_be_centred(formu
 def test_the_two_stage_kernel_is_no_average_of_just_the_proper_ones(mixed):
     table = bi.make_strata(mixed, controls=5, seed=1).to_frame()
     table.loc[table["id"] == "a", "tentative_scale_"] = 1e4  # which makes its rate negative
-    fit = quietly(bi.Model(quietly(bi.read_strata, table), "").fit, method="two-stage", seed=1)
+    fit = quietly(
+        bi.Model(quietly(bi.read_strata, table, filtered=True), "").fit, method="two-stage", seed=1
+    )
     found = rows(fit, "population", "parameter", "movement")
     assert found.loc[["shape", "scale", "mean_length"], "mean"].isna().all()
     assert found.loc["kappa", "mean"] == pytest.approx(
