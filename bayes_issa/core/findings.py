@@ -84,7 +84,8 @@ class FindingKind:
     when: str = ""
 
     def __post_init__(self) -> None:
-        assert KINDS.setdefault(self.code, self) == self, f"Two kinds have the code {self.code}."
+        registered = KINDS.setdefault(self.code, self)
+        assert registered == self, f"Two kinds have the code {self.code}."
 
     def __call__(self, **values: Any) -> Finding:
         texts = {"text": self.template(), "in_model_file": self.template(model_file=True)}

@@ -42,8 +42,8 @@ def centres_so_far(tracks: list[Points]) -> list[Centres]:
     # From a range that one step crosses, to one that the longest track could not.
     least, most = min(own.mean() for own in moving) / 4, max(own.sum() for own in moving)
     variances = np.geomspace(least, most, _RADII)[:, None]
-
-    wholes = np.array([_sums(track, variances)[..., -1:] for track in tracks]).swapaxes(0, 1)
+    sums = [_sums(track, variances) for track in tracks]
+    wholes = np.array([own[..., -1:] for own in sums]).swapaxes(0, 1)
 
     def population(start: float) -> tuple[float, float, Floats]:
         evidence = _posterior(wholes, start * variances)[2][..., 0]
@@ -53,8 +53,8 @@ def centres_so_far(tracks: list[Points]) -> list[Centres]:
 
     _, start, log_prior = max(map(population, _STARTS))
     centres = []
-    for track in tracks:
-        mean, error, so_far = _posterior(_sums(track, variances), start * variances)
+    for track, own in zip(tracks, sums, strict=True):
+        mean, error, so_far = _posterior(own, start * variances)
         # A range counts by its chance, and by how hard it would pull.
         weights = softmax(log_prior + so_far - np.log(variances), axis=0)
         mean, error = (weights * mean).sum(axis=0), (weights * error).sum(axis=0)

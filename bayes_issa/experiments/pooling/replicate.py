@@ -10,8 +10,8 @@ import numpy as np
 
 from bayes_issa.checks.parts.refit import nuts_draws, quick_draws
 from bayes_issa.core.arrays import Floats
+from bayes_issa.core.cores import ready_for_threads
 from bayes_issa.core.errors import BayesIssaWarning
-from bayes_issa.core.parallel import ready_for_threads
 from bayes_issa.experiments.pooling import methods
 from bayes_issa.experiments.pooling.averages import LEVELS, Estimates
 from bayes_issa.experiments.pooling.world import FORMULA, MEAN, SPREADS, world

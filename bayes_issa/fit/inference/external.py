@@ -8,8 +8,7 @@ import xarray as xr
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import Finding, FindingKind
-from bayes_issa.fit.inference.data_findings import few_strata_findings
-from bayes_issa.fit.inference.draw_findings import improper_kernel_findings, prior_findings
+from bayes_issa.fit.inference.draw_findings import improper_kernel_findings
 from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
@@ -50,8 +49,7 @@ def external_posterior(idata: object, model: Inference) -> Posterior:
         tree["posterior"] = draws.drop_vars(derived, errors="ignore")
         added = {*study.added, *map(str, draws.data_vars)} - our_variables(study)
         study = replace(study, settings={**study.settings, **settings, "added": sorted(added)})
-        found = [*model.findings, *few_strata_findings(model.design, model.strata)]
-        found += prior_findings(model.design, model.problem.priors, tree)
+        found = model.findings_under_priors(tree)
     else:
         # What the formula's bars and our priors say is no part of the user's model.
         columns = tuple(replace(column, in_group=False) for column in study.design.columns)

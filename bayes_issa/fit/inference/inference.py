@@ -95,9 +95,17 @@ class Inference:
 
     def study(self) -> Study:
         """What a fit would remember of the model, before it has a method."""
-        study = describe_study(self.design, self.strata, self.values, self.hierarchy.pooling)
+        study = describe_study(self.design, self.strata, self.hierarchy.pooling)
         record = {"slopes": self.hierarchy.slopes, "priors": self.priors, "added": self._added()}
         return replace(study, settings=record, findings=tuple(self.findings))
+
+    def findings_under_priors(self, idata: xr.DataTree) -> list[Finding]:
+        """Its own findings, and those on how far draws with our priors lean on them."""
+        return [
+            *self.findings,
+            *few_strata_findings(self.design, self.strata),
+            *prior_findings(self.design, self.problem.priors, idata),
+        ]
 
     def require_enough_strata(self) -> None:
         """Refuse more coefficients than strata."""
@@ -126,8 +134,7 @@ class Inference:
         if method in CLASSICAL_METHODS:
             found = [*self._of_pooling, *found]
         else:
-            found = [*self.findings, *few_strata_findings(self.design, self.strata)]
-            found += prior_findings(self.design, self.problem.priors, idata)
+            found = self.findings_under_priors(idata)
         found += improper_kernel_findings(self.hierarchy, self.strata, self.values, idata)
         study, versions = self.study(), versions_used(settings.get("backend"))
         record = {"method": method, **study.settings, **settings, "versions": versions}

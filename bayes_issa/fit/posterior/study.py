@@ -12,7 +12,7 @@ import pyproj
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.expressions.values import Classes, Value, Values
+from bayes_issa.expressions.values import Classes, Value
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.priors import GivenPriors
@@ -131,13 +131,13 @@ class Study:
         return self.strata
 
 
-def describe_study(design: Design, strata: StepTable, values: Values, pooling: str) -> Study:
+def describe_study(design: Design, strata: StepTable, pooling: str) -> Study:
     """Take from the strata what outlives them."""
     used = pd.concat([strata.shared, strata.used_steps], axis=1)
     rows = strata.first_rows[np.unique(strata.animal, return_index=True)[1]]
     traits: dict[str, list[float | str]] = {}
-    for name in (variable.name for variable in design.variables if variable.depends == "animal"):
-        value = values[name]
+    for trait in (variable for variable in design.variables if variable.depends == "animal"):
+        name, value = trait.name, trait.values(strata)
         if isinstance(value, Classes):
             traits[name] = [value.levels[int(code)] for code in value.codes[rows]]
         else:
