@@ -26,7 +26,7 @@ from bayes_issa.core.findings import Finding, FindingKind, warn
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.covariates.base import Tag
-from bayes_issa.data.covariates.layer import layer_values
+from bayes_issa.data.covariates.kinds.layer import layer_values
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.units import with_unit

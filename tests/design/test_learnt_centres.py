@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.data.covariates.learnt_centres import centres_so_far
+from bayes_issa.data.covariates.kinds.learnt_centres import centres_so_far
 from tests.design.biased_walkers import as_fixes
 from tests.design.herd import steps_of
 from tests.design.homing import homing_walkers

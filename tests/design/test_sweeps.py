@@ -10,7 +10,7 @@ from affine import Affine
 from scipy.stats import qmc
 
 import bayes_issa as bi
-from bayes_issa.data.covariates import sweep
+from bayes_issa.data.covariates.kinds import sweep
 from bayes_issa.data.habitat.sweeps import sweeping
 from bayes_issa.data.habitat.sweeps.along import class_crossings, mean_along
 from tests.design.herd import CENTRE, fixes_at, steps_of, values_of, walk

@@ -18,8 +18,8 @@ from bayes_issa.checks.parts.replicate_paths import (
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.seeds import stream
+from bayes_issa.data.covariates.kinds.sweep import share_name
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.sweep import share_name
 from bayes_issa.data.habitat.landscape import Landscape, finest_layer
 from bayes_issa.data.strata.controls import make_strata
 from bayes_issa.data.strata.strata import Strata

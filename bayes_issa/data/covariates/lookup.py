@@ -7,11 +7,11 @@ import numpy as np
 from bayes_issa.core.arrays import Bools
 from bayes_issa.core.errors import BayesIssaError, suggestion
 from bayes_issa.data.covariates.base import Covariate
-from bayes_issa.data.covariates.column import DataColumn
-from bayes_issa.data.covariates.layer import LayerCell
-from bayes_issa.data.covariates.previous_step import PreviousStep
+from bayes_issa.data.covariates.kinds.column import DataColumn
+from bayes_issa.data.covariates.kinds.layer import LayerCell
+from bayes_issa.data.covariates.kinds.previous_step import PreviousStep
+from bayes_issa.data.covariates.kinds.step import STEP_TAGS
 from bayes_issa.data.covariates.registry import KINDS, built_in_names, covariate_named
-from bayes_issa.data.covariates.step import STEP_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.expressions.parse import averaged_expression
 from bayes_issa.expressions.values import Classes

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_issa.core.arrays import Bools, Ints
 from bayes_issa.core.dropped import join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted, require_choice
-from bayes_issa.data.covariates.step import STEP_TAGS
+from bayes_issa.data.covariates.kinds.step import STEP_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.imported_movement import (

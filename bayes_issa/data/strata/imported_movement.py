@@ -10,7 +10,7 @@ from scipy import special
 
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import FindingKind, warn
-from bayes_issa.data.covariates.step import turn_value
+from bayes_issa.data.covariates.kinds.step import turn_value
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.geo.projection import ELLIPSOID, to_lonlat
 from bayes_issa.movement.kernel import Kernel

@@ -14,9 +14,9 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.base import Covariate
+from bayes_issa.data.covariates.kinds.step import STEP_TAGS
+from bayes_issa.data.covariates.kinds.sweep import share_name
 from bayes_issa.data.covariates.registry import covariate_named
-from bayes_issa.data.covariates.step import STEP_TAGS
-from bayes_issa.data.covariates.sweep import share_name
 from bayes_issa.expressions.parse import usual_spelling
 from bayes_issa.expressions.values import Classes, Value, Values
 from bayes_issa.fit.posterior.study import Study

@@ -9,9 +9,9 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.base import STRATUM_TAGS, Covariate
+from bayes_issa.data.covariates.kinds.sweep import with_class_shares
 from bayes_issa.data.covariates.lookup import find_covariate, without_missing
 from bayes_issa.data.covariates.step_table import StepTable
-from bayes_issa.data.covariates.sweep import with_class_shares
 from bayes_issa.data.habitat.sources.coding import OTHER_CLASS
 from bayes_issa.data.strata.imported_movement import check_movement_columns
 from bayes_issa.expressions.operands import Roles, Term, WrittenFactor, read_factor

@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.covariates.base import Covariate
+from bayes_issa.data.covariates.kinds.sweep import share_name
 from bayes_issa.data.covariates.registry import covariate_named
-from bayes_issa.data.covariates.sweep import share_name
 from bayes_issa.expressions.operands import read_factor
 from bayes_issa.expressions.tree import multiplicands, variable_names, without_relevel
 from bayes_issa.model.design.columns import Column, Factor

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_number
-from bayes_issa.data.covariates.column import trait
+from bayes_issa.data.covariates.kinds.column import trait
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.geo.durations import format_duration, parse_duration
 from bayes_issa.model.design.design import Design

@@ -11,7 +11,7 @@ from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.base import Covariate
-from bayes_issa.data.covariates.layer import layer_on_grid, layer_values
+from bayes_issa.data.covariates.kinds.layer import layer_on_grid, layer_values
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.recipes import recipe_change

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.covariates.base import GIVEN_TAGS
-from bayes_issa.data.covariates.step import turn_value
+from bayes_issa.data.covariates.kinds.step import turn_value
 from bayes_issa.expressions.tree import CONDITIONS
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.model.design.design import Design

@@ -18,8 +18,8 @@ from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS, Sites
 from bayes_issa.space_use.scene.terms import kernel_of
 from bayes_issa.space_use.walkers import layout
 from bayes_issa.space_use.walkers.ground import diagonal, make_ground
+from bayes_issa.space_use.walkers.kernels.step import MOST_CANDIDATES, advance, weigh_places
 from bayes_issa.space_use.walkers.program import Compiled
-from bayes_issa.space_use.walkers.step import MOST_CANDIDATES, advance, weigh_places
 from bayes_issa.space_use.walkers.tape import Tape, evaluate_all
 
 # Compiled code cannot be interrupted, so it is given no more steps than this at once.

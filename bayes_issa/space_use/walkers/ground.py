@@ -17,7 +17,7 @@ from bayes_issa.geo.grid import Grid
 from bayes_issa.space_use.scene.frame import ground_metres
 from bayes_issa.space_use.scene.range_weight import RangeWeight
 from bayes_issa.space_use.scene.sites import Sites
-from bayes_issa.space_use.walkers.bounds import tile_ranges
+from bayes_issa.space_use.walkers.kernels.bounds import tile_ranges
 from bayes_issa.space_use.walkers.layout import NO_HOME, Ground, Home, Sweep, Sweeps
 from bayes_issa.space_use.walkers.tape import Tape, evaluate_all
 

@@ -14,7 +14,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, require_count, requir
 from bayes_issa.core.findings import warn
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.data.covariates.clock import DECLINATION, GREENWICH_HOUR
+from bayes_issa.data.covariates.kinds.clock import DECLINATION, GREENWICH_HOUR
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.expressions.values import Value
 from bayes_issa.geo.clock import SOLAR_NAMES

@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.covariates.base import Covariate
-from bayes_issa.data.covariates.layer import LayerCell
+from bayes_issa.data.covariates.kinds.layer import LayerCell
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.expressions.parse import require_call
 from bayes_issa.expressions.tree import evaluate, require_numbers

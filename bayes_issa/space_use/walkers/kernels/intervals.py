@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.data.covariates.instructions import Op
-from bayes_issa.space_use.walkers.jit import inlined, inner_kernel
+from bayes_issa.space_use.walkers.kernels.jit import inlined, inner_kernel
 
 type Range = tuple[float, float]
 

@@ -8,7 +8,7 @@ import pyproj
 from bayes_issa.core.arrays import Floats
 from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.covariates.instructions import Instructions, Lattice, Op
-from bayes_issa.data.covariates.plane import (
+from bayes_issa.data.covariates.kinds.plane import (
     ENDS,
     STARTS,
     cosines_with,

@@ -11,7 +11,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.base import Covariate, Tag
 from bayes_issa.data.covariates.instructions import Instructions, Op
-from bayes_issa.data.covariates.plane import ENDS, STARTS, on_plane, require_columns
+from bayes_issa.data.covariates.kinds.plane import ENDS, STARTS, on_plane, require_columns
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.telemetry.neighbours import nearest_other
 from bayes_issa.expressions.parse import read_call

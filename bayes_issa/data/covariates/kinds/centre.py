@@ -9,9 +9,9 @@ import pyproj
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.data.covariates.learnt_centres import centres_so_far
-from bayes_issa.data.covariates.plane import STARTS, lacks_crs, on_plane
-from bayes_issa.data.covariates.point import (
+from bayes_issa.data.covariates.kinds.learnt_centres import centres_so_far
+from bayes_issa.data.covariates.kinds.plane import STARTS, lacks_crs, on_plane
+from bayes_issa.data.covariates.kinds.point import (
     CENTRE_LONLAT,
     CENTRE_XY,
     POINT_FUNCTIONS,

@@ -7,7 +7,7 @@ three tiles, so every disc lies in a node that is a few times as wide.
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.space_use.walkers.jit import inlined, inner_kernel, kernel
+from bayes_issa.space_use.walkers.kernels.jit import inlined, inner_kernel, kernel
 from bayes_issa.space_use.walkers.layout import Ground, Work
 
 # An anchor serves all slopes whose log weights lie this near to its own, anywhere on the map.

@@ -8,9 +8,9 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.data.covariates.instructions import EXTEND, MASK, Op
 from bayes_issa.data.habitat.sweeps.along import class_crossings, line_crossings, mean_along
 from bayes_issa.data.habitat.sweeps.around import BRIDGE_REACH, mean_in_ellipse, mean_under_bridge
-from bayes_issa.space_use.walkers.bounds import node_around
-from bayes_issa.space_use.walkers.intervals import Range, curve_range, interval, number
-from bayes_issa.space_use.walkers.jit import gateway, inlined, inner_kernel
+from bayes_issa.space_use.walkers.kernels.bounds import node_around
+from bayes_issa.space_use.walkers.kernels.intervals import Range, curve_range, interval, number
+from bayes_issa.space_use.walkers.kernels.jit import gateway, inlined, inner_kernel
 from bayes_issa.space_use.walkers.layout import Ground, Program, Sweep, Sweeps, Work
 
 # Room for the bending of one CRS in another, when a reach is carried from one to the other.

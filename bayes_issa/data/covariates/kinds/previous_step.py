@@ -6,7 +6,7 @@ import pandas as pd
 from bayes_issa.core.arrays import Floats
 from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.covariates.instructions import CLAMP, MASK, Instructions, Op
-from bayes_issa.data.covariates.plane import require_columns
+from bayes_issa.data.covariates.kinds.plane import require_columns
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.tables.columns import as_numbers
 from bayes_issa.movement.length_law import length_value

@@ -4,7 +4,7 @@ import math
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.model.design.states import MOST_LOG_ODDS
-from bayes_issa.space_use.walkers.jit import inlined, inner_kernel
+from bayes_issa.space_use.walkers.kernels.jit import inlined, inner_kernel
 from bayes_issa.space_use.walkers.layout import Program, Work
 
 

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from bayes_issa.space_use.walkers.bounds import greatest_selection, node_around
-from bayes_issa.space_use.walkers.home import home_weight
-from bayes_issa.space_use.walkers.interpreter import bound_features
-from bayes_issa.space_use.walkers.jit import inlined, inner_kernel
+from bayes_issa.space_use.walkers.kernels.bounds import greatest_selection, node_around
+from bayes_issa.space_use.walkers.kernels.home import home_weight
+from bayes_issa.space_use.walkers.kernels.interpreter import bound_features
+from bayes_issa.space_use.walkers.kernels.jit import inlined, inner_kernel
 from bayes_issa.space_use.walkers.layout import (
     BASIS,
     COSINE,

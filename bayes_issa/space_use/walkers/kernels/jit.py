@@ -7,11 +7,10 @@ import numba
 
 from bayes_issa.core.jit import compiled, source_digest
 
-_KERNELS = ("jit", "layout", "step", "envelope", "interpreter", "intervals", "bounds", "pointers")
 _DIGEST = source_digest(
-    *(f"space_use/walkers/{name}" for name in _KERNELS),
+    "space_use/walkers/kernels/*",
     *(f"data/habitat/sweeps/{name}" for name in ("along", "around")),
-    *(f"space_use/walkers/{name}" for name in ("home", "switching")),
+    "space_use/walkers/layout",
     "data/covariates/instructions",
 )
 # Kernels allocate nothing, and counting references to their many arrays would double the time.

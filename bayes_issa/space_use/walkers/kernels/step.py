@@ -8,11 +8,17 @@ import math
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.space_use.walkers.bounds import choose_anchor, selection, site_at
-from bayes_issa.space_use.walkers.envelope import build_envelope, is_proper, locate_mode
-from bayes_issa.space_use.walkers.home import home_weight
-from bayes_issa.space_use.walkers.interpreter import evaluate_features, evaluate_moment, passing
-from bayes_issa.space_use.walkers.jit import inlined, inner_kernel, kernel
+from bayes_issa.space_use.walkers.kernels.bounds import choose_anchor, selection, site_at
+from bayes_issa.space_use.walkers.kernels.envelope import build_envelope, is_proper, locate_mode
+from bayes_issa.space_use.walkers.kernels.home import home_weight
+from bayes_issa.space_use.walkers.kernels.interpreter import (
+    evaluate_features,
+    evaluate_moment,
+    passing,
+)
+from bayes_issa.space_use.walkers.kernels.jit import inlined, inner_kernel, kernel
+from bayes_issa.space_use.walkers.kernels.pointers import by_address
+from bayes_issa.space_use.walkers.kernels.switching import next_behaviour
 from bayes_issa.space_use.walkers.layout import (
     APPROXIMATE,
     BASIS,
@@ -39,8 +45,6 @@ from bayes_issa.space_use.walkers.layout import (
     Program,
     Work,
 )
-from bayes_issa.space_use.walkers.pointers import by_address
-from bayes_issa.space_use.walkers.switching import next_behaviour
 
 CANDIDATES = 2048
 MOST_CANDIDATES = 2**20

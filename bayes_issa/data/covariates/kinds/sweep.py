@@ -12,8 +12,8 @@ from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.covariates.instructions import Instructions, Lattice, Op, Swept
-from bayes_issa.data.covariates.layer import layer_values, with_layer
-from bayes_issa.data.covariates.step import STEP_TAGS
+from bayes_issa.data.covariates.kinds.layer import layer_values, with_layer
+from bayes_issa.data.covariates.kinds.step import STEP_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.sources.coding import OTHER_CLASS

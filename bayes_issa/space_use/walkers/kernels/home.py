@@ -2,8 +2,8 @@
 
 import math
 
-from bayes_issa.space_use.walkers.bounds import node_around
-from bayes_issa.space_use.walkers.jit import inlined, inner_kernel
+from bayes_issa.space_use.walkers.kernels.bounds import node_around
+from bayes_issa.space_use.walkers.kernels.jit import inlined, inner_kernel
 from bayes_issa.space_use.walkers.layout import Home
 
 

@@ -12,7 +12,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.base import Covariate, Need, Tag
 from bayes_issa.data.covariates.instructions import Instructions, Op
-from bayes_issa.data.covariates.plane import (
+from bayes_issa.data.covariates.kinds.plane import (
     ENDS,
     STARTS,
     cosines_with,

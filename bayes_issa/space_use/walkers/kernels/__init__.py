@@ -1,0 +1,1 @@
+"""The compiled code that draws a step. `jit` keys its cache on every file here."""
