@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -19,6 +19,9 @@ KINDS: dict[str, "FindingKind"] = {}
 OPTION = re.compile(r"\[(?P<table>[\w.]+)\](?P<key>\w+)=(?P<value>'[^']*'|\{[^}]*\}|[\w.-]*\w|)")
 
 _PACKAGE_FOLDER = f"{Path(__file__).parent.parent}{os.sep}"
+_SEVERITIES = ("problem", "caution", "note")
+_UNMEASURED = 0.1  # so a caution without a size follows large misfits, and comes before slight ones
+_MOST_LEADING = 3
 
 
 class Finding(str):
@@ -36,6 +39,11 @@ class Finding(str):
         ``"run"``.
     in_model_file
         The same sentence, with the advice in a model file's keys.
+    advice, file_advice
+        How those two end: what to do. They may be empty.
+    size
+        About what share of a result it puts in the wrong place: of the steps, of a map's use, or
+        of an estimate's posterior. None if that was not measured.
     values
         What the sentence quotes, by name. A file does not keep these.
     """
@@ -44,6 +52,9 @@ class Finding(str):
     severity: Severity
     affects: Affects
     in_model_file: str
+    advice: str
+    file_advice: str
+    size: float | None
     values: Mapping[str, Any]
 
     @classmethod
@@ -52,13 +63,16 @@ class Finding(str):
         finding = cls(data["text"])
         finding.code, finding.severity = data["code"], data["severity"]
         finding.affects, finding.in_model_file = data["affects"], data["in_model_file"]
+        finding.advice, finding.file_advice = data.get("advice", ""), data.get("file_advice", "")
+        finding.size = float(data["size"]) if data.get("size") else None
         finding.values = data.get("values", {})
         return finding
 
     def to_data(self) -> dict[str, str]:
         """As JSON can store it."""
-        fields = ("code", "severity", "affects", "in_model_file")
-        return {"text": str(self)} | {name: getattr(self, name) for name in fields}
+        fields = ("code", "severity", "affects", "in_model_file", "advice", "file_advice")
+        size = {} if self.size is None else {"size": f"{self.size:.3f}"}
+        return {"text": str(self)} | {name: getattr(self, name) for name in fields} | size
 
 
 @dataclass(frozen=True)
@@ -89,13 +103,47 @@ class FindingKind:
 
     def __call__(self, **values: Any) -> Finding:
         texts = {"text": self.template(), "in_model_file": self.template(model_file=True)}
-        filled = {name: text.format(**values) for name, text in texts.items()}
+        for name, whole, spelling in (
+            ("advice", "text", False),
+            ("file_advice", "in_model_file", True),
+        ):
+            texts[name] = texts[whole].removeprefix(_spelt(self.says, model_file=spelling))
+        filled = {name: text.format(**values).strip() for name, text in texts.items()}
         return Finding.from_data(vars(self) | filled | {"values": values})
 
     def template(self, *, model_file: bool = False) -> str:
         """What it says and advises, in Python's terms or a model file's."""
         advice = self.file_advice if model_file and self.file_advice is not None else self.advice
-        return OPTION.sub(_as_key if model_file else r"\2=\3", f"{self.says} {advice}".strip())
+        return _spelt(f"{self.says} {advice}".strip(), model_file=model_file)
+
+
+def sized(finding: Finding, size: float) -> Finding:
+    """The finding, with its measured `Finding.size`."""
+    finding.size = round(float(size), 3)
+    return finding
+
+
+def ranked(findings: Iterable[Finding]) -> list[Finding]:
+    """Each once: problems, cautions and then notes, and within those the largest first."""
+
+    def rank(finding: Finding) -> tuple[int, float]:
+        size = _UNMEASURED if finding.size is None else finding.size
+        return _SEVERITIES.index(finding.severity), -size
+
+    return sorted(dict.fromkeys(findings), key=rank)
+
+
+def leading(findings: Iterable[Finding]) -> tuple[list[Finding], list[Finding]]:
+    """Up to three to read first, no two of one kind and none a note. Then the rest, `ranked`."""
+    every, first = ranked(findings), dict[str, Finding]()
+    for finding in every:
+        if finding.severity != "note" and len(first) < _MOST_LEADING:
+            first.setdefault(finding.code, finding)
+    return [*first.values()], [finding for finding in every if finding not in first.values()]
+
+
+def _spelt(text: str, *, model_file: bool) -> str:
+    return OPTION.sub(_as_key if model_file else r"\2=\3", text)
 
 
 def _as_key(option: re.Match[str]) -> str:

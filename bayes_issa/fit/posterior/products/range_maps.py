@@ -45,6 +45,8 @@ class RangeMap:
         ``[level, y, x]``: the most used cells, up to the median area, and the use within them.
     is_cut
         Whether most draws reach the map's edge.
+    bands
+        ``mean`` and, if the map has them, ``lower`` and ``upper``, as ``[y, x]``.
     """
 
     grid: Grid
@@ -53,6 +55,7 @@ class RangeMap:
     use: Floats
     is_cut: bool
     findings: list[Finding]
+    bands: dict[str, Floats]
 
 
 def track_places(posterior: Posterior, steps: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
@@ -117,7 +120,8 @@ def map_range(
     chosen = [(ranks <= area) & np.isfinite(area) for area in np.median(areas, axis=0)]
     outlines = np.array([surface.spread(own) == 1 for own in chosen])
     is_cut, use = bool(np.median(on_rim) > _MOST_ON_RIM), np.array(chosen) @ surface.mean
-    kept = RangeMap(surface.grid, areas, outlines, use, is_cut, map_findings(ud))
+    bands = {n: ud[n].to_numpy() for n in ("mean", "lower", "upper") if n in ud and ud[n].count()}
+    kept = RangeMap(surface.grid, areas, outlines, use, is_cut, map_findings(ud), bands)
     return kept, cells[on_rim <= _MOST_ON_RIM]
 
 
