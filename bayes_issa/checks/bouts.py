@@ -35,8 +35,9 @@ def find_bouts(strata: StepTable) -> Bouts | None:
     if (order := strata.track_order) is None or "sl_" not in strata.steps:
         return None
     animal, lengths = strata.animal, pd.Series(strata.length[strata.first_rows][order])
-    ranks = lengths.groupby(animal).rank(pct=True)
-    ranks = (ranks - ranks.groupby(animal).transform("mean")).fillna(0).to_numpy()
+    peers = [animal, strata.intervals[order].round()]
+    ranks = lengths.groupby(peers).rank(pct=True)
+    ranks = (ranks - ranks.groupby(peers).transform("mean")).fillna(0).to_numpy()
     if not ranks.any():
         return None
     series = Series(ranks[:, None] / ranks.std(), np.bincount(animal))

@@ -6,6 +6,7 @@ from bayes_issa.data.covariates.kinds.centre import Centre
 from bayes_issa.data.covariates.kinds.clock import Clock
 from bayes_issa.data.covariates.kinds.column import DataColumn
 from bayes_issa.data.covariates.kinds.coordinate import Coordinate
+from bayes_issa.data.covariates.kinds.duration import ScaledLength, StepDuration
 from bayes_issa.data.covariates.kinds.layer import LayerCell
 from bayes_issa.data.covariates.kinds.neighbour import Neighbour
 from bayes_issa.data.covariates.kinds.point import Point
@@ -17,6 +18,8 @@ from bayes_issa.data.covariates.registry import register
 # A name is of the first kind that claims it. The last two claim any.
 register(
     StepAttribute,
+    ScaledLength,
+    StepDuration,
     PreviousStep,
     Clock,
     Coordinate,

@@ -8,6 +8,7 @@ from bayes_issa.core.arrays import Bools
 from bayes_issa.core.errors import BayesIssaError, suggestion
 from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.covariates.kinds.column import DataColumn
+from bayes_issa.data.covariates.kinds.duration import ScaledLength, StepDuration
 from bayes_issa.data.covariates.kinds.layer import LayerCell
 from bayes_issa.data.covariates.kinds.previous_step import PreviousStep
 from bayes_issa.data.covariates.kinds.step import STEP_TAGS
@@ -31,11 +32,15 @@ def find_covariate(table: StepTable, name: str, user: str = _FORMULA) -> Covaria
     if name not in known:
         if name in CLOCK_NAMES:
             hint = "To compute it, the table needs t1_, x1_ and y1_, and read_strata needs crs=."
+        elif name in StepDuration.names:
+            hint = "Steps have it only if make_steps, with longest=, kept some over the interval."
         elif homes := [n for n, layer in table.landscape.items() if name in (layer.levels or ())]:
             hint = f"It is a class: write {homes[0]}, or I({homes[0]} == '{name}')."
         else:
             hint = suggestion(name, [n for n in known if table.column_name(n) == n])
         raise BayesIssaError(f"{user} uses '{name}', which is no layer or column. {hint}")
+    if user == _FORMULA and (length := ScaledLength.in_formula(table, name)):
+        return length
     # A table's own night or hour may follow another clock, so a map must not compute it.
     if name in CLOCK_NAMES and table.has(name) and name not in YIELDING_NAMES:
         return DataColumn(name, "time")
@@ -43,6 +48,7 @@ def find_covariate(table: StepTable, name: str, user: str = _FORMULA) -> Covaria
         # A table's own, which may have been computed in any way, so no map can repeat it.
         return DataColumn(name, "path")
     is_own = name in YIELDING_NAMES and table.has(name)
+    is_own |= name in StepDuration.names and not table.has_durations
     if name in built_in_names() and not (is_own or covariate_named(name).is_derived):
         return covariate_named(name)
     layer = LayerCell.named(name)

@@ -17,6 +17,7 @@ from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.expressions.operands import Roles
 from bayes_issa.expressions.parse import averaged_expression, call_name, read_call
 from bayes_issa.expressions.tree import Expression, require_small, rewrite
+from bayes_issa.movement.durations import DURATION_COLUMNS, LOG_DURATION, STRETCH_COLUMN
 from bayes_issa.movement.tentative import Tentative
 
 _LEADING_COLUMNS = ("id", "step_id_", "case_", "burst_", "x1_", "y1_", "x2_", "y2_", "t1_", "t2_")
@@ -106,6 +107,25 @@ class StepTable:
     def length(self) -> Floats:
         """Of each row, in metres."""
         return self.steps["sl_"].to_numpy(float)
+
+    @property
+    def has_durations(self) -> bool:
+        """Whether the steps were made so that some last longer than the `interval`."""
+        return all(name in self.shared for name in DURATION_COLUMNS)
+
+    @property
+    def intervals(self) -> Floats:
+        """How many each stratum's step lasts."""
+        if not self.has_durations:
+            return np.ones(len(self))
+        return np.exp(self.shared[LOG_DURATION].to_numpy(float))
+
+    @property
+    def scaled_length(self) -> Floats:
+        """Each row's `length` as a formula has it, which differs only beyond the interval."""
+        if not self.has_durations:
+            return self.length
+        return self.length / np.repeat(self.shared[STRETCH_COLUMN].to_numpy(float), self.sizes)
 
     @property
     def turn(self) -> Floats:

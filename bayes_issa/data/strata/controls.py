@@ -28,6 +28,7 @@ from bayes_issa.data.telemetry.steps import Steps
 from bayes_issa.expressions.values import Classes
 from bayes_issa.geo.projection import to_lonlat
 from bayes_issa.geo.slips import likely_slip
+from bayes_issa.movement import durations
 from bayes_issa.movement.lengths import LengthFamily
 from bayes_issa.movement.proposals import Uniform
 from bayes_issa.movement.tentative import GROUP_COLUMN, Fitter, Tentative
@@ -52,7 +53,8 @@ def make_strata(
 ) -> Strata:
     """Match each step with controls that start where it starts.
 
-    Lengths and turns of controls come from tentative distributions, fitted to the observed steps.
+    Lengths and turns of controls come from tentative distributions, fitted to the observed steps,
+    and apart for each duration if `make_steps` had ``longest``.
     A control that ends on no data, in any layer, is drawn again. Steps that cannot be used are
     counted in the result's `dropped`.
 
@@ -96,7 +98,7 @@ def make_strata(
     floor, shortest = length_limits(min_length, drop_shorter)
     fitter = Fitter(step_length, turning, shortest, floor)
     require_zone_for_layers(steps, land)
-    frame = free_names(steps.table, land)
+    frame = free_names(steps, land)
     each = len(frame) * (_BYTES_A_ROW + _BYTES_A_LAYER * len(land))
     require_room(lambda controls: (each * (controls + 1), 0), controls=(controls, 1))
     frame["sl_"] = floored(frame["sl_"], floor)
@@ -104,7 +106,13 @@ def make_strata(
 
     groups = tentative_groups(steps, tentative_by)
     usable, fitted, dropped = usable_steps(frame, fitter)
-    tentative = fitter.tentative(frame[fitted], groups[fitted])
+    if steps.longest is None:
+        tentative = fitter.tentative(frame[fitted], groups[fitted])
+    else:
+        logs = frame[durations.LOG_DURATION]
+        tentative = durations.tentative_by_duration(fitter, frame[fitted], groups[fitted])
+        frame[durations.STRETCH_COLUMN] = durations.stretches(fitter, frame[fitted], logs)
+        groups = durations.duration_groups(groups, logs)
     if tentative.by_group:
         frame[GROUP_COLUMN] = groups
     frame = frame[usable].reset_index(drop=True)

@@ -41,6 +41,7 @@ from bayes_issa.data.telemetry.recognise.stated_zones import is_assumed, zone_of
 from bayes_issa.expressions.operands import Roles
 from bayes_issa.geo.durations import Duration, parse_duration
 from bayes_issa.geo.projection import parse_crs
+from bayes_issa.movement.durations import DURATION_COLUMNS, LOG_DURATION
 from bayes_issa.movement.tentative import SHORTEST_COLUMN, TENTATIVE_COLUMNS
 
 _ID_NAMES = (
@@ -257,7 +258,8 @@ def _interval(starts: pd.DataFrame, given: Duration | None) -> pd.Timedelta | No
         return parse_duration("interval", given)
     if not {"t1_", "t2_"} <= set(starts):
         return None
-    median = (starts["t2_"] - starts["t1_"]).median()
+    intervals = np.exp(starts[LOG_DURATION]) if set(DURATION_COLUMNS) <= set(starts) else 1
+    median = ((starts["t2_"] - starts["t1_"]) / intervals).median()
     if pd.isna(median):
         return None
     return median.round("min" if median > pd.Timedelta(minutes=5) else "s")

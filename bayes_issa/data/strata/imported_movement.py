@@ -13,6 +13,7 @@ from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.kinds.step import turn_value
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.geo.projection import ELLIPSOID, to_lonlat
+from bayes_issa.movement.durations import DURATION_NAMES, tentative_by_duration
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.length_law import length_value
 from bayes_issa.movement.lengths import LengthFamily
@@ -136,6 +137,11 @@ def _tentative(strata: StepTable, fitters: Mapping[str, Fitter], grouped: bool) 
         return replace(refitted, turns=first.turns) if alike else refitted
 
     shortest = next(iter(fitters.values())).shortest
+    if strata.has_durations and len(set(own.values())) > 1:
+        drawn, ids = merged(used), strata.shared["id"]
+        fitter = Fitter(drawn.lengths.name, getattr(drawn.turns, "name", "vonmises"), shortest)
+        timed = used.join(strata.shared[["id", *DURATION_NAMES]])
+        return replace(tentative_by_duration(fitter, timed, ids), by_group=own if grouped else {})
     by_animal = {str(animal): merged(some) for animal, some in used.groupby(strata.shared["id"])}
     return Tentative(by_animal, merged(used), shortest, own if grouped else {})
 

@@ -14,6 +14,7 @@ from bayes_issa.data.covariates.registry import built_in_names, reserved_names
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.telemetry.steps import Steps
 from bayes_issa.geo.clock import require_zone
+from bayes_issa.movement.durations import DURATION_NAMES, STRETCH_COLUMN
 from bayes_issa.movement.tentative import PROPOSAL_COLUMNS, Fitter
 
 GEOMETRY = ("x2_", "y2_", "sl_", "direction_p", "ta_")
@@ -21,7 +22,14 @@ GEOMETRY = ("x2_", "y2_", "sl_", "direction_p", "ta_")
 _MOST_FLOORED = 0.1
 _MOST_NEAR_CHANGES = 0.1
 _STEP_COLUMNS = ("id", "burst_", "x1_", "y1_", "t1_", "t2_", "dt_", *GEOMETRY)
-_RESERVED = (*_STEP_COLUMNS, "case_", "step_id_", *PROPOSAL_COLUMNS, *reserved_names())
+_RESERVED = (
+    *_STEP_COLUMNS,
+    "case_",
+    "step_id_",
+    STRETCH_COLUMN,
+    *PROPOSAL_COLUMNS,
+    *reserved_names(),
+)
 
 MANY_STEPS_RAISED = FindingKind(
     "many-steps-raised",
@@ -45,7 +53,8 @@ NO_USABLE_STEP = FindingKind(
     "caution",
     "data",
     "No step of {animals} has both a length and a turn, so they are left out.",
-    "A turn needs three fixes in a row: try a longer [tracks]interval= or [tracks]tolerance=.",
+    "A turn needs three fixes in a row: try a longer [tracks]interval=, [tracks]tolerance= or "
+    "[tracks]longest=.",
 )
 
 
@@ -74,8 +83,9 @@ def is_reserved(name: str) -> bool:
     return name in (*_RESERVED, *built_in_names()) or name.endswith(("_start", "_end", "_along"))
 
 
-def free_names(frame: pd.DataFrame, land: Landscape) -> pd.DataFrame:
+def free_names(steps: Steps, land: Landscape) -> pd.DataFrame:
     """Make sure that each name in a formula has one meaning."""
+    frame, own = steps.table, (*_STEP_COLUMNS, *DURATION_NAMES)
     for name in land:
         if is_reserved(name):
             raise BayesIssaError(
@@ -83,7 +93,7 @@ def free_names(frame: pd.DataFrame, land: Landscape) -> pd.DataFrame:
                 f"Rename it, for example to '{name.rstrip('_')}_layer'."
             )
     taken = {*_RESERVED, *(name + end for name in land for end in ("", "_start", "_end"))}
-    clashes = [name for name in frame if name in taken and name not in _STEP_COLUMNS]
+    clashes = [name for name in frame if name in taken and name not in own]
     if doubled := [name for name in clashes if f"{name}_tracks" in {*frame, *land}]:
         raise BayesIssaError(
             f"The tracks have columns {quoted(doubled)}, but a formula reads those names as "

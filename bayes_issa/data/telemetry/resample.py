@@ -1,23 +1,39 @@
-"""Choose the pairs of fixes that make steps of a regular duration."""
+"""Choose the pairs of fixes that make steps."""
 
 import numpy as np
+import pandas as pd
 
-from bayes_issa.core.arrays import Ints
+from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.jit import compiled
 
 
-def resample(times: Ints, interval: int, tolerance: int) -> tuple[Ints, Ints]:
+def resample(times: Ints, interval: int, tolerance: int, longest: int = 0) -> tuple[Ints, Ints]:
     """Return the first and the last fix of each step of one animal, in time linear in its fixes.
 
     A step ends at the fix closest to its start plus `interval` (the earlier of two), if that is
     within `tolerance`. Steps never overlap. Bursts start and stop where they give the most turns,
     then the most steps, then the least departure from `interval`, then as early as possible.
+    Failing such an end, a step goes on to the next fix, if within `longest` and `tolerance`.
 
     `times` must increase strictly, and `tolerance` must be less than `interval`.
     """
     ends = _closest_ends(times, interval, tolerance)
+    if longest > interval:
+        later = np.searchsorted(times, times + interval).clip(max=len(times) - 1)
+        waits = times[later] - times
+        ends = np.where(
+            (ends < 0) & (waits > interval) & (waits <= longest + tolerance), later, ends
+        )
     starts = _best_starts(times, ends, interval)
     return starts, ends[starts]
+
+
+def log_intervals(durations: pd.Series, interval: pd.Timedelta, tolerance: pd.Timedelta) -> Floats:
+    """The logs of durations in intervals. One within `tolerance` of a whole number has that."""
+    ratios = durations / interval
+    whole = ratios.round().where(durations > interval + tolerance, 1)
+    is_whole = (durations - whole.astype(int) * interval).abs() <= tolerance
+    return np.log(np.where(is_whole, whole, ratios))
 
 
 @compiled

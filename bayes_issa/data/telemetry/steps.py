@@ -1,4 +1,4 @@
-"""Steps of a regular duration, with their lengths, headings and turns."""
+"""Steps from fixes, with their lengths, headings and turns."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,15 +19,17 @@ from bayes_issa.data.tables.unknown_zone import with_zone_note
 from bayes_issa.data.tables.values import column_values
 from bayes_issa.data.telemetry.editing import Condition, NewColumn, Rows, require_new_name, times_in
 from bayes_issa.data.telemetry.joining import joined_columns
-from bayes_issa.data.telemetry.resample import resample
+from bayes_issa.data.telemetry.resample import log_intervals, resample
 from bayes_issa.data.telemetry.screening import screen_fixes
 from bayes_issa.data.telemetry.tracks import TRACK_COLUMNS, Tracks, beside, count_animals
 from bayes_issa.expressions.values import Classes
 from bayes_issa.geo.clock import CLOCK_NAMES, YIELDING_NAMES, clock_at_starts
 from bayes_issa.geo.durations import Duration, format_duration, parse_duration
 from bayes_issa.geo.projection import crs_label
+from bayes_issa.movement.durations import DURATION_NAMES
 
 _MICROSECOND = pd.Timedelta(1, "us")
+_MOST_INTERVALS = 10
 _OUTCOMES = dict.fromkeys(
     ("x2_", "y2_", "sl_", "log_sl_", "sl_sq_", "log_sl_sq_", "direction_p", "ta_", "cos_ta_"),
     "which depends on where the step ends. Controls would not be treated alike, and that biases "
@@ -39,7 +41,8 @@ ANIMALS_WITHOUT_STEPS = FindingKind(
     "caution",
     "data",
     "Left out, with no step of {window}: {animals}. Their fixes are {schedule}.",
-    "To keep them, let [tracks]interval= be a multiple of that, or widen [tracks]tolerance=.",
+    "To keep them, let [tracks]interval= be a multiple of that, or widen [tracks]tolerance= or "
+    "[tracks]longest=.",
 )
 
 
@@ -52,7 +55,7 @@ class Steps:
     crs : pyproj.CRS
         The coordinate system of the steps, in metres.
     interval, tolerance : pandas.Timedelta
-        Every step lasts `interval`, give or take `tolerance`.
+        Every step lasts `interval`, give or take `tolerance`, or up to any `longest`.
     dropped : pandas.DataFrame
         All input rows that are in no step, counted by animal and reason.
     """
@@ -68,6 +71,8 @@ class Steps:
     fixes: pd.DataFrame
     # Whether the times stated no zone, and were taken as UTC.
     zone_assumed: bool = False
+    # None unless some steps last longer than the interval. The table then has `DURATION_NAMES`.
+    longest: pd.Timedelta | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row a step, sorted by animal and time.
@@ -196,8 +201,9 @@ class Steps:
         steps = self.table
         return (
             f"<Steps: {len(steps):,} steps of {count_animals(steps)}, "
-            f"{_window(self.interval, self.tolerance)}, {steps['ta_'].count():,} with a turn, "
-            f"in {crs_label(self.crs)}; {self.dropped['count'].sum():,} rows in .dropped>"
+            f"{_window(self.interval, self.tolerance, self.longest)}, "
+            f"{steps['ta_'].count():,} with a turn, in {crs_label(self.crs)}; "
+            f"{self.dropped['count'].sum():,} rows in .dropped>"
         )
 
     def _repr_html_(self) -> str:
@@ -211,6 +217,7 @@ def make_steps(
     interval: Duration,
     tolerance: Duration | None = None,
     *,
+    longest: Duration | None = None,
     keep_spikes: bool = False,
     keep_stays: bool = False,
 ) -> Steps:
@@ -226,6 +233,10 @@ def make_steps(
         The duration of a step, such as ``"2h"`` or ``"10 min"``.
     tolerance : str or timedelta, optional
         How much longer or shorter a step may be. By default a tenth of `interval`.
+    longest : str or timedelta, optional
+        Where a burst would end, go on to the next fix if it is this near, up to ten intervals.
+        The steps get ``log_dt_``, the log of their duration in intervals, and ``log_dt_prev_``.
+        Models then estimate how long steps differ, and give all results at `interval`.
     keep_spikes : bool
         Keep the plain spikes, which are otherwise left out and counted: one or two fixes far
         beyond the animal's own long moves, from which it comes straight back.
@@ -263,14 +274,19 @@ def make_steps(
             f"tolerance={tolerance!r} must be shorter than interval={interval!r}. "
             "A tenth of the interval is usual."
         )
-
+    limit = duration if longest is None else parse_duration("longest", longest)
+    if not duration <= limit <= _MOST_INTERVALS * duration:
+        raise BayesIssaError(
+            f"longest={longest!r} must be 1 to {_MOST_INTERVALS} times interval={interval!r}. "
+            "Three times is usual."
+        )
     require_choice("keep_spikes", keep_spikes, (True, False))
     require_choice("keep_stays", keep_stays, (True, False))
 
     fixes, jumps, screened = screen_fixes(tracks, keep_spikes=keep_spikes, keep_stays=keep_stays)
     animals = pd.factorize(fixes["id"])[0]
-    starts, ends = _pair_fixes(fixes, animals + jumps.cumsum(), duration, slack)
-    stepless, window = ~np.isin(animals, animals[starts]), _window(duration, slack)
+    starts, ends = _pair_fixes(fixes, animals + jumps.cumsum(), duration, slack, limit)
+    stepless, window = ~np.isin(animals, animals[starts]), _window(duration, slack, limit)
     if stepless.all():
         advice = "Choose that interval or a multiple of it, or a wider tolerance."
         raise BayesIssaError(
@@ -295,7 +311,7 @@ def make_steps(
         count_dropped(fixes["id"][lost], why, "fix") for why, lost in reasons.items() if lost.any()
     ]
     dropped = join_dropped(tracks.dropped, screened, *counts)
-    table = _step_table(fixes, animals, starts, ends)
+    table = _step_table(fixes, animals, starts, ends, duration, slack)
     previous = table["sl_"].shift().where(np.append(False, starts[1:] == ends[:-1]))
     positions = fixes[list(TRACK_COLUMNS)]
     return Steps(
@@ -307,15 +323,14 @@ def make_steps(
         previous.to_numpy(),
         positions,
         tracks.zone_assumed,
+        limit if table["dt_"].max() > duration + slack else None,
     )
 
 
-def _pair_fixes(
-    fixes: pd.DataFrame, parts: Ints, interval: pd.Timedelta, tolerance: pd.Timedelta
-) -> tuple[Ints, Ints]:
+def _pair_fixes(fixes: pd.DataFrame, parts: Ints, *durations: pd.Timedelta) -> tuple[Ints, Ints]:
     """No step joins two of the `parts`, which are numbered from 0 up."""
     times = np.array(fixes["t_"].dt.as_unit("us").astype("int64"))
-    window = interval // _MICROSECOND, tolerance // _MICROSECOND
+    window = [duration // _MICROSECOND for duration in durations]
     bounds = np.searchsorted(parts, np.arange(parts[-1] + 2))
     pairs = [
         first + np.array(resample(times[first:stop], *window)) for first, stop in pairwise(bounds)
@@ -324,7 +339,9 @@ def _pair_fixes(
     return starts, ends
 
 
-def _step_table(fixes: pd.DataFrame, animals: Ints, starts: Ints, ends: Ints) -> pd.DataFrame:
+def _step_table(
+    fixes: pd.DataFrame, animals: Ints, starts: Ints, ends: Ints, *window: pd.Timedelta
+) -> pd.DataFrame:
     x, y, times = fixes["x_"].to_numpy(), fixes["y_"].to_numpy(), fixes["t_"].array
     east, north = x[ends] - x[starts], y[ends] - y[starts]
     length = np.hypot(east, north)
@@ -344,6 +361,10 @@ def _step_table(fixes: pd.DataFrame, animals: Ints, starts: Ints, ends: Ints) ->
         "direction_p": heading,
         "ta_": np.where(opens_burst, np.nan, _wrap(np.diff(heading, prepend=np.nan))),
     }
+    if (logs := log_intervals(pd.Series(table["dt_"]), *window)).any():
+        table |= zip(
+            DURATION_NAMES, (logs, np.where(opens_burst, np.nan, np.roll(logs, 1))), strict=True
+        )
     others = fixes.drop(columns=list(TRACK_COLUMNS)).iloc[starts]
     return beside(pd.DataFrame(table, copy=False), others)
 
@@ -353,8 +374,9 @@ def _wrap(angle: Floats) -> Floats:
     return angle - 2 * np.pi * (angle > np.pi) + 2 * np.pi * (angle <= -np.pi)
 
 
-def _window(interval: pd.Timedelta, tolerance: pd.Timedelta) -> str:
-    return f"{format_duration(interval)} +/- {format_duration(tolerance)}"
+def _window(interval: pd.Timedelta, tolerance: pd.Timedelta, longest: pd.Timedelta | None) -> str:
+    most = f" to {format_duration(longest)}" if longest and longest > interval else ""
+    return f"{format_duration(interval)}{most} +/- {format_duration(tolerance)}"
 
 
 def _schedule(fixes: pd.DataFrame) -> str:

@@ -9,7 +9,9 @@ from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.expressions.values import Classes, Values
+from bayes_issa.geo.durations import format_duration
 from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.durations import FEWEST_AT_INTERVAL, without_twins
 from bayes_issa.model.design.refusals import collinear_labels
 from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.movement.tentative import FEWEST_STEPS_FOR_OWN_FIT
@@ -59,6 +61,15 @@ POOLED_KERNEL = FindingKind(
     "Use the default pooling, or [model]pooling='none'.",
     when="Mean lengths differ twofold, or kappas by 2.",
 )
+OTHER_SCHEDULE = FindingKind(
+    "other-schedule",
+    "note",
+    "coefficients",
+    "Few or no steps of {animals} last {interval}. Their results at that interval assume that they "
+    "are of one population with the others, and that duration affects all alike.",
+    when=f"With `longest`, an animal has under {FEWEST_AT_INTERVAL} such steps, and more that are "
+    "longer.",
+)
 FEW_STRATA = FindingKind(
     "few-strata",
     "caution",
@@ -75,8 +86,9 @@ def unidentified_findings(
     """Terms whose size only the prior can set. `information` has a matrix for each unit."""
     found = _separation(hierarchy.design, strata, values)
     if not hierarchy.has_population:
+        reported = without_twins(hierarchy.design)[0].labels
         for animal, own in zip(strata.animals, information, strict=True):
-            if labels := unpenalised_collinear(hierarchy.design, own):
+            if labels := [x for x in unpenalised_collinear(hierarchy.design, own) if x in reported]:
                 found.append(ANIMAL_UNIDENTIFIED(animal=animal, terms=quoted(labels)))
     return found
 
@@ -95,13 +107,20 @@ def pooling_findings(hierarchy: Hierarchy, strata: StepTable) -> list[Finding]:
         found.append(POOLED_ADJUSTMENTS(terms=quoted(labels)))
     if hierarchy.is_pooled and _move_differently(design, strata):
         found.append(POOLED_KERNEL())
+    if pools and strata.has_durations and strata.interval:
+        regular = pd.Series(strata.intervals == 1).groupby(strata.shared["id"].to_numpy())
+        is_other = (regular.sum() < FEWEST_AT_INTERVAL) & (regular.mean() < 0.5)
+        if names := list(is_other.index[is_other]):
+            interval = format_duration(strata.interval)
+            found.append(OTHER_SCHEDULE(animals=quoted(names, 5), interval=interval))
     return found
 
 
 def _move_differently(design: Design, strata: StepTable) -> bool:
     if design.kernel is None or strata.tentative is None:
         return False
-    used = strata.used_steps.groupby(strata.animal)
+    regular = strata.intervals == 1
+    used = strata.used_steps[regular].groupby(strata.animal[regular])
     enough = used.size() >= FEWEST_STEPS_FOR_OWN_FIT
     lengths, cosines = (used[name].mean()[enough] for name in ("sl_", "cos_ta_"))
     kappas = pd.Series([fit_von_mises(np.array([cosine])).kappa for cosine in cosines.dropna()])

@@ -49,6 +49,11 @@ def _two_stage_obstacle(hierarchy: Hierarchy) -> str | None:
             "method='two-stage' averages several animals' fits, but this model has one animal or "
             f"pooling='{hierarchy.pooling}'. Use method='ml', or the default pooling."
         )
+    if design.at_interval:
+        return (
+            "method='two-stage' fits each animal on its own, but all share the effects of a step's "
+            "duration. Use method='laplace' or 'nuts', or make the steps without longest=."
+        )
     # A trait's term has no slope by animal even without a bar. It is refused for lack of estimates.
     shared = any(not c.varies and "animal" not in c.depends for c in design.columns)
     tied = any(column.block is not None or column.left_out for column in design.columns)

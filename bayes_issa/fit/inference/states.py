@@ -73,6 +73,12 @@ def design_with_states(
             "apart. Draw the controls from a family and not as 'empirical', give read_strata the "
             "step_length= and turning= of a ready table, and give Model neither as None."
         )
+    if longer := int((strata.intervals > 1).sum()):
+        raise BayesIssaError(
+            f"states={count} gives each step one state, but {longer:,} steps last longer than the "
+            "interval, and may span several. Make the steps without longest=, or filter them by "
+            "'log_dt_ == 0'. The states then run on through the gaps."
+        )
     require_whole_kernel(strata)
     switches, strata = build_switches("1" if transitions is None else transitions, strata)
     steps, kept = on_mixed_controls(

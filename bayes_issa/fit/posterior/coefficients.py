@@ -38,8 +38,9 @@ class Coefficients(NamedTuple):
 
 
 def vanishing_terms(study: Study, held: Collection[str] = ()) -> Bools:
-    """``[animal, term]``: the columns that an animal's traits, unless `held`, make 0 anywhere."""
-    traits = {name: value for name, value in study.trait_values.items() if name not in held}
+    """``[animal, term]``: the columns that its traits or the interval make 0, unless `held`."""
+    known = study.trait_values | {n: np.array(v) for n, v in study.design.at_interval.items()}
+    traits = {name: value for name, value in known.items() if name not in held}
     vanishing = np.zeros((len(study.animals), len(study.design.columns)), bool)
     for term, column in enumerate(study.design.columns):
         for factor in column.factors:

@@ -73,15 +73,16 @@ class Inputs:
         return self.variables.get(name) or next(given)
 
     def used_by(self, columns: Iterable[Column]) -> list[str]:
-        """The inputs that some columns need."""
+        """The inputs that some columns need. The duration is none, as it is the interval."""
         factors = (factor for column in columns for factor in column.factors)
-        return list(dict.fromkeys(self.input_of[n] for f in factors for n in f.variables))
+        names = dict.fromkeys(self.input_of[n] for f in factors for n in f.variables)
+        return [name for name in names if "duration" not in self.variable(name).needs]
 
     def observed(self, name: str) -> np.ndarray:
         """An input on every row of the strata, as numbers or as names of classes."""
         strata = self.study.require_strata(f"Choosing values of '{name}'")
         if name == "sl_" and name in strata.steps:
-            return strata.steps[name].to_numpy(float)
+            return strata.scaled_length
         own = self.variable(name).name
         values = self._observed[own]
         if isinstance(values, Classes):
@@ -108,7 +109,8 @@ class Inputs:
             return choices[0]
         values = self.observed(name)
         if name == "sl_":
-            return float(np.median(values[self.study.require_strata(name).first_rows]))
+            strata = self.study.require_strata(name)
+            return float(np.median(values[strata.first_rows[strata.intervals == 1]]))
         return float(np.quantile(values, 0.5, method="lower") if name == "month" else values.mean())
 
     def read(self, argument: str, given: Conditions) -> pd.DataFrame:
@@ -147,6 +149,7 @@ class Inputs:
         """The variables that a table gives, ``[row]``, and some traits, ``[animal, 1]``."""
         given = {name: table[name].to_numpy() for name in table}
         given |= {name: np.array(self.study.traits[name])[:, None] for name in traits}
+        given |= {n: np.full(len(table), v) for n, v in self.study.design.at_interval.items()}
         values: dict[str, Value] = {}
         for name, source in self.input_of.items():
             if source in given and (levels := self.variables[name].levels):
@@ -204,6 +207,7 @@ class Inputs:
         inputs = list(dict.fromkeys(self.input_of.values()))
         spelt = written if written in self.variables else usual_spelling(written)
         name = share_name(share[1], share[2]) if share else spelt
+        self.study.design.refuse_duration(argument, name)
         if name in self.variables or name in inputs:
             return name
         if STEP_TAGS.get(name) == "length" and "sl_" in inputs:

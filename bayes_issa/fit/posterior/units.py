@@ -56,7 +56,7 @@ def unit_coefficients(posterior: xr.Dataset, study: Study) -> Units:
         return Units(members, betas, ~estimated, estimated)
 
     vanishing = vanishing_terms(study)
-    betas = np.where(np.isnan(betas) & vanishing, 0, betas)
+    betas = np.where(np.isnan(betas) & vanishing_terms(study, design.at_interval), 0, betas)
     filled = np.isnan(betas).any(axis=(0, 2))
     strata = study.require_strata("Predicting with coefficients that have no estimate")
     problem = Problem.of(study.hierarchy, strata, study.priors)

@@ -31,6 +31,7 @@ from bayes_issa.model.design.coded_numbers import refuse_class_codes
 from bayes_issa.model.design.coding import Choice, Operand
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.durations import duration_twins
 from bayes_issa.model.design.formula import parse_formula
 from bayes_issa.model.design.grouping import find_grouping
 from bayes_issa.model.design.refusals import (
@@ -48,6 +49,7 @@ from bayes_issa.model.design.scaling import (
 from bayes_issa.model.design.slopes import coded_columns, distinct, smooths_of, with_slopes
 from bayes_issa.model.design.smooths import basis_curves
 from bayes_issa.model.design.table_numbers import refuse_false_numbers
+from bayes_issa.movement.durations import DURATION_NAMES
 from bayes_issa.movement.kernel import Kernel
 
 _MOST_CLASSES = 100
@@ -110,6 +112,10 @@ def build_design(
     refuse_repeated_labels(columns)
     if kernel:
         refuse_foreign_movement_terms(columns, kernel)
+    columns += (twins := duration_twins(columns, values, strata))
+    for name in dict.fromkeys(str(twin.factors[-1].name) for twin in twins):
+        values[name] = (variable := find_covariate(strata, name)).values(strata)
+        variables[name] = _observed(variable, values[name], strata.first_rows)
     columns, uncentre = _fit_basis(columns, references, values, strata)
     matrix = tuple(map(tuple, uncentre.tolist()))
     known = tuple(variables.values())
@@ -227,6 +233,8 @@ def _fit_basis(
                 continue
             numbers = factor.evaluate(values)
             refuse_not_finite(column.label, numbers)
+            if strata.has_durations and set(factor.variables) <= set(DURATION_NAMES):
+                continue  # so that the main terms, and their priors, are those of the interval
             if not ((numbers == 0) | (numbers == 1)).all():
                 # Uniform controls lie far from where the kernel does.
                 moves = factor.depends & {"length", "turn"}

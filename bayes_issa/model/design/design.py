@@ -48,7 +48,7 @@ class Design:
     kernel
         None for a table whose tentative distributions are unknown.
     interval
-        The duration of a step, if it is known.
+        The duration of a step, if it is known. Fitted steps may have been longer.
     uncentre
         The matrix that takes coefficients of the centred columns to the user's. Empty unless
         the design was fitted.
@@ -95,6 +95,19 @@ class Design:
     def needing(self, need: Need) -> list[str]:
         """The names of the variables that have this among their `Covariate.needs`."""
         return [variable.name for variable in self.variables if need in variable.needs]
+
+    @property
+    def at_interval(self) -> dict[str, float]:
+        """The values that all results give to the variables of duration, if it has any."""
+        return dict.fromkeys(self.needing("duration"), 0.0)
+
+    def refuse_duration(self, argument: str, name: str) -> None:
+        """Refuse to be given one of `at_interval`."""
+        if name in self.at_interval:
+            raise BayesIssaError(
+                f"{argument} gives '{name}', but all results are for steps of the interval. Leave "
+                "it out. For another duration, make the steps with that as interval=."
+            )
 
     def main_term(self, name: str) -> int:
         """The index of the column that is just the variable `name`."""

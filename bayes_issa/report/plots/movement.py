@@ -76,6 +76,8 @@ def movement(
     if animal is not None:
         level = chosen("animal", str(animal), strata.animals)
         own = (strata.shared["id"] == level[0]).to_numpy()
+    if not (own := own & (strata.intervals == 1)).any():
+        raise BayesIssaError(f"No step of '{animal}' lasts the interval. Use predictive_check.")
     if state is not None:  # the likeliest sequence would cut off each state's tails
         chain = Decoder.of(fit.posterior, "This plot").central()
         own = own & (chain.draw(stream(posterior.seed, "plot"))[chain.sequences.slot] == state - 1)

@@ -61,7 +61,8 @@ def make_schedule(
 
     def moments_at(times: pd.DatetimeIndex) -> tuple[Moment, ...]:
         values = clock_values(clocks, fixed, times, lon.repeat(len(times)), lat.repeat(len(times)))
-        return tuple(fixed | {n: float(values[n][k]) for n in clocks} for k in range(len(times)))
+        held = fixed | design.at_interval
+        return tuple(held | {n: float(values[n][k]) for n in clocks} for k in range(len(times)))
 
     def one_day(start: pd.Timestamp) -> tuple[Moment, ...]:
         interval = require_interval(design, clocks)
@@ -124,6 +125,7 @@ def fixed_values(design: Design, at: Mapping[str, object]) -> Moment:
     variables = {v.name: v for v in design.variables if v.depends in GIVEN_TAGS}
     at = {usual_spelling(str(name)): value for name, value in at.items()}
     for name in at:
+        design.refuse_duration("at=", name)
         if name not in variables:
             raise BayesIssaError(
                 f"at= gives '{name}', which is not a time, column or trait that the model uses. "

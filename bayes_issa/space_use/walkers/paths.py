@@ -91,7 +91,7 @@ class Course:
         traits: Mapping[str, Any] | None = None,
     ) -> Party:
         """Paths with one coefficient vector. What `at` holds overrides `traits`."""
-        given = {**(traits or {}), **self.held}
+        given = {**(traits or {}), **self.held, **self._design.at_interval}
         require_conditions(self._design, given | dict.fromkeys(self._computed))
         require_keys(self._keys, given)
         times, headings = self._times(time, steps), rng.uniform(-np.pi, np.pi, len(starts))
