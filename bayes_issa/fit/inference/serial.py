@@ -12,6 +12,7 @@ from bayes_issa.fit.samplers.approximation import Approximation, approximate
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.model.likelihood import conditional
 from bayes_issa.model.likelihood.adjustment import RIDGE, Adjustment, score_ratio
+from bayes_issa.model.likelihood.blocks import Blocks
 
 SERIAL = ("auto", "numbered", "ignore")
 # Intervals that are too narrow by this factor still cover 92.5% of the time.
@@ -25,14 +26,19 @@ def serial_order(serial: str, strata: StepTable) -> Ints | None:
     return strata.track_order if serial == "auto" else None
 
 
+def clear_ratio(beta: Floats, blocks: Blocks, order: Ints | None) -> Floats | None:
+    """The `score_ratio`, if it is worth allowing for."""
+    ratio = None if order is None else score_ratio(beta, blocks, order)
+    return None if ratio is None or np.linalg.eigvalsh(ratio).max() < _WORTH_IT**2 else ratio
+
+
 def allowing_for_dependence(
     problem: Problem, approximation: Approximation, order: Ints
 ) -> tuple[Problem, Approximation]:
     """The problem with its `Adjustment`, or both as they came if none is needed."""
     plain, blocks = (problem, approximation), problem.blocks
     beta = problem.link(approximation.posterior.means[-1])
-    ratio = score_ratio(beta, blocks, order)
-    if ratio is None or np.linalg.eigvalsh(ratio).max() < _WORTH_IT**2:
+    if (ratio := clear_ratio(beta, blocks, order)) is None:
         return plain
     # The plain mode follows each animal's noise too far, so it is only the first anchor.
     for _ in range(2):

@@ -21,6 +21,7 @@ from bayes_issa.data.strata.mixed_controls import (
 from bayes_issa.data.strata.offset import log_proposal
 from bayes_issa.fit.inference.data_findings import pooling_findings
 from bayes_issa.fit.inference.draw_findings import improper_kernel_findings
+from bayes_issa.fit.inference.field import FieldInference
 from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.inference.state_findings import (
     OWN_CONTROLS,
@@ -39,6 +40,7 @@ from bayes_issa.fit.samplers.states.problem import StatesProblem
 from bayes_issa.fit.samplers.states.starts import guess_states
 from bayes_issa.model.design.builder import build_design
 from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.field_term import split_field
 from bayes_issa.model.design.states import MOST_STATES, States, stack
 from bayes_issa.model.design.transitions import build_switches
 from bayes_issa.model.hierarchy.effects import Hierarchy
@@ -79,6 +81,10 @@ def design_with_states(
             "interval, and may span several. Make the steps without longest=, or filter them by "
             "'log_dt_ == 0'. The states then run on through the gaps."
         )
+    if field := split_field(formula)[1]:
+        raise BayesIssaError(
+            f"states={count} cannot be fitted with the spatial field '{field}'. Remove one of them."
+        )
     require_whole_kernel(strata)
     switches, strata = build_switches("1" if transitions is None else transitions, strata)
     steps, kept = on_mixed_controls(
@@ -116,7 +122,8 @@ def inference_for(
         if serial == "numbered":
             raise BayesIssaError("serial='numbered' is for a model without states. Remove it.")
         return StatesInference(hierarchy, strata, priors)
-    return Inference(hierarchy, strata, priors, serial)
+    kind = FieldInference if hierarchy.design.field else Inference
+    return kind(hierarchy, strata, priors, serial)
 
 
 def inference_of(study: Study, strata: StepTable) -> Inference:

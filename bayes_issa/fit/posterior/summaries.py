@@ -21,6 +21,7 @@ MOVEMENT_COLUMNS = ("level", "id", "parameter", "mean", "sd", "lower", "upper")
 _SHARED_LEVELS = {
     "population": "beta_population",
     "smooth": "smooth_sd",
+    "field": "field_scale",
     "sd": "beta_sd",
     "correlation": "beta_correlation",
     "group_sd": "beta_group_sd",

@@ -1,5 +1,6 @@
 """All that defines a posterior, as bare arrays."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -19,6 +20,13 @@ from bayes_issa.model.hierarchy.priors import GivenPriors, Priors, make_priors
 from bayes_issa.model.likelihood import conditional
 from bayes_issa.model.likelihood.adjustment import Adjustment
 from bayes_issa.model.likelihood.blocks import Blocks, pack
+
+
+def packed_rows(design: Design, strata: StepTable) -> tuple[Iterator[Floats], Floats | None]:
+    """Each centred and scaled column in turn, and the offset if there is one."""
+    values, log_q = covariate_values(design, strata), log_proposal(strata, design.kernel)
+    columns = (c.evaluate(values, centred=True) / c.scale for c in design.columns)
+    return columns, None if log_q is None else -log_q
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +52,7 @@ class Problem:
         """Pack strata that hold the design's variables, and lay out the priors."""
         (hierarchy, unit), design = hierarchy.on(strata), hierarchy.design
         refuse_states(design, "This")
-        values, log_q = covariate_values(design, strata), log_proposal(strata, design.kernel)
-        columns = (c.evaluate(values, centred=True) / c.scale for c in design.columns)
-        offset = None if log_q is None else -log_q
+        columns, offset = packed_rows(design, strata)
         blocks = pack(columns, len(design.columns), offset, strata.sizes, unit)
 
         start, mean_length = np.zeros((blocks.units, blocks.terms)), np.nan

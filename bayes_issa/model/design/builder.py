@@ -32,6 +32,7 @@ from bayes_issa.model.design.coding import Choice, Operand
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.durations import duration_twins
+from bayes_issa.model.design.field_term import read_field, split_field
 from bayes_issa.model.design.formula import parse_formula
 from bayes_issa.model.design.grouping import find_grouping
 from bayes_issa.model.design.refusals import (
@@ -70,7 +71,8 @@ def build_design(
     formula: str, strata: StepTable, kernel: Kernel | None
 ) -> tuple[Design, StepTable]:
     """Return the design, and the strata that have all its variables."""
-    written, bars = parse_formula(formula, strata.table_roles or Roles())
+    rest, field = split_field(formula)
+    written, bars = parse_formula(rest, strata.table_roles or Roles())
     check_movement_columns(strata, formula)
 
     def spelt_out(terms: Iterable[Term]) -> tuple[Term, ...]:
@@ -120,7 +122,7 @@ def build_design(
     matrix = tuple(map(tuple, uncentre.tolist()))
     known = tuple(variables.values())
     design = Design(formula, tuple(columns), known, kernel, strata.interval, matrix, grouping)
-    return design, strata
+    return replace(design, field=read_field(field, strata) if field else None), strata
 
 
 def _with_unpenalised(term: Term, strata: StepTable) -> list[Term]:

@@ -16,6 +16,7 @@ from bayes_issa.expressions.parse import read_call, stored_expression
 from bayes_issa.expressions.tree import Expression, require_small
 from bayes_issa.expressions.values import Values
 from bayes_issa.model.design.columns import Column, Factor
+from bayes_issa.model.design.field_term import FieldTerm
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 from bayes_issa.movement.naming import lengths_from, turns_from
 
@@ -56,6 +57,8 @@ class Design:
         The second level of random slopes, if there is one.
     transitions
         The formula of the switches between states, whose columns are then a stack: see `States`.
+    field
+        The formula's spatial field, which has no column.
     """
 
     formula: str
@@ -66,6 +69,7 @@ class Design:
     uncentre: tuple[tuple[float, ...], ...] = ()
     grouping: Grouping | None = None
     transitions: str | None = None
+    field: FieldTerm | None = None
 
     @property
     def has_states(self) -> bool:
@@ -151,6 +155,7 @@ def design_to_data(design: Design) -> dict[str, Any]:
         "uncentre": design.uncentre,
         "grouping": design.grouping and asdict(design.grouping),
         "transitions": design.transitions,
+        "field": design.field and asdict(design.field),
     }
 
 
@@ -178,6 +183,7 @@ def design_from_data(data: dict[str, Any]) -> Design:
         tuple(map(tuple, data["uncentre"])),
         data["grouping"] and Grouping(**_frozen(data["grouping"])),
         data.get("transitions"),
+        FieldTerm(**data["field"]) if data.get("field") else None,
     )
     _require_coherent(design)
     return design

@@ -23,6 +23,12 @@ _MOST_ROWS = 20_000
 
 def smooth_expression(call: str, operand: Expression, options: list[str]) -> Expression:
     """``("smooth", operand, ("constant", (knots or None, period or None)))`` for ``s(...)``."""
+    if options and re.fullmatch(r"\s*[A-Za-z_]\w*\s*", options[0]):
+        raise BayesIssaError(
+            f"'{call}' cannot be used here. The only smooth of two variables is the spatial field "
+            "s(x2_, y2_), as a term on its own in the formula of a Model. For one field each, "
+            "write s(x2_, y2_, by=id)."
+        )
     given: dict[str, str] = {}
     for option in options:
         found = re.fullmatch(r"\s*(k|period|bs)\s*=\s*['\"]?([\w.]+)['\"]?\s*", option)

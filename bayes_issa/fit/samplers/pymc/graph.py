@@ -12,6 +12,7 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.fit.samplers.approximation import Approximation, Quadratic, spread_knee
 from bayes_issa.fit.samplers.draws import DIMS, model_coords
+from bayes_issa.fit.samplers.field.problem import FieldProblem
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.fit.samplers.pymc.geometry import (
     animal_linear,
@@ -50,6 +51,9 @@ def build_pymc_model(problem: Problem, approximation: Approximation) -> pm.Model
             packed = apply_link(theta, **link, library=pt) if problem.link.gain.any() else theta
             beta = (packed * as_constant(problem.design.to_user[:, None], "to_user")).sum(axis=-1)
             pm.Deterministic(effect.variable("beta"), beta, dims=DIMS[effect.variable("beta")])
+        if isinstance(problem, FieldProblem):
+            anchor, top, matrix = (as_constant(v, k) for k, v in vars(problem.narrowing).items())
+            packed = top + (matrix * (packed - anchor)).sum(axis=(2, 3))
         if isinstance(problem, StatesProblem):
             observe_sequences("choice", packed, problem.likelihood)
         else:
