@@ -29,6 +29,10 @@ EXAMPLES = {
     "Sweep": ["elev_along", "crossings(cover == 'bog')", "ellipse(elev, 0.5)", "bridge(elev, 30)"],
     "Bearing": ["cos_bearing(120)"],
     "Point": [f"{name}{AT_DEN}" for name in ("distance_to", "start_distance_to", "cos_towards")],
+    "Memory": [
+        "familiar(80, lag='2h', half_life='3h', window='9h')",
+        "time_since_visit(80, lag='0s', window='9h')",
+    ],
     "Availability": ["availability(elev)"],
     "LayerCell": ["elev", "elev_start"],
     "DataColumn": ["temp"],
@@ -54,7 +58,8 @@ def test_it_is_found_stored_and_within_its_domain(table, kind, name):
     assert covariate_from_data(data) == covariate
     values, (least, most) = covariate.values(table), covariate.domain
     assert values.shape == (len(table.steps),)
-    assert least - 1e-12 <= values.min() <= values.max() <= most + 1e-12
+    assert least - 1e-12 <= np.nanmin(values) <= np.nanmax(values) <= most + 1e-12
+    assert "past" in covariate.needs or np.isfinite(values).all()
 
 
 def test_a_grid_agrees_with_strata_or_is_refused(table, land, kind, name):
@@ -79,6 +84,7 @@ def test_a_grid_agrees_with_strata_or_is_refused(table, land, kind, name):
 def test_a_walker_agrees_with_strata_and_keeps_within_its_bounds(table, land, kind, name):
     covariate = find_covariate(table, name)
     fitted = covariate.values(table)
+    fitted = fitted[~np.isnan(fitted)]
     is_given = "column" in covariate.needs and covariate.depends in GIVEN_TAGS
     at = {name: fitted[0]} if is_given else {}
     fixes, computed, counts = walked(covariate, land, table.crs, at, fitted)
@@ -86,8 +92,10 @@ def test_a_walker_agrees_with_strata_and_keeps_within_its_bounds(table, land, ki
     steps = steps_of(fixes.assign(**at, **CENTRES))
     again = bi.make_strata(steps, land, controls=1, seed=1).table
     expected = covariate.values(again)[again.first_rows][again.animal == 1]
+    first = 8 * ("past" in covariate.needs)  # the steps that have too little history
+    expected = expected[first:]
     # Walkers measure on the ground, which the projection shrinks by 0.04%.
-    assert computed[1:] == pytest.approx(expected, rel=1e-3, abs=1e-3 * fitted.std())
+    assert computed[1 + first :] == pytest.approx(expected, rel=1e-3, abs=1e-3 * fitted.std())
 
 
 def walked(covariate, land, crs, at, fitted):

@@ -17,6 +17,7 @@ from bayes_issa.data.tables.values import column_values
 from bayes_issa.expressions.values import Classes, Value
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.ranges.learning import ranges_of_walks
+from bayes_issa.fit.posterior.ranges.memory import past_of
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.geo.grid import cell_positions
 from bayes_issa.geo.projection import transform_points
@@ -24,6 +25,7 @@ from bayes_issa.space_use.ranges.tethers import Tethers
 from bayes_issa.space_use.scene.frame import bounds_around, ground_metres
 from bayes_issa.space_use.scene.grounds import ground_keys
 from bayes_issa.space_use.scene.sites import layer_findings
+from bayes_issa.space_use.walkers.ground import make_home
 from bayes_issa.space_use.walkers.journey import Party
 from bayes_issa.space_use.walkers.paths import Course
 
@@ -162,13 +164,18 @@ class Retracer:
         ids = [str(stretch.fixes["id"].iloc[0]) for stretch in stretches]
         homes = {name: self._tethers.homes(name, _RANGE_DRAWS, seed) for name in sorted(set(ids))}
         self.held = list(filter(self._tethers.holds, homes))
+        pasts = [
+            make_home(past_of(self._study, name, party.times[0]), self.grid)
+            for name, party in zip(ids, parties, strict=True)
+            if self._study.design.needing("past")
+        ]
         waiting = [(k, draw) for k in range(len(stretches)) for draw in range(draws)]
         for attempt in range(_MOST_ROUNDS):
             walking = []
             for k, draw in waiting:
                 rng = stream(seed, "retraced", k, draw, attempt)
                 beta = self._beta[rng.integers(len(self._beta)) if attempt else picks[draw]]
-                home = homes[ids[k]][draw % _RANGE_DRAWS]
+                home = pasts[k] if pasts else homes[ids[k]][draw % _RANGE_DRAWS]
                 walking.append(replace(parties[k], beta=beta[units[k]], rng=rng, home=home))
             journeys = dict(zip(waiting, self._course.walk(walking), strict=True))
             for (k, draw), journey in journeys.items():

@@ -27,6 +27,7 @@ from bayes_issa.data.telemetry.reader import read_tracks
 from bayes_issa.data.telemetry.steps import make_steps
 from bayes_issa.fit.model import Model
 from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.fit.posterior.ranges.memory import remembered_steps
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.geo.grid import Bounds
 from bayes_issa.geo.projection import transform_points
@@ -199,6 +200,7 @@ def _walk(
 ) -> pd.DataFrame:
     """Animals 1, 2 and so on, with one step more than `steps`, since the first has no turn."""
     parties, tables = [], []
+    steps += remembered_steps(design)  # which the fit leaves out
     for beta, pick in zip(betas, np.resize(rng.permutation(len(outsets)), len(betas)), strict=True):
         outset = outsets[pick]
         columns = outset.columns.iloc[np.arange(steps + 2) % len(outset.columns)]

@@ -257,7 +257,8 @@ class RadiusSection(Section):
     """For `choose_radius`."""
 
     layer: str
-    """The layer whose `radius`, or else whose `mean_within`, is estimated."""
+    """The layer whose `radius`, or else whose `mean_within`, is estimated. Or `"familiar"` or
+    `"time_since_visit"`, for the radius of that term."""
     between: list[float]
     """The least and the greatest radius, in metres."""
     prob: float | None = None

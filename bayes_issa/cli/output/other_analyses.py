@@ -1,5 +1,6 @@
 """The analyses that a model file can ask for beside its own: [ranking], [radius] and [rsa]."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +18,8 @@ from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.tables.spreadsheet import write_csv
-from bayes_issa.fit.companions.radius import choose_radius
+from bayes_issa.expressions.calls import MEMORY_CALLS
+from bayes_issa.fit.companions.radius import choose_radius, with_radius
 from bayes_issa.fit.companions.rank_step_lengths import rank_step_lengths
 from bayes_issa.fit.companions.rsa import fit_rsa
 
@@ -27,7 +29,7 @@ OTHER_RADIUS = FindingKind(
     "coefficients",
     "The fit gives '{layer}' a radius of {radius:g} m, but the data put it at {lower:.0f} to "
     "{upper:.0f} m.",
-    "Set {key} = {median:.0f} in that layer, and run again.",
+    "Set {key} = {median:.0f} there, and run again.",
 )
 
 
@@ -54,6 +56,26 @@ def _radii(file: ModelFile, path: Path, strata: Strata) -> pd.DataFrame:
     if file.model.given("states").get("states", 1) > 1:
         raise BayesIssaError("[radius] needs a model without states. Estimate it in such a run.")
     name = file.radius.layer
+    options = file.model.given("formula", "step_length", "turning", "pooling", "priors")
+    options |= file.radius.given(without=("layer",))
+    layers: str | Callable[[float], dict[str, Layer]]
+    if name in MEMORY_CALLS and name not in file.layers:
+        layers, key, fitted = name, "radius", with_radius(options["formula"], name, 1)[1]
+    else:
+        layers, key, fitted = _by_radius(file, path, name)
+    with naming_keys("radius"):
+        table = choose_radius(strata, layers=layers, **options)
+    say(table.attrs["description"])
+    points = dict(zip(table["point"][:3], table["radius"][:3], strict=True))
+    if not points["lower"] <= fitted <= points["upper"]:
+        warn(OTHER_RADIUS(layer=name, radius=fitted, key=key, **points))
+    return table
+
+
+def _by_radius(
+    file: ModelFile, path: Path, name: str
+) -> tuple[Callable[[float], dict[str, Layer]], str, float]:
+    """The layers that change with a radius, the key that sets it, and its value in the file."""
     if name not in (able := [n for n, k in file.layers.items() if k.radius or k.mean_within]):
         raise BayesIssaError(
             f"[radius] has layer = '{name}', but needs one with 'influence' or 'mean_within'. "
@@ -73,12 +95,4 @@ def _radii(file: ModelFile, path: Path, strata: Strata) -> pd.DataFrame:
     def layers(radius: float) -> dict[str, Layer]:
         return {n: layer for n, layer in landscape(radius).items() if n in changing}
 
-    options = file.model.given("formula", "step_length", "turning", "pooling", "priors")
-    options |= file.radius.given(without=("layer",))
-    with naming_keys("radius"):
-        table = choose_radius(strata, layers=layers, **options)
-    say(table.attrs["description"])
-    points = dict(zip(table["point"][:3], table["radius"][:3], strict=True))
-    if not points["lower"] <= fitted <= points["upper"]:
-        warn(OTHER_RADIUS(layer=name, radius=fitted, key=key, **points))
-    return table
+    return layers, key, fitted

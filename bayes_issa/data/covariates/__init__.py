@@ -8,6 +8,7 @@ from bayes_issa.data.covariates.kinds.column import DataColumn
 from bayes_issa.data.covariates.kinds.coordinate import Coordinate
 from bayes_issa.data.covariates.kinds.duration import ScaledLength, StepDuration
 from bayes_issa.data.covariates.kinds.layer import LayerCell
+from bayes_issa.data.covariates.kinds.memory import Memory
 from bayes_issa.data.covariates.kinds.neighbour import Neighbour
 from bayes_issa.data.covariates.kinds.point import Point
 from bayes_issa.data.covariates.kinds.previous_step import PreviousStep
@@ -28,6 +29,7 @@ register(
     Centre,
     Point,
     Neighbour,
+    Memory,
     Availability,
     LayerCell,
     DataColumn,

@@ -19,7 +19,7 @@ from bayes_issa.expressions.values import Classes
 from bayes_issa.geo.grid import Grid
 
 type Tag = Literal["end", "start", "length", "turn", "path", "time", "animal", "previous"]
-type Need = Literal["clock", "column", "duration", "herd", "id", "place"]
+type Need = Literal["clock", "column", "duration", "herd", "id", "past", "place"]
 
 # What depends on these alone is the same for every step of a stratum.
 STRATUM_TAGS: frozenset[Tag] = frozenset({"start", "time", "animal", "previous"})
@@ -75,7 +75,8 @@ class Covariate:
     names: ClassVar[Mapping[str, Tag]] = {}
     # What a new step's value takes, besides the step and the layers: the time ("clock"), a value
     # from the data or the user ("column"), the other animals ("herd"), whose step it is ("id"),
-    # where the study lay ("place"), or how long it lasts, which is the interval ("duration").
+    # where that animal has been ("past"), where the study lay ("place"), or how long the step
+    # lasts, which is the interval ("duration").
     needs: ClassVar[tuple[Need, ...]] = ()
     # Whether it is worked out from the steps' places. A table's own column of its name may have
     # been computed in any way, and so is only a column.
@@ -126,6 +127,11 @@ class Covariate:
     def is_supplied(self) -> bool:
         """Whether its values are the user's own, of a layer or a column."""
         return self.reads_cell or "column" in self.needs
+
+    @property
+    def why_missing(self) -> str:
+        """The reason under which rows without a value are counted."""
+        return f"'{self.name}' is missing or infinite"
 
     def layers_as_numbers(self) -> list[str]:
         """The layers whose cells it passes on as amounts, which class codes are not."""

@@ -5,6 +5,7 @@ from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyproj
 
 from bayes_issa.core.arrays import Floats
@@ -39,6 +40,8 @@ class Op(IntEnum):
     COS_FIELD = auto()  # between the step and the unit vector in field a
     COS_TOWARDS = auto()
     SWEEP = auto()  # number a
+    VISITS = auto()  # the sum of the marks of memory a, within the metres of register b
+    LAST_VISIT = auto()  # the greatest of them
     # The rest are arithmetic on registers.
     LIMIT = auto()  # a is held to registers b and b + 1, as c says
     CURVE = auto()  # rows b to c of `Program.curves`
@@ -106,6 +109,8 @@ class Instructions:
         self.columns: list[Expression] = []
         self.fields: dict[str, Field] = {}
         self.sweeps: list[Swept] = []
+        # Each gives the marks of a walker's fixes by their age, for the duration of a step.
+        self.memories: list[Callable[[pd.Timedelta | None], Floats]] = []
         self._late: set[int] = set()
 
     def constant(self, value: float = 0.0) -> int:

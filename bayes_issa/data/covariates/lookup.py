@@ -74,7 +74,7 @@ def without_missing(table: StepTable, covariates: Iterable[Covariate]) -> StepTa
     for covariate in covariates:
         values = covariate.values(table)
         missing: Bools = ~np.isfinite(values.codes if isinstance(values, Classes) else values)
-        table = table.without(missing, f"'{covariate.name}' is missing or infinite")
+        table = table.without(missing, covariate.why_missing)
     return table
 
 

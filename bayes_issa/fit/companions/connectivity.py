@@ -12,6 +12,7 @@ from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.levels import require_level
 from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.fit.posterior.ranges.memory import on_new_ground
 from bayes_issa.fit.posterior.space_use import level_subject
 from bayes_issa.fit.posterior.withholding import require_for_map
 from bayes_issa.space_use.connectivity.dispersal import homing_terms, solve_connectivity
@@ -57,7 +58,7 @@ def connectivity(
     land = require_landscape(land)
     if isinstance(walk, Fit):
         left_out, of_fit = (
-            homing_terms(walk.posterior.design),
+            homing_terms(walk.posterior.design) + walk.posterior.design.needing("past"),
             partial(_of_fit, walk.posterior, land),
         )
         return solve_connectivity(of_fit, land, patches, options, left_out)
@@ -86,4 +87,4 @@ def _of_fit(
     require_for_map(posterior.study, land, held, is_placed=True, is_timed=timed)
     posterior.require_estimate(level, held)
     subject = level_subject(posterior, land, level, options.seed or 0, pulled=False)
-    return subject, replace(options, level=level)
+    return replace(subject, design=on_new_ground(subject.design)), replace(options, level=level)

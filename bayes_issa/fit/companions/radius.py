@@ -1,5 +1,6 @@
-"""Let the data choose the radius of a zone of influence, or of a focal mean."""
+"""Let the data choose the radius of a zone of influence, a focal mean or a memory."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -23,6 +24,8 @@ from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.strata.controls import labelled
 from bayes_issa.data.strata.strata import Strata
+from bayes_issa.expressions.calls import MEMORY_CALLS
+from bayes_issa.expressions.parse import call_name, require_call
 from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.model import Model
 from bayes_issa.fit.samplers.approximation import approximate
@@ -43,7 +46,7 @@ RADIUS_AT_LIMIT = FindingKind(
 def choose_radius(
     strata: Strata,
     formula: str,
-    layers: Callable[[float], Mapping[str, Layer]],
+    layers: Callable[[float], Mapping[str, Layer]] | str,
     between: Sequence[float],
     *,
     prob: float = 0.95,
@@ -62,7 +65,8 @@ def choose_radius(
     strata, formula, step_length, turning, pooling, priors
         As for `Model`. The strata need not have the layers yet.
     layers
-        Takes a radius in metres, and gives the layers that depend on it, by name.
+        Takes a radius in metres, and gives the layers that depend on it, by name. Or
+        ``"familiar"`` or ``"time_since_visit"``, for the radius of those calls in the formula.
     between
         The least and the greatest radius.
     prob
@@ -88,15 +92,18 @@ def choose_radius(
         raise BayesIssaError(
             f"between={between!r} must be a least and a greater radius, in metres."
         )
-    if not (
-        isinstance(strata, Strata) and strata.crs and strata.table.has("x2_") and callable(layers)
-    ):
+    is_placed = isinstance(strata, Strata) and strata.crs and strata.table.has("x2_")
+    if not (is_placed and (callable(layers) or layers in list(MEMORY_CALLS))):
         raise BayesIssaError(
             "choose_radius needs strata with coordinates and a crs, and a function such as "
-            "lambda radius: {'cabins': dem.influence(cabins, radius)}."
+            "lambda radius: {'cabins': dem.influence(cabins, radius)}, or 'familiar'."
         )
+
+    def layers_at(radius: float) -> Landscape:
+        return require_landscape(layers(radius)) if callable(layers) else Landscape({})
+
     # All radii are judged on the same rows. The widest has the most gaps.
-    widest = require_landscape(layers(limits[1]))
+    widest = layers_at(limits[1])
     table = _with_layers(strata.table, widest)
     gaps = table.steps[list(widest)].isna().any(axis=1).to_numpy()
     table = table.without(gaps, f"no data in {quoted(widest)} at a radius of {limits[1]:g} m")
@@ -104,19 +111,19 @@ def choose_radius(
     rows: set[int] = set()
 
     def weigh(radius: float) -> float:
-        land = widest if radius == limits[1] else require_landscape(layers(radius))
+        land = widest if radius == limits[1] else layers_at(radius)
         with warnings.catch_warnings():
             if evidence:  # the first model has said it all
                 warnings.simplefilter("ignore", BayesIssaWarning)
             model = Model(
                 Strata(_with_layers(table, land)),
-                formula,
+                formula if callable(layers) else with_radius(formula, layers, radius)[0],
                 step_length=step_length,
                 turning=turning,
                 pooling=pooling,
                 priors=priors,
             ).inference
-        if not any(variable.layer in land for variable in model.design.variables):
+        if land and not any(variable.layer in land for variable in model.design.variables):
             raise BayesIssaError(f"The formula '{formula}' must use one of {quoted(land)}.")
         rows.add(len(model.strata.steps))
         if len(rows) > 1:
@@ -149,6 +156,24 @@ def choose_radius(
         f"The radius is {median:.0f} m ({100 * prob:g}% interval {lower:.0f} to {upper:.0f} m)."
     )
     return result
+
+
+def with_radius(formula: str, function: str, radius: float) -> tuple[str, float]:
+    """The formula with this radius in each call of a memory, and the radius that they had."""
+    radii = set()
+
+    def changed(found: re.Match[str]) -> str:
+        call = require_call(found[0])
+        radii.add(call.numbers[0])
+        return call_name(call._replace(numbers=(radius, *call.numbers[1:])))
+
+    result = re.sub(rf"(?<![\w.]){function}\s*\([^()]*\)", changed, formula)
+    if len(radii) != 1:
+        raise BayesIssaError(
+            f"To choose the radius of '{function}', the formula must have it with one radius, as "
+            f"in {function}(200), but '{formula}' has {len(radii)}."
+        )
+    return result, radii.pop()
 
 
 def _with_layers(table: StepTable, land: Landscape) -> StepTable:

@@ -18,6 +18,7 @@ from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.posterior.levels import LEVELS, OF_POPULATION, require_level
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.ranges.learning import ranges_of_walks
+from bayes_issa.fit.posterior.ranges.memory import past_of
 from bayes_issa.fit.posterior.states.views import walking
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.summaries import require_kernel
@@ -29,6 +30,7 @@ from bayes_issa.space_use.ranges.tethers import Tethers
 from bayes_issa.space_use.scene.schedule import require_time
 from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS, layer_findings
 from bayes_issa.space_use.walkers import layout
+from bayes_issa.space_use.walkers.ground import make_home
 from bayes_issa.space_use.walkers.journey import Journey, Party
 from bayes_issa.space_use.walkers.paths import Course, require_room_for_paths, require_starts
 
@@ -105,12 +107,17 @@ def simulate_level(
         warn(message)
     outsets = _outsets(study, course, level, paths, start, time, stream(seed, "outsets"))
     # An untracked animal that is released somewhere has no range yet.
-    is_held = home_range and (start is None or level not in OF_POPULATION)
+    is_settled = start is None or level not in OF_POPULATION
+    is_held = home_range and is_settled
     learnt = ranges_of_walks(posterior, land, own=level not in OF_POPULATION) if is_held else None
     tethers = Tethers(learnt, course.grid)
     counts = Counter(outset.like for outset in outsets)
     ranges = {a: cycle(tethers.homes(a, min(n, _RANGE_DRAWS), seed)) for a, n in counts.items()}
     homes = [next(ranges[outset.like]) for outset in outsets]
+    if is_settled and study.design.needing("past"):
+        times = {outset.like: outset.time for outset in outsets}
+        pasts = {a: make_home(past_of(study, a, time), course.grid) for a, time in times.items()}
+        homes = [pasts[outset.like] for outset in outsets]
 
     def party(k: int, beta: Floats, attempt: int) -> Party:
         outset, rng = outsets[k], stream(seed, "path", k, attempt)

@@ -15,7 +15,9 @@ from bayes_issa.data.habitat.landscape import Landscape, finest_layer, require_l
 from bayes_issa.fit.posterior.levels import LEVELS, OF_POPULATION, animals_of, require_level
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.ranges.learning import NO_RANGES, ranges_or_habitat, without_pulls
+from bayes_issa.fit.posterior.ranges.memory import on_usual_ground, past_of
 from bayes_issa.fit.posterior.states.views import walking
+from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.tracking import describe_tracking, design_of
 from bayes_issa.fit.posterior.withholding import require_for_map
 from bayes_issa.space_use.maps.ensemble import Subject, posterior_ud
@@ -25,6 +27,7 @@ from bayes_issa.space_use.ranges.holders import NewHolder, OwnHolder
 from bayes_issa.space_use.ranges.ranges import LEAST_HELD, Ranges
 from bayes_issa.space_use.ranges.tethers import Tethers
 from bayes_issa.space_use.scene.grounds import ground_keys
+from bayes_issa.space_use.scene.schedule import require_time
 
 _NO_RANGE = "No home range was found here, so it is of habitat alone."
 
@@ -42,10 +45,13 @@ def map_level(
     require_for_map(posterior.study, land, held, is_placed=placed, is_timed=timed)
     posterior.require_estimate(level, held)
     subject, is_new = level_subject(posterior, land, level, seed), level in OF_POPULATION
-    if options.home_range and not (is_new and options.steps):
+    memory = posterior.design.needing("past")
+    if memory and options.steps:
+        subject = subject if is_new else _remembering(subject, posterior.study, level, options)
+    elif options.home_range and not (is_new and options.steps):
         readings, animals = recipe.readings if recipe else None, animals_of(level, posterior.study)
         ranges = ranges_or_habitat(posterior, land, readings, own=not is_new)
-        subject, grid = replace(subject, remark=_NO_RANGE), finest_layer(land).grid
+        subject, grid = replace(subject, remark=_NO_RANGE * (not memory)), finest_layer(land).grid
         if ranges and not is_new:
             _require_long_enough(ranges, animals)
             if options.steps:
@@ -59,6 +65,10 @@ def map_level(
             warn(NO_RANGES(cause=f"a new animal's layers differ by {quoted(keys)}"))
         elif ranges:
             subject = _in_new_ranges(posterior, land, level, ranges, seed)
+    if memory and subject.holder:
+        remark = f"Ranges stand for {quoted(memory)}, which would count the same returns again."
+        design = on_usual_ground(subject.design, posterior.study)
+        subject = replace(subject, design=design, remark=remark)
     ud = posterior_ud(subject, land, replace(options, seed=seed), recipe)
     return ud.assign_attrs(level=level, seed=seed)
 
@@ -130,6 +140,19 @@ def _tethered(subject: Subject, tethers: Tethers, animals: list[str], seed: int)
         tracked=replace(subject.tracked, draws_home=True),
         readings=tethers.ranges.survey.readings,
         homes=lambda animal, draws: tethers.draws(animal or animals[0], draws, seed),
+    )
+
+
+def _remembering(subject: Subject, study: Study, level: str, options: MapOptions) -> Subject:
+    if study.strata is None or subject.tracked is None:
+        return subject
+    given = options.time, options.day, None if isinstance(options.at, Mapping) else options.at
+    time = next((time for time in given if time is not None), subject.tracked.day)
+    day = require_time("time", time).normalize()
+    return replace(
+        subject,
+        remark=f"It sets out with its real track's memory, of the day nearest to {day:%Y-%m-%d}.",
+        homes=lambda animal, draws: [past_of(study, animal or level, day)] * draws,
     )
 
 

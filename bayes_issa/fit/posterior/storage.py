@@ -10,11 +10,13 @@ import xarray as xr
 
 from bayes_issa.core.dropped import join_dropped
 from bayes_issa.core.findings import Finding
+from bayes_issa.data.covariates.kinds.plane import all_fixes
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.mixed_controls import MISSED_COLUMNS
 from bayes_issa.data.strata.offset import DENSITY_COLUMN
 from bayes_issa.data.strata.storage import ROWS_GROUP, STRATA_GROUP, strata_frames, strata_groups
+from bayes_issa.data.tables.frames import dataset_to_frame, frame_to_dataset
 from bayes_issa.data.tables.netcdf_record import Format, require_sound
 from bayes_issa.fit.posterior.study import STORED, Study
 from bayes_issa.fit.posterior.whereabouts import coordinate_columns
@@ -33,7 +35,8 @@ _FORMAT = Format(
     "Use a fit.nc from Fit.save or 'bayes-issa run'.",
 )
 _STEPS_GROUP = "used_steps"
-_OWN_GROUPS = _STEPS_GROUP, STRATA_GROUP, ROWS_GROUP
+_FIXES_GROUP = "fixes"
+_OWN_GROUPS = _STEPS_GROUP, _FIXES_GROUP, STRATA_GROUP, ROWS_GROUP
 _ALWAYS_KEPT = ("id", "step_id_", "burst_", "x1_", "y1_", "t1_", "t2_", "sl_prev_")
 
 
@@ -63,6 +66,8 @@ def write_fit(path: str | os.PathLike[str], idata: xr.DataTree, study: Study) ->
         groups = strata_groups(*_needed(study.strata, study.design), study.strata.sizes)
         for name, group in groups.items():
             tree[name] = group
+        if names := study.design.needing("past"):  # walkers set out with them
+            tree[_FIXES_GROUP] = frame_to_dataset(all_fixes(study.strata, names[0]), "row")
     contents = {name: list(group.data_vars) for name, group in tree.children.items()}
     _FORMAT.write(path, tree, record | {"contents": contents})
 
@@ -124,4 +129,6 @@ def _strata(study: Study, tree: xr.DataTree, record: dict[str, Any]) -> StepTabl
     strata = StepTable(shared, rows, sizes, *known, zone_assumed=bool(record.get("zone_assumed")))
     same = strata.shared["id"].tolist() == study.steps["id"].tolist()
     require_sound(same, "its strata are not those of its steps")
+    if _FIXES_GROUP in tree.children:
+        return replace(strata, fixes=dataset_to_frame(tree[_FIXES_GROUP].to_dataset()))
     return strata

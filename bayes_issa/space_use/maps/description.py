@@ -174,6 +174,8 @@ def describe_setting(plan: Plan) -> list[str]:
         sentences.append(
             f"{plan.herd} such animals share the map (herd=), and respond to each other."
         )
+    if plan.design.needing("past"):
+        sentences.append("Each walker remembers its own path.")
     if barriers := plan.barriers:
         if barriers.closed.any():
             sentences.append(f"Barriers close {barriers.closed.mean():.1%} of the area.")

@@ -35,7 +35,7 @@ from bayes_issa.space_use.master_equation.steady_state import (
     steady_map,
 )
 from bayes_issa.space_use.scene.frame import Frame
-from bayes_issa.space_use.scene.range_weight import RangeWeight
+from bayes_issa.space_use.scene.range_weight import Hold, RangeWeight
 from bayes_issa.space_use.scene.schedule import Moment
 from bayes_issa.space_use.scene.terms import held_columns, simulator_reason
 from bayes_issa.space_use.walkers.visits import Points, Simulator, walker_findings
@@ -54,7 +54,7 @@ class Animal:
     traits: Moment = field(default_factory=dict)
     number: int = 0
     draw: int = 0
-    home: RangeWeight | None = None  # which holds it on a walk of a given length
+    home: Hold = None  # which holds it on a walk of a given length
 
     def cycle(self, moments: Sequence[Moment]) -> list[Moment]:
         """The schedule's moments, with the animal's traits where they hold none."""
@@ -173,7 +173,8 @@ class EquationEngine:
                 self._solved, *walk, self._tolerance, relaxation=probe, by_state=True
             )
         else:
-            home = animal.home.on(self._grid, self._solved.split) if animal.home else 1.0
+            own = animal.home
+            home = own.on(self._grid, self._solved.split) if isinstance(own, RangeWeight) else 1.0
             position, states, notes = transient.transient_map(
                 self._solved, *walk, self._start, self._steps, self._heading, home, by_state=True
             )

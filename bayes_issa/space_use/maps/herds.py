@@ -28,7 +28,7 @@ from bayes_issa.space_use.maps.options import MapOptions
 from bayes_issa.space_use.maps.plan import Ground, Plan, Tracked
 from bayes_issa.space_use.maps.recipe import Recipe
 from bayes_issa.space_use.master_equation.motion import Motion
-from bayes_issa.space_use.scene.range_weight import RangeWeight
+from bayes_issa.space_use.scene.range_weight import Hold
 from bayes_issa.space_use.scene.schedule import Moment
 from bayes_issa.space_use.scene.terms import kernel_of
 
@@ -80,7 +80,7 @@ class Subject:
     holder: Holder | None = None
     remark: str = ""
     readings: Mapping[str, np.ndarray] | None = None
-    homes: Callable[[Any, int], Sequence[RangeWeight | None]] | None = None
+    homes: Callable[[Any, int], Sequence[Hold]] | None = None
 
 
 class Solver(Protocol):

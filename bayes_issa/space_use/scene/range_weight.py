@@ -1,9 +1,10 @@
-"""One more weight on a step's end, which holds an animal in its range."""
+"""What holds a walker in its range: one more weight on a step's end, or what it remembers."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+import pyproj
 from scipy import ndimage
 
 from bayes_issa.core.arrays import Floats
@@ -45,3 +46,20 @@ class RangeWeight:
         logs -= self.fall * np.hypot(*(places - nearest))
         weights = np.exp(np.maximum(logs - logs.max(), _LEAST_LOG))
         return weights.reshape(height, samples, width, samples).mean(axis=(1, 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """The `places` [step, (x, y)] of an animal 1, 2, 3 ... steps before a walk. NaN if unknown."""
+
+    places: Floats
+    crs: pyproj.CRS | None
+
+    def positions(self, grid: Grid) -> Floats:
+        """As (column, row) of a map."""
+        x, y = self.places.T
+        found = np.column_stack(cell_positions(grid, x, y, self.crs or grid.crs)[::-1])
+        return np.where(np.isfinite(found), found, np.nan)
+
+
+type Hold = RangeWeight | Past | None

@@ -28,6 +28,7 @@ CHUNK_STEPS = 2**16
 _MOST_RINGS = 64
 _MOST_ANCHORS = 32
 _WARM_UP_STEPS = 4
+_NOWHERE = 1e12  # metres, for a fix that a walker does not have
 
 
 class ImproperKernelError(BayesIssaError):
@@ -58,6 +59,10 @@ class Engine:
         self.compiled = Compiled(steps.columns, tape, switches)
         self.ground = make_ground(tape, sites, land, grid, track_crs)
         self.registers, self._givens = np.array(tape.registers), list(tape.givens)
+        marks = [memory(design.interval) for memory in tape.memories]
+        self.span = max(map(len, marks), default=0)  # the fixes that a walker remembers
+        padded = [np.pad(own, (0, self.span - len(own))) for own in marks]
+        self.marks = np.reshape(padded, (len(marks), self.span))
         self.diagonal, self.barriers = diagonal(grid), sites.barriers
 
     def points(self, animal: str | None) -> dict[str, float]:
@@ -84,6 +89,7 @@ class Engine:
                 )
         per_ring = 70 + 10 * len(program.after) + 20 * program.moving
         per_step = 150 + 10 * len(program.before) + 100 * len(self.ground.wall_weights)
+        per_step += 0.3 * self.span * (2 + len(self.marks) * (tries + rings))
         return 1.5e-9 * (per_step + tries * per_try + rings * per_ring)
 
     def site_at(self, positions: Floats) -> Ints:
@@ -142,6 +148,9 @@ class Walk:
             picked=np.zeros(layout.STATE),
             others=np.zeros((herd, 2)),
             member=np.zeros(1, np.int64),
+            marks=engine.marks,
+            past=np.zeros((2, engine.span)),
+            remembered=np.zeros(1, np.int64),
             is_beyond=np.zeros(2, bool),
             random=np.zeros(1, np.uint64),
             counts=np.zeros(6, np.int64),
@@ -155,17 +164,35 @@ class Walk:
         """The length of all steps so far."""
         return float(self._work.metres[0])
 
-    def start(self, positions: Floats, headings: Floats, given: Floats, seeds: Ints) -> Floats:
-        """The states [herd, member, state] of walkers that are about to take their first step."""
+    def start(
+        self,
+        positions: Floats,
+        headings: Floats,
+        given: Floats,
+        seeds: Ints,
+        steps: int | None = None,
+    ) -> Floats:
+        """The states [herd, member, state] of walkers that are about to take their first step.
+
+        If they will take only so many `steps`, they need less room for memory.
+        """
         parts: list[Any] = [np.cos(headings), np.sin(headings), self._usual_length(), -1]
         states = np.concatenate([positions, np.stack(np.broadcast_arrays(*parts), -1)], axis=-1)
+        if span := self.engine.span:
+            known = self._work.home.past[:span] @ np.reshape(self.engine.ground.to_metres, (2, 2)).T
+            past = np.full((2, min(span, len(known) + (steps or span))), _NOWHERE)
+            past[:, : len(known)] = np.nan_to_num(known.T, nan=_NOWHERE)
+            states = np.dstack(
+                [states, np.broadcast_to(past.ravel(), (*headings.shape, past.size))]
+            )
+            states = np.ascontiguousarray(states)
         if any(variable.depends == "previous" for variable in self.engine.design.variables):
             # The step before the first gets the length of a step that could be taken from there.
             before = self.counts.copy()
             for _ in range(_WARM_UP_STEPS):
                 moved = states.copy()
                 self.advance(given, np.zeros(1, np.int64), moved, seeds)
-                states[..., 4:] = moved[..., 4:]
+                states[..., 4 : layout.STATE] = moved[..., 4 : layout.STATE]
             self.counts[:] = before
         return states
 

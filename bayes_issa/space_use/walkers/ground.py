@@ -15,7 +15,7 @@ from bayes_issa.data.habitat.sweeps.around import BRIDGE_REACH
 from bayes_issa.data.habitat.sweeps.lines import Lines
 from bayes_issa.geo.grid import Grid
 from bayes_issa.space_use.scene.frame import ground_metres
-from bayes_issa.space_use.scene.range_weight import RangeWeight
+from bayes_issa.space_use.scene.range_weight import Hold, Past
 from bayes_issa.space_use.scene.sites import Sites
 from bayes_issa.space_use.walkers.kernels.bounds import tile_ranges
 from bayes_issa.space_use.walkers.layout import NO_HOME, Ground, Home, Sweep, Sweeps
@@ -75,10 +75,12 @@ def make_ground(
     )
 
 
-def make_home(weight: RangeWeight | None, grid: Grid) -> Home:
+def make_home(weight: Hold, grid: Grid) -> Home:
     """Place a range on the map. A tile of its own pyramid lies between four of its cells."""
     if weight is None:
         return NO_HOME
+    if isinstance(weight, Past):
+        return NO_HOME._replace(past=weight.positions(grid))
     logs, placing = np.ascontiguousarray(weight.logs, float), weight.placing(grid)
     a, b, c, d = corners = logs[:-1, :-1], logs[:-1, 1:], logs[1:, :-1], logs[1:, 1:]
     slopes = np.hypot(np.maximum(abs(a - b), abs(c - d)), np.maximum(abs(a - c), abs(b - d)))

@@ -107,7 +107,7 @@ class Journey:
         self._given = engine.given({**party.values, **engine.points(party.animal)}, self.steps)
         self.trail[:, 0] = positions = locate(engine, party.starts)
         places, headings = positions.reshape(*self._shape, 2), party.headings.reshape(self._shape)
-        self._states = walk.start(places, headings, self._given, self._seeds)
+        self._states = walk.start(places, headings, self._given, self._seeds, self.steps)
 
     def _advance(self, walk: Walk, engine: Engine, most: int, others: Floats | None) -> None:
         old, later = None, self._changes[np.searchsorted(self._changes, self.done) :]

@@ -2,7 +2,8 @@
 
 A position is a fractional (column, row) of the map's points. A walker's state is its position,
 its heading as a unit vector (east, north), the length of its last step, and its behaviour: the
-model's state in that step, or -1 before the first.
+model's state in that step, or -1 before the first. With memory, the metres east and then north of
+its earlier fixes follow.
 """
 
 from enum import IntEnum, auto
@@ -95,6 +96,7 @@ class Home(NamedTuple):
     cells_per_metre: float
     levels: Ints  # as in `Ground`
     greatest: Floats  # [node, (log weight, its slope in a cell)]
+    past: Floats = np.zeros((0, 2))  # the positions of a `Past`
 
 
 NO_HOME = Home(
@@ -125,6 +127,9 @@ class Work(NamedTuple):
     picked: Floats
     others: Floats  # the positions of the herd
     member: Ints
+    marks: Floats  # [memory, age in steps]
+    past: Floats  # [(east, north), age in steps]
+    remembered: Ints  # how many of those the walker has
     is_beyond: Bools  # whether a limit was passed before the step, and by it
     random: np.ndarray
     counts: Ints

@@ -16,7 +16,7 @@ from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.model.design.design import Design
 from bayes_issa.space_use.scene.frame import Frame
-from bayes_issa.space_use.scene.range_weight import RangeWeight
+from bayes_issa.space_use.scene.range_weight import Hold
 from bayes_issa.space_use.scene.schedule import Moment
 from bayes_issa.space_use.scene.sites import Sites
 from bayes_issa.space_use.scene.terms import has_neighbours
@@ -37,6 +37,7 @@ GROUPS = 8
 
 _BURN_IN = 0.25
 _PILOT_WALKERS = 256
+_FILLINGS = 2  # of a walker's memory, before its steps count
 _MUCH_MEMORY, _MUCH_DRIFT, _MANY_STEPS = 0.3, 0.02, 0.01
 
 WALKERS_REMEMBER = FindingKind(
@@ -153,9 +154,11 @@ class Simulator:
         steady state of the other columns.
         """
         herd, given = self._herd(herd), self._given(cycle)
-        herds = max(round(math.sqrt(steps) / 2 / GROUPS / herd), 1)
+        filling = _FILLINGS * self._engine.span
+        walkers = min(math.sqrt(steps) / 2, _BURN_IN * steps / max(filling, 1))
+        herds = max(round(walkers / GROUPS / herd), 1)
         cycles = steps / (GROUPS * herds * herd * len(cycle))
-        burn_in = math.ceil(_BURN_IN * cycles) * len(cycle)
+        burn_in = math.ceil(max(_BURN_IN * cycles, filling / len(cycle))) * len(cycle)
         half = math.ceil((1 - _BURN_IN) * cycles / 2) * len(cycle)
         walk, mixing = Walk(self._engine, beta, steps, herd), Mixing(self._frame)
         visits, metres, beyond = np.zeros((GROUPS, 2, self._bins)), 0.0, 0
@@ -198,7 +201,7 @@ class Simulator:
         *,
         heading: float | None = None,
         herd: int | None = None,
-        home: RangeWeight | None = None,
+        home: Hold = None,
     ) -> tuple[Simulated, Simulated] | None:
         """Where walkers are after `n` steps, and their use over those, from about `steps` steps.
 
@@ -217,7 +220,7 @@ class Simulator:
                 if heading is not None:
                     headings[:] = heading
                 seeds = new_seeds(rng, shape[0])
-                states = walk.start(origins, headings, given, seeds)
+                states = walk.start(origins, headings, given, seeds, n)
                 metres += self._run(walk, given, states, seeds, n, visits[group])
                 last[group] += self._tally(states, states[..., layout.BEHAVIOUR])
         except ImproperKernelError:
@@ -260,16 +263,17 @@ class Simulator:
     def _pilot(self, beta: Floats, given: Floats) -> tuple[float, float, float] | None:
         """The tries, rings and metres of a step, from the same few walkers for any coefficients."""
         rng, herd = np.random.default_rng(0), 2 if self._near else 1
-        shape, steps = (_PILOT_WALKERS // herd, herd), max(len(given), 8)
-        origins = self._starts.draw(self._starts.area, _PILOT_WALKERS, rng).reshape(*shape, 2)
+        walkers = GROUPS if self._engine.span else _PILOT_WALKERS
+        shape, steps = (walkers // herd, herd), max(len(given), 8, self._engine.span)
+        origins = self._starts.draw(self._starts.area, walkers, rng).reshape(*shape, 2)
         walk, seeds = Walk(self._engine, beta, 10**5, herd), new_seeds(rng, shape[0])
         try:
             states = walk.start(origins, rng.uniform(-np.pi, np.pi, shape), given, seeds)
             metres = self._run(walk, given, states, seeds, steps, np.zeros(self._bins))
         except ImproperKernelError:
             return None
-        tries, rings = walk.counts[[layout.TRIES, layout.RINGS]] / (_PILOT_WALKERS * steps)
-        return tries, rings, metres / (_PILOT_WALKERS * steps)
+        tries, rings = walk.counts[[layout.TRIES, layout.RINGS]] / (walkers * steps)
+        return tries, rings, metres / (walkers * steps)
 
     def _run(
         self,

@@ -11,7 +11,14 @@ from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.base import Covariate, Tag
 from bayes_issa.data.covariates.instructions import Instructions, Op
-from bayes_issa.data.covariates.kinds.plane import ENDS, STARTS, on_plane, require_columns
+from bayes_issa.data.covariates.kinds.plane import (
+    ENDS,
+    SAME_TIME,
+    STARTS,
+    all_fixes,
+    on_plane,
+    require_columns,
+)
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.telemetry.neighbours import nearest_other
 from bayes_issa.expressions.parse import read_call
@@ -20,8 +27,6 @@ from bayes_issa.geo.durations import format_duration
 # To a map, the distance from the start is one more condition in time, which `at` can fix.
 _FUNCTIONS: dict[str, Tag] = {"dist_neighbour": "path", "dist_neighbour_start": "time"}
 _NAMES: dict[str, Tag] = {"dist_neighbour_": "path", "dist_neighbour_start": "time"}
-# Collars on one schedule differ by seconds or minutes, so a fix this much of a step late counts.
-_SAME_TIME = 0.1
 
 IN_NO_GROUP = FindingKind(
     "in-no-group",
@@ -58,7 +63,9 @@ class Neighbour(Covariate):
         return program.emit(Op.NEIGHBOUR if self.depends == "path" else Op.START_NEIGHBOUR)
 
     def _metres(self, table: StepTable) -> Floats:
-        fixes = self._fixes_of_steps(table) if table.fixes is None else table.fixes
+        fixes = all_fixes(table, self.name)
+        x, y = on_plane(table, fixes, ("x_", "y_"))
+        fixes = fixes.assign(x_=x, y_=y)
         if fixes["id"].nunique() < 2 or table.interval is None:
             raise BayesIssaError(
                 f"'{self.name}' needs the timed fixes of other animals, but the data have none. "
@@ -66,7 +73,7 @@ class Neighbour(Covariate):
             )
         call = read_call(self.name)
         gap = pd.Timedelta(seconds=call.numbers[0]) if call and call.numbers else table.interval
-        window = gap, min(gap, table.interval * _SAME_TIME)
+        window = gap, min(gap, table.interval * SAME_TIME)
         shared, sizes = table.shared, table.sizes
         if (groups := self._groups(table)) is not None:
             others = set(fixes["id"]) - set(shared["id"][groups.notna()])
@@ -99,11 +106,3 @@ class Neighbour(Covariate):
                 f"which you can join. {suggestion(call.within, table.shared)}"
             )
         return table.shared[call.within]
-
-    def _fixes_of_steps(self, table: StepTable) -> pd.DataFrame:
-        require_columns(table, self.name, (*STARTS, "t1_", "t2_"), ENDS)
-        used, parts = table.used_at_first, []
-        for time, place in ("t1_", STARTS), ("t2_", ENDS):
-            x, y = on_plane(table, used, place)
-            parts.append(pd.DataFrame({"id": used["id"], "t_": used[time], "x_": x, "y_": y}))
-        return pd.concat(parts, ignore_index=True)

@@ -10,6 +10,8 @@ from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.geo.projection import metric_crs, transform_points
 
 STARTS, ENDS = ("x1_", "y1_"), ("x2_", "y2_")
+# Fixes on one schedule differ by seconds or minutes, so one this much of a step late is on time.
+SAME_TIME = 0.1
 
 
 def require_columns(
@@ -42,6 +44,18 @@ def on_plane(
         x, y = transform_points(x, y, table.crs, plane_crs(table))
     known = np.isfinite(x + y)
     return np.where(known, x, np.nan), np.where(known, y, np.nan)
+
+
+def all_fixes(table: StepTable, name: str) -> pd.DataFrame:
+    """id, t_, x_ and y_ in the table's CRS, by animal and time. A ready table has its steps'."""
+    if table.fixes is not None:
+        return table.fixes
+    require_columns(table, name, (*STARTS, "t1_", "t2_"), ENDS)
+    parts = (
+        table.used_at_first[["id", *names]].set_axis(["id", "t_", "x_", "y_"], axis=1)
+        for names in (("t1_", *STARTS), ("t2_", *ENDS))
+    )
+    return pd.concat(parts).dropna().drop_duplicates(["id", "t_"]).sort_values(["id", "t_"])
 
 
 def cosines_with(table: StepTable, east: Floats, north: Floats) -> Floats:

@@ -4,6 +4,7 @@ import numpy as np
 import pyproj
 
 from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.data.covariates.base import Need
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.strata.offset import log_proposal
 from bayes_issa.fit.posterior.posterior import Posterior
@@ -48,9 +49,9 @@ def used_places(study: Study, end: int, crs: pyproj.CRS) -> Floats:
     return np.column_stack(transform_points(x, y, study.crs or crs, crs))
 
 
-def is_own_pull(column: Column, design: Design) -> bool:
+def is_own_pull(column: Column, design: Design, need: Need = "id") -> bool:
     """Whether the column draws each animal to a place of its own, as a range does."""
-    pulls = design.needing("id")
+    pulls = design.needing(need)
     return any(name in pulls for factor in column.factors for name in factor.variables)
 
 
@@ -71,7 +72,7 @@ def _ends(posterior: Posterior, strata: StepTable, crs: pyproj.CRS) -> Floats | 
 
 
 def _chances(posterior: Posterior, strata: StepTable) -> Floats:
-    """The fit's chance of each row, without any pull that the formula has."""
+    """The fit's chance of each row, without any pull or memory that the formula has."""
     if posterior.design.has_states:
         fit, decoder = ByState(posterior), Decoder.of(posterior, "A home range")
         states = decoder.central().predicted[:, strata.stratum]
@@ -85,7 +86,7 @@ def _chances(posterior: Posterior, strata: StepTable) -> Floats:
     )
     logs, log_q = np.zeros((len(states), len(unit))), log_proposal(strata, design.kernel)
     for term, column in enumerate(design.columns):
-        if not is_own_pull(column, design):
+        if not (is_own_pull(column, design) or is_own_pull(column, design, "past")):
             logs += betas[:, :, term].T[:, unit] * column.evaluate(values)
     logs -= 0 if log_q is None else log_q
     weights = np.exp(logs - np.maximum.reduceat(logs, strata.first_rows, axis=1)[:, strata.stratum])

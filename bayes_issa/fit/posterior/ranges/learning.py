@@ -19,6 +19,7 @@ from bayes_issa.data.habitat.raster import TIME
 from bayes_issa.expressions.values import Classes
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.ranges.evidence import fidelities, in_order, is_own_pull, used_places
+from bayes_issa.fit.posterior.ranges.memory import on_usual_ground
 from bayes_issa.fit.posterior.states.views import walking
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.tracking import describe_tracking, design_of
@@ -114,8 +115,11 @@ def ranges_of_walks(
     *,
     own: bool = False,
 ) -> Ranges | None:
-    """The same for walks from a start, of which only a tracked animal's need the fit's places."""
-    if own or has_places(posterior):
+    """The same for walks from a start, of which only a tracked animal's need the fit's places.
+
+    A walker with memory is held by that.
+    """
+    if (own or has_places(posterior)) and not posterior.design.needing("past"):
         return ranges_or_habitat(posterior, land, readings, own=own)
     return None
 
@@ -142,7 +146,7 @@ def _gather(
     study, strata = posterior.study, posterior.study.require_strata("A home range")
     starts, ends = used_places(study, 1, crs), used_places(study, 2, crs)
     order = in_order(strata, np.isfinite(starts + ends).all(axis=1))
-    design, kept = without_pulls(study.design)
+    design, kept = without_pulls(on_usual_ground(study.design, study))
     features, values = _features(design, land), covariate_values(study.design, strata)
     factors = {f: f.evaluate(values)[strata.first_rows] for feature in features for f in feature}
     habitat, usual = (
@@ -159,7 +163,8 @@ def _gather(
         traits = {key: one[index] for key, one in study.traits.items()}
         traits |= _keys(strata, index, ground_keys(study.design, land), traits)
         animal = Animal(found.betas.mean(axis=(0, 1)), usual | traits)
-        walk = Walk(name, design_of(study, name), animal, describe_tracking(study, name))
+        settled = on_usual_ground(design_of(study, name), study)
+        walk = Walk(name, settled, animal, describe_tracking(study, name))
         can_learn = len(fixes) >= _FEWEST_FIXES and np.isfinite(animal.beta).all()
         animals[name] = Tracking(
             Track(fixes), held[index] * can_learn, walk, ends[own], habitat[own], not can_learn

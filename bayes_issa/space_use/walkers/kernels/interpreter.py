@@ -11,6 +11,7 @@ from bayes_issa.data.habitat.sweeps.around import BRIDGE_REACH, mean_in_ellipse,
 from bayes_issa.space_use.walkers.kernels.bounds import node_around
 from bayes_issa.space_use.walkers.kernels.intervals import Range, curve_range, interval, number
 from bayes_issa.space_use.walkers.kernels.jit import gateway, inlined, inner_kernel
+from bayes_issa.space_use.walkers.kernels.recall import recall
 from bayes_issa.space_use.walkers.layout import Ground, Program, Sweep, Sweeps, Work
 
 # Room for the bending of one CRS in another, when a reach is carried from one to the other.
@@ -81,13 +82,16 @@ def evaluate_features(
             value = _metres(ground, low[a] - there[0], low[b] - there[1])
         elif op == Op.NEIGHBOUR:
             value = _nearest(ground, work, there[0], there[1])
+        elif op == Op.VISITS or op == Op.LAST_VISIT:
+            east, north = in_metres(ground, there[0], there[1])
+            value = recall(work, a, op == Op.VISITS, east, north, 0.0, low[b])
         elif op == Op.FIELD:
             value = _field(ground, a, there[0], there[1])[b]
         else:
             if op == Op.COS_FIELD:
                 east, north = _field(ground, a, here[0], here[1])
             else:
-                east, north = _in_metres(ground, low[a] - here[0], low[b] - here[1])
+                east, north = in_metres(ground, low[a] - here[0], low[b] - here[1])
             size = math.sqrt(east * east + north * north)
             value = (east * there[2] + north * there[3]) / size if size > 1e-6 else 0.0
             value = min(max(value, -1.0), 1.0)
@@ -147,6 +151,9 @@ def bound_features(
         elif op == Op.NEIGHBOUR:
             metres = _nearest(ground, work, column, row)
             low, high = max(metres - outer, 0.0), metres + outer
+        elif op == Op.VISITS or op == Op.LAST_VISIT:
+            (east, north), low, radius = in_metres(ground, column, row), 0.0, lows[b]
+            high = recall(work, a, op == Op.VISITS, east, north, inner - radius, outer + radius)
         elif op == Op.FIELD:
             metres = _field(ground, a, column, row)[b]
             low, high = metres - _STRETCH * outer, metres + _STRETCH * outer
@@ -168,14 +175,15 @@ def _arithmetic(program: Program, work: Work, tape: Ints, k: int, stage: int) ->
 
 
 @inlined
-def _in_metres(ground: Ground, columns: float, rows: float) -> tuple[float, float]:
+def in_metres(ground: Ground, columns: float, rows: float) -> tuple[float, float]:
+    """Columns and rows, as metres east and north."""
     m = ground.to_metres
     return m[0] * columns + m[1] * rows, m[2] * columns + m[3] * rows
 
 
 @inlined
 def _metres(ground: Ground, columns: float, rows: float) -> float:
-    east, north = _in_metres(ground, columns, rows)
+    east, north = in_metres(ground, columns, rows)
     return math.sqrt(east * east + north * north)
 
 
@@ -184,9 +192,7 @@ def _nearest(ground: Ground, work: Work, column: float, row: float) -> float:
     """The distance to the nearest other member of the herd."""
     least = np.inf
     for other in range(len(work.others)):
-        east, north = _in_metres(
-            ground, work.others[other, 0] - column, work.others[other, 1] - row
-        )
+        east, north = in_metres(ground, work.others[other, 0] - column, work.others[other, 1] - row)
         if other != work.member[0]:
             least = min(least, east * east + north * north)
     return math.sqrt(least)

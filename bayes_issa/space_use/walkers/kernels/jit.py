@@ -29,6 +29,11 @@ def inner_kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=False, **_INNER)(function)
 
 
+def summing(function: Callable[..., Any]) -> Any:
+    """Compile an inner kernel that may add in any order, and so several numbers at once."""
+    return numba.njit(forceinline=False, fastmath={"reassoc", "nsz"}, **_INNER)(function)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a function into each kernel that calls it."""
     return numba.njit(forceinline=True, **_INNER)(function)

@@ -14,10 +14,12 @@ from bayes_issa.space_use.walkers.kernels.home import home_weight
 from bayes_issa.space_use.walkers.kernels.interpreter import (
     evaluate_features,
     evaluate_moment,
+    in_metres,
     passing,
 )
 from bayes_issa.space_use.walkers.kernels.jit import inlined, inner_kernel, kernel
 from bayes_issa.space_use.walkers.kernels.pointers import by_address
+from bayes_issa.space_use.walkers.kernels.recall import remember
 from bayes_issa.space_use.walkers.kernels.switching import next_behaviour
 from bayes_issa.space_use.walkers.layout import (
     APPROXIMATE,
@@ -80,8 +82,11 @@ def advance(
                 work.others[member, 1] = walkers[herd, member, 1]
             for member in range(walkers.shape[1]):
                 work.member[0] = member
-                for k in range(walkers.shape[2]):
+                for k in range(len(work.here)):
                     work.here[k] = walkers[herd, member, k]
+                if len(work.marks):
+                    east, north = in_metres(ground, work.here[0], work.here[1])
+                    remember(work, walkers[herd, member], east, north)
                 status = _step(ground, program, work)
                 if status != DONE:
                     return status
@@ -279,8 +284,8 @@ def _offer(
         excess += home_weight(work.home, there[0], there[1], 0.0)
     if program.moving == 1:
         excess += _movement(work, u, length, cosine)
-        # A sweep is costly, and its range alone often settles whether the step is taken.
-        if len(ground.sweeps.layout):
+        # A sweep or a memory is costly, and its range often settles whether the step is taken.
+        if len(ground.sweeps.layout) or len(work.marks):
             if mark >= math.exp(excess + rings[ring, MOST]) * turning:
                 return DONE, excess + rings[ring, MOST], turning
             if mark < math.exp(excess + rings[ring, LEAST]) * turning:
