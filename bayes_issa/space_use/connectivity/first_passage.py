@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.space_use.connectivity.powers import Powers, combine, most_products, powers
+from bayes_issa.space_use.connectivity.powers import Powers, most_products, powers
 from bayes_issa.space_use.maps.bands import MOST_HELD_BYTES, empty_maps, release
 from bayes_issa.space_use.master_equation.switching import Equation
 
@@ -135,8 +135,8 @@ class Journeys:
         before, sizes, after = np.linalg.svd(ahead.weights[:, :-1] @ left[:, 1:].T)
         rank = int((sizes > self.chain.tolerance * visits).sum())
         shape = self.starts.shape[1:]
-        befores = combine((before[:, :rank] * sizes[:rank]).T, ahead.basis).reshape(-1, *shape)
-        afters = combine(np.vstack([left[:, 0], after[:rank]]), back.basis).reshape(-1, *shape)
+        befores = ahead.vectors((before[:, :rank] * sizes[:rank]).T).reshape(-1, *shape)
+        afters = back.vectors(np.vstack([left[:, 0], after[:rank]])).reshape(-1, *shape)
         yield first, self.starts.sum(axis=0), afters[0]
         yield from ((usual, one, other) for one, other in zip(befores, afters[1:], strict=True))
 

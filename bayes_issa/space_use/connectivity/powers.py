@@ -4,24 +4,43 @@ A walk spreads like the root of its steps, and so does the degree of a polynomia
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky, get_blas_funcs
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.core.jit import compiled
 from bayes_issa.space_use.maps.bands import release
 
-_BLOCK, _COLUMNS, _HELD_COLUMNS = 6, 2**13, 2**18
+_BLOCK, _COLUMNS, _HELD_COLUMNS = 6, 2**12, 2**18
+# A vector with less than this share of its length outside the others' span is cleared of them.
+_LEAST_NEW, _EXHAUSTED = 0.15, 1e-5
+# Inner products are taken between sketches of this length (Balabanov and Grigori 2022).
+_SKETCH = 2**13
+_SIGNS = np.random.default_rng(0).choice(np.float32([-1, 1]), _SKETCH + 65_537)
 
 
 class Powers(NamedTuple):
-    """Power k is ``weights[:, k] @ basis``, and `probed` has its products ``[probe, k]``."""
+    """Power k is ``weights[:, k]`` on orthonormal axes, which are ``axes @ basis``.
+
+    `probed` has its products ``[probe, k]``.
+    """
 
     basis: Floats
+    axes: Floats
     weights: Floats
     probed: Floats
+
+    def vectors(self, rows: Floats) -> Floats:
+        """Those that have these weights."""
+        rows, basis = (rows @ self.axes).astype(self.basis.dtype), self.basis
+        out = np.empty((len(rows), basis.shape[1]), basis.dtype)
+        for first in range(0, basis.shape[1], _HELD_COLUMNS):
+            own = slice(first, first + _HELD_COLUMNS)
+            out[:, own] = rows @ basis[:, own]
+            release(basis)
+        return out
 
 
 def most_products(count: int) -> int:
@@ -43,73 +62,75 @@ def powers(
     sums of each probe's products, a rough bound on the error of any entry of a sum of powers, and
     the vectors so far.
     """
-    hessenberg, seen = np.zeros((len(basis), len(basis))), np.zeros((len(probes), len(basis)))
-    if not (scale := float(np.linalg.norm(first))):
-        return Powers(basis[:0], np.zeros((0, count)), np.zeros((len(probes), count)))
-    basis[0] = first.ravel() / scale
-    seen[:, 0] = probes @ basis[0]
-    for done in range(1, len(basis) - _BLOCK + 1, _BLOCK):
-        used = done + _BLOCK - 1
-        with np.errstate(all="ignore"):  # early on, the powers may overflow
-            if not _extend(apply, first.shape, basis[: used + 1], hessenberg[: used + 1, :used]):
-                return None
-            seen[:, done : used + 1] = probes @ basis[done : used + 1].T
+    (hessenberg, gram), seen = (
+        np.zeros((2, *(len(basis),) * 2)),
+        np.zeros((len(probes), len(basis))),
+    )
+    sketches, unclean = np.zeros((len(basis), _SKETCH), basis.dtype), 0
+    vector, sizes = first.flatten(), np.zeros(len(basis))
+    for used, new in enumerate(sketches):
+        # To read the whole basis for each vector would take longer than the steps. So each is
+        # made orthogonal to the last two, and two in a row to all when too little of one is new.
+        _sketch(vector, _SIGNS, new)
+        products, own = (
+            np.dot(sketches[: used + 1], new).astype(float),
+            slice(max(used - 2, 0), used),
+        )
+        near, whole = (np.linalg.solve(gram[s, s], products[s]) for s in (own, slice(used)))
+        left = products[used] - near @ products[own], products[used] - whole @ products[:used]
+        if unclean := max(unclean - 1, 0) or 2 * (left[1] < _LEAST_NEW**2 * left[0]):
+            near, own = whole, slice(used)
+        new -= np.dot(near.astype(new.dtype), sketches[own])
+        if not (size := float(np.linalg.norm(new))) > _EXHAUSTED * math.sqrt(products[used]):
+            empty = basis[:0], np.eye(0), np.zeros((0, count)), np.zeros((len(probes), count))
+            return None if used else Powers(*empty)
+        new /= size
+        for start in range(0, len(vector), _HELD_COLUMNS):
+            _reduce(
+                vector, near.astype(new.dtype), new.dtype.type(1 / size), basis[: used + 1], start
+            )
             release(basis)
-            weights = scale * _first_columns(hessenberg[:used, :used], count)
-            rest = np.abs(weights[-1]).sum() * np.abs(basis[used - 1]).max()
-            if is_done(np.cumsum(probed := seen[:, :used] @ weights, axis=1), rest, used):
-                return Powers(basis[:used], weights, probed)
+        gram[used, : used + 1] = gram[: used + 1, used] = np.dot(sketches[: used + 1], new)
+        # Unlike `@`, `dot` lets other threads run also when its result is small.
+        seen[:, used], sizes[used] = np.dot(probes, basis[used]), size
+        if used:
+            hessenberg[own, used - 1], hessenberg[used, used - 1] = near, size
+        if used and used % _BLOCK == 0:
+            try:
+                factor = np.linalg.cholesky(gram[: used + 1, : used + 1], upper=True)
+            except np.linalg.LinAlgError:
+                return None
+            axes = np.linalg.inv(factor[:-1, :-1])
+            with np.errstate(all="ignore"):  # early on, the powers may overflow
+                matrix = factor[:-1] @ hessenberg[: used + 1, :used] @ axes
+                weights = sizes[0] * _first_columns(matrix, count)
+                rest = np.abs(weights[-1]).sum() * np.abs(basis[used - 1]).max()
+                if is_done(np.cumsum(probed := seen[:, :used] @ axes @ weights, 1), rest, used):
+                    return Powers(basis[:used], axes.T, weights, probed)
+        vector = apply(basis[used].reshape(first.shape)).ravel()
     return None
 
 
-def _extend(
-    apply: Callable[[Floats], Floats], shape: tuple[int, ...], basis: Floats, hessenberg: Floats
-) -> bool:
-    """Fill in the last block of Arnoldi's basis and matrix. False if the space is exhausted.
-
-    To read the whole basis for each vector would take longer than the steps. So each is made
-    orthogonal to the last two, and then the block to all (as in Hoemmen 2010).
-    """
-    done, subtract = len(basis) - _BLOCK, get_blas_funcs("axpy", (basis,))
-    for last in range(done - 1, len(basis) - 1):
-        vector = apply(basis[last].reshape(shape)).ravel()
-        for row in range(max(last - 1, 0), last + 1):
-            hessenberg[row, last] = overlap = basis[row] @ vector
-            vector = subtract(basis[row], vector, a=-overlap)
-        hessenberg[last + 1, last] = size = np.linalg.norm(vector)
-        np.divide(vector, size, out=basis[last + 1])
-    products: Any = sum(
-        (basis[done:, own] @ basis[:, own].T).T.astype(float) for own in _strips(basis)
-    )
-    # The old vectors are the new ones times `factor`.
-    factor, overlaps = np.eye(len(basis)), products[:done]
-    try:
-        factor[done:, done:] = cholesky(products[done:] - overlaps.T @ overlaps)
-    except (LinAlgError, ValueError):
-        return False
-    factor[:done, done:] = overlaps
-    inverse = np.linalg.inv(factor)
-    combine(inverse[:, done:].T, basis, basis[done:])
-    hessenberg[:] = factor @ hessenberg @ inverse[:-1, :-1]
-    return True
+@compiled
+def _sketch(vector: Floats, signs: Floats, out: Floats) -> None:
+    """Add the vector to `out` piece by piece with random signs, which keeps its inner products."""
+    for first in range(0, len(vector), len(out)):
+        piece, own = vector[first : first + len(out)], signs[first % (len(signs) - len(out)) :]
+        for k in range(len(piece)):
+            out[k] += own[k] * piece[k]
 
 
-def combine(weights: Floats, basis: Floats, out: Floats | None = None) -> Floats:
-    """Give ``weights @ basis``."""
-    weights = weights.astype(basis.dtype)
-    out = np.empty((len(weights), basis.shape[1]), basis.dtype) if out is None else out
-    for own in _strips(basis):
-        out[:, own] = weights @ basis[:, own]
-    return out
-
-
-def _strips(basis: Floats) -> Iterator[slice]:
-    """Yield columns that the processor's cache holds, and hand back those of a file."""
-    for first in range(0, basis.shape[1], _COLUMNS):
-        if first % _HELD_COLUMNS == 0:
-            release(basis)
-        yield slice(first, first + _COLUMNS)
-    release(basis)
+@compiled
+def _reduce(vector: Floats, overlaps: Floats, scale: float, basis: Floats, start: int) -> None:
+    """Make some columns of the last row ``(vector - overlaps @ the rows before) * scale``."""
+    for first in range(start, min(start + _HELD_COLUMNS, len(vector)), _COLUMNS):
+        out, source = basis[-1, first : first + _COLUMNS], vector[first : first + _COLUMNS]
+        for row, overlap in enumerate(overlaps):
+            other = basis[row - len(overlaps) - 1, first : first + _COLUMNS]
+            for k in range(len(out)):
+                source[k] -= overlap * other[k]
+        for k in range(len(out)):
+            out[k] = source[k] * scale
 
 
 def _first_columns(matrix: Floats, count: int) -> Floats:

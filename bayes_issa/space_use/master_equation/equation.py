@@ -100,14 +100,12 @@ class MasterEquation:
 
     def backward(self, values: Floats) -> Floats:
         """Give the mean of `values` after a step from each state: the transpose of a call."""
-        before, (count, height, width) = values * self._stay, values.shape
-        ahead, ones = np.empty_like(before), np.ones((height, width))
+        before, (height, width) = values * self._stay, values.shape[1:]
         for part, convolution, normaliser, weighted in self._parts():
             np.multiply(values, part.weights.astype(self._dtype), out=weighted[:, :height, :width])
-            ahead[:] = 0
-            convolution.spread(weighted, ones, ahead, -1)
-            turned = part.turns.astype(self._dtype) @ ahead.reshape(count, -1)
-            before += np.multiply(turned.reshape(before.shape), normaliser, out=ahead)
+            ahead = np.zeros_like(before)
+            convolution.spread(weighted, np.ones((height, width), self._dtype), ahead, -1)
+            _turn_back(ahead, normaliser, part.turns.astype(self._dtype), before)
         if self._cut:
             self._cut.confine(values, before)
         return before
@@ -146,3 +144,20 @@ def _turn(state: Floats, normaliser: Floats, turns: Floats, out: Floats) -> None
                 chance, source = turns[before, after], leaving[before]
                 for column in range(width):
                     target[column] += chance * source[column]
+
+
+@compiled
+def _turn_back(values: Floats, normaliser: Floats, turns: Floats, out: Floats) -> None:
+    """Add ``normaliser[h] sum_h' turns[h, h'] values[h']`` to ``out[h]``."""
+    count, height, width = values.shape
+    sums = np.empty(width, out.dtype)
+    for row in range(height):
+        for before in range(count):
+            sums[:] = 0
+            for after in range(count):
+                chance, source = turns[before, after], values[after, row]
+                for column in range(width):
+                    sums[column] += chance * source[column]
+            target, own = out[before, row], normaliser[before, row]
+            for column in range(width):
+                target[column] += own[column] * sums[column]
