@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -33,11 +34,14 @@ def example():
 
 @pytest.fixture
 def command(capsys):
-    """Run a command, and give its status, output and messages."""
+    """Run a command, and give its status, output and messages, with long lines joined again."""
 
     def run(*arguments):
         capsys.readouterr()
-        return main([str(argument) for argument in arguments]), *capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        printed, said = capsys.readouterr()
+        assert max(map(len, f"{printed}\n{said}".split("\n"))) <= 200
+        return status, *(re.sub(r"(?<=\S)\n {4}(?=\S)", " ", text) for text in (printed, said))
 
     return run
 

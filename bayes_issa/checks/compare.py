@@ -23,7 +23,7 @@ from bayes_issa.model.design.grouping import take_strata
 _GEOMETRY = ("sl_", "ta_")
 _SMALL_DIFFERENCE = 4  # below which the standard error is not to be trusted (Sivula et al. 2025)
 _LEAST_IN_ALL = 0.99
-_SAME_STRATA = (
+SAME_STRATA = (
     "Make the strata once, with all layers, and give them to every model. If a covariate has "
     "gaps, which drop rows only from the models that use it (see fit.dropped), first drop them "
     "for all, as in strata = strata.filter('snow == snow')."
@@ -199,10 +199,10 @@ def _require_same(first: str, second: str, ours: Ints, theirs: Ints) -> None:
     if not np.array_equal(np.sort(ours[0]), np.sort(theirs[0])):
         raise BayesIssaError(
             f"{refusal}: they have {ours.shape[1]:,} and {theirs.shape[1]:,} used steps, of which "
-            f"{np.isin(ours[0], theirs[0]).sum():,} are in both. {_SAME_STRATA}"
+            f"{np.isin(ours[0], theirs[0]).sum():,} are in both. {SAME_STRATA}"
         )
     if not np.array_equal(np.sort(ours[1]), np.sort(theirs[1])):
         raise BayesIssaError(
             f"{refusal}: the used steps are the same, but the controls differ in "
-            f"{(~np.isin(ours[1], theirs[1])).sum():,} of {ours.shape[1]:,} strata. {_SAME_STRATA}"
+            f"{(~np.isin(ours[1], theirs[1])).sum():,} of {ours.shape[1]:,} strata. {SAME_STRATA}"
         )

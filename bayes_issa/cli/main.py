@@ -9,9 +9,8 @@ from pathlib import Path
 
 from bayes_issa import __version__
 from bayes_issa.cli.commands.experiment import add_experiments, experiment
-from bayes_issa.cli.messages import shown_findings
+from bayes_issa.cli.messages import Findings, say, shown_findings
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.findings import Finding
 
 _TRACK_OPTIONS = {
     "id": "the column of animals; or file, if each file is one",
@@ -44,17 +43,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with shown_findings() as findings:
             _dispatch(options, findings)
     except BayesIssaError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        say(f"Error: {error}")
         return 1
     except MemoryError:
-        print(
+        say(
             "Error: The computer ran out of memory. Close other programs, or ask for less: fewer "
-            "controls or draws, or a map with a coarser resolution or smaller bounds.",
-            file=sys.stderr,
+            "controls or draws, or a map with a coarser resolution or smaller bounds."
         )
         return 1
     except KeyboardInterrupt:
-        print("Stopped. Earlier results are as they were.", file=sys.stderr)
+        say("Stopped. Earlier results are as they were.")
         return 130
     return 0
 
@@ -81,7 +79,7 @@ def _with_offsets_joined(arguments: Sequence[str] | None) -> list[str]:
     return joined
 
 
-def _dispatch(options: argparse.Namespace, findings: list[Finding]) -> None:
+def _dispatch(options: argparse.Namespace, findings: Findings) -> None:
     if options.command == "inspect":
         from bayes_issa.cli.commands.inspect import inspect_tracks
 
@@ -96,7 +94,12 @@ def _dispatch(options: argparse.Namespace, findings: list[Finding]) -> None:
     elif options.command == "run":
         from bayes_issa.cli.commands.run import run
 
-        run(options.model, options.out, findings, options.scheduler)
+        parts = {"mapped": not options.no_map, "checked": not options.no_checks}
+        run(options.model, options.out, findings, options.scheduler, **parts)
+    elif options.command == "compare":
+        from bayes_issa.cli.commands.compare import compare_saved_fits
+
+        compare_saved_fits(options.fits, options.out)
     elif options.command == "experiment":
         experiment(
             options.experiment, options.out, options.replicates, options.seed, options.scheduler
@@ -152,6 +155,15 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("model", type=Path, metavar="MODEL.toml", help="such as init writes")
     for each in (demo, run):
         each.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
+
+    run.add_argument("--no-map", action="store_true", help="skip maps, ranges and connectivity")
+    run.add_argument("--no-checks", action="store_true", help="skip the checks of the model")
+
+    compare = command("compare", "rank saved fits by how well they predict a step left out")
+    compare.add_argument(
+        "fits", type=Path, nargs="+", metavar="FIT", help="folders of run, or their fit.nc"
+    )
+    compare.add_argument("--out", type=Path, metavar="FILE.csv", help="also write the table")
 
     inspect = command("inspect", "say what a file of tracks holds")
     inspect.add_argument("tracks", type=Path, nargs="+", metavar="TRACKS", help="files of fixes")

@@ -116,7 +116,7 @@ def test_inspect_names_its_options_and_takes_a_western_offset(command, tmp_path)
 def test_help_imports_nothing_heavy():
     arguments = [sys.executable, "-X", "importtime", "-m", "bayes_issa", "--help"]
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)
-    assert "{demo,init,run,inspect,ud,report,experiment}" in done.stdout
+    assert "{demo,init,run,compare,inspect,ud,report,experiment}" in done.stdout
     assert "argparse" in done.stderr
     assert not re.search(r"\| +(pymc|pandas|numba)$", done.stderr, re.MULTILINE)
 

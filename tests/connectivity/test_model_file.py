@@ -47,7 +47,7 @@ def test_run_writes_what_a_road_cuts_and_a_crossing_gives_back(tmp_path, command
     status, printed, said = command("run", study(tmp_path, TABLES + SCENARIO), "--out", tmp_path)
     assert status == 0, said
     assert "under [connectivity]" in said
-    assert "connectivity_crossings.csv" in printed.split("These hold positions")[1]
+    assert "connectivity_crossings.csv" in printed.split("hold positions")[1]
     arrival, change, gain = (
         pd.read_csv(tmp_path / f"connectivity_{name}.csv") for name in ("arrival", "change", "gain")
     )

@@ -11,12 +11,11 @@ from affine import Affine
 from scipy import ndimage
 
 from bayes_issa.cli.commands.run import run
-from bayes_issa.cli.messages import say
+from bayes_issa.cli.messages import Findings, say, tell
 from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.cli.output.results import Result, require_writable
 from bayes_issa.core.atomic import writing_to
-from bayes_issa.core.findings import Finding
 from bayes_issa.core.folder import Folder
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.geo.projection import parse_crs, to_lonlat
@@ -57,7 +56,7 @@ _CELLS, _CELL = 100, 100.0
 _WEST, _NORTH, _CRS = 500_000.0, 5_710_000.0, "EPSG:32611"
 
 
-def demo(out: Path, findings: list[Finding]) -> None:
+def demo(out: Path, findings: Findings) -> None:
     """Write rasters, tracks and a model file to `out`, and run that file there."""
     require_writable([out / name for name in _INPUT_NAMES], [])
     folder = Folder(out, _INPUT_NAMES)
@@ -71,7 +70,7 @@ def demo(out: Path, findings: list[Finding]) -> None:
         folder.replace(inputs)
         run(out / "model.toml", out, findings)
     truth = " and ".join(f"{term} = {mean}" for term, (mean, _) in _TRUTH.items())
-    print(f"The herd was drawn from a population with {truth}. Open {out / Result.REPORT}")
+    tell(f"The herd was drawn from a population with {truth}. Open {out / Result.REPORT}")
 
 
 def _inputs() -> dict[str, bytes]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayes_issa.cli.messages import say
+from bayes_issa.cli.messages import Findings, say, tell
 from bayes_issa.cli.model_file.check_keys import ChecksSection, asked_checks
 from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.map_request import map_options, map_requests
@@ -18,7 +18,7 @@ from bayes_issa.cli.output.report_files import ReportParts, input_marks, read_pa
 from bayes_issa.cli.output.results import Result, require_writable
 from bayes_issa.cli.output.unrecorded import form_test
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.findings import Finding, warn
+from bayes_issa.core.findings import warn
 from bayes_issa.core.folder import Folder
 from bayes_issa.core.parallel import Executor, connected
 from bayes_issa.data.habitat.landscape import Landscape
@@ -35,7 +35,7 @@ def report_saved_fit(
     path: Path | None,
     out: Path | None,
     scheduler: str | None,
-    findings: list[Finding],
+    findings: Findings,
 ) -> None:
     """Write the report of a saved fit, with what ``run`` stored and what a model file asks."""
     out = out or fit_path.with_name(Result.REPORT)
@@ -54,6 +54,7 @@ def report_saved_fit(
     shown = file.report.coordinates if file else bool(parts.coordinates)
     walk: dict[str, Any] = {}
     with (
+        findings.held(),
         folder.claimed([out.name], form_test(out.parent)),
         connected(scheduler) as executor,
         discretion(fit, coordinates=shown, model_file=True),
@@ -66,7 +67,7 @@ def report_saved_fit(
             asked = stored.options
         parts = parts.checked(fit, asked, land, executor, walk)
         folder.replace({out.name: parts.page(fit, findings)})
-    print(f"Wrote {out}")
+    tell(f"Wrote {out}")
 
 
 def _usable_parts(path: Path, fit: Fit, file: ModelFile | None) -> ReportParts | None:

@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+from bayes_issa.cli.messages import tell
 from bayes_issa.cli.model_file.inputs import input_paths
 from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.map_request import map_inputs, map_requests
@@ -38,8 +39,8 @@ def map_saved_fit(fit_path: Path, model_path: Path, out: Path, scheduler: str | 
     requests, fit = map_requests(file, model_path, land), load_fit(fit_path)
     require_same_formula(file, model_path, fit.posterior.design.formula)
     with folder.claimed(names, form_test(out.parent)), connected(scheduler) as executor:
-        maps = draw_maps(fit, requests, file.seed, executor)
+        maps = draw_maps(fit, requests, file.seed, executor, in_full=True)
         results = [*map(with_core, maps), *([described_change(*maps)] if maps[1:] else [])]
         writers = (partial(_WRITERS[out.suffix.lower()], result) for result in results)
         folder.replace(dict(zip(names, writers, strict=True)))
-    print(f"Wrote {', '.join(map(str, targets))}")
+    tell(f"Wrote {', '.join(map(str, targets))}")

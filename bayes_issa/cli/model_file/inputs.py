@@ -1,7 +1,13 @@
 """From a model file to the strata that it names."""
 
+import re
+import warnings
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file.advice import naming_keys
@@ -17,7 +23,7 @@ from bayes_issa.cli.model_file.schema import (
     StrataSection,
     TracksSection,
 )
-from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
+from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, quoted, suggestion
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.strata.controls import make_strata
@@ -26,6 +32,7 @@ from bayes_issa.data.strata.storage import with_rasters
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.data.telemetry.reader import read_tracks
 from bayes_issa.data.telemetry.steps import Steps, make_steps
+from bayes_issa.data.telemetry.tracks import Tracks
 from bayes_issa.movement.naming import lengths_from, turns_from
 
 OTHER_LAYERS = FindingKind(
@@ -44,7 +51,7 @@ def load_strata(file: ModelFile, path: Path, land: Landscape, seed: int) -> Stra
     if tracks and strata.path is None:
         foreign = strata.given(without=(*DRAWING_KEYS, *EDITING_KEYS, *proposal))
         _refuse_keys(path, foreign, "a ready table, not with [tracks]")
-        steps = _edited(_steps(tracks, path), tracks, path)
+        steps = _steps(tracks, path)
         with naming_keys("strata", among=(*DRAWING_KEYS, "step_length", "turning")):
             drawn = make_strata(steps, land, seed=seed, **proposal, **strata.given(*DRAWING_KEYS))
         return _edited(drawn, strata, path)
@@ -73,6 +80,37 @@ def input_paths(file: ModelFile, path: Path) -> list[Path]:
 
 
 def _steps(tracks: TracksSection, path: Path) -> Steps:
+    """No warning is given that names only animals which the file's own filters remove."""
+    ids, wanted = set[str](), set[str]()
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            fixes = _fixes(tracks, path)
+            with naming_keys("tracks"):
+                steps = make_steps(fixes, **tracks.given(*STEPPING_KEYS))
+        if caught and tracks.filter:
+            ids, wanted = set(fixes.fixes["id"]), _wanted(fixes, steps, tracks, path)
+    finally:
+        for warning in caught:
+            text = str(warning.message)
+            named = {animal for animal in ids if f"'{animal}'" in text}
+            if not named or named & wanted or re.search(r"and \d+ more", text):
+                warnings.warn(warning.message, stacklevel=1)
+    return _edited(steps, tracks, path)
+
+
+def _wanted(fixes: Tracks, steps: Steps, tracks: TracksSection, path: Path) -> set[str]:
+    """Each fix is judged as a step's start, since an animal may have no steps."""
+    starts = fixes.fixes.rename(columns={"t_": "t1_", "x_": "x1_", "y_": "y1_"})
+    trial = replace(steps, table=starts, previous_length=np.zeros(len(starts)))
+    with (
+        suppress(BayesIssaError),
+        warnings.catch_warnings(action="ignore", category=BayesIssaWarning),
+    ):
+        starts = _edited(trial, tracks, path).table
+    return set(starts["id"])
+
+
+def _fixes(tracks: TracksSection, path: Path) -> Tracks:
     sources, rules = [located(path, name) for name in tracks.path], tracks.clean.given()
     if "deployments" in rules:
         rules["deployments"] = located(path, rules["deployments"])
@@ -81,9 +119,8 @@ def _steps(tracks: TracksSection, path: Path) -> Steps:
         fixes = read_tracks(sources if sources[1:] else sources[0], **options)
     with naming_keys("tracks.clean"):
         fixes = fixes.clean(**rules)
-    say(repr(fixes).strip("<>").replace("in .dropped", "left out"))
-    with naming_keys("tracks"):
-        return make_steps(fixes, **tracks.given(*STEPPING_KEYS))
+    say(repr(fixes).strip("<>").rpartition(";")[0])
+    return fixes
 
 
 def _with_layers(strata: Strata, land: Landscape, name: str) -> Strata:

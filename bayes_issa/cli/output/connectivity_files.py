@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from bayes_issa.cli.messages import say
+from bayes_issa.cli.messages import opening, say
 from bayes_issa.cli.model_file.map_request import LINK_PLACES, MapRequest, map_requests, place_named
 from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.cli.model_file.ud_keys import UdSection
@@ -51,7 +51,7 @@ def draw_links(
                 options["like"] = results[0]
             results.append(connectivity(fit, request.land, options.pop("patches"), **options))
     for first in results[:1]:
-        say(bare_description(first))
+        say(opening(bare_description(first)))
     return results
 
 

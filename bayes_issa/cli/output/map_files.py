@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.cli.messages import say
+from bayes_issa.cli.messages import opening, say
 from bayes_issa.cli.model_file.advice import naming_keys
 from bayes_issa.cli.model_file.map_request import MapRequest, place_named
 from bayes_issa.cli.model_file.schema import ModelFile
@@ -46,13 +46,19 @@ _MAP_NAMES = ("baseline", "scenario")
 
 
 def draw_maps(
-    fit: Fit, requests: list[MapRequest], seed: int | None, executor: Executor
+    fit: Fit,
+    requests: list[MapRequest],
+    seed: int | None,
+    executor: Executor,
+    *,
+    in_full: bool = False,
 ) -> list[xr.Dataset]:
-    """Compute the map and then the scenario's, and say what was chosen."""
+    """Compute the map and then the scenario's. Describe it `in_full` where no report will."""
     first, *scenarios = requests
     with naming_keys("ud"):
         maps = [fit.ud(first.land, seed=seed, executor=executor, **first.options)]
-    say(bare_description(maps[0]))
+    described = bare_description(maps[0])
+    say(described if in_full else opening(described))
     for scenario in scenarios:
         barriers = scenario.options.get("barriers")
         maps.append(fit.ud(scenario.land, like=maps[0], barriers=barriers, executor=executor))
@@ -79,7 +85,7 @@ def map_files(
         areas = pd.DataFrame(table.drop(columns="geometry", errors="ignore"))
         files[Result.AREAS] = partial(write_csv, areas)
         files[Result.POLYGONS] = partial(write_polygons, table)
-        if not has_polygons:
+        if not has_polygons and keys.given("isopleths"):
             say(
                 "The isopleths' polygons need the extra 'vector', so only their areas are written. "
                 + install_advice("vector")
@@ -101,7 +107,7 @@ def with_core(ud: xr.Dataset) -> xr.Dataset:
 def described_change(before: xr.Dataset, after: xr.Dataset) -> xr.Dataset:
     """Compare a scenario with its baseline, and say how much changes."""
     change = ud_change(*_comparable([before, after]))
-    say(change.attrs["description"])
+    say(opening(change.attrs["description"], 3))
     return change
 
 

@@ -110,7 +110,7 @@ def without_state(label: str) -> str:
 def model_words(design: Design) -> str:
     """The terms of any design, for a line that describes it."""
     if not design.has_states:
-        return " + ".join(design.labels)
+        return " + ".join(dict.fromkeys(c.smooth or c.label for c in design.columns))
     states = States(design)
     switching = f", switching with {design.transitions}" * (len(states.switches.columns) > 1)
     return f"{model_words(states.steps)} in {states.count} states{switching}"

@@ -178,7 +178,8 @@ def _obstacle(column: Column, design: Design) -> str | None:
     names = {name for factor in column.factors for name in factor.variables}
     for variable in design.variables:
         if variable.name in names and variable.grid_obstacle:
-            return f"uses '{variable.name}', which {variable.grid_obstacle}"
+            part = "" if variable.name == column.label else f"uses '{variable.name}', which "
+            return part + variable.grid_obstacle
     split = column.split
     if split.is_mixed:
         return "mixes length or turn with something else in one function, not in a product"

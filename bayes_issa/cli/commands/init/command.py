@@ -13,7 +13,7 @@ from bayes_issa.cli.commands.init.rasters import draft_layers
 from bayes_issa.cli.commands.init.schedule import chosen_steps, describe_schedule, stays_question
 from bayes_issa.cli.commands.init.screening import screen_cover, screen_terms
 from bayes_issa.cli.commands.init.text import model_text
-from bayes_issa.cli.messages import naming_flags
+from bayes_issa.cli.messages import naming_flags, tell
 from bayes_issa.cli.model_file.inputs import load_strata
 from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.map_checks import checked_requests
@@ -145,8 +145,8 @@ def _summarise(out: Path, schedule: str, drafts: Sequence[Draft]) -> None:
             warn(LAYER_LEFT_OUT(layer=draft.name, reason=draft.refusal))
         elif draft.question:
             warn(OPEN_QUESTION(table=f"layers.{draft.name}", question=draft.question.text))
-    print(schedule)
+    tell(schedule)
     for draft in usable(drafts):
-        print(f"{draft.name}: {' '.join(draft.notes) or 'Its values are taken as amounts.'}")
+        tell(f"{draft.name}: {' '.join(draft.notes)}")
     shown = f'"{out}"' if " " in str(out) else out
-    print(f"Wrote {out}. Read it, and then: bayes-issa run {shown} --out results")
+    tell(f"Wrote {out}. Read it, and then: bayes-issa run {shown} --out results")

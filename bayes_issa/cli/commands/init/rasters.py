@@ -26,6 +26,7 @@ _FEWEST_DATES = 3
 _FEW_VALUES = 20
 # A sample of a vast raster may then have missed the study area.
 _MOSTLY_EMPTY = 0.99
+_UNNAMED = "The band has no name: give it one in the model file."
 _IN_TIME = "It seems to hold {} times. To use it, take out the #s and give [ud] a time, with 'at'."
 
 
@@ -82,7 +83,9 @@ def _bands(path: Path) -> list[Draft]:
         refusal = f"It has {len(labels)} bands. Take out the #s, and choose one."
         return [Draft(path, path.stem, {"band": 1}, refusal=refusal)]
     return [
-        Draft(path, label or f"{path.stem} {number}", {"band": number})
+        Draft(path, label, {"band": number})
+        if label
+        else Draft(path, f"{path.stem} {number}", {"band": number}, notes=[_UNNAMED])
         for number, label in enumerate(labels, 1)
     ]
 
@@ -180,3 +183,6 @@ def _find_codes(
             f"Its {len(values)} whole numbers are taken as amounts. If they are codes, add "
             f"classes = {{ a_name = [{values[0]:.0f}], another = [{values[1]:.0f}] }}."
         )
+    if len(values) and ("band" in draft.keys or not (draft.notes or draft.codes)):
+        low, middle, high = (f"{value:.4g}" for value in np.nanquantile(cells, [0, 0.5, 1]))
+        draft.notes.insert(0, f"Its values run from {low} to {high}, with a median of {middle}.")

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.data.telemetry.overview import fix_intervals, suggested_interval
 from bayes_issa.data.telemetry.steps import Steps, make_steps
-from bayes_issa.data.telemetry.tracks import Tracks, count_animals
+from bayes_issa.data.telemetry.tracks import Tracks
 from bayes_issa.geo.durations import format_duration, parse_duration
 
 _ROUND_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 43200)
@@ -49,14 +49,13 @@ def stays_question(tracks: Tracks, steps: Steps) -> str | None:
 
 def describe_schedule(tracks: Tracks, steps: Steps) -> str:
     """What the interval and the tolerance make of the fixes."""
-    fixes, usual = tracks.fixes, fix_intervals(tracks)["median"].dropna()
+    usual = fix_intervals(tracks)["median"].dropna()
     low, high = (format_duration(_rounded(gap)) for gap in (usual.min(), usual.max()))
-    idle = sorted(set(fixes["id"]) - _ids(steps))
     return (
-        f"{len(fixes):,} fixes of {count_animals(fixes)}, usually "
+        "The fixes are usually "
         f"{low if low == high else f'{low} to {high}'} apart. Every "
         f"{format_duration(steps.interval)} +/- {format_duration(steps.tolerance)}, they give "
-        f"{_turns(steps):,} steps with a turn{f', but none of {quoted(idle)}' if idle else ''}."
+        f"{_turns(steps):,} steps with a turn."
     )
 
 

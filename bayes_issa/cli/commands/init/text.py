@@ -102,9 +102,10 @@ def _table(
 def _layer(draft: Draft, model: Path) -> list[str]:
     keys = draft.keys if "dated" in draft.keys else {"path": draft.path, **draft.keys}
     header, entries = f"[layers.{draft.name}]", _entries(keys, model)
-    if draft.refusal:
-        return [*_comment(f"Left out. {draft.refusal}"), *(f"# {x}" for x in (header, *entries))]
     notes = [line for note in draft.notes for line in _comment(note)]
+    if draft.refusal:
+        why = _comment(f"Left out. {draft.refusal}")
+        return [*why, *notes, *(f"# {line}" for line in (header, *entries))]
     return [header, *notes, *entries, *(_question(*draft.question) if draft.question else ())]
 
 
