@@ -23,6 +23,7 @@ from bayes_issa.fit.posterior.whereabouts import coordinate_columns
 from bayes_issa.model.design.design import Design, design_from_data, design_to_data
 from bayes_issa.model.design.grouping import LABEL_COLUMN
 from bayes_issa.model.hierarchy.effects import POOLINGS
+from bayes_issa.movement.durations import DURATION_COLUMNS
 from bayes_issa.movement.tentative import GROUP_COLUMN, Tentative
 
 # A reader of format 1 would take a fit that is withheld for one of a table without places.
@@ -113,7 +114,7 @@ def _needed(strata: StepTable, design: Design) -> tuple[pd.DataFrame, pd.DataFra
     """The columns that the likelihood and the checks use."""
     names = {v.name for v in design.variables if v.depends != "length" or strata.table_roles}
     names |= {*_ALWAYS_KEPT, "sl_", "ta_", "cos_ta_", GROUP_COLUMN, LABEL_COLUMN}
-    names |= {DENSITY_COLUMN, *MISSED_COLUMNS}
+    names |= {DENSITY_COLUMN, *MISSED_COLUMNS, *DURATION_COLUMNS}
     names |= {f"{name}{place}" for name in strata.landscape for place in ("", "_start")}
     if "x1_" not in strata.shared:  # only these then show which other columns are places
         names |= set(coordinate_columns(strata))
