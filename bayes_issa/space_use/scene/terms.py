@@ -12,6 +12,7 @@ from bayes_issa.data.covariates.kinds.step import turn_value
 from bayes_issa.expressions.tree import CONDITIONS
 from bayes_issa.model.design.columns import Column, Factor
 from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.durations import is_zero_at_interval
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.length_law import length_value
 from bayes_issa.space_use.scene.nodes import MOST_KERNELS, Node, make_nodes
@@ -156,6 +157,8 @@ def mapped_terms(design: Design) -> tuple[Term, ...]:
     named, terms = kernel_of(design).fixed_coefficients, []
     for index, column in enumerate(design.columns):
         if _obstacle(column, design) or not column.depends & {"length", "turn", "end"}:
+            continue
+        if is_zero_at_interval(column, design):
             continue
         split = column.split
         moving = split.lengths + split.turns
