@@ -67,7 +67,7 @@ def walkable_strata(posterior: Posterior) -> Bools:
 def data_columns(study: Study, land: Landscape) -> list[str]:
     """The columns of the tracks that a walker has to be told."""
     told = (v for v in study.design.variables if v.depends in ("time", "animal"))
-    names = [v.name for v in told if "clock" not in v.needs]
+    names = [v.name for v in told if not {"clock", "duration"} & set(v.needs)]
     return list(dict.fromkeys(["id", *names, *ground_keys(study.design, land)]))
 
 
@@ -87,17 +87,22 @@ def as_value(column: pd.Series) -> Value:
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Some real fixes of one unit, and the walker's step, counted from 0, on which each falls."""
+    """Some real fixes of one unit, and the intervals that have `elapsed` since the first."""
 
     fixes: pd.DataFrame
-    ticks: Ints
+    elapsed: Floats
+
+    @property
+    def ticks(self) -> Ints:
+        """The walker's step, counted from 0, on which each falls."""
+        return (self.elapsed + 0.5).astype(int)
 
     @classmethod
     def of(cls, fixes: pd.DataFrame) -> Self | None:
         """From the first of these fixes that can be a start. None if no other follows that."""
         fixes = fixes[fixes["can_start"].cummax()]
-        ticks = np.cumsum(np.r_[0, fixes["gap"].to_numpy()[1:]]).astype(int)
-        return cls(fixes, ticks) if len(fixes) > 1 else None
+        elapsed = np.cumsum(np.r_[0, fixes["gap"].to_numpy()[1:]])
+        return cls(fixes, elapsed) if len(fixes) > 1 else None
 
 
 class _TimedCourse(Course):
@@ -112,7 +117,7 @@ class Retracer:
     ----------
     fixes
         Both ends of the used steps of units that have an estimate: ``x_``, ``y_``, ``t_``,
-        ``unit``, ``gap`` in steps since the fix before, ``is_end``, ``can_start`` and the
+        ``unit``, ``gap`` in intervals since the fix before, ``is_end``, ``can_start`` and the
         columns of the step that comes next.
     replaced
         How many draws gave an improper kernel along a path, and so were replaced.
@@ -213,6 +218,7 @@ class Retracer:
         for x, y in _PLACES[:2], _PLACES[2:]:
             used[x], used[y] = transform_points(used[x], used[y], study.crs or crs, crs)
         used["sl_"] = strata.used_steps["sl_"]
+        used["gap"] = np.where(strata.intervals > 1, strata.intervals.round(6), np.nan)
         known = used[[*_PLACES, "t1_", "t2_"]].notna().all(axis=1)
         used = used[walkable & known & (used["id"] == animal if animal else True)]
         if used.empty:
@@ -229,7 +235,7 @@ class Retracer:
             for n in (1, 2)
         )
         start, end = (self.metres(part["x_"], part["y_"]) for part in (starts, ends))
-        ends["heading"] = np.angle(end - start)
+        ends["heading"], ends["gap"] = np.angle(end - start), used["gap"]
         goes_on = (used["unit"] == used["unit"].shift(-1)).to_numpy()
         following = told.iloc[np.arange(len(told)) + goes_on].set_axis(told.index)
         ends[list(told)] = following
@@ -237,7 +243,7 @@ class Retracer:
         fixes = pd.concat([starts[~is_repeat], ends]).sort_index(kind="stable")
         fixes = fixes.reset_index(drop=True)
         gaps = (fixes["t_"].diff() / self._study.design.interval).round().clip(lower=1)
-        fixes["gap"] = gaps.where(fixes["unit"] == fixes["unit"].shift())
+        fixes["gap"] = fixes["gap"].fillna(gaps).where(fixes["unit"] == fixes["unit"].shift())
         # Only at a step's end is the heading known.
         return fixes.assign(can_start=fixes["is_end"] & self._course.is_open(fixes))
 
