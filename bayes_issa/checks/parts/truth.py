@@ -33,6 +33,7 @@ from bayes_issa.geo.grid import Bounds
 from bayes_issa.geo.projection import transform_points
 from bayes_issa.model.design.columns import Column
 from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.durations import without_twins
 from bayes_issa.model.design.formula import split_outside_brackets
 from bayes_issa.model.hierarchy.link import (
     Link,
@@ -98,6 +99,13 @@ class Truth:
         mu, factor = population.mu[0], population.factor.reshape(population.mu.size, -1)
         if posterior.method == "two-stage":
             factor = two_stage_factor(point)
+        # The studies that are simulated miss no fix.
+        design, kept = without_twins(study.design)
+        study, mu, factor = replace(study, design=design), mu[kept], factor[np.ix_(kept, kept)]
+        if names := design.needing("duration"):
+            raise _unable(
+                f"their steps all last the interval, and the formula uses {quoted(names)}"
+            )
         if not (np.isfinite(mu).all() and np.isfinite(factor).all()):
             raise BayesIssaError(
                 "The fit lacks an estimate, or a proper step-length distribution, to simulate "
