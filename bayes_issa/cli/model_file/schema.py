@@ -76,6 +76,8 @@ class TracksSection(EditedSection):
     """The duration of a step, such as `"2h"`."""
     tolerance: str | None = None
     """How much longer or shorter a step may be. By default a tenth of `interval`."""
+    longest: str | None = None
+    """Keep steps across missed fixes up to this long, such as `"6h"`. Results are at `interval`."""
     id: str | bool | None = None
     """The column of animals, or `false` if all rows are of one."""
     time: str | list[str] | None = None
@@ -100,7 +102,7 @@ class TracksSection(EditedSection):
     """Rules for leaving out bad fixes."""
 
 
-STEPPING_KEYS = ("interval", "tolerance", "keep_spikes", "keep_stays")
+STEPPING_KEYS = ("interval", "tolerance", "longest", "keep_spikes", "keep_stays")
 
 
 class LengthsSection(Section):
