@@ -9,6 +9,7 @@ from affine import Affine
 
 import bayes_issa as bi
 from bayes_issa.data.covariates.base import GIVEN_TAGS
+from bayes_issa.data.covariates.kinds.duration import ScaledLength, StepDuration
 from bayes_issa.data.covariates.lookup import find_covariate
 from bayes_issa.data.covariates.registry import KINDS, covariate_from_data, covariate_named
 from bayes_issa.expressions.parse import parse_expression
@@ -40,6 +41,7 @@ EXAMPLES = {
 CASES = [
     (kind, name)
     for kind in KINDS
+    if kind not in (ScaledLength, StepDuration)  # which no walker varies: see test_durations.py
     for name in [*kind.names, *EXAMPLES.get(kind.__name__, ())] or [None]
 ]
 pytestmark = pytest.mark.parametrize(("kind", "name"), CASES, ids=[name for _, name in CASES])
