@@ -11,7 +11,7 @@ from bayes_issa.checks.parts.replicate_paths import (
     retracing_obstacle,
     walkable_strata,
 )
-from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError, require_count, suggestion
 from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.core.room import require_room
@@ -104,7 +104,9 @@ def lineup(
     require_room(lambda panels: (panels * each, 0), panels=(panels, 2))
     (places,) = retracer.walk([stretch], max(panels - 1, _JUDGED_PATHS), seed)
     order = stream(seed, "panels").permutation(panels)
-    count, bursts = len(stretch.ticks), np.cumsum(np.diff(stretch.ticks, prepend=-2) > 1)
+    gaps = np.diff(stretch.elapsed).round(3)
+    is_joined = (gaps == 1) | stretch.fixes["is_end"].to_numpy()[1:]
+    count, bursts = len(stretch.ticks), np.cumsum(np.r_[True, ~is_joined])
     table = pd.DataFrame({"burst_": bursts, "t_": stretch.fixes["t_"].array})
     table = table.iloc[np.tile(np.arange(count), panels)].reset_index(drop=True)
     table.insert(0, "panel", np.repeat(np.arange(1, panels + 1), count))
@@ -121,7 +123,7 @@ def lineup(
         f"of {len(places) - 1} simulated ones.{retracer.remarks()}"
     )
     metres = retracer.metres(places[..., 0], places[..., 1])
-    return with_verdict(table, description, _findings(animal, metres, stretch.ticks))
+    return with_verdict(table, description, _findings(animal, metres, is_joined & (gaps % 1 == 0)))
 
 
 def _densest(fixes: pd.DataFrame, most: int) -> pd.DataFrame:
@@ -135,10 +137,10 @@ def _densest(fixes: pd.DataFrame, most: int) -> pd.DataFrame:
     return run.iloc[first : first + most]
 
 
-def _findings(animal: str, metres: Floats, ticks: Ints) -> list[Finding]:
+def _findings(animal: str, metres: Floats, is_step: Bools) -> list[Finding]:
     """What the eye would notice, from ``metres[1 + draw, fix]``."""
     features = {"spread about its centre": metres.std(axis=1)}
-    if (is_step := np.diff(ticks) == 1).any():
+    if is_step.any():
         lengths = np.abs(np.diff(metres))[:, is_step]
         features["median step"] = np.median(lengths, axis=1)
         features["longest step"] = lengths.max(axis=1)
