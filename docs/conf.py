@@ -25,7 +25,7 @@ extensions = [
     "mathml",
 ]
 root_doc = "docs/index"
-include_patterns = ["docs/*.md", "case_studies/*.ipynb"]
+include_patterns = ["docs/**.md", "case_studies/*.ipynb"]
 exclude_patterns = [".*", "site"]
 
 myst_enable_extensions = ["dollarmath"]

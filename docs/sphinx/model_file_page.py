@@ -1,4 +1,4 @@
-"""Write docs/model_file.md from the schema. It is kept in git, so that it reads without a build."""
+"""Write the page of keys from the schema. It is kept in git, so that it reads without a build."""
 
 import inspect
 import json
@@ -12,23 +12,17 @@ from bayes_issa.cli.model_file.layer_keys import FeaturesSection
 from bayes_issa.cli.model_file.schema import SECTIONS, ModelFile
 from bayes_issa.cli.model_file.section import Section
 
-PAGE = Path(__file__).parent.parent / "model_file.md"
+PAGE = Path(__file__).parent.parent / "reference/model_file.md"
 _OPENING = """<!-- Made by docs/sphinx/model_file_page.py. Edit the schema in bayes_issa/cli. -->
 
 # Keys of a model file
 
-[Model files and results](commands.md#the-model-file) has examples. A key means what the Python
-argument of that name does. An unknown key is an error. Where a key takes a list of names, files or
-counts, one alone needs no brackets.
+[Work with model files](../how_to/commands.md) has an example. A key means what the Python argument
+of that name does, and an unknown key is an error. Where a key takes a list of names, files or
+counts, one alone needs no brackets. A count may be written as `1e6`.
 """
-_KINDS = {
-    "string": "text",
-    "integer": "whole number",
-    "number": "number",
-    "boolean": "true/false",
-    "array": "list",
-    "object": "table",
-}
+# Text and numbers go without saying.
+_KINDS = {"boolean": "true/false", "array": "list", "object": "table"}
 
 
 def _kinds(schema: dict[str, Any], definitions: dict[str, Any]) -> list[str]:
@@ -36,9 +30,7 @@ def _kinds(schema: dict[str, Any], definitions: dict[str, Any]) -> list[str]:
         return _kinds(definitions[schema["$ref"].rpartition("/")[2]], definitions)
     if choices := schema.get("anyOf") or schema.get("oneOf"):
         return list(dict.fromkeys(k for choice in choices for k in _kinds(choice, definitions)))
-    if schema.get("format", "").startswith("date"):
-        return ["date"]
-    return [] if schema["type"] == "null" else [_KINDS[schema["type"]]]
+    return [] if schema["type"] == "null" else [_KINDS.get(schema["type"], "")]
 
 
 def _default(section: type[Section], key: str) -> str:
@@ -57,27 +49,41 @@ def _default(section: type[Section], key: str) -> str:
     return f" Default: `{json.dumps(plain[0])}`." if plain else ""
 
 
-def _table(section: type[Section]) -> str:
+def _entries(section: type[Section]) -> dict[str, str]:
     schema = section.model_json_schema()
     definitions = schema.get("$defs", {})
     keys = (schema if "properties" in schema else definitions[section.__name__])["properties"]
-    rows = ["| Key | Meaning |", "|---|---|"]
+    entries = {}
     for key in dict.fromkeys([*section.__annotations__, *keys]):
         if not (meaning := section.model_fields[key].description):
             raise ValueError(f"The key '{key}' of {section.__name__} needs a docstring.")
-        kinds = " or ".join(_kinds(keys[key], definitions)).capitalize()
-        rows.append(f"| `{key}` | {meaning} *{kinds}.*{_default(section, key)} |")
-    return "\n".join(rows)
+        kinds = _kinds(keys[key], definitions)
+        kind = f" ({kinds[0]})" if len(kinds) == 1 and kinds[0] else ""
+        entries[key] = f"- `{key}`{kind}: {' '.join(meaning.split())}{_default(section, key)}"
+    return entries
 
 
 def page() -> str:
-    sections = {"The top level": ModelFile}
+    top = {key: entry for key, entry in _entries(ModelFile).items() if key not in SECTIONS}
+    parts = [_OPENING, "## The top level\n", "\n".join(top.values()) + "\n"]
+    sections = {}
     for name, section in SECTIONS.items():
-        sections[f"`[{name}{'.NAME' * (name in ('layers', 'effects'))}]`"] = section
+        sections[f"`[{name}{'.NAME' * (name in ('layers', 'effects'))}]`"] = name, section
         if name == "layers":
-            sections["Features in `indicator`, `distance_to` or `influence`"] = FeaturesSection
-    tables = (f"## {title}\n\n{_table(section)}\n" for title, section in sections.items())
-    return "\n".join([_OPENING, *tables])
+            sections["Features in `indicator`, `distance_to` or `influence`"] = "", FeaturesSection
+    first_in: dict[str, str] = {}
+    for title, (name, section) in sections.items():
+        parts.append(f"## {title}\n")
+        if name in ModelFile.model_fields:
+            parts.append(f"{ModelFile.model_fields[name].description}\n")
+        entries = _entries(section)
+        homes = {key: first_in.setdefault(entry, title) for key, entry in entries.items()}
+        lines = [entries[key] for key, home in homes.items() if home == title]
+        for other in dict.fromkeys(home for home in homes.values() if home != title):
+            keys = ", ".join(f"`{key}`" for key, home in homes.items() if home == other)
+            lines.append(f"- {keys}: As in {other}.")
+        parts.append("\n".join(lines) + "\n")
+    return "\n".join(parts)
 
 
 if __name__ == "__main__":

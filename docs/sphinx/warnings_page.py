@@ -1,32 +1,30 @@
-"""Write docs/warnings.md from the kinds of finding. It is kept in git, to read without a build."""
+"""Write the page of warnings from their kinds. It is kept in git, to read without a build."""
 
 import importlib
 import pkgutil
 import re
+from itertools import groupby
 from pathlib import Path
 from string import Formatter
 
 import bayes_issa
 from bayes_issa.core.findings import KINDS, OPTION, FindingKind
 
-PAGE = Path(__file__).parent.parent / "warnings.md"
+PAGE = Path(__file__).parent.parent / "reference/warnings.md"
 _OPENING = """<!-- Made by docs/sphinx/warnings_page.py. Edit the FindingKind in the source. -->
 
 # Warnings
 
-A warning means that the result needs a second look. It does not stop the work. Each ends with a
-code in brackets, by which you can find it here. Commands give its advice in a model file's keys,
-and repeat it in the report.
+A warning means that a result needs a second look. It says what was found and what to do, and ends
+with a code in brackets. This page has each code with its opening words, and in italics the limit
+that sets it off or what else you may need to know.
 
-| Severity | Meaning |
-|---|---|
-| note | No number changes |
-| caution | A number may be wrong |
-| problem | Do not use the result until you have mended this |
+A *caution* means that a number may be wrong, and a *note* that none changes. With a *problem*, do
+not use the result until you have mended it.
 
-In Python, `fit.diagnose()` and a [check's](checking.md) `attrs["findings"]` list the same kinds.
-Each is a `Finding`: a sentence with a `code`, a `severity` and what it `affects`. A script can stop
-at any warning but those that it expects:
+In Python, `fit.diagnose()` and a [check's](../how_to/checking.md) `attrs["findings"]` list the same
+kinds, each a `Finding` with its `code`, its `severity` and what it `affects`. A script can stop at
+any warning but those that it expects:
 
 ```python
 import warnings
@@ -54,24 +52,30 @@ def all_kinds() -> list[FindingKind]:
     return sorted(KINDS.values(), key=lambda kind: (_WORST_FIRST.index(kind.severity), kind.code))
 
 
-def _cell(template: str) -> str:
+def _words(template: str) -> str:
     """With … for each value, and options as Python has them."""
     parts = Formatter().parse(OPTION.sub(r"`\2=\3`", template))
     text = "".join(words + "…" * (field is not None) for words, field, _, _ in parts)
-    return re.sub(r"…[ …]*…", "…", text).replace("|", r"\|").strip()
+    return re.sub(r"…[ …]*…", "…", text).strip()
 
 
-def _row(kind: FindingKind) -> str:
-    when = kind.when and f" *{_cell(kind.when).rstrip('.')}.*"
-    return f"| `{kind.code}`, {kind.severity} | {_cell(kind.says)}{when} | {_cell(kind.advice)} |"
+def _entry(kind: FindingKind) -> str:
+    """The user has the whole message, so only a problem's is repeated."""
+    says = _words(f"{kind.says} {kind.advice}" if kind.severity == "problem" else kind.says)
+    if kind.severity != "problem":
+        says = re.split(r"(?<=\.) |, so ", says)[0].rstrip(".") + "."
+    when = kind.when and f" *{_words(kind.when).rstrip('.')}.*"
+    return f"- `{kind.code}`: {says}{when}"
 
 
 def page() -> str:
-    kinds, sections = all_kinds(), []
+    kinds, parts = all_kinds(), [_OPENING]
     for affects, title in _TITLES.items():
-        rows = "\n".join(_row(kind) for kind in kinds if kind.affects == affects)
-        sections.append(f"## {title}\n\n| Code | It says | Do this |\n|---|---|---|\n{rows}\n")
-    return "\n".join([_OPENING, *sections])
+        parts.append(f"## {title}\n")
+        mine = (kind for kind in kinds if kind.affects == affects)
+        for severity, some in groupby(mine, lambda kind: kind.severity):
+            parts += [f"**{severity.title()}s**\n", "\n".join(map(_entry, some)) + "\n"]
+    return "\n".join(parts)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def test_the_files_that_the_manual_names_exist():
 
 
 def test_the_reference_has_every_public_name_and_command(site):
-    api, commands = ((site / f"docs/{name}.html").read_text("utf-8") for name in ("api", "cli"))
+    api, commands = ((site / f"docs/reference/{name}.html").read_text("utf-8") for name in ("api", "cli"))
     names = {*bi.__all__, "Fit.ud", *(f"plot.{name}" for name in bi.plot.__all__)} - {"plot"}
     assert [name for name in names if f'id="bayes_issa.{name}"' not in api] == []
     assert "--scheduler" in commands
@@ -57,7 +57,7 @@ def test_no_page_loads_anything_from_the_network(site):
 
 
 def test_equations_are_set_as_mathematics(site, tab):
-    tab.goto((site / "docs/model.html").as_uri())
+    tab.goto((site / "docs/method/model.html").as_uri())
     above, below = (part.bounding_box() for part in tab.locator("mfrac >> nth=0 >> xpath=*").all())
     assert above["y"] + above["height"] <= below["y"]
     assert not {"$", "\\"} & set(tab.inner_text("article"))
@@ -65,10 +65,10 @@ def test_equations_are_set_as_mathematics(site, tab):
 
 def test_search_finds_a_warning(site, tab):
     tab.goto(f"{(site / 'search.html').as_uri()}?q=BFMI")
-    tab.wait_for_selector('ul.search a[href^="docs/warnings.html"]')
+    tab.wait_for_selector('ul.search a[href^="docs/reference/warnings.html"]')
 
 
-@pytest.mark.parametrize("name", ["model", "from_amt", "api"])
+@pytest.mark.parametrize("name", ["method/model", "start/from_amt", "reference/api"])
 def test_pages_fit_a_phone(site, tab, name):
     tab.set_viewport_size({"width": 360, "height": 700})
     tab.goto((site / f"docs/{name}.html").as_uri())
