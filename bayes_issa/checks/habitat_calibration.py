@@ -11,9 +11,9 @@ from bayes_issa.checks.parts.misfit import (
     FEWEST_DRAWS,
     Bins,
     Comparison,
+    Gap,
     judge,
     with_verdict,
-    worst_range,
 )
 from bayes_issa.checks.parts.refit import as_posterior, nuts_draws, portable_study, quick_draws
 from bayes_issa.checks.parts.replicates import Replicates
@@ -47,7 +47,7 @@ from bayes_issa.model.design.design import Design
 
 _BLOCKS = 8
 _REFIT_DRAWS = 400
-_MISFIT = "The model does not predict the use of '{variable}': of the used steps, {gap}."
+_MISFIT = "The model is {degree}off in the use of '{variable}': of the used steps, {gap}."
 
 MISSING_COVARIATE = FindingKind(
     "missing-covariate",
@@ -61,7 +61,7 @@ CURVED_RESPONSE = FindingKind(
     "caution",
     "checks",
     _MISFIT,
-    "The response may be curved: try a spline, a square or a log.",
+    "Let the response curve, with s({variable}) in the formula.",
 )
 CLASS_MISFIT = FindingKind(
     "class-misfit",
@@ -74,9 +74,9 @@ CHANGING_EFFECT = FindingKind(
     "changing-effect",
     "caution",
     "checks",
-    "A fit to half of the steps does not predict the use of '{variable}' in the other half, where "
+    "A fit to half of the steps is {degree}off in the use of '{variable}' in the other half: "
     "{gap}.",
-    "Its effect may change over time.",
+    "Let its effect change over time, or fit each season on its own.",
 )
 
 
@@ -289,4 +289,4 @@ def _finding(name: str, rows: pd.DataFrame, unit: str | None) -> Finding:
         kind = MISSING_COVARIATE
     else:
         kind = CURVED_RESPONSE if rows["left"].notna().any() else CLASS_MISFIT
-    return kind(variable=name, gap=worst_range(rows, with_unit("", unit)))
+    return Gap.of(rows).finding(kind, with_unit("", unit), variable=name)

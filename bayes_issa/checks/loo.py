@@ -13,7 +13,7 @@ from bayes_issa.checks.parts.one_ahead import step_densities
 from bayes_issa.checks.parts.psis import leave_one_out
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.findings import FindingKind
+from bayes_issa.core.findings import FindingKind, sized
 from bayes_issa.core.parallel import map_on
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.strata.order import time_order
@@ -110,7 +110,8 @@ def loo_on(posterior: Posterior, common: StepTable | None = None) -> Loo:
     findings = []
     if (heavy := ~(shape <= good_k) & (spread > _HARMLESS_RANGE)).any():
         counts = {"count": int(heavy.sum()), "steps": len(ids)}
-        findings.append(INFLUENTIAL_STEPS(**counts, animals=quoted(ids[heavy], 5), limit=good_k))
+        finding = INFLUENTIAL_STEPS(**counts, animals=quoted(ids[heavy], 5), limit=good_k)
+        findings.append(sized(finding, heavy.mean()))
     how, error = "among its controls from all other steps", np.sqrt(len(elpd) * elpd.var(ddof=1))
     if logs is not None:
         how = "one step ahead, with coefficients from all other steps"

@@ -13,16 +13,17 @@ from bayes_issa.checks.parts.misfit import (
     FEWEST_DRAWS,
     Bins,
     Comparison,
+    Gap,
+    degree,
     judge,
     plain_number,
     with_verdict,
-    worst_range,
 )
 from bayes_issa.checks.parts.replicate_paths import Retracer, Stretch, retracing_obstacle
 from bayes_issa.checks.parts.replicates import Replicates
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, require_count, require_probability
-from bayes_issa.core.findings import Finding, FindingKind, warn
+from bayes_issa.core.findings import Finding, FindingKind, sized, warn
 from bayes_issa.core.room import require_room
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.covariates.base import Tag
@@ -42,17 +43,19 @@ LENGTHS_MISFIT = FindingKind(
     "lengths-misfit",
     "caution",
     "checks",
-    "The model does not reproduce the lengths of steps: {gap}.",
-    "Give [model]step_length= another family{untried}.",
-    when="Lengths may also depend on the time of day, or on `sl_prev_`.",
+    "The model is {degree}off in the lengths of steps: {gap}.",
+    "Try {untried}.",
+    when="The advice is the first that is untried of `log_sl_:night`, `log_sl_:log_sl_prev_` and "
+    "another family as `step_length`. With states, it is one more state.",
 )
 TURNS_MISFIT = FindingKind(
     "turns-misfit",
     "caution",
     "checks",
-    "The model does not reproduce the sizes of turns: {gap}.",
-    "Too many reversals often come from GPS error at rest.{untried}",
-    when="Turns may also depend on lengths, by `cos_ta_:log_sl_`.",
+    "The model is {degree}off in the sizes of turns: {gap}.",
+    "Try {untried}.",
+    when="Too many reversals often come from GPS error at rest. The advice is to let turns depend "
+    "on lengths, by `cos_ta_:log_sl_`, or else one more state.",
 )
 SIDED_TURNS = FindingKind(
     "sided-turns",
@@ -65,16 +68,17 @@ PATHS_USE = FindingKind(
     "paths-use-misfit",
     "caution",
     "map",
-    "Simulated paths do not use '{variable}' as the animals did: of the real fixes, {gap}.",
-    "Maps from this fit will be off in the same way.",
+    "Simulated paths, and so maps, are {degree}off in the use of '{variable}': of the real fixes, "
+    "{gap}.",
+    "Add what else draws animals to such ground, or fit each season on its own.",
 )
 DISPLACEMENT = FindingKind(
     "displacement-misfit",
     "caution",
     "map",
-    "Simulated paths stray {side} than the animals did: after {lag} they are typically "
+    "Simulated paths stray {degree}{side} than the animals did: after {lag} they are typically "
     "{predicted} m away, and the animals {observed} m.",
-    "The model may lack {lacking}.",
+    "Allow for {lacking}.",
     when="At long lags, the cause is most often a range, or seasons in it; at short ones, bouts.",
 )
 SOME_UNWALKED = FindingKind(
@@ -268,12 +272,15 @@ def _finding(rows: pd.DataFrame, attrs: Mapping[Hashable, Any], design: Design) 
     def lengths_follow(tag: Tag) -> bool:
         return any({"length", tag} <= column.depends for column in design.columns)
 
+    def untried(terms: dict[Tag, str], otherwise: str) -> str:
+        lacking = (term for tag, term in terms.items() if not lengths_follow(tag))
+        return next((f"{term} in the formula" for term in lacking), otherwise)
+
     if check == "length":
-        causes: dict[Tag, str] = {"time": "the time of day", "previous": "sl_prev_"}
-        untried = " or on ".join(cause for tag, cause in causes.items() if not lengths_follow(tag))
-        untried = f", or let lengths depend on {untried}" if untried else ""
-        untried += ", or try one more state" * design.has_states
-        return LENGTHS_MISFIT(gap=worst_range(rows, " m"), untried=untried)
+        terms: dict[Tag, str] = {"time": "log_sl_:night", "previous": "log_sl_:log_sl_prev_"}
+        advice = untried(terms, "another family as step_length")
+        advice = "one more state" if design.has_states else advice
+        return Gap.of(rows).finding(LENGTHS_MISFIT, " m", untried=advice)
     if check == "turn":
         forwards = rows[["left", "right"]].abs().max(axis=1).round(9)
         folded = rows.groupby(forwards)[["observed", "predicted"]].sum()
@@ -281,27 +288,30 @@ def _finding(rows: pd.DataFrame, attrs: Mapping[Hashable, Any], design: Design) 
         folded = folded.assign(label=None, left=np.r_[0, right[:-1]], right=right)
         sided = (rows["observed"] - rows["predicted"])[rows["left"] >= 0].sum()
         if abs(sided) > np.abs(folded["observed"] - folded["predicted"]).sum() / 2:
-            return SIDED_TURNS(side="left" if sided > 0 else "right")
-        untried = "" if lengths_follow("turn") else " Try cos_ta_:log_sl_."
-        return TURNS_MISFIT(gap=worst_range(folded, " degrees"), untried=untried)
+            return sized(SIDED_TURNS(side="left" if sided > 0 else "right"), abs(sided))
+        advice = untried({"turn": "cos_ta_:log_sl_"}, "one more state")
+        return Gap.of(folded).finding(TURNS_MISFIT, " degrees", untried=advice)
     if check == "habitat":
-        return PATHS_USE(variable=name, gap=worst_range(rows, with_unit("", units.get(name))))
+        return Gap.of(rows).finding(PATHS_USE, with_unit("", units.get(name)), variable=name)
     worst = rows.loc[np.log1p(rows["misfit"][rows["flagged"]]).abs().idxmax()]
-    lacking = "bouts of rest and of travel: try log_sl_:log_sl_prev_"
+    lacking = "bouts of rest and of travel, with log_sl_:log_sl_prev_ in the formula"
     if lengths_follow("previous"):
-        lacking = "bouts that last longer than the previous step can show"
+        lacking = "bouts that outlast the previous step, with two states"
     if design.has_states:
         lacking = "a further state, or a cause of switching such as the time of day"
     if worst["misfit"] < 0 and 2 * worst["lag"] >= rows["lag"].max():
         lacking = "a pull towards home, such as dist_centre_"
         if attrs["home_range"]:
-            lacking = "stays in one part of a range, as in a season: try a fit of one season"
+            lacking = "stays in one part of a range, by a fit of each season"
         elif design.needing("id"):
             lacking = "a pull towards home of another shape, or to another centre"
-    return DISPLACEMENT(
+    factor = np.exp(abs(np.log1p(worst["misfit"])))
+    finding = DISPLACEMENT(
+        degree=degree(factor),
         side="less" if worst["misfit"] > 0 else "more",
         lag=f"{worst['lag']:.0f} step{'s' * int(worst['lag'] > 1)}",
         predicted=plain_number(worst["predicted"]),
         observed=plain_number(worst["observed"]),
         lacking=lacking,
     )
+    return sized(finding, 1 - 1 / factor)  # about the share in which two such spreads differ

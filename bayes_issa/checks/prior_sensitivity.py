@@ -8,7 +8,7 @@ from arviz_stats.base import array_stats
 from bayes_issa.checks.parts.fitted import Fitted, posterior_of
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.core.findings import Finding, FindingKind, sized
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.summaries import coefficient_draws
 from bayes_issa.fit.samplers.problem import Problem
@@ -31,11 +31,10 @@ FOLLOWS_PRIORS = FindingKind(
     "follows-priors",
     "caution",
     "checks",
-    "{subject} depends on the priors for {terms} (a sensitivity of up to {sensitivity:.2f}, above "
-    "{limit}).",
-    "Either the data say little, or a prior disagrees with them. Report the priors, and try "
-    "others by [model]priors=.",
-    when="With few animals, expect it of the spreads.",
+    "{subject} depends {degree} on the priors for {terms} (a sensitivity of {sensitivity:.2f}).",
+    "Fit again with other [model]priors=, and report whether the answer holds.",
+    when=f"From {_SENSITIVE}, or {_SENSITIVE_SPREAD} for a spread or a correlation. The data say "
+    "little, or a prior disagrees with them. With few animals, expect it of the spreads.",
 )
 
 
@@ -139,6 +138,9 @@ def _findings(table: pd.DataFrame) -> list[Finding]:
         rows = table[(table["level"] == level) & (table["prior"] >= limit)]
         if len(rows := rows.sort_values("prior", ascending=False)):
             whose = f" ({quoted(rows['id'], 3)})" if level == "animal" else ""
-            values = {"terms": quoted(rows["term"], 5), "sensitivity": rows["prior"].max()}
-            findings.append(FOLLOWS_PRIORS(subject=subject + whose, limit=limit, **values))
+            most = rows["prior"].max()
+            values = {"terms": quoted(rows["term"], 5), "sensitivity": most}
+            degree = "a little" if most < 2 * limit else "much"
+            finding = FOLLOWS_PRIORS(subject=subject + whose, degree=degree, **values)
+            findings.append(sized(finding, most * _SENSITIVE / limit))
     return findings

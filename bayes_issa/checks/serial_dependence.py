@@ -21,7 +21,7 @@ from bayes_issa.checks.parts.one_ahead import step_scores, unit_products
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.display import listed_factors
 from bayes_issa.core.errors import BayesIssaError, quoted, require_count
-from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.core.findings import Finding, FindingKind, sized
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.strata.order import time_order
 from bayes_issa.fit.fit import Fit
@@ -61,6 +61,7 @@ SERIAL_SOME_ANIMALS = FindingKind(
     "checks",
     "For {animals}, nearby steps are alike in {terms}, so those animals' own intervals should be "
     "wider, by a factor of up to {factor:.1f}.",
+    "Look in their tracks for long rests, or for a change of season.",
     when=_LIMITS,
 )
 
@@ -269,20 +270,27 @@ def _findings(
     def remedy(verb: str) -> str:
         return f"{untried} Or {verb}" if untried else verb.capitalize()
 
+    def measured(finding: Finding, name: str, which: Bools, part: float = 1.0) -> Finding:
+        """By the share in which normal posteriors of the two widths differ, in `part` of them."""
+        factor = result[name].to_numpy()[which].max()
+        crossing = np.sqrt(2 * np.log(factor) / (1 - factor**-2))
+        return sized(finding, 2 * part * np.diff(stats.norm.cdf([crossing / factor, crossing]))[0])
+
     findings = []
     if shared.any():
         whose, verb = "the population's", "let these terms vary by animal, or add"
         if result.sizes["id"] == 1:
             whose, verb = "the", "add"
         factors = listed("population_inflation", shared)
-        findings.append(SERIAL_POPULATION(whose=whose, factors=factors, remedy=remedy(verb)))
+        finding = SERIAL_POPULATION(whose=whose, factors=factors, remedy=remedy(verb))
+        findings.append(measured(finding, "population_inflation", shared))
     if general.any():
-        findings.append(
-            SERIAL_ANIMALS(factors=listed("typical_inflation", general), remedy=remedy("add"))
-        )
+        finding = SERIAL_ANIMALS(factors=listed("typical_inflation", general), remedy=remedy("add"))
+        findings.append(measured(finding, "typical_inflation", general, general.mean()))
     if single.any():
         animals = quoted(result["id"].to_numpy()[single.any(axis=1)], 5)
         terms = quoted(result["term"].to_numpy()[single.any(axis=0)], 5)
         factor = result["inflation"].to_numpy()[single].max()
-        findings.append(SERIAL_SOME_ANIMALS(animals=animals, terms=terms, factor=factor))
+        finding = SERIAL_SOME_ANIMALS(animals=animals, terms=terms, factor=factor)
+        findings.append(measured(finding, "inflation", single, single.mean()))
     return findings

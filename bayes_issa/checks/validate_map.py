@@ -22,7 +22,7 @@ from bayes_issa.checks.parts.refit import portable_study, refit_to_map
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.display import counted
 from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, require_count
-from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.core.findings import Finding, FindingKind, sized
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
@@ -56,7 +56,7 @@ PEER_WINS = FindingKind(
     "caution",
     "map",
     "For {test}, {peer} puts {ratio:.2g} times the density on the fixes that the fit's map does.",
-    "Do not read the map as where such animals will be. The formula may lack what decides that.",
+    "Add what decides where they go to the formula, before you read the map as a forecast.",
     when=f"Its log score is higher by {_CLEAR_LEAD} or more, and the 95% interval of that "
     "excludes 0.",
 )
@@ -65,7 +65,7 @@ POOR_COVERAGE = FindingKind(
     "caution",
     "map",
     "For {test}, the map's 95% isopleth holds only {share:.0%} of the fixes.",
-    "Animals go where the map does not expect them, as when they migrate or shift their ranges.",
+    "If the animals migrate or shift their ranges, fit each season on its own.",
     when=f"It holds under {_POOR_COVERAGE:.0%}, and the 95% interval of that excludes 95%.",
 )
 UNTESTED = FindingKind(
@@ -281,9 +281,10 @@ def _judged(test: str, result: xr.Dataset) -> tuple[str, list[Finding]]:
     lead, share = table.loc["lead", best], table.loc["within_95", OURS]
     is_clear, found = abs(lead) > margin.loc["lead", best], []
     if is_clear and lead <= -_CLEAR_LEAD:
-        found.append(PEER_WINS(test=test, peer=_NAMES[best], ratio=float(np.exp(-lead))))
+        wins = PEER_WINS(test=test, peer=_NAMES[best], ratio=float(np.exp(-lead)))
+        found.append(sized(wins, 1 - np.exp(lead)))
     if share < _POOR_COVERAGE and share + margin.loc["within_95", OURS] < ISOPLETHS[-1]:
-        found.append(POOR_COVERAGE(test=test, share=float(share)))
+        found.append(sized(POOR_COVERAGE(test=test, share=float(share)), ISOPLETHS[-1] - share))
     ratio = float(f"{np.exp(table.loc['log_score', OURS]):.2g}")
     beside = f"{'' if is_clear else 'not clearly '}{'above' if lead > 0 else 'below'}"
     return (

@@ -6,9 +6,9 @@ import pyproj
 import pytest
 
 import bayes_issa as bi
-from bayes_issa.checks.habitat_calibration import habitat_calibration
+from bayes_issa.checks.habitat_calibration import CLASS_MISFIT, habitat_calibration
 from bayes_issa.checks.lineup import lineup
-from bayes_issa.checks.parts.misfit import Bins, Comparison, judge
+from bayes_issa.checks.parts.misfit import Bins, Comparison, Gap, judge
 from bayes_issa.checks.predictive_check import predictive_check
 from tests.checks import walked
 from tests.checks.walked import CELL, ELEV, FOOD, FOREST, SIDE
@@ -137,7 +137,31 @@ def test_wrong_lengths_and_wrong_turns_are_found(land):
         assert "no landscape was given" in table.attrs["description"]
     assert coded(table.attrs["findings"], "turns-misfit", untried="cos_ta_:log_sl_")
     advised = fitted(herd(turns=turns), bi.Landscape({}), "cos_ta_:log_sl_")
-    assert not predictive_check(advised, **QUICK).attrs["findings"][0].values["untried"]
+    assert coded(
+        predictive_check(advised, **QUICK).attrs["findings"], "turns-misfit", untried="state"
+    )
+
+
+@pytest.mark.parametrize(
+    ("observed", "expected", "words"),
+    [
+        (0.23, 0.21, None),
+        (0.54, 0.5, None),
+        (0.27, 0.21, "is a little off"),
+        (0.09, 0.03, "is far off"),
+    ],
+)
+def test_a_certain_misfit_is_worded_by_its_size_and_a_tiny_one_is_none(observed, expected, words):
+    shares = np.random.default_rng(1).binomial(10**6, expected, (100, 1)) / 10**6
+    real, bins = np.array([observed, 1 - observed, 0]), Bins(("burn", "forest"))
+    table = judge([Comparison.of_shares(bins, real, np.c_[shares, 1 - shares, 0 * shares])], 0.95)
+    assert table["p"].max() < 0.02
+    assert table["flagged"].any() == bool(words)
+    if words:
+        finding = Gap.of(table).finding(CLASS_MISFIT, "", variable="cover")
+        assert words in finding
+        assert f"{observed:.0%} lie in 'burn', where the model expects {expected:.0%}" in finding
+        assert finding.size == pytest.approx(observed - expected, abs=0.001)
 
 
 def test_a_missing_home_shows_only_at_long_lags(homely):

@@ -2,21 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.findings import Finding
+from bayes_issa.core.findings import Finding, FindingKind, sized
 from bayes_issa.expressions.values import Classes
 
 BINS = 20
 FEWEST_DRAWS = 50  # with fewer, no p could be as low as RARE
 RARE = 0.02
-# A misfit counts if it misplaces this share of the steps, or is this share of a distance.
-LARGE_SHARE, LARGE_RATIO = 0.03, 0.2
+# A misfit counts only from this factor: in a distance, or in the odds of a share. Those odds are
+# what a coefficient would have to make up. A share must also misplace so many of the steps.
+LEAST_FACTOR, LEAST_SHARE = 1.2, 0.03
+_DEGREES = ((1.5, "a little "), (2.5, ""), (np.inf, "far "))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +105,52 @@ class Comparison:
         return distances, (distances[0] - distances[1:].mean()).clip(0)
 
 
+@dataclass(frozen=True)
+class Gap:
+    """The class, or the run of bins, in which one variable's shares differ most."""
+
+    observed: float
+    predicted: float
+    where: str
+    is_class: bool
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame) -> Self:
+        """From the rows of one distribution."""
+        shares, is_class = rows[["observed", "predicted"]].to_numpy(), rows["label"].notna()
+        excess, classes = (np.r_[0, np.cumsum(v)] for v in (shares @ [1, -1], is_class))
+        runs = combinations(range(len(rows) + 1), 2)
+        gaps = {
+            (a, b): excess[b] - excess[a] for a, b in runs if b == a + 1 or classes[a] == classes[b]
+        }
+        # Of a run and its complement, the one that holds too many steps is easier to picture.
+        first, stop = max(gaps, key=lambda run: (round(abs(gaps[run]), 9), gaps[run] > 0))
+        part = rows.iloc[first:stop]
+        left, right = (plain_number(edge) for edge in (part["left"].min(), part["right"].max()))
+        where = f"from {left} to {right}"
+        if is_class.iloc[first]:
+            where = f"in '{part['label'].iloc[0]}'"
+        elif first == 0:
+            where = f"below {right}"
+        elif part["right"].max() == rows["right"].max():
+            where = f"above {left}"
+        observed, predicted = shares[first:stop].sum(axis=0)
+        return cls(observed, predicted, where, is_class.iloc[first])
+
+    @property
+    def factor(self) -> float:
+        """The larger of the two shares' odds, over the smaller."""
+        shares = np.clip([self.observed, self.predicted], 1e-6, 1 - 1e-6)
+        return float(np.exp(np.ptp(special.logit(shares))))
+
+    def finding(self, kind: FindingKind, unit: str, **values: object) -> Finding:
+        """One of a kind that quotes a ``gap`` and its ``degree``."""
+        where = self.where + unit * (not self.is_class)
+        gap = f"{self.observed:.0%} lie {where}, where the model expects {self.predicted:.0%}"
+        finding = kind(gap=gap, degree=degree(self.factor), **values)
+        return sized(finding, abs(self.observed - self.predicted))
+
+
 def judge(comparisons: Sequence[Comparison], prob: float) -> pd.DataFrame:
     """One table of all rows, with ``misfit``, ``p`` and ``flagged``.
 
@@ -117,12 +167,15 @@ def judge(comparisons: Sequence[Comparison], prob: float) -> pd.DataFrame:
     for comparison, score, misfit in zip(comparisons, scores, misfits, strict=True):
         draws, p = comparison.replicated, (worst[:, None] >= score[0]).mean(axis=0)
         lower, median, upper = np.quantile(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
-        is_large = misfit >= LARGE_SHARE
+        predicted = median if comparison.are_distances else draws.mean(axis=0)
         if comparison.are_distances:
-            is_large = np.abs(np.log1p(misfit)) >= np.log1p(LARGE_RATIO)
+            is_large = np.abs(np.log1p(misfit)) >= np.log(LEAST_FACTOR)
+        else:
+            gap = Gap.of(comparison.rows.assign(observed=comparison.observed, predicted=predicted))
+            is_large = (misfit >= LEAST_SHARE) & (gap.factor >= LEAST_FACTOR)
         columns = {
             "observed": comparison.observed,
-            "predicted": median if comparison.are_distances else draws.mean(axis=0),
+            "predicted": predicted,
             "lower": lower,
             "upper": upper,
             "misfit": misfit,
@@ -136,25 +189,9 @@ def judge(comparisons: Sequence[Comparison], prob: float) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def worst_range(rows: pd.DataFrame, unit: str = "") -> str:
-    """Word the class, or the run of bins, in which one variable's shares differ most."""
-    excess = (rows["observed"] - rows["predicted"]).to_numpy()
-    count, is_class = len(rows), rows["label"].notna().to_numpy()
-    runs = [(a, b) for a in range(count) for b in range(a + 1, count + 1)]
-    runs = [(a, b) for a, b in runs if b == a + 1 or not is_class[a:b].any()]
-    # Of a run and its complement, the one that holds too many steps is easier to picture.
-    first, stop = max(runs, key=lambda run: round(excess[slice(*run)].sum(), 9))
-    part = rows.iloc[first:stop]
-    left, right = (plain_number(edge) for edge in (part["left"].min(), part["right"].max()))
-    where = f"from {left} to {right}{unit}"
-    if is_class[first]:
-        where = f"in '{part['label'].iloc[0]}'"
-    elif first == 0:
-        where = f"below {right}{unit}"
-    elif part["right"].max() == rows["right"].max():
-        where = f"above {left}{unit}"
-    observed, predicted = part[["observed", "predicted"]].sum()
-    return f"{observed:.0%} lie {where}, where the model expects {predicted:.0%}"
+def degree(factor: float) -> str:
+    """What goes before a word such as "off", for an error of this factor."""
+    return next(words for most, words in _DEGREES if max(factor, 1 / factor) <= most)
 
 
 def plain_number(value: float) -> str:

@@ -12,7 +12,7 @@ import pyproj
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.core.findings import FindingKind, sized, warn
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.expressions.operands import Roles
 from bayes_issa.expressions.parse import averaged_expression, call_name, read_call
@@ -30,6 +30,7 @@ MANY_STEPS_LEFT_OUT = FindingKind(
     "data",
     "Many steps are left out ({reason}) for {animals}. Results for these animals rest on their "
     "remaining steps, if any.",
+    "If they left a layer, give a larger one.",
     when=f"An animal lost over {_SHARE_LOST_TO_WARN:.0%} of its steps, often because a raster is "
     "too small. If the loss depends on habitat, it biases selection.",
 )
@@ -263,4 +264,4 @@ def report_losses(ids: pd.Series, lost: Bools, reason: str) -> None:
     much = shares[shares > _SHARE_LOST_TO_WARN]
     if len(much):
         animals = ", ".join(f"'{animal}' ({share:.0%})" for animal, share in much.items())
-        warn(MANY_STEPS_LEFT_OUT(reason=reason, animals=animals))
+        warn(sized(MANY_STEPS_LEFT_OUT(reason=reason, animals=animals), lost.mean()))

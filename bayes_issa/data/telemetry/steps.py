@@ -13,7 +13,7 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.display import by_animal, notebook_html
 from bayes_issa.core.dropped import count_dropped, join_dropped
 from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, suggestion
-from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.core.findings import FindingKind, sized, warn
 from bayes_issa.data.tables.reader import TableSource
 from bayes_issa.data.tables.unknown_zone import with_zone_note
 from bayes_issa.data.tables.values import column_values
@@ -296,7 +296,8 @@ def make_steps(
         )
     if stepless.any():
         names, schedule = quoted(fixes["id"][stepless].unique()), _schedule(fixes[stepless])
-        warn(ANIMALS_WITHOUT_STEPS(window=window, animals=names, schedule=schedule))
+        finding = ANIMALS_WITHOUT_STEPS(window=window, animals=names, schedule=schedule)
+        warn(sized(finding, stepless.mean()))
 
     used = np.zeros(len(fixes), dtype=bool)
     used[starts] = used[ends] = True

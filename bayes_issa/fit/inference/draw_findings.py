@@ -1,11 +1,13 @@
 """Ways in which draws can mislead although the sampler is fine."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import quoted
-from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.core.findings import Finding, FindingKind, sized
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.expressions.values import Classes, Values
 from bayes_issa.model.design.design import Design
@@ -45,7 +47,9 @@ def prior_findings(design: Design, priors: Priors, idata: xr.DataTree) -> list[F
     penalised = np.array([bool(column.smooth) for column in design.columns])
     if not (held := (pull > _MOST_PULL) & ~priors.given & ~penalised).any():
         return []
-    return [PRIOR_HOLDS_BACK(terms=quoted(np.array(design.labels)[held]), pull=pull[held].max())]
+    finding = PRIOR_HOLDS_BACK(terms=quoted(np.array(design.labels)[held]), pull=pull[held].max())
+    # The share in which two normal posteriors differ, if they are that far apart.
+    return [sized(finding, math.erf(pull[held].max() / math.sqrt(8)))]
 
 
 def improper_kernel_findings(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.core.findings import Finding, FindingKind, sized
 from bayes_issa.geo.durations import describe_duration
 from bayes_issa.space_use.maps.cost import fewest_draws
 from bayes_issa.space_use.master_equation.headings import MOST_HEADINGS, MOST_KAPPA
@@ -152,14 +152,14 @@ def edge_findings(mean: Floats, step_cells: float, *, steady: bool) -> list[Find
     inner = np.s_[rows:-rows, columns:-columns]
     use, area = (1 - np.nansum(cells[inner]) / np.nansum(cells) for cells in (mean, mean >= 0))
     if steady and use > max(_MUCH_USE, _PILED * area):
-        return [PILED_ON_EDGE(area=area, use=use)]
-    return [REACHES_EDGE(use=use)] if not steady and use > _NOTABLE_USE else []
+        return [sized(PILED_ON_EDGE(area=area, use=use), use - area)]
+    return [sized(REACHES_EDGE(use=use), use)] if not steady and use > _NOTABLE_USE else []
 
 
 def extrapolation_findings(use: float, area: float) -> list[Finding]:
     """Use on ground beyond the fitted data. Both arguments are shares."""
     is_much = use > min(max(_MUCH_USE / 2, _PILED * area), _MUCH_USE)
-    return [EXTRAPOLATED_USE(area=area, use=use)] if is_much else []
+    return [sized(EXTRAPOLATED_USE(area=area, use=use), use)] if is_much else []
 
 
 def relaxation_findings(

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
-from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.core.findings import Finding, FindingKind, sized
 from bayes_issa.space_use.maps.bands import cell_blocks
 
 # Signal must pass, by this factor, the largest eigenvalue that noise alone gives in some trials.
@@ -105,7 +105,7 @@ def remove_noise(maps: Floats, differences: Floats) -> Noise:
 def noise_findings(error: float, noise: Noise | None, walker_steps: int) -> list[Finding]:
     """The simulator's noise in the mean, as a total variation `error`, and in the spread."""
     enough = 10 * walker_steps
-    found = [NOISY_MEAN(error=error, enough=enough)] if error > _NOTABLE_ERROR else []
+    found = [sized(NOISY_MEAN(error=error, enough=enough), error)] if error > _NOTABLE_ERROR else []
     if noise and noise.swamps:
         found.append(SWAMPED_SPREAD(share=noise.raw, enough=enough))
     elif noise and noise.left > NOTABLE_NOISE:
