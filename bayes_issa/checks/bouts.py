@@ -19,7 +19,7 @@ BOUTS = FindingKind(
     "Steps come in bouts: successive lengths have a rank correlation of {correlation:.2f}.",
     "If the animals rest and travel, and may select differently in each, try [model]states=2.",
     when=f"It is clear, and at least {_LEAST_CORRELATION}. `init` and the report say so of a "
-    "model without [states](states.md).",
+    "model without [states](../how_to/states.md).",
 )
 
 

@@ -3,7 +3,7 @@
     python -m tests.benchmarks.calibration FOLDER [--studies 200]
 
 Each study is added to a file in FOLDER as it ends, so a run that was stopped goes on from there.
-See docs/calibration.md.
+See docs/method/calibration.md.
 """
 
 import argparse
@@ -115,7 +115,7 @@ def normal_benchmark(ratio=0.65, studies=4000):
 class PriorStudies:
     """Fixed strata, in which the used step is drawn anew from the prior and the likelihood.
 
-    The priors are those that docs/model.md states, and the choice is worked out here from the
+    The priors are those of docs/method/model.md, and the choice is worked out here from the
     strata's table. Only each term's scale is taken from the package.
     """
 

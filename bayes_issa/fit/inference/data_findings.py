@@ -50,7 +50,7 @@ POOLED_ADJUSTMENTS = FindingKind(
     "{terms} are adjustments to the distributions that the controls came from. If those differ "
     "between animals, pooling the adjustments has no meaning.",
     "Model the movement kernel with its tentative distributions, or use [model]pooling='none'.",
-    when="A ready table gets its [tentative distributions](strata.md#ready-tables) as it is read.",
+    when="A [ready table](../how_to/strata.md#ready-tables) gets its distributions as it is read.",
 )
 POOLED_KERNEL = FindingKind(
     "pooled-kernel",

@@ -36,8 +36,8 @@ LAYER_LEFT_OUT = FindingKind(
     "note",
     "run",
     "The model leaves out the layer '{layer}'. {reason}",
-    when="`init` [found it unusable](commands.md#what-init-chooses). Mend the cause, take out the "
-    "`#`s before its entry, and add it to the formula.",
+    when="`init` [found it unusable](../how_to/commands.md#what-init-chooses). Mend the cause, "
+    "take out the `#`s before its entry, and add it to the formula.",
 )
 OPEN_QUESTION = FindingKind(
     "open-question",

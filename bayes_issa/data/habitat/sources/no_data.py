@@ -19,7 +19,7 @@ UNFLAGGED_NO_DATA = FindingKind(
     "math.nan in Python).",
     file_advice="To confirm that, give the layer nodata = {gaps}. If it is real, give "
     "nodata = {if_real}.",
-    when="A usual flag, such as -9999, lies [far from all other values](landscape.md#no-data).",
+    when="A usual flag, such as -9999, lies [far from all other values](reading.md#no-data).",
 )
 
 
