@@ -33,6 +33,7 @@ from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.data.habitat.units import with_unit
 from bayes_issa.fit.fit import Fit
 from bayes_issa.model.design.design import Design
+from bayes_issa.model.design.durations import without_twins
 
 _LONGEST_GAP = 10  # in steps. After a longer one, a walker begins anew where the animal was
 _FEWEST_PAIRS = 20
@@ -235,11 +236,14 @@ def _displacement(
     metres = np.hstack([retracer.metres(xy[..., 0], xy[..., 1]) for xy in places])
     longest = max(int(stretch.ticks[-1]) for stretch in stretches)
     ticks = np.concatenate([s.ticks + 2 * (longest + 1) * k for k, s in enumerate(stretches)])
-    medians = {}
+    elapsed, medians = np.concatenate([stretch.elapsed for stretch in stretches]), {}
     for lag in (2**power for power in range(longest.bit_length())):
         first = np.flatnonzero(np.isin(ticks + lag, ticks))
-        if len(first) >= _FEWEST_PAIRS:
-            second = np.searchsorted(ticks, ticks[first] + lag)
+        second = np.searchsorted(ticks, ticks[first] + lag)
+        # A step may last a part of an interval more, which a walker's cannot.
+        on_time = np.abs(elapsed[second] - elapsed[first] - lag) <= lag / 10
+        if on_time.sum() >= _FEWEST_PAIRS:
+            first, second = first[on_time], second[on_time]
             medians[lag] = np.median(np.abs(metres[:, second] - metres[:, first]), axis=1)
     if not medians:
         return []
@@ -270,7 +274,7 @@ def _finding(rows: pd.DataFrame, attrs: Mapping[Hashable, Any], design: Design) 
     (check, name), units = rows[["check", "variable"]].iloc[0], attrs["units"]
 
     def lengths_follow(tag: Tag) -> bool:
-        return any({"length", tag} <= column.depends for column in design.columns)
+        return any({"length", tag} <= c.depends for c in without_twins(design)[0].columns)
 
     def untried(terms: dict[Tag, str], otherwise: str) -> str:
         lacking = (term for tag, term in terms.items() if not lengths_follow(tag))
