@@ -103,6 +103,13 @@ def estimability(
     excludes 0 on the right side; Monte Carlo errors (``_mcse``); ``studies`` and how many
     ``failed``. ``attrs`` has the ``findings``.
 
+    Notes
+    -----
+    If the truth is 0, ``power`` is the rate of false positives. The errors are ``bias_mcse``,
+    ``coverage_mcse`` and ``power_mcse``. A study that fails, as when a class is never available,
+    counts against power and is left out of the rest; ``attrs["failures"]`` counts the causes. A
+    study of one animal has the population's coefficients.
+
     Examples
     --------
     >>> table = estimability(fit, land, animals=10, steps=200, seed=1)

@@ -64,6 +64,11 @@ def loo(fit: Fit) -> Loo:
     ArviZ's ``ELPDData``: ``elpd``, ``se`` and ``p``, and by stratum ``elpd_i`` and ``pareto_k``.
     A stratum whose likelihood is the same in all draws is exact, and has a k of 0.
 
+    Notes
+    -----
+    ``az.compare`` and ``az.plot_khat`` take the result, and ``attrs["efficiency"]`` is the ``reff``
+    of ``az.loo``. The finding names animals with a k above ``good_k``.
+
     Examples
     --------
     >>> elpd = loo(fit).elpd

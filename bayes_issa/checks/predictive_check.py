@@ -137,6 +137,12 @@ def predictive_check(
     ``observed``, and ``predicted`` (``lower`` to ``upper``). Then ``misfit``, ``p`` and
     ``flagged``. ``attrs`` has the ``findings``.
 
+    Notes
+    -----
+    ``check`` is ``length``, ``turn``, ``displacement`` or ``habitat``. The band holds for one row
+    at a time, so a right model leaves about one bin in twenty outside it. ``p`` cannot be under 1 /
+    (`draws` + 1). A stretch ends at a gap of over 10 steps.
+
     Examples
     --------
     >>> findings = predictive_check(fit, land, seed=1).attrs["findings"]

@@ -124,6 +124,14 @@ def validate_map(
     is. ``coverage`` is the share of fixes within each ``isopleth``, and ``used`` and ``ground``
     are the shares of the fixes and of the area in each ``decile``. ``attrs["verdict"]`` sums up.
 
+    Notes
+    -----
+    The other measures are ``within_50``, ``within_95``, the area ``km2_95``, and Spearman's
+    ``rank_correlation`` between a decile and its fixes per unit of area. Deciles are tenths of the
+    area, or for later fixes of the use. Tracks of under 40 steps take no part. Without a
+    population, or with under three animals, none is left out. A lone animal's standard errors are
+    over the quarters of its second half.
+
     Examples
     --------
     >>> scores = validate_map(fit, land, seed=1)["estimate"].sel(measure="log_score")

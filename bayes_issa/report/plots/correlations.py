@@ -41,6 +41,11 @@ def correlations(
         For a model with states, the one to show.
     prob
         The probability of the intervals.
+
+    Notes
+    -----
+    Slopes are at mean covariates, so with interactions the figures can differ from those of
+    `Fit.summary`. Independent priors pull a pair that the formula does not correlate towards 0.
     """
     posterior = chosen_state(posterior_of(fit, "This plot"), state)
     labels, prob = posterior.design.labels, require_probability("prob", prob)

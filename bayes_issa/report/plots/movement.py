@@ -61,6 +61,11 @@ def movement(
         For a model with states, the one to show, over the steps that a draw gives to it.
     prob
         The probability of the bands.
+
+    Notes
+    -----
+    A histogram holds the used steps in the condition's classes and, for each number in `at`, the
+    fifth that is nearest to it. Densities of length are per unit of its base-10 log.
     """
     prob = require_probability("prob", prob)
     posterior = chosen_state(posterior_of(fit, "This plot"), state)

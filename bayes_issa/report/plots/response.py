@@ -87,6 +87,12 @@ def response(
         For a model with states, the one to show.
     prob
         The probability of the bands.
+
+    Notes
+    -----
+    A curve covers the middle 99% of the rows, and each animal's line stops where its own rows do.
+    Along a variable that steps share, selection is for each class, and for a rise of one sd in each
+    number. Other panels hold a daily cycle at 12.
     """
     posterior = chosen_state(posterior_of(fit, "This plot"), state)
     inputs = Inputs(posterior.study)

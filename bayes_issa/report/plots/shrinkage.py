@@ -35,6 +35,11 @@ def shrinkage(fit: Fit, terms: Names = None, *, prob: float = 0.95) -> Figure:
         Their labels. The default is all that vary by animal, but for the basis of splines.
     prob
         The probability of the intervals.
+
+    Notes
+    -----
+    Terms that all animals share, splines, and terms that an animal's steps cannot estimate stay at
+    their posterior means. The last are marked with a cross. A model with states is refused.
     """
     posterior = posterior_of(fit, "This plot")
     study = posterior.study

@@ -84,6 +84,12 @@ def ud_distance(
         ``lower`` and ``upper`` over draws. ``error`` bounds the effect of `blocks` on all but
         the sd. ``attrs["description"]`` says how the maps were matched.
 
+    Notes
+    -----
+    ``g_kld`` is 0.368 for a model that is no better than a uniform map. Two equal maps have a
+    ``udoi`` of 0.95 if they are flat, and 1.5 if they are normal. ``emd`` takes far longer than the
+    other measures.
+
     Examples
     --------
     >>> table = ud_distance("kernel_density.tif", ud, cells="both")

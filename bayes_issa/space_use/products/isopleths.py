@@ -67,6 +67,11 @@ def isopleths(
         ``use`` the mean map's use within it. ``mean_km2``, ``sd_km2``, ``lower_km2`` and
         ``upper_km2`` summarise the areas of the draws' own isopleths, whatever the outline.
 
+    Notes
+    -----
+    Inner and outer hold cell by cell, so a draw's whole isopleth need not lie between them. The
+    inner outline may be empty. A polygon keeps all the cells of equal use on its border.
+
     Examples
     --------
     >>> isopleths(ud).to_file("isopleths.gpkg")

@@ -108,6 +108,11 @@ def use_within(
         consists of whole cells or was tallied, to 1 if it is spread thinly over cells. `before`
         adds the earlier share, ``before``, and `ud_change`'s difference, ratio and decline.
 
+    Notes
+    -----
+    Polygons get their exact part of each cell. A cell that is partly no data counts as whole, so a
+    zone over a lake or a barrier gets a little use from the cells on its rim.
+
     Examples
     --------
     >>> shares = use_within(ud, "cover")
