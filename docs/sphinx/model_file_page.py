@@ -71,17 +71,16 @@ def page() -> str:
         sections[f"`[{name}{'.NAME' * (name in ('layers', 'effects'))}]`"] = name, section
         if name == "layers":
             sections["Features in `indicator`, `distance_to` or `influence`"] = "", FeaturesSection
-    first_in: dict[str, str] = {}
+    of_maps = _entries(SECTIONS["ud"])
     for title, (name, section) in sections.items():
         parts.append(f"## {title}\n")
         if name in ModelFile.model_fields:
             parts.append(f"{ModelFile.model_fields[name].description}\n")
         entries = _entries(section)
-        homes = {key: first_in.setdefault(entry, title) for key, entry in entries.items()}
-        lines = [entries[key] for key, home in homes.items() if home == title]
-        for other in dict.fromkeys(home for home in homes.values() if home != title):
-            keys = ", ".join(f"`{key}`" for key, home in homes.items() if home == other)
-            lines.append(f"- {keys}: As in {other}.")
+        shared = [key for key in entries if name != "ud" and entries[key] == of_maps.get(key)]
+        lines = [entry for key, entry in entries.items() if key not in shared]
+        if shared:
+            lines.append(f"- {', '.join(f'`{key}`' for key in shared)}: As in `[ud]`.")
         parts.append("\n".join(lines) + "\n")
     return "\n".join(parts)
 

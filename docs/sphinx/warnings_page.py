@@ -61,9 +61,9 @@ def _words(template: str) -> str:
 
 def _entry(kind: FindingKind) -> str:
     """The user has the whole message, so only a problem's is repeated."""
-    says = _words(f"{kind.says} {kind.advice}" if kind.severity == "problem" else kind.says)
+    says = _words(f"{kind.says} {kind.advice}")
     if kind.severity != "problem":
-        says = re.split(r"(?<=\.) |, so ", says)[0].rstrip(".") + "."
+        says = re.split(r"(?<=\.) ", _words(kind.says))[0]
     when = kind.when and f" *{_words(kind.when).rstrip('.')}.*"
     return f"- `{kind.code}`: {says}{when}"
 
