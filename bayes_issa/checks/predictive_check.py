@@ -95,7 +95,7 @@ PATHS_UNCHECKED = FindingKind(
     "note",
     "checks",
     "Displacement and habitat use were not checked, because {reason}.",
-    when="See [which fits can be checked](checking.md#which-fits-can-be-checked).",
+    when="See [which fits can be checked](../how_to/checking.md#which-fits-can-be-checked).",
 )
 
 
