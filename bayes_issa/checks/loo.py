@@ -1,6 +1,6 @@
 """How well each used step is predicted when its stratum is left out (Vehtari et al. 2017)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.strata.order import time_order
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.convergence import MOST_PARETO_K
+from bayes_issa.fit.posterior.field.choices import used_chances
+from bayes_issa.fit.posterior.field.draws import FieldDraws
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.model.likelihood import conditional
 from bayes_issa.model.likelihood.blocks import Block
@@ -84,6 +86,13 @@ def loo_on(posterior: Posterior, common: StepTable | None = None) -> Loo:
             f"loo needs at least {_LEAST_DRAWS} draws, but the fit has {draws}. Fit it with more."
         )
     betas, efficiency = fitted.betas, _efficiency(posterior, fitted.betas)
+    if spatial := FieldDraws.of(posterior, "loo"):
+        if common is not None:
+            raise BayesIssaError(
+                "A fit with a spatial field cannot be put on the scale of one with states. "
+                "Compare each with the plain model."
+            )
+        betas = spatial.betas.swapaxes(0, 1)
     if adjustment := posterior.adjustment:  # one step moves a widened fit no further for that
         mean = betas.mean(axis=1, keepdims=True)
         betas = mean + (betas - mean) @ adjustment.stretch.mT
@@ -97,6 +106,10 @@ def loo_on(posterior: Posterior, common: StepTable | None = None) -> Loo:
         picks = posterior.picks(draws := min(draws, most))
         efficiency = min(efficiency * posterior.size / draws, 1.0)
         logs = _densities(posterior, strata, betas[:, picks])
+    elif spatial:
+        draws = len(picks := spatial.distinct_picks)
+        efficiency = min(efficiency * posterior.size / draws, 1.0)
+        logs = used_chances(replace(spatial, betas=betas.swapaxes(0, 1)), strata, picks)
 
     def of_block(block: Block) -> Floats:
         return leave_one_out(conditional.pointwise(betas[block.unit], block), efficiency)
@@ -118,7 +131,7 @@ def loo_on(posterior: Posterior, common: StepTable | None = None) -> Loo:
         finding = INFLUENTIAL_STEPS(**counts, animals=quoted(ids[heavy], 5), limit=good_k)
         findings.append(sized(finding, heavy.mean()))
     how, error = "among its controls from all other steps", np.sqrt(len(elpd) * elpd.var(ddof=1))
-    if logs is not None:
+    if logs is not None and not spatial:
         how = "one step ahead, with coefficients from all other steps"
         error = serial_se(elpd, strata.animal, time_order(strata, "loo")[0])
     description = (

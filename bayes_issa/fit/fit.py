@@ -15,6 +15,7 @@ from bayes_issa.core.findings import Finding
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.telemetry.tracks import count_animals
 from bayes_issa.fit.posterior.conditions import Conditions
+from bayes_issa.fit.posterior.field.results import field_map
 from bayes_issa.fit.posterior.log_rss import log_rss
 from bayes_issa.fit.posterior.movement import movement
 from bayes_issa.fit.posterior.posterior import Posterior
@@ -54,7 +55,7 @@ class Fit(StateMethods):
             f"Fit of {model_words(study.design)}: {count_animals(study.steps)}, "
             f"{len(study.steps):,} strata, "
             f"{self.posterior.size:,} draws, method={self.posterior.method!r}\n"
-            f"{self.posterior.widening_note}"
+            + f"{self.posterior.field_note} {self.posterior.widening_note}".strip()
         ).strip()
 
     def _repr_html_(self) -> str:
@@ -260,6 +261,20 @@ class Fit(StateMethods):
         from bayes_issa.fit.posterior.products.selection_map import selection_map  # slow to import
 
         return selection_map(self.posterior, land, options)
+
+    def spatial_field(self, *, level: str | None = None, prob: float = 0.95) -> xr.Dataset:
+        """Return the map of ``s(x2_, y2_)``, as log-RSS against its average where steps were.
+
+        It has ``mean``, ``sd``, ``lower``, ``upper`` and ``extrapolated``, with a cell a knot.
+
+        Parameters
+        ----------
+        level
+            For a field by animal, an id.
+        prob
+            The probability of the band.
+        """
+        return field_map(self.posterior, level, prob)
 
     def simulate(
         self,

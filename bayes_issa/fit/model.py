@@ -25,6 +25,7 @@ from bayes_issa.fit.inference.kernel_choice import choose_kernel
 from bayes_issa.fit.inference.serial import SERIAL
 from bayes_issa.fit.inference.states import design_with_states, inference_for
 from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.model.design.field_term import refuse_field
 from bayes_issa.model.design.states import model_words, refuse_states
 from bayes_issa.model.design.stored_columns import with_covariate_columns
 from bayes_issa.model.hierarchy.effects import POOLINGS, SLOPES, Hierarchy
@@ -50,7 +51,8 @@ class Model:
         From `make_strata` or `read_strata`.
     formula
         Such as ``"elev + cover + log_sl_:night + (elev || id)"``. Without a bar term, every
-        coefficient varies between animals.
+        coefficient varies between animals. ``s(x2_, y2_)`` adds a spatial field, which takes
+        ``by=id``, and ``spacing=`` in metres or the most knots as ``k=``.
     step_length, turning
         The families of the movement kernel, which add their own main terms: ``"gamma"``,
         ``"exponential"``, ``"halfnormal"`` or ``"lognormal"``; ``"vonmises"`` or ``"uniform"``.
@@ -175,6 +177,7 @@ class Model:
         from bayes_issa.fit.samplers.pymc.graph import add_likelihood
 
         refuse_states(self.inference.design, "add_likelihood")
+        refuse_field(self.inference.design.field, "add_likelihood")
         return add_likelihood(name, beta, self.inference.problem)
 
     def log_likelihood(self, coefficients: Mapping[str, float]) -> float:
@@ -187,6 +190,7 @@ class Model:
         coefficients
             A value for each of `terms`.
         """
+        refuse_field(self.inference.design.field, "log_likelihood")
         for label in set(coefficients) - set(self.terms):
             raise BayesIssaError(
                 f"The model has no term '{label}'. {suggestion(label, self.terms)}"

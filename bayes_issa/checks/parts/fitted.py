@@ -11,6 +11,8 @@ from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.field.choices import blocks_at_mean
+from bayes_issa.fit.posterior.field.draws import FieldDraws
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.subjects import subjects
@@ -36,7 +38,8 @@ class Fitted:
     Attributes
     ----------
     betas
-        ``[unit, draw, term]``, of the packed columns.
+        ``[unit, draw, term]``, of the packed columns. With a spatial field, they and the problem
+        are given its mean.
     """
 
     posterior: Posterior
@@ -55,7 +58,11 @@ class Fitted:
                 "leave those animals out of the strata."
             )
         problem = replace(fitted_problem(posterior, strata), adjustment=posterior.adjustment)
-        return cls(posterior, strata, problem, problem.packed(units.betas.swapaxes(0, 1)))
+        betas = problem.packed(units.betas)
+        if field := FieldDraws.of(posterior, purpose):
+            problem = replace(problem, blocks=blocks_at_mean(field, strata))
+            betas = field.narrowing(betas)
+        return cls(posterior, strata, problem, betas.swapaxes(0, 1))
 
     @property
     def score_weight(self) -> Floats:

@@ -12,10 +12,13 @@ from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.findings import Finding
 from bayes_issa.core.seeds import stream
 from bayes_issa.data.covariates.step_table import StepTable
+from bayes_issa.fit.posterior.field.choices import log_chances
+from bayes_issa.fit.posterior.field.draws import FieldDraws
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.states.views import walking
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.subjects import subjects
+from bayes_issa.fit.samplers.field.problem import plain_choices
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.fit.samplers.states.problem import StatesProblem
 from bayes_issa.model.design.grouping import take_strata
@@ -44,7 +47,7 @@ class HeldOut:
         training = take_strata(strata, np.flatnonzero(~held))
         whole, findings = refit(study, training, seed, part := self.parts[number])
         baseline, moves, terms = None, movement_terms(study), len(study.design.columns)
-        if 0 < len(moves) < terms:
+        if 0 < len(moves) < terms + bool(study.design.field):
             alone = f"{part} and with movement terms alone"
             baseline, more = refit(_restricted(study, moves), training, seed, alone)
             findings += more
@@ -52,14 +55,16 @@ class HeldOut:
 
         def both(unit: int) -> tuple[Floats, Floats]:
             betas = self._betas(whole, unit, seed, part)
-            moving = betas if len(moves) == terms else np.zeros_like(betas)
+            moving = betas if len(moves) == terms and not baseline else np.zeros_like(betas)
             if baseline:
                 moving[:, moves] = self._betas(baseline, unit, seed, part)
             return betas, moving
 
-        if study.design.has_states:
+        if study.design.has_states or study.design.field:
             some = np.array([[own[::_THINNING] for own in both(unit)] for unit in units], float)
-            return _in_sequence(study, take_strata(strata, np.flatnonzero(held)), some), findings
+            tested, field = take_strata(strata, np.flatnonzero(held)), FieldDraws.of(whole, part)
+            own = _in_field(field, tested, some) if field else _in_sequence(study, tested, some)
+            return own, findings
         scores = np.empty((3, len(held)))
         for unit in units:
             betas, moving = both(unit)
@@ -112,6 +117,21 @@ def _in_sequence(study: Study, strata: StepTable, betas: Floats) -> Floats:
     return scores
 
 
+def _in_field(field: FieldDraws, strata: StepTable, betas: Floats) -> Floats:
+    """The same with the refit's spatial field, which movement alone does without."""
+    picks, used = field.posterior.picks(_DRAWS)[::_THINNING], strata.first_rows
+    whole, moving = betas.transpose(1, 2, 0, 3)
+    plain = plain_choices(field.posterior.hierarchy, strata)
+    chances = sum(
+        map(np.exp, log_chances(field, strata, picks, whole)), np.zeros(len(plain.offset))
+    )
+    alone = np.mean([np.exp(plain.log_chances(beta.ravel())[used]) for beta in moving], axis=0)
+    rows = np.minimum(np.arange(strata.sizes.max())[:, None] + used, len(chances) - 1)
+    return np.vstack(
+        [np.log([chances[used] / len(picks), alone]), _beaten(chances[rows], strata.sizes)]
+    )
+
+
 def movement_terms(study: Study) -> list[int]:
     """The terms that ask nothing about where a step ends or what it crosses."""
     return [i for i, c in enumerate(study.design.columns) if not c.depends & {"end", "path"}]
@@ -128,6 +148,7 @@ def _restricted(study: Study, terms: list[int]) -> Study:
         study.design,
         columns=columns,
         uncentre=tuple(map(tuple, np.eye(len(terms)))),
+        field=None,
         grouping=study.design.grouping if grouped else None,
     )
     settings = {**study.settings, "priors": {}, "slopes": "normal"}

@@ -10,6 +10,8 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.parallel import map_on
 from bayes_issa.core.seeds import stream
 from bayes_issa.data.covariates.step_table import StepTable
+from bayes_issa.fit.posterior.field.choices import log_chances
+from bayes_issa.fit.posterior.field.draws import FieldDraws
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.fit.samplers.states.problem import StatesProblem
@@ -33,6 +35,13 @@ class Replicates:
         picks = np.resize(stream(seed, "draws").permutation(posterior.size), draws)
         order = [units.members.index(member) for member in problem.hierarchy.finest.members]
         betas = problem.packed(units.betas[picks][:, order])
+        if field := FieldDraws.of(posterior, "This check"):
+            chosen, rng = [], stream(seed, "choices")
+            for logs in log_chances(field, strata, picks, betas):  # each stratum's sum to 1
+                marks = np.arange(len(used)) + rng.random(len(used))
+                rows = np.searchsorted(np.exp(logs).cumsum(), marks)
+                chosen.append(rows.clip(used, used + strata.sizes - 1))
+            return cls(used, np.array(chosen, np.int32))
 
         def choose(draw: int) -> Ints:
             rng = stream(seed, "choices", draw)

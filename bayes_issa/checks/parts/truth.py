@@ -93,6 +93,11 @@ class Truth:
         """At the posterior medians, with animals that begin like the tracked ones."""
         study, strata = posterior.study, posterior.study.require_strata("estimability")
         _require_population(study, land)
+        if field := study.design.field:
+            raise BayesIssaError(
+                f"estimability cannot simulate new studies with the spatial field {field.label}. "
+                "Give it a fit without that, whose intervals will be too narrow if one is needed."
+            )
         draws = posterior.estimates if posterior.is_classical else posterior.draws
         point = draws.median(["chain", "draw"], skipna=False).expand_dims(["chain", "draw"])
         population = Population.of(study.hierarchy, point, np.zeros(1, int))

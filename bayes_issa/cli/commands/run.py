@@ -15,7 +15,7 @@ from bayes_issa.cli.model_file.schema import ModelFile, RangesSection
 from bayes_issa.cli.output.connectivity_files import check_links, draw_links
 from bayes_issa.cli.output.console import say_dropped, tell_coefficients, tell_files
 from bayes_issa.cli.output.effect_files import check_effects, effect_files
-from bayes_issa.cli.output.fit_files import fit_tables
+from bayes_issa.cli.output.fit_files import field_files, fit_tables
 from bayes_issa.cli.output.map_files import NO_MAP, draw_maps, map_files
 from bayes_issa.cli.output.other_analyses import other_analyses
 from bayes_issa.cli.output.range_files import (
@@ -88,7 +88,7 @@ def run(
         connected(scheduler) as executor,
         resumable_fit(model, file, settings, folder, findings) as (fit, saved),
     ):
-        others |= effect_files(fit, file) | state_files(fit, file)
+        others |= effect_files(fit, file) | state_files(fit, file) | field_files(fit)
         write = partial(_write, folder, fit, saved, file, inputs)
         try:
             maps = draw_maps(fit, requests, seed, executor) if requests else []

@@ -10,6 +10,7 @@ from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.core.atomic import writing_to
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.extras import has_extra
+from bayes_issa.model.design.field_term import split_field
 
 
 class Result(StrEnum):
@@ -44,6 +45,7 @@ class Result(StrEnum):
     RANGE_RATIOS = "home_range_ratios.csv"
     RANGE_OVERLAP = "home_range_overlap.csv"
     SELECTION = "selection.tif"
+    FIELD = "spatial_field.tif"
     CORRIDOR = "connectivity.tif"
     CORRIDOR_SHAPES = "connectivity.gpkg"
     ARRIVAL = "connectivity_arrival.csv"
@@ -89,6 +91,7 @@ def asked_results(file: ModelFile, maps: int, *, ranges: bool = False) -> list[R
         Result.CORRIDOR_CHANGE: links and file.scenario,
         Result.ARRIVAL_CHANGE: links and file.scenario,
         Result.SELECTION: file.selection_map,
+        Result.FIELD: file.model and split_field(file.model.formula)[1],
     }
     return [result for result in Result if is_asked.get(result, True)]
 

@@ -61,6 +61,7 @@ def connectivity(
             homing_terms(walk.posterior.design) + walk.posterior.design.needing("past"),
             partial(_of_fit, walk.posterior, land),
         )
+        left_out += [field.label] if (field := walk.posterior.design.field) else []
         return solve_connectivity(of_fit, land, patches, options, left_out)
     if not isinstance(walk, Process):
         raise BayesIssaError(f"connectivity takes a Fit or a Process, not a {type(walk).__name__}.")

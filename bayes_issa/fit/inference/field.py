@@ -3,10 +3,11 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.findings import Finding
+from bayes_issa.core.findings import Finding, FindingKind
 from bayes_issa.core.limits import require_within
 from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.inference.serial import clear_ratio
@@ -29,6 +30,16 @@ from bayes_issa.model.hierarchy.priors import GivenPriors
 from bayes_issa.model.likelihood.adjustment import Adjustment
 
 MOST_COEFFICIENTS = 1500
+
+ROUGH_FIELD = FindingKind(
+    "rough-field",
+    "caution",
+    "coefficients",
+    "The spatial field's range ({reach:.0f} m) is under the spacing of its knots ({spacing:g} m). "
+    "It has fitted single spots, such as rest sites, and may not allow for a smooth covariate "
+    "that the formula lacks.",
+    "Fit it again with spacing={wider:g} in its brackets, and see whether the estimates hold.",
+)
 
 
 class FieldInference(Inference):
@@ -59,13 +70,21 @@ class FieldInference(Inference):
             return "A spatial field is fitted to the used steps, so pm.set_data cannot change them."
         return super().obstacle(method)
 
+    def findings_of_draws(self, idata: xr.DataTree) -> list[Finding]:
+        """Also whether the knots resolve the field."""
+        found, reach = super().findings_of_draws(idata), np.median(self._solved[3].scales[:, 1])
+        assert self.design.field
+        if reach < 1:
+            spacing = self.design.field.spacing
+            found.append(ROUGH_FIELD(reach=reach * spacing, spacing=spacing, wider=3 * spacing))
+        return found
+
     @cached_property
     def _solved(self) -> tuple[FieldProblem, Problem, Lattice, Integrated]:
         plain, strata, term = self.problem, self.strata, self.design.field
         assert term
         lattice = Lattice.under(*(places := term.places(strata)))
-        basis = lattice.basis(*places)
-        assert basis is not None
+        basis = lattice.basis(*places)[0]
         centre: Floats = plain.link(approximate(plain).posterior.means[-1])
         rows = plain_choices(self.hierarchy, strata)
         found = Integrated.of(Joint(lattice, basis, rows, centre.ravel()))

@@ -7,6 +7,7 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted, require_probability
 from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.fit.posterior.conditions import Conditions, Inputs, column_name, evaluate_columns
+from bayes_issa.fit.posterior.field.results import InputsWithPlace, field_difference
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.subjects import Levels, Subject, joined, subjects
 
@@ -23,7 +24,8 @@ def log_rss(
 ) -> pd.DataFrame:
     """``(x(x1) - x(x2)) . beta``, summarised over the draws. See `Fit.log_rss`."""
     require_probability("prob", prob)
-    inputs, columns = inputs or Inputs(posterior.study), posterior.design.columns
+    kind, columns = InputsWithPlace if posterior.design.field else Inputs, posterior.design.columns
+    inputs = inputs or kind(posterior.study)
     first, second, shared = _sides(inputs, x1, x2)
     differing = {name for name in first if (first[name] != second[name]).any()}
     _refuse_half_given(inputs, first, differing)
@@ -50,8 +52,9 @@ def log_rss(
         rows = pd.concat([compared, held.rename(columns=column_name)], axis=1)
         rows.insert(0, "level", subject.level)
         rows.insert(1, "id", subject.id)
-        table = rows.join(_summarised(posterior, subject, difference, prob))
-        tables.append(table.assign(extrapolated=extrapolated)[fits])
+        of_field, off_knots = field_difference(posterior, subject, first, second)
+        table = rows.join(_summarised(posterior, subject, difference, of_field, prob))
+        tables.append(table.assign(extrapolated=extrapolated | off_knots)[fits])
     return joined(tables)
 
 
@@ -109,12 +112,13 @@ def _refuse_half_given(inputs: Inputs, given: pd.DataFrame, differing: set[str])
 
 
 def _summarised(
-    posterior: Posterior, subject: Subject, difference: Floats, prob: float
+    posterior: Posterior, subject: Subject, difference: Floats, of_field: Floats | None, prob: float
 ) -> pd.DataFrame:
     tables = []
     for start in range(0, difference.shape[1], _ROWS_AT_ONCE):
         part = difference[:, start : start + _ROWS_AT_ONCE]
         estimate = None if subject.estimate is None else subject.times(part, estimate=True)[0]
         counts = posterior.averaged(part.any(axis=0)) if subject.id is None else None
-        tables.append(posterior.interval(subject.times(part), prob, estimate, counts))
+        added = 0 if of_field is None else of_field[:, start : start + _ROWS_AT_ONCE]
+        tables.append(posterior.interval(subject.times(part) + added, prob, estimate, counts))
     return pd.concat(tables, ignore_index=True)

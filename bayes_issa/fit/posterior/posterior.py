@@ -101,6 +101,16 @@ class Posterior:
         )
 
     @property
+    def field_note(self) -> str:
+        """A sentence on how the spatial field was fitted, if there is one."""
+        if not (term := self.design.field):
+            return ""
+        return (
+            f"The spatial field {term.label}, on knots {term.spacing:g} m apart with a Matern "
+            "prior, was integrated out with its sd and range by a nested Laplace approximation."
+        )
+
+    @property
     def design(self) -> Design:
         """The study's."""
         return self.study.design

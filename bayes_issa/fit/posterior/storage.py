@@ -115,6 +115,7 @@ def _needed(strata: StepTable, design: Design) -> tuple[pd.DataFrame, pd.DataFra
     names = {v.name for v in design.variables if v.depends != "length" or strata.table_roles}
     names |= {*_ALWAYS_KEPT, "sl_", "ta_", "cos_ta_", GROUP_COLUMN, LABEL_COLUMN}
     names |= {DENSITY_COLUMN, *MISSED_COLUMNS, *DURATION_COLUMNS}
+    names |= {"x2_", "y2_"} if design.field else set()
     names |= {f"{name}{place}" for name in strata.landscape for place in ("", "_start")}
     if "x1_" not in strata.shared:  # only these then show which other columns are places
         names |= set(coordinate_columns(strata))

@@ -57,7 +57,8 @@ def withhold(idata: xr.DataTree, study: Study) -> tuple[xr.DataTree, Study]:
         return group.assign_coords(_with_texts(labels, places.without_points))
 
     design = replace(study.design, variables=tuple(map(_unplaced, study.design.variables)))
-    return idata.map_over_datasets(relabelled), Study(
+    kept = idata.drop_nodes("field", errors="ignore")  # its knots lie where the steps were
+    return kept.map_over_datasets(relabelled), Study(
         design_from_data(_with_texts(design_to_data(design), places.without_points)),
         study.pooling,
         study.tentative,
@@ -95,7 +96,8 @@ def require_for_map(
 
 def _require_given(study: Study, wanted: dict[str, bool]) -> None:
     saved = "This fit was saved without places and times"
-    if lost := study.design.needing("place"):
+    field = study.design.field
+    if lost := study.design.needing("place") + ([field.label] if field else []):
         raise BayesIssaError(
             f"{saved}, so {quoted(lost)} cannot be computed for maps or paths. Use a fit that "
             "was saved with strata=True."

@@ -96,6 +96,15 @@ def read_field(call: str, strata: StepTable) -> FieldTerm:
     return term
 
 
+def refuse_field(term: FieldTerm | None, purpose: str) -> None:
+    """Guard what takes the coefficients for the whole of a model."""
+    if term:
+        raise BayesIssaError(
+            f"{purpose} takes only coefficients, and would ignore the spatial field {term.label}. "
+            "Remove that from the formula, or use Model.fit."
+        )
+
+
 def _options(call: str, roles: Roles) -> tuple[bool, float | None, int | None]:
     found = _CALL.fullmatch(call)
     assert found

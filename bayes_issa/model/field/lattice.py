@@ -49,11 +49,11 @@ class Lattice:
         field, rest = np.divmod(self.keys, _WIDTH**2)
         return np.array([field, *(np.array(np.divmod(rest, _WIDTH)) - _WIDTH // 2)])
 
-    def basis(self, places: Floats, field: Ints) -> sparse.csr_array | None:
-        """``[place, knot]``, or None if some place lies beyond the knots."""
+    def basis(self, places: Floats, field: Ints) -> tuple[sparse.csr_array, Bools]:
+        """``[place, knot]``, and the places for which it holds, since they lie among the knots."""
         keys, weights = _corners(places, field)
         index, found = self._find(keys)
-        return bumps(index, weights, len(self)) if found.all() else None
+        return bumps(index, weights, len(self)), found.all(axis=1)
 
     def root(self, reach: float) -> sparse.csc_array:
         """The symmetric root of the precision, at an sd of 1.

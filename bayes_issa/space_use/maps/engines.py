@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.geo.grid import Grid
 from bayes_issa.space_use.maps import cost
 from bayes_issa.space_use.maps.class_use import ClassTally
 from bayes_issa.space_use.maps.cost import Size
@@ -54,7 +55,11 @@ class Animal:
     traits: Moment = field(default_factory=dict)
     number: int = 0
     draw: int = 0
-    home: Hold = None  # which holds it on a walk of a given length
+    home: Hold = None  # its spatial field, and what holds it on a walk of a given length
+
+    def weight(self, grid: Grid, split: int = 1) -> Floats | float:
+        """That of its `home` on the cells of the master equation."""
+        return self.home.on(grid, split) if isinstance(self.home, RangeWeight) else 1.0
 
     def cycle(self, moments: Sequence[Moment]) -> list[Moment]:
         """The schedule's moments, with the animal's traits where they hold none."""
@@ -127,6 +132,7 @@ class EquationEngine:
         self._steps, self._heading = options.steps, options.heading
         self._cumulative, self._join, self._grid = options.cumulative, size.join, size.joined.grid
         self._tolerance = _TOLERANCE if plan.tracked else _SINGLE_TOLERANCE
+        self._cells = frame.grid
         self._start = None if start is None else _cell_start(start, frame)
         self._predictor = predictor = Predictor(plan.design, ground.sites)
         self._solved = Redistribution(predictor, size.joined, size.effort)
@@ -162,7 +168,7 @@ class EquationEngine:
         beta, cycle = animal.beta, animal.cycle(self._moments)
         if (motions := self._predictor.motions(beta, cycle)) is None:
             return None
-        walk = beta, cycle, motions
+        walk, home = (beta, cycle, motions), animal.weight(self._grid, self._solved.split)
         if self._holding:
             # Over longer distances than the closed form is right for, the range decides.
             states = self._local_use(beta, few_moments(self._predictor, cycle), self._holding.beta)
@@ -170,11 +176,9 @@ class EquationEngine:
             states *= self._holding(states.sum(axis=0), animal.draw, animal.traits)
         elif self._steps is None or self._start is None:
             states, notes = steady_map(
-                self._solved, *walk, self._tolerance, relaxation=probe, by_state=True
+                self._solved, *walk, self._tolerance, relaxation=probe, by_state=True, home=home
             )
         else:
-            own = animal.home
-            home = own.on(self._grid, self._solved.split) if isinstance(own, RangeWeight) else 1.0
             position, states, notes = transient.transient_map(
                 self._solved, *walk, self._start, self._steps, self._heading, home, by_state=True
             )
@@ -184,8 +188,9 @@ class EquationEngine:
         others = 0.0 if self._state is None else float(states.sum() - use.sum())
         if self._detailed:
             # The solution over the closed form changes little within a fraction of a step.
-            ratio = use / np.maximum(closed_form_map(self._solved, *walk, barred=False), 1e-300)
-            use = closed_form_map(self._detailed, *walk, barred=False)
+            coarse = closed_form_map(self._solved, *walk, barred=False, home=home)
+            ratio, home = use / np.maximum(coarse, 1e-300), animal.weight(self._cells)
+            use = closed_form_map(self._detailed, *walk, barred=False, home=home)
             use *= ratio.repeat(self._join, 0).repeat(self._join, 1)[: len(use), : use.shape[1]]
             use /= use.sum()
         classes = self.tally.shares(beta, cycle, use) if self.tally else 0.0
@@ -260,9 +265,11 @@ class WalkerEngine:
         beta, cycle = animal.beta, animal.cycle(self._moments)
         walk = beta, cycle, rng, self._effort
         if self._start is None or self._steps is None:
-            guess = self._guesser.guess(beta, cycle, self._simulator.seconds(self._effort))
+            guess = self._guesser.guess(animal, cycle, self._simulator.seconds(self._effort))
             held = () if guess is None else self._guesser.held
-            found = self._simulator.solve(*walk, guess=guess, held=held, herd=self._herd)
+            found = self._simulator.solve(
+                *walk, guess=guess, held=held, herd=self._herd, home=animal.home
+            )
         else:
             both = self._simulator.transient(
                 *walk,
@@ -320,16 +327,17 @@ class _Guesser:
             predictor = Predictor(design, ground.sites)
             self._parts = predictor, Redistribution(predictor, frame)
 
-    def guess(self, beta: Floats, cycle: list[Moment], seconds: float) -> Floats | None:
+    def guess(self, animal: Animal, cycle: list[Moment], seconds: float) -> Floats | None:
         """Give None if it takes over `seconds`, or fails. Walkers then start from a closed form."""
         if self._parts is None:
             return None
-        (predictor, redistribution), beta = self._parts, beta[self.held]
+        (predictor, redistribution), beta = self._parts, animal.beta[self.held]
         with suppress(BayesIssaError):
             if motions := predictor.motions(beta, cycle):
                 work = cost.Workload([motions], len(cycle), 0, 0)
                 if work.seconds(self._frame) < seconds and work.memory(self._frame) < 1e9:
-                    return steady_map(redistribution, beta, cycle, motions, _GUESS_TOLERANCE)[0]
+                    walk, home = (beta, cycle, motions), animal.weight(self._frame.grid)
+                    return steady_map(redistribution, *walk, _GUESS_TOLERANCE, home=home)[0]
         return None
 
 

@@ -14,6 +14,7 @@ from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.parallel import map_on, require_executor
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import resolve_seed, stream
+from bayes_issa.geo.grid import Grid
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.states import States
 from bayes_issa.space_use.maps.bands import fingerprint
@@ -70,6 +71,8 @@ class Subject:
     homes
         The ranges on a walk of a given length. Takes the animal's id, if that is among its traits,
         and a number of draws.
+    in_field
+        Adds a spatial field to the homes of some animals, given the map's grid and its draws.
     """
 
     design: Design
@@ -81,6 +84,7 @@ class Subject:
     remark: str = ""
     readings: Mapping[str, np.ndarray] | None = None
     homes: Callable[[Any, int], Sequence[Hold]] | None = None
+    in_field: Callable[[Grid, Sequence[Animal], int], Sequence[Hold]] | None = None
 
 
 class Solver(Protocol):
@@ -141,6 +145,9 @@ class Herds:
             homes = cache(subject.homes)
             for herd in herds:
                 herd[:] = [replace(a, home=homes(a.traits.get("id"), draws)[a.draw]) for a in herd]
+        if subject.in_field:
+            holds = iter(subject.in_field(plan.frame.grid, [a for h in herds for a in h], draws))
+            herds = [[replace(animal, home=next(holds)) for animal in herd] for herd in herds]
         self.size, self._tasks = len(herds[0]), _tasks_by_ground(plan, herds)
         self.grounds, self._refused = len(self._tasks), np.zeros(draws, dtype=int)
         # A lone animal is its draw, so to leave that out is as fair as to replace it.

@@ -75,18 +75,19 @@ def steady_map(
     *,
     relaxation: bool = False,
     by_state: bool = False,
+    home: Floats | float = 1.0,
 ) -> tuple[Floats, Notes]:
     """Give the steady state, averaged over the cycle, on the frame's cells and 0 on no data.
 
     `motions` are those of the cycle. `relaxation` doubles the work. With `by_state`, a first axis
-    has the part of each behavioural state.
+    has the part of each behavioural state. `home` is one more weight on each cell.
     """
     moments, order = distinct_moments(cycle)
     kernel_for = redistribution.kernels(motions.headings(precise=tolerance < _ROUGH))
     # Pace changes nothing where there is one kernel, and only slows the solver.
     paced = motions.shape != (1, 1, 1)
     built = [
-        redistribution.step(beta, moment, motions[now], kernel_for, paced=paced)
+        redistribution.step(beta, moment, motions[now], kernel_for, paced=paced, home=home)
         for now, moment in enumerate(moments)
     ]
     steps = [built[now][0] for now in order]
@@ -112,6 +113,7 @@ def closed_form_map(
     barred: bool = True,
     by_state: bool = False,
     kernel_for: Callable[[Motion], CellKernel] | None = None,
+    home: Floats | float = 1.0,
 ) -> Floats:
     """Give the reversible approximation, which is right over distances short of a step.
 
@@ -121,7 +123,7 @@ def closed_form_map(
     moments, order = distinct_moments(cycle)
     kernel_for = kernel_for or redistribution.kernels(motions.headings(precise=False))
     steps = (
-        redistribution.step(beta, moment, motions[now], kernel_for, barred=barred)[0]
+        redistribution.step(beta, moment, motions[now], kernel_for, barred=barred, home=home)[0]
         for now, moment in enumerate(moments)
     )
     if redistribution.states > 1:

@@ -147,6 +147,7 @@ class Simulator:
         guess: Floats | None = None,
         held: Collection[int] = (),
         herd: int | None = None,
+        home: Hold = None,
     ) -> Simulated | None:
         """The steady state from about `steps` steps, or None if the kernel proves improper.
 
@@ -160,7 +161,8 @@ class Simulator:
         cycles = steps / (GROUPS * herds * herd * len(cycle))
         burn_in = math.ceil(max(_BURN_IN * cycles, filling / len(cycle))) * len(cycle)
         half = math.ceil((1 - _BURN_IN) * cycles / 2) * len(cycle)
-        walk, mixing = Walk(self._engine, beta, steps, herd), Mixing(self._frame)
+        walk = Walk(self._engine, beta, steps, herd, home=make_home(home, self._frame.points))
+        mixing = Mixing(self._frame)
         visits, metres, beyond = np.zeros((GROUPS, 2, self._bins)), 0.0, 0
         try:
             near_steady = self._starts.near_steady(beta, given, guess, held, rng, self._length)

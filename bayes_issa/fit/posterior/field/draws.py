@@ -7,7 +7,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pyproj
 import xarray as xr
+from affine import Affine
 from scipy import ndimage
 
 from bayes_issa.core.arrays import Floats, Ints
@@ -18,6 +20,7 @@ from bayes_issa.data.tables.netcdf_record import require_sound
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.samplers.field.integration import Integrated
 from bayes_issa.fit.samplers.field.problem import FieldProblem, Narrowing
+from bayes_issa.geo.grid import Grid
 from bayes_issa.geo.knots import bumps, corners
 from bayes_issa.model.design.field_term import FieldTerm
 from bayes_issa.model.field.lattice import FURTHEST, Lattice, factorised, prior_draw
@@ -58,12 +61,14 @@ def with_field(
 class FieldDraws:
     """A fit's field. Beyond its knots it is drawn from the prior, given those.
 
-    An `animal` of None, or one that the fit does not know, is a new one.
+    An `animal` of None, or one that the fit does not know, is a new one. Each draw is given
+    the packed ``betas[draw, unit, term]``.
     """
 
     posterior: Posterior
     term: FieldTerm
     kept: dict[str, np.ndarray]
+    betas: Floats
 
     @classmethod
     def of(cls, posterior: Posterior, purpose: str) -> Self | None:
@@ -77,7 +82,9 @@ class FieldDraws:
             )
         require_sound("field" in posterior.idata.children, "its spatial field is missing")
         group = posterior.idata["field"].data_vars
-        return cls(posterior, term, {str(name): part.to_numpy() for name, part in group.items()})
+        kept = {str(name): part.to_numpy() for name, part in group.items()}
+        betas = posterior.units.betas @ np.linalg.inv(posterior.design.to_user).T
+        return cls(posterior, term, kept, betas)
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -89,6 +96,13 @@ class FieldDraws:
         """From the draws of the coefficients to those that go with the field's mean."""
         return Narrowing(*(self.kept[name] for name in ("anchor", "top", "matrix")))
 
+    @property
+    def distinct_picks(self) -> Ints:
+        """Draws from all over the posterior, no two of which share a residual."""
+        size, count = self.posterior.size, len(self.kept["residuals"])
+        first = np.arange(min(size, count))
+        return first + first % max(size // count, 1) * count
+
     def owner(self, animal: str | None) -> int:
         """The number of its field. A new animal's has no knots."""
         ids = self.posterior.animals
@@ -96,8 +110,7 @@ class FieldDraws:
 
     def knots(self, picks: Ints, which: Ints | slice = slice(None)) -> Floats:
         """``[draw, knot]``, each given that draw's coefficients."""
-        kept, to_packed = self.kept, np.linalg.inv(self.posterior.design.to_user)
-        away = self.posterior.units.betas[picks] @ to_packed.T - kept["anchor"]
+        kept, away = self.kept, self.betas[picks] - self.kept["anchor"]
         moved = np.tensordot(away.astype(np.float32), kept["gain"][which], ([1, 2], [1, 2]))
         residuals = kept["residuals"][:, which]
         return kept["mean"][which] + moved + residuals[picks % len(residuals)]
@@ -105,8 +118,8 @@ class FieldDraws:
     def at(self, x: Floats, y: Floats, animal: str | None, picks: Ints) -> Iterator[Floats]:
         """Its values at places of the tracks' CRS, in each of these draws."""
         places = np.array([x, y]) / self.term.spacing
-        basis = self.lattice.basis(places, np.full(len(x), self.owner(animal)))
-        if basis is not None:
+        basis, is_known = self.lattice.basis(places, np.full(len(x), self.owner(animal)))
+        if is_known.all():
             which = np.unique(basis.indices)
             return map(basis[:, which].dot, self.knots(picks, which))
         corner, shape = self.covering(x, y)
@@ -122,6 +135,11 @@ class FieldDraws:
         advice = "Take a smaller area, as with bounds=, or fit the field with a larger spacing=."
         require_within("The field on this area", height * width, MOST_KNOTS_DRAWN, "knots", advice)
         return corner, (height, width)
+
+    def grid(self, corner: Ints, shape: tuple[int, int], crs: pyproj.CRS) -> Grid:
+        """That whose cells are centred on such a rectangle's knots. Its rows run northwards."""
+        south, west = (corner - 0.5).tolist()
+        return Grid(Affine.scale(self.term.spacing) @ Affine.translation(west, south), shape, crs)
 
     def on(
         self,

@@ -150,10 +150,11 @@ def plan_selection(
             f"A map of {grid.shape[0]:,} x {grid.shape[1]:,} cells would need {size / 1e9:.0f} GB. "
             "Map a part, with bounds=(west, south, east, north)."
         )
-    left_out = terms.left_out
+    left_out = [column.smooth or column.label for column in terms.left_out]
+    left_out += [study.design.field.label] if study.design.field else []
     sentences = [
         f"The layers {quoted(dated)} are those of {day:%Y-%m-%d}." * bool(dated),
-        f"It leaves out {quoted(c.smooth or c.label for c in left_out)}." * bool(left_out),
+        f"It leaves out {quoted(left_out)}." * bool(left_out),
     ]
     return terms, grid, held_land, sentences
 
