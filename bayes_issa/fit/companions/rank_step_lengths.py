@@ -9,6 +9,7 @@ from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning, quoted
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.strata.strata import Strata
 from bayes_issa.fit.model import Model
+from bayes_issa.model.design.durations import without_twins
 from bayes_issa.movement.lengths import FAMILIES
 
 NOT_RANKED = FindingKind(
@@ -75,7 +76,8 @@ def _fits(strata: Strata, formula: str, family: str, turning: str | None) -> pd.
         warnings.filterwarnings("ignore", r".*\[animal-unidentified\]$", BayesIssaWarning)
         model = Model(strata, formula, step_length=family, turning=turning, pooling="none")
     design = model.inference.design
-    if lengths := [c.label for c in design.columns if "length" in c.depends and not c.name]:
+    written = without_twins(design)[0].columns
+    if lengths := [c.label for c in written if "length" in c.depends and not c.name]:
         raise BayesIssaError(
             f"The formula has {quoted(lengths)}, but each family has terms of the length of its "
             "own. Leave that out to rank them."

@@ -70,6 +70,7 @@ def improper_kernel_findings(
         else np.asarray(value)[rows]
         for name, value in values.items()
     }
+    at_used |= {name: np.array(value) for name, value in design.at_interval.items()}
     improper = np.zeros(beta.shape[:2], bool)
     # A length is proper only if it is so for every turn.
     at_used["cos_ta_"] = np.array([[-1.0], [1.0]])

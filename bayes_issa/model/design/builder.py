@@ -114,8 +114,8 @@ def build_design(
     refuse_repeated_labels(columns)
     if kernel:
         refuse_foreign_movement_terms(columns, kernel)
-    columns += (twins := duration_twins(columns, values, strata))
-    for name in dict.fromkeys(str(twin.factors[-1].name) for twin in twins):
+    columns += (twins := duration_twins(columns, kernel, values, strata))
+    for name in dict.fromkeys(twin.factors[-1].variables[0] for twin in twins):
         values[name] = (variable := find_covariate(strata, name)).values(strata)
         variables[name] = _observed(variable, values[name], strata.first_rows)
     columns, uncentre = _fit_basis(columns, references, values, strata)

@@ -14,7 +14,7 @@ from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.model.design.coding import Operand
 from bayes_issa.model.design.columns import Column
 from bayes_issa.model.design.formula import MOST_TERMS
-from bayes_issa.movement.durations import DURATION_NAMES
+from bayes_issa.movement.durations import LOG_DURATION
 from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 
 # Tables are often rounded to five or six digits, which hides an exact dependence below this.
@@ -71,7 +71,7 @@ def refuse_collinear(dependent: Sequence[str]) -> None:
     """Refuse columns that are combinations of each other within strata."""
     if dependent:
         fix = "Remove one of them."
-        if any(label.endswith(DURATION_NAMES) for label in dependent):
+        if any(LOG_DURATION in label for label in dependent):
             fix += " If a term follows the collars' schedule, fit each schedule without longest=."
         raise BayesIssaError(
             f"{quoted(dependent)} are collinear: within strata, one is a combination of the "

@@ -10,7 +10,12 @@ from typing import Any
 from bayes_issa.checks.bouts import bout_findings
 from bayes_issa.cli.commands.init.draft import Draft, name_layers, usable
 from bayes_issa.cli.commands.init.rasters import draft_layers
-from bayes_issa.cli.commands.init.schedule import chosen_steps, describe_schedule, stays_question
+from bayes_issa.cli.commands.init.schedule import (
+    chosen_steps,
+    describe_schedule,
+    longest_advice,
+    stays_question,
+)
 from bayes_issa.cli.commands.init.screening import screen_cover, screen_terms
 from bayes_issa.cli.commands.init.text import model_text
 from bayes_issa.cli.messages import naming_flags, tell
@@ -61,7 +66,7 @@ def init(files: Sequence[Path], out: Path, hints: dict[str, Any], interval: str 
         with naming_flags([*hints, "interval"]):
             tracks = read_named_tracks(sources, hints)
             steps = chosen_steps(tracks, interval)
-        stays = stays_question(tracks, steps)
+        stays, longest = stays_question(tracks, steps), longest_advice(tracks, steps)
         drafts = draft_layers(rasters, steps, hints["crs"])
         name_layers(drafts, list(steps.table))
         screen_cover(drafts, steps)
@@ -72,8 +77,8 @@ def init(files: Sequence[Path], out: Path, hints: dict[str, Any], interval: str 
 
     keys = {"path": source} | {name: hint for name, hint in hints.items() if hint is not None}
     keys |= {name: format_duration(getattr(steps, name)) for name in ("interval", "tolerance")}
-    schedule = describe_schedule(tracks, steps)
-    text = partial(model_text, out, _SEED, keys, schedule, stays, drafts)
+    schedule = describe_schedule(tracks, steps) + (f" {longest[1]}" if longest else "")
+    text = partial(model_text, out, _SEED, keys, schedule, stays, drafts, longest and longest[0])
     with atomic_path(out) as temporary:
         temporary.write_text(text(), encoding="utf-8")
         if bouts := _check(temporary, drafts):

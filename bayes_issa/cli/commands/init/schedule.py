@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.data.telemetry.overview import fix_intervals, suggested_interval
 from bayes_issa.data.telemetry.steps import Steps, make_steps
 from bayes_issa.data.telemetry.tracks import Tracks
@@ -11,6 +11,7 @@ from bayes_issa.geo.durations import format_duration, parse_duration
 _ROUND_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 43200)
 _NARROWEST, _WIDEST = 1 / 24, 1 / 5
 _MOST_TURNS = 0.99
+_LONGEST, _LEAST_GAIN = 3, 0.2
 
 
 def chosen_steps(tracks: Tracks, interval: str | None) -> Steps:
@@ -45,6 +46,19 @@ def stays_question(tracks: Tracks, steps: Steps) -> str | None:
     except BayesIssaError as error:  # with keep_stays, the same call made `steps`
         return str(error)
     return None
+
+
+def longest_advice(tracks: Tracks, steps: Steps) -> tuple[str, str] | None:
+    """A value of ``longest`` and what it gives, if that is many more steps or a whole animal."""
+    longest = format_duration(_LONGEST * steps.interval)
+    more = make_steps(tracks, steps.interval, steps.tolerance, longest=longest, keep_stays=True)
+    gain, back = _turns(more) / max(_turns(steps), 1) - 1, sorted(_ids(more) - _ids(steps))
+    if gain < _LEAST_GAIN and not back:
+        return None
+    return longest, (
+        f'With longest = "{longest}", steps across missed fixes give {gain:.0%} more'
+        f"{f', and bring back {quoted(back)}' if back else ''}. States cannot have such steps."
+    )
 
 
 def describe_schedule(tracks: Tracks, steps: Steps) -> str:

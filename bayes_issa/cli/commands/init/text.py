@@ -60,6 +60,7 @@ def model_text(
     schedule: str,
     stays: str | None,
     drafts: Sequence[Draft],
+    longest: str | None,
     bouts: str = "",
 ) -> str:
     """Write the file that is to lie at `model`. `tracks` are the keys of that table."""
@@ -71,7 +72,11 @@ def model_text(
     stopped = dict.fromkeys(_entries(STOPPED_KEYS, model), "if the collar was off its animal")
     blocks = [
         [*opening, f"seed = {seed}"],
-        _table("tracks", model, tracks, schedule) + (_question(stays, _ALIVE) if stays else []),
+        _table("tracks", model, tracks, schedule)
+        + _answers(
+            {f'longest = "{longest}"': "results stay those of the interval"} if longest else {}
+        )
+        + (_question(stays, _ALIVE) if stays else []),
         _table("tracks.clean", model) + (_answers(stopped) if stays else []),
         _table("layers", model),
         *(_layer(draft, model) for draft in drafts),
