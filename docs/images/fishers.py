@@ -17,16 +17,10 @@ fit = bi.Model(strata, "cover + popden").fit(seed=1)
 print(fit.summary().query("level == 'population'")[["term", "mean", "lower", "upper"]])  # to quote
 ud = fit.ud(land, level="M4", seed=1)
 
-parts = []
-for figure in (
-    bi.plot.coefficients(fit),
-    bi.plot.ud(ud, strata.filter("id == 'M4'"), panels=["tracks", "isopleths", "lower", "upper"]),
-):
-    figure.savefig(png := io.BytesIO(), dpi=120)
-    parts.append(Image.open(png))
-above, below = parts
-picture = Image.new("RGB", (above.width, above.height + below.height), "white")
-picture.paste(above)
-picture.paste(below, (0, above.height))
+figure = bi.plot.ud(
+    ud, strata.filter("id == 'M4'"), panels=["tracks", "isopleths", "lower", "upper"]
+)
+figure.savefig(png := io.BytesIO(), dpi=120)
+picture = Image.open(png).convert("RGB")
 # A palette keeps the file small.
 picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3).save(Path(__file__).with_suffix(".png"))
