@@ -17,6 +17,7 @@ from bayes_issa.model.design.states import States
 from bayes_issa.model.hierarchy.correlation import LKJ_ETA
 from bayes_issa.model.hierarchy.link import FREEDOM
 from bayes_issa.model.likelihood.states.sequences import LONGEST_GAP
+from bayes_issa.movement.durations import LOG_DURATION
 from bayes_issa.movement.kernel import Lengths, Turns
 from bayes_issa.movement.proposals import Empirical
 from bayes_issa.movement.tentative import Tentative
@@ -121,10 +122,19 @@ def _data(posterior: Posterior) -> Iterable[str]:
     kernel = design.kernel
     kind = "an integrated step-selection" if kernel and kernel.main_terms else "a step-selection"
     each = "" if design.interval is None else f" of {format_duration(design.interval)}"
+    longer = " or longer" * (LOG_DURATION in design.at_interval)
     yield (
-        f"We fitted {kind} model (Avgar et al. 2016) to {len(study.steps):,} steps{each} by "
-        f"{count_animals(study.steps)}, with the formula {design.formula}."
+        f"We fitted {kind} model (Avgar et al. 2016) to {len(study.steps):,} steps{each}{longer} "
+        f"by {count_animals(study.steps)}, with the formula {design.formula}."
     )
+    if longer and study.strata is not None:
+        spans = study.strata.intervals
+        yield f"Of these, {(spans > 1).sum():,} lasted longer, up to {spans.max():.2g} intervals."
+    if longer:
+        yield (
+            "Their lengths were divided by an estimated power of the duration, and terms "
+            f"interacted with the duration (Hofmann et al. 2024). All results are for steps{each}."
+        )
     if study.tentative and (shortest := study.tentative.shortest):
         yield f"Steps under {shortest:g} m were left out, and all lengths were truncated there."
     if study.tentative and (floor := study.tentative.floor):

@@ -34,6 +34,10 @@ _WORKS = {
         "Hoffman MD, Gelman A (2014). The No-U-Turn Sampler: adaptively setting path lengths in "
         "Hamiltonian Monte Carlo. Journal of Machine Learning Research 15: 1593-1623."
     ),
+    "Hofmann et al. 2024": (
+        "Hofmann DD, Cozzi G, Fieberg J (2024). Methods for implementing integrated step-selection "
+        "functions with incomplete data. Movement Ecology 12: 37. doi:10.1186/s40462-024-00476-8"
+    ),
     "Kallioinen et al. 2024": (
         "Kallioinen et al. (2024). Detecting and diagnosing prior and likelihood sensitivity with "
         "power-scaling. Statistics and Computing 34: 57. doi:10.1007/s11222-023-10366-5"

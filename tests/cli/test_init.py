@@ -303,10 +303,10 @@ def test_a_file_that_would_not_run_is_not_written(init, command, monkeypatch):
 
 
 def test_longest_is_proposed_where_it_gains_much_and_works(init, fixes):
-    assert "longest =" not in init("food.tif")[1]
+    assert "key longest" not in init("food.tif")[1]
     Path("model.toml").unlink()
     fixes.sample(frac=0.7, random_state=1).to_csv("my fixes.csv", index=False)
-    assert 'With longest = "3h"' in " ".join(init("food.tif")[1].split())
+    assert "longest, steps of up to 3h" in " ".join(init("food.tif")[1].split())
     path = Path("model.toml")
     path.write_text(path.read_text("utf-8").replace('# longest = "3h"', 'longest = "3h"'), "utf-8")
     file = read_model_file(path)

@@ -56,7 +56,7 @@ def longest_advice(tracks: Tracks, steps: Steps) -> tuple[str, str] | None:
     if gain < _LEAST_GAIN and not back:
         return None
     return longest, (
-        f'With longest = "{longest}", steps across missed fixes give {gain:.0%} more'
+        f"With the key longest, steps of up to {longest} would give {gain:.0%} more"
         f"{f', and bring back {quoted(back)}' if back else ''}. States cannot have such steps."
     )
 
