@@ -100,3 +100,42 @@ def _run(weights, risk, scales, numbers, boxes, steps, walkers, seed):
             if (xs[k] < fence) != (xs[k + 1] < fence):
                 crossings[int((ys[k] + down * (fence - xs[k]) / across) / cell)] += 1
     return count, visits, moves, crossings
+
+
+def arrival_among(fences, source, target, *, side, shape, scale, kappa, steps, walkers, seed):
+    """The chance of arriving on an even square, and its standard error.
+
+    Fences are rows (x1, y1, x2, y2, permeability).
+    """
+    numbers, boxes = np.array([side, shape, scale, kappa], float), np.array([source, target], float)
+    arrival = _among(np.array(fences, float), boxes, numbers, steps, walkers, seed) / walkers
+    return arrival, np.sqrt(arrival * (1 - arrival) / walkers)
+
+
+@numba.njit(cache=True, nogil=True)
+def _among(fences, boxes, numbers, steps, walkers, seed):
+    np.random.seed(seed)
+    (side, shape, scale, kappa), count = numbers, 0
+    for _ in range(walkers):
+        x = np.random.uniform(boxes[0, 0], boxes[0, 2])
+        y = np.random.uniform(boxes[0, 1], boxes[0, 3])
+        heading = np.random.uniform(0, 2 * np.pi)
+        for _ in range(steps):
+            while True:
+                angle = heading + np.random.vonmises(0.0, kappa)
+                length = np.random.gamma(shape, scale)
+                dx, dy = length * np.cos(angle), length * np.sin(angle)
+                chance = 1.0 if 0 <= x + dx < side and 0 <= y + dy < side else 0.0
+                for k in range(len(fences)):
+                    u, v = fences[k, 0] - x, fences[k, 1] - y
+                    du, dv = fences[k, 2] - fences[k, 0], fences[k, 3] - fences[k, 1]
+                    cross = dx * dv - dy * du
+                    if 0 < (u * dv - v * du) / cross < 1 and 0 < (u * dy - v * dx) / cross < 1:
+                        chance *= fences[k, 4]
+                if np.random.random() < chance:
+                    break
+            x, y, heading = x + dx, y + dy, angle
+            if boxes[1, 0] <= x < boxes[1, 2] and boxes[1, 1] <= y < boxes[1, 3]:
+                count += 1
+                break
+    return count

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import sparse
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError
@@ -20,7 +20,13 @@ from bayes_issa.space_use.connectivity.first_passage import (
     count_products,
 )
 from bayes_issa.space_use.connectivity.passage import Passage, Question, net_flow
-from bayes_issa.space_use.connectivity.patches import open_cover, read_survival, refined
+from bayes_issa.space_use.connectivity.patches import (
+    open_cover,
+    read_survival,
+    refined,
+    require_ground,
+)
+from bayes_issa.space_use.connectivity.true_walls import AmongWalls, CutPatch, cut_up
 from bayes_issa.space_use.maps import cost
 from bayes_issa.space_use.maps.cost import Size
 from bayes_issa.space_use.maps.engines import PILOTS, Animal
@@ -34,6 +40,7 @@ from bayes_issa.space_use.master_equation.redistribution import (
     distinct_moments,
     state_motions,
 )
+from bayes_issa.space_use.master_equation.sight import Sight
 from bayes_issa.space_use.master_equation.switching import Equation, equation_of, use_by_state
 from bayes_issa.space_use.master_equation.transient import MOST_CACHED_STEPS
 from bayes_issa.space_use.scene.frame import Frame, cell_sides
@@ -88,7 +95,7 @@ def equation_size(
             break
     if plan.tracked and seconds > _SHORT_SECONDS:  # the posterior's spread dwarfs what is gained
         pieces = min(pieces, math.ceil(frame.resolution / (FINE_CELL * length)))
-    # A wall moves to the nearest edge of a cell, an error that shrinks only with the cell's side.
+    # Around a gap, the animals' density changes within a step.
     while walls and not plan.tracked and frame.resolution / pieces > _WALLED_CELL * length:
         if work.seconds(Frame(refined(frame.grid, pieces + 1))) > _SHORT_SECONDS:
             break
@@ -167,21 +174,31 @@ class EquationPassages:
         self._question = replace(question, mortality=None)
         self._frame, self._split = frame, split = _solved_on(size)
         self._predictor, self._sites = Predictor(plan.design, ground.sites), ground.sites.index
-        self._solved = solved = Redistribution(self._predictor, frame, split)
-        self._state, self._spare = plan.state, list[Rooms]()
+        patches, sites = question.patches, ground.sites
+        cover = open_cover(patches, frame.points, sites, split)
+        pixels = np.array(np.divmod(cover.col, split * frame.points.shape[1]))
+        shape = refined(frame.grid, split).shape
+        cells = np.ravel_multi_index(tuple((pixels.T // frame.block).T), shape)
+        self._cut, self._cut_patches, is_plain = None, list[CutPatch](), np.ones(len(cells), bool)
+        if sites.barriers and sites.barriers.walls:
+            areas = cover.data / math.prod(frame.block), (cover.row, cells)
+            by_cell = sparse.csr_array(areas, (cover.shape[0], math.prod(shape)))
+            self._cut, self._cut_patches = cut_up(sites, frame, split, patches, by_cell)
+            solved: Redistribution = AmongWalls(self._predictor, frame, split, self._cut)
+            is_plain = ~self._cut.is_changed.flat[cells]
+        else:
+            solved = Redistribution(self._predictor, frame, split)
+        self._solved, self._state, self._spare = solved, plan.state, list[Rooms]()
         if solved.switches:
             solved.switches.require_resolved()
         self._survival = read_survival(question.mortality, ground.land, frame.points, self._sites)
         self._gates = solved.gates(question.segments) if question.segments else None
-        cover = open_cover(question.patches, frame.points, ground.sites, split, frame)
-        pixels = np.array(np.divmod(cover.col, split * frame.points.shape[1]))
-        cells = np.ravel_multi_index(tuple((pixels.T // frame.block).T), solved.on_data.shape)
-        sites = self._sites[*(pixels // split)]
-        # For each patch: the cell, the site and the area of its parts.
+        # For each patch: the cell, the site and the area of its parts that no wall changes.
         self._parts = [
-            (cells[own], sites[own], cover.data[own])
-            for own in (cover.row == patch for patch in range(cover.shape[0]))
+            (cells[own], self._sites[*(pixels[:, own] // split)], cover.data[own])
+            for own in (is_plain & (cover.row == patch) for patch in range(cover.shape[0]))
         ]
+        require_ground(patches.names, (self._area(patch).sum() for patch in range(cover.shape[0])))
 
     def solve(self, animal: Animal, rng: np.random.Generator, probe: bool) -> Passage | None:
         """Give None if the kernel is improper."""
@@ -195,7 +212,7 @@ class EquationPassages:
         shares = solved.switches.usual_shares(animal.beta, cycle) if solved.switches else np.ones(1)
         length = float(shares @ [own.mean_length for own in each])
         facing = np.tile(walk.headings.facing(None) / len(each), len(each))[:, None, None]
-        areas = np.array([self._summed(patch) for patch in patches.sources])
+        areas = np.array([self._area(patch) for patch in patches.sources])
         areas /= areas.sum(axis=(1, 2), keepdims=True)
         betas = self._predictor.betas(animal.beta)
         within = [self._within_cells(b, cycle[0], m) for b, m in zip(betas, each, strict=True)]
@@ -210,9 +227,13 @@ class EquationPassages:
             if not (rows := patches.pairs[:, column]).any():
                 continue
             fates = []
-            for (weights, total, survival), own in zip(within, each, strict=True):
+            for (weights, total, survival), beta, own in zip(within, betas, each, strict=True):
                 share = np.minimum(self._summed(target, weights) / total, 1)
-                share = _caught(share, side / own.mean_length)
+                if self._cut:
+                    crossing = self._predictor.crossing_weights(beta, cycle[0])
+                    motion = next(iter(own[0][0].each()))
+                    share += self._cut_patches[target].share(weights, crossing, motion)
+                share = _caught(share, side / own.mean_length, solved.sight)
                 fates.append([survival * share, survival * (1 - share)])
             ends = (
                 np.repeat(fates, walk.headings.count, 0).swapaxes(0, 1) if fates[1:] else fates[0]
@@ -232,9 +253,14 @@ class EquationPassages:
         notes = Notes(0.0, 0.0, False, length, motions.concentration, stride=each[-1].mean_length)
         return Passage.of(question, arrivals, visits, flow, crossings, [notes])
 
+    def _area(self, patch: int) -> Floats:
+        """The area of a patch that each cell stands for."""
+        cut = self._cut_patches[patch].areas * math.prod(self._frame.block) if self._cut else 0.0
+        return self._summed(patch) + cut * (self._solved.open_area > 0)
+
     def _summed(self, patch: int, weights: Floats | None = None) -> Floats:
-        """A patch's area in each cell, or the sum of its sites' `weights`."""
-        (cells, sites, areas), on_data = self._parts[patch], self._solved.on_data
+        """That of its `_parts` alone, or the sum of their sites' `weights`."""
+        (cells, sites, areas), on_data = self._parts[patch], self._solved.open_area > 0
         sums = np.bincount(
             cells, areas if weights is None else areas * weights[sites], on_data.size
         )
@@ -255,7 +281,13 @@ class EquationPassages:
 
         points = np.append(weights, 0.0)[self._sites]
         total, survival = np.maximum(summed(points), 1e-300), self._survival
-        return weights, total, summed(points * survival) / total if np.ndim(survival) else survival
+        if not np.ndim(survival):
+            return weights, total, survival
+        sums = [summed(own) / math.prod(self._frame.block) for own in (points * survival, points)]
+        if cut := self._cut:
+            both = zip(sums, (points * survival, points), strict=True)
+            sums = [cut.means(plain, own.flat[cut.points]) for plain, own in both]
+        return weights, total, sums[0] / np.maximum(sums[1], 1e-300)
 
     def _tallied(self, pairs: Pairs, step: float) -> tuple[Floats, Floats, Floats]:
         """Give the visits, the net flow and the crossings."""
@@ -281,7 +313,8 @@ class EquationPassages:
         moves *= (cell_sides(self._frame.points) * self._frame.block / self._split / 2)[
             :, None, None
         ]
-        visits, *both = (block_sums(one, pieces, pieces) for one in (visits, *moves))
+        maps = map(self._cut.handed_back, (visits, *moves)) if self._cut else (visits, *moves)
+        visits, *both = (block_sums(one, pieces, pieces) for one in maps)
         flow = net_flow(np.array(both), self._size.frame, step)
         return np.maximum(visits, 0), flow, np.maximum(crossings, 0)
 
@@ -292,13 +325,15 @@ def _solved_on(size: Size) -> tuple[Frame, int]:
     return Frame(size.frame.points, (rows // whole, columns // whole)), size.effort // whole
 
 
-def _caught(share: Floats, cell: float) -> Floats:
+def _caught(share: Floats, cell: float, sight: Sight | None) -> Floats:
     """The share of steps into a cell that arrive, from the target's. `cell` is in mean steps.
 
     On the target's edge, those who miss it are further out than the cell's middle, where the grid
     puts them. These odds give a straight edge the place that it has on endlessly fine cells.
     """
-    slope = np.hypot(*(ndimage.correlate1d(share, [-1, 0, 1], axis) for axis in (0, 1)))
+    rises = np.array([np.diff(share, axis=k, append=share.take([-1], k)) for k in (0, 1)])
+    rises *= sight.joined if sight else 1
+    slope = np.hypot(*(rise + np.roll(rise, 1, axis) for axis, rise in enumerate(rises)))
     if cell > _RESTING_CELL:  # who misses the target stays beside it, wherever its edge runs
         slope = np.ones(slope.shape)
     # A target that is small beside a step hardly thins the animals around it.

@@ -10,7 +10,13 @@ from scipy import ndimage
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.space_use.connectivity.passage import Passage, Question, net_flow
-from bayes_issa.space_use.connectivity.patches import open_cover, read_survival, refined
+from bayes_issa.space_use.connectivity.patches import (
+    holds,
+    open_cover,
+    read_survival,
+    refined,
+    require_ground,
+)
 from bayes_issa.space_use.connectivity.segments import on_grid
 from bayes_issa.space_use.maps.cost import Size
 from bayes_issa.space_use.maps.engines import Animal, WalkerEngine
@@ -28,6 +34,8 @@ from bayes_issa.space_use.walkers.visits import Simulated
 
 # Patches are read on pixels, into which the points are cut until there are about this many.
 _PIXELS, _MOST_SPLIT = 2**23, 16
+# The label of a pixel that is partly in a patch, and the tries at a start within one.
+_ON_EDGE, _MOST_TRIES = -2, 1000
 _BATCH_STEPS = 2**19
 _SINGLE_WALKERS, _MOST_SINGLE_STEPS = 40_000, 50_000_000
 
@@ -60,11 +68,10 @@ class WalkerPassages:
         self._walkers = 2 * math.ceil(size.effort / (2 * len(patches.sources) * question.steps))
         self._split = int(np.clip(math.isqrt(_PIXELS // sites.index.size), 1, _MOST_SPLIT))
         self._cover = open_cover(patches, points, sites, self._split).tocsr()
-        # A pixel is a patch's if most of it is, or if no other pixel has more of that patch.
+        self._outlines, self._barriers = patches.outlines(points), sites.barriers
         self._labels = np.full(refined(points, self._split).shape, -1, np.int8)
-        for patch in range(len(patches.names)):
-            own = self._cover[[patch]]
-            self._labels.flat[own.indices[own.data >= min(0.5, own.data.max())]] = patch
+        parts = self._cover.tocoo()
+        self._labels.flat[parts.col] = np.where(parts.data < 1 - 1e-6, _ON_EDGE, parts.row)
         self._lines = on_grid(question.segments, points, points.crs) if question.segments else None
         self._clear = _clearance(self._lines, points.shape) if question.segments else np.empty(0)
 
@@ -79,8 +86,7 @@ class WalkerPassages:
         visits, moves = np.zeros((2, *shape)), np.zeros((len(patches.targets), 2, *shape))
         try:
             for row, half, trails, counted in self._trails(walk, given, rng):
-                pixels = (trails[:, 1:] * self._split).astype(np.int32)
-                labels, alive = self._labels[pixels[..., 0], pixels[..., 1]], self._alive(trails)
+                labels, alive = self._patches_at(trails[:, 1:]), self._alive(trails)
                 for column in np.flatnonzero(patches.pairs[row]):
                     inside = labels == patches.targets[column]
                     who = np.flatnonzero(inside.any(axis=1))
@@ -116,10 +122,8 @@ class WalkerPassages:
         steps, sources = self._question.steps, self._question.patches.sources
         batch, half = max(_BATCH_STEPS // steps, 1), self._walkers // 2
         for row, part, number in np.ndindex(len(sources), 2, math.ceil(half / batch)):
-            count, own = min(batch, half - number * batch), self._cover[[sources[row]]]
-            pixels: Ints = rng.choice(own.indices, count, p=own.data / own.data.sum())
-            corners = np.column_stack(np.divmod(pixels, self._labels.shape[1])[::-1])
-            origins = (corners + rng.random((count, 2)))[:, None] / self._split
+            count = min(batch, half - number * batch)
+            origins = self._starts(sources[row], count, rng)[:, None, ::-1].copy()
             seeds, headings = new_seeds(rng, count), rng.uniform(-np.pi, np.pi, (count, 1))
             states, stride = walk.start(origins, headings, given, seeds), CHUNK_STEPS // count + 1
             phases = np.split(np.arange(steps) % len(given), range(stride, steps, stride))
@@ -127,6 +131,30 @@ class WalkerPassages:
             trail, taken = (np.concatenate(own, axis=2)[:, 0] for own in zip(*walked, strict=True))
             counted = (taken == self._state) | (self._state is None)
             yield row, part, np.concatenate([origins, trail], axis=1)[..., ::-1], counted
+
+    def _patches_at(self, places: Floats) -> Ints:
+        """The index of the patch at each (row, column), or a negative number."""
+        pixels = (places * self._split).astype(np.int32)
+        labels = self._labels[pixels[..., 0], pixels[..., 1]]
+        unsure = np.nonzero(labels == _ON_EDGE)
+        for patch, rings in enumerate(self._outlines):
+            labels[*np.compress(holds(rings, places[unsure]), unsure, axis=1)] = patch
+        return labels
+
+    def _starts(self, patch: int, count: int, rng: np.random.Generator) -> Floats:
+        """Even over a patch's open ground. Each keeps its pixel until it falls within the patch."""
+        own, left = self._cover[[patch]], np.arange(count)
+        pixels: Ints = rng.choice(own.indices, count, p=own.data / own.data.sum())
+        corners, places = np.c_[np.divmod(pixels, self._labels.shape[1])], np.empty((count, 2))
+        for _ in range(_MOST_TRIES):
+            places[left] = (corners[left] + rng.random((len(left), 2))) / self._split
+            if not len(left := left[~holds(self._outlines[patch], places[left])]):
+                break
+        is_good = self._barriers.is_free(places) if self._barriers else np.ones(count, bool)
+        is_good[left] &= len(left) == count  # a speck of a patch is its pixel
+        require_ground([self._question.patches.names[patch]], [is_good.sum()])
+        places[~is_good] = rng.choice(places[is_good], count - is_good.sum())
+        return places
 
     def _alive(self, trails: Floats) -> Floats:
         """The chance of having survived each step."""

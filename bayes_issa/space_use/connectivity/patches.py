@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -25,7 +25,9 @@ from bayes_issa.geo.projection import crs_label
 from bayes_issa.space_use.connectivity.segments import on_grid, shapes_in
 from bayes_issa.space_use.maps.starts import start_weights
 from bayes_issa.space_use.products.zones import named_features, polygon_cover
+from bayes_issa.space_use.scene.barriers import Wall
 from bayes_issa.space_use.scene.frame import Frame
+from bayes_issa.space_use.scene.outlines import outline
 from bayes_issa.space_use.scene.regions import Picture, Place, all_cells, extent, read_place, united
 from bayes_issa.space_use.scene.sites import Sites
 
@@ -75,6 +77,10 @@ class Patches:
             for place in self.places.values()
         ]
         return sparse.vstack(rows, format="csr")
+
+    def outlines(self, points: Grid) -> list[Wall]:
+        """The rings around each, on a map's points."""
+        return [Wall(outline(place, points)[1]) for place in self.places.values()]
 
     def bounds(self, crs: pyproj.CRS) -> Bounds:
         """The box around all."""
@@ -153,35 +159,33 @@ def refined(grid: Grid, split: int) -> Grid:
     return Grid(grid.transform @ Affine.scale(1 / split), shape, grid.crs)
 
 
-def open_cover(
-    patches: Patches, points: Grid, sites: Sites, split: int, solved: Frame | None = None
-) -> sparse.coo_array:
-    """`Patches.cover` of the points cut into `split`, but for those where a step cannot end.
-
-    A cell lies on its anchor's side of a barrier, so the other parts of `solved` ones are left out.
-    """
+def open_cover(patches: Patches, points: Grid, sites: Sites, split: int) -> sparse.coo_array:
+    """`Patches.cover` of the points cut into `split`, but for those where a step cannot end."""
     cover = patches.cover(grid := refined(points, split)).tocoo()
-    pixels = np.column_stack(np.divmod(cover.col, grid.shape[1]))
-    cover.data *= sites.index[*(pixels // split).T] >= 0
-    if sites.barriers is not None:
-        places = (pixels + np.array([0.500013, 0.500007])) / split
-        cover.data *= sites.barriers.is_free(places)
-        # A pixel that a wall runs through must not carry a patch's edge to the other side.
-        rim = np.flatnonzero(cover.data < (0.999 if solved is None else 0.501))
-        for corner in np.array([[1, 1], [1, -1]]) * 0.4999 / split:
-            cover.data[rim] *= ~sites.barriers.between(places[rim] - corner, places[rim] + corner)
-        if solved is not None:
-            anchors = sites.barriers.anchors(solved, sites.index >= 0, split)
-            own = anchors[*(pixels // solved.block).T]
-            cover.data *= ~np.isnan(own[:, 0])
-            cover.data *= ~sites.barriers.between(np.where(np.isnan(own), places, own), places)
+    cover.data *= sites.index[*(np.array(np.divmod(cover.col, grid.shape[1])) // split)] >= 0
     cover.eliminate_zeros()
-    if empty := [n for n, area in zip(patches.names, cover.sum(axis=1), strict=True) if not area]:
+    require_ground(patches.names, cover.sum(axis=1))
+    return cover
+
+
+def require_ground(names: list[Any], areas: Iterable[float]) -> None:
+    """Refuse patches whose open `areas` are nothing."""
+    if empty := [name for name, area in zip(names, areas, strict=True) if not area]:
         raise BayesIssaError(
             f"No step can end in the patch {quoted(empty)}: it lies on no data or on "
             "a barrier. Check its place, or leave it out with sources= and targets=."
         )
-    return cover
+
+
+def holds(rings: Wall, positions: Floats) -> Bools:
+    """Whether each position lies within one of `Patches.outlines`."""
+    vertices = rings.segments.reshape(-1, 2)
+    low, high = vertices.min(axis=0), vertices.max(axis=0)
+    inside = ((positions >= low) & (positions <= high)).all(axis=1)
+    rays = np.tile(positions[inside], 2)
+    rays[:, 1] = low[1] - 0.5
+    inside[inside] = rings.crossings(rays) % 2 == 1
+    return inside
 
 
 def read_survival(given: Any, land: Landscape, points: Grid, sites: Ints) -> Floats | float:

@@ -44,12 +44,17 @@ class Pairs:
         A `CellKernel`'s pace would add to a barrier's resistance, (1 - weight) / weight, so that
         is lowered alike.
         """
+        whole, part = self.sums(weights)
+        return part / (pace * len(SPOTS) + (1 - pace) * whole)
+
+    def sums(self, weights: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        """Add up the weights of each pair's rays: of all, and of those that count."""
         rays = self.passing
         for name, by_count in weights.items():
             rays = rays * by_count[self.counts[name]] if name in self.counts else rays
         whole = np.bincount(self.owners, rays, len(self.starts))
         part = whole if self.met is None else np.bincount(self.owners, rays * self.met, len(whole))
-        return part / (pace * len(SPOTS) + (1 - pace) * whole)
+        return whole, part
 
     def flow(self, chances: Floats, kernels: Floats, leaving: Floats, ending: Floats) -> float:
         """Sum ``leaving[h, x] kernels[h, y - x] ending[h, y]`` times each pair's chance."""

@@ -221,7 +221,9 @@ class Redistribution:
         What those cells see of each other, if there are barriers.
     """
 
-    def __init__(self, predictor: Predictor, frame: Frame, split: int = 1) -> None:
+    def __init__(
+        self, predictor: Predictor, frame: Frame, split: int = 1, sight: Sight | None = None
+    ) -> None:
         self._predictor, self._cells, self.split = predictor, frame.grid.shape, split
         self._areas, self.covered = predictor.sites.areas(frame), frame.covered
         self._metres = ground_metres(frame.points) * frame.block[::-1] / split
@@ -239,7 +241,7 @@ class Redistribution:
         self.switches = CellSwitches(states, sites, frame, self._cell_means) if states else None
         self._gain: Floats | float = 1.0
         if (barriers := predictor.sites.barriers) and barriers.walls:
-            self.sight = Sight(barriers, frame, predictor.sites.index >= 0, split)
+            self.sight = sight or Sight(barriers, frame, predictor.sites.index >= 0, split)
             # A cell's weight belongs to those of its parts that are not closed.
             whole, self.open_area = self.open_area, self.open_area * self.sight.is_open
             before, after = (block_sums(area, split, split) for area in (whole, self.open_area))

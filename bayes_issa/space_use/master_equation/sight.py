@@ -1,7 +1,7 @@
 """Find the pairs of cells that walls part, by rays between places in the two."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -16,7 +16,7 @@ from bayes_issa.space_use.scene.frame import Frame
 
 # Shorter offsets are tried from every spot, which resolves gaps that are narrower than a cell.
 # Longer ones are many, and take a spot each.
-_SHORT = 3.2
+SHORT = 3.2
 # The most by which cells' distances to a wall's cells can overstate those of their spots, doubled.
 _SLACK = 3.1
 # Pairs are found anew for this much more reach than a draw needs, so that it is done seldom.
@@ -26,6 +26,8 @@ _ROOM = 1.3
 class Sight:
     """What the cells of a solver's grid see of each other. Threads can share it.
 
+    `anchors` replace those of the barriers. Steps are also tried from the closed cells in `also`.
+
     Attributes
     ----------
     is_open, anchors
@@ -34,10 +36,19 @@ class Sight:
         ``[axis, row, column]``: whether no wall parts a cell from the next along the axis.
     """
 
-    def __init__(self, barriers: Barriers, frame: Frame, on_data: Bools, split: int) -> None:
+    def __init__(
+        self,
+        barriers: Barriers,
+        frame: Frame,
+        on_data: Bools,
+        split: int,
+        anchors: Floats | None = None,
+        also: Bools | bool = False,
+    ) -> None:
         self._barriers, self._size = barriers, np.divide(frame.block, split)
-        anchors = barriers.anchors(frame, on_data, split)
+        anchors = barriers.anchors(frame, on_data, split) if anchors is None else anchors
         self.is_open, self.anchors = ~np.isnan(anchors[..., 0]), anchors.reshape(-1, 2)
+        self._is_tried = self.is_open | also
         self._distance = self._distance_to(barriers.walls)
         near = self._distance <= 1 + _SLACK
         self._signs = self._spot_signs(np.flatnonzero(near))
@@ -86,21 +97,14 @@ class Sight:
         """Try the pairs whose `distance` lets them meet a wall, and keep those that do."""
         walls, first, found = self._barriers.walls, [0], []
         offsets = offsets_within(reach, self.is_open.shape, thin=origins is None)
-        places, served = SPOTS * self._size, 0.0
-        sources = None if origins is None else np.c_[np.divmod(origins, distance.shape[1])]
-        for number, offset in enumerate(offsets):
-            length = math.hypot(*offset)
-            if sources is not None:
-                near = np.unique(np.vstack([sources, sources - offset]), axis=0)
-            elif length > served:
-                served = 2 * length
-                near = np.argwhere(distance <= served + _SLACK)
-            is_short = length <= _SHORT
+        places = SPOTS * self._size
+        for number, (starts, ends) in enumerate(pairs_near(offsets, distance, origins)):
+            length = math.hypot(*offsets[number])
+            is_short = length <= SHORT
             spots = np.arange(len(SPOTS)) if is_short else np.array([number % len(SPOTS)])
-            starts, ends = _near_enough(near, *offset, distance)
             rays = _rays(self.anchors, self._signs, places, spots, starts, ends)
             if not (gate or is_short):
-                _shorten(rays, distance.ravel(), starts, ends, length)
+                shorten(rays, distance.ravel(), starts, ends, length)
             counts = [wall.crossings(rays).reshape(-1, len(spots)) for wall in walls]
             if gate:
                 met = gate.crossings(rays).reshape(-1, len(spots)) > 0
@@ -126,14 +130,9 @@ class Sight:
 
     def _distance_to(self, walls: Sequence[Wall]) -> Floats:
         """From each cell to the nearest that a wall touches, in cells. Infinite if it is closed."""
-        clear = np.ones(np.add(self.is_open.shape, 2), bool)
-        for wall in walls:
-            starts, ends = (wall.segments.reshape(-1, 2, 2) / self._size + 1).swapaxes(0, 1)
-            for share in np.linspace(0, 1, int(4 * np.hypot(*(ends - starts).T).max()) + 2):
-                cells = np.clip(starts + share * (ends - starts), 0, np.add(clear.shape, -1))
-                clear[*cells.astype(int).T] = False
+        clear = ~touched_by(walls, self._size, self.is_open.shape)
         distance = np.inf if clear.all() else ndimage.distance_transform_edt(clear)[1:-1, 1:-1]
-        return np.where(self.is_open, distance, np.inf)
+        return np.where(self._is_tried, distance, np.inf)
 
     def _spot_signs(self, near: Ints) -> Ints:
         """A spot that a wall hides from the anchor gives way to its mirror image, or the anchor."""
@@ -174,6 +173,32 @@ class Gates:
         return flows
 
 
+def touched_by(walls: Sequence[Wall], size: Floats, shape: tuple[int, ...]) -> Bools:
+    """Mark the cells, with a rim of one, that walls run through. Clipped corners may be missed."""
+    touched = np.zeros(np.add(shape, 2), bool)
+    for wall in walls:
+        starts, ends = (wall.segments.reshape(-1, 2, 2) / size + 1).swapaxes(0, 1)
+        for share in np.linspace(0, 1, int(4 * np.hypot(*(ends - starts).T).max()) + 2):
+            cells = np.clip(starts + share * (ends - starts), 0, np.add(touched.shape, -1))
+            touched[*cells.astype(int).T] = True
+    return touched
+
+
+def pairs_near(
+    offsets: Ints, distance: Floats, origins: Ints | None = None
+) -> Iterator[tuple[Ints, Ints]]:
+    """Yield the starts and ends of each offset's steps that may meet a wall, or touch `origins`."""
+    sources = None if origins is None else np.c_[np.divmod(origins, distance.shape[1])]
+    served = -1.0
+    for offset in offsets:
+        if sources is not None:
+            near = np.unique(np.vstack([sources, sources - offset]), axis=0)
+        elif (length := math.hypot(*offset)) > served:
+            served = 2 * length
+            near = np.argwhere(distance <= served + _SLACK)
+        yield _near_enough(near, *offset, distance)
+
+
 def connected(joined: Bools) -> Ints:
     """Number the groups of cells that are `joined`, as in `Sight`, to the next along each axis."""
     down, across = (np.flatnonzero(links) for links in joined)
@@ -200,7 +225,7 @@ def _near_enough(cells: Ints, down: int, across: int, distance: Floats) -> tuple
 
 
 @compiled
-def _shorten(rays: Floats, distance: Floats, starts: Ints, ends: Ints, length: float) -> None:
+def shorten(rays: Floats, distance: Floats, starts: Ints, ends: Ints, length: float) -> None:
     """Cut off the ends of rays, as far as those are sure to be clear."""
     for ray in range(len(rays)):
         first = max(distance[starts[ray]] - _SLACK / 2, 0) / length
