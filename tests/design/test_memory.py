@@ -143,7 +143,7 @@ def test_walkers_move_as_the_independent_animals_do(board, familiar, since):
     assert_alike(returns(places_of(paths)), returns(theirs))
 
 
-@ignoring("noisy-mean")
+@ignoring("noisy-mean", "walkers-remember")
 def test_the_long_run_map_has_the_selection_that_memory_adds(board):
     process = bi.Process({"good": 0.7, FAMILIAR: 0.9}, step_length=bi.Gamma(2, 75), interval="1h")
     ud = process.ud(board, resolution=400, walker_steps=400_000, seed=1)["mean"]
@@ -186,8 +186,22 @@ def test_a_tracked_animal_sets_out_with_its_past_also_when_loaded(fit, board, tm
 
 
 @pytest.mark.slow
-@ignoring("noisy-mean", "few-map-draws")
-def test_a_map_is_held_by_the_range_or_by_memory_and_never_by_both(remembering, board):
+def test_memory_and_a_range_together_hold_walkers_no_tighter_than_the_animals(board):
+    places = walks(6, 700, 6, good=0.7, familiar=0.5, home=500)
+    fit = fitted(strata_of(places, board), f"good + {FAMILIAR}")
+    held, free = (
+        places_of(fit.simulate(board, level="animal", steps=700, paths=24, home_range=on, seed=1))
+        for on in (True, False)
+    )
+    assert held.std() == pytest.approx(places.std(), rel=0.15)
+    assert free.std() > 2 * places.std()
+
+
+@pytest.mark.slow
+@ignoring("noisy-mean", "few-map-draws", "swamped-spread", "noisy-spread", "walkers-remember")
+def test_a_range_stands_for_memory_in_the_long_run_and_other_maps_are_by_walkers(
+    remembering, board
+):
     fit = fitted(remembering, f"good * {FAMILIAR}")
     ranged = fit.ud(board, level="a0", seed=1)
     assert ranged.attrs["engine"] == "master-equation"

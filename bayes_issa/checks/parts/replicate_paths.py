@@ -25,7 +25,6 @@ from bayes_issa.space_use.ranges.tethers import Tethers
 from bayes_issa.space_use.scene.frame import bounds_around, ground_metres
 from bayes_issa.space_use.scene.grounds import ground_keys
 from bayes_issa.space_use.scene.sites import layer_findings
-from bayes_issa.space_use.walkers.ground import make_home
 from bayes_issa.space_use.walkers.journey import Party
 from bayes_issa.space_use.walkers.paths import Course
 
@@ -170,9 +169,8 @@ class Retracer:
         homes = {name: self._tethers.homes(name, _RANGE_DRAWS, seed) for name in sorted(set(ids))}
         self.held = list(filter(self._tethers.holds, homes))
         pasts = [
-            make_home(past_of(self._study, name, party.times[0]), self.grid)
+            past_of(self._study, name, party.times[0]).positions(self.grid)
             for name, party in zip(ids, parties, strict=True)
-            if self._study.design.needing("past")
         ]
         waiting = [(k, draw) for k in range(len(stretches)) for draw in range(draws)]
         for attempt in range(_MOST_ROUNDS):
@@ -180,7 +178,7 @@ class Retracer:
             for k, draw in waiting:
                 rng = stream(seed, "retraced", k, draw, attempt)
                 beta = self._beta[rng.integers(len(self._beta)) if attempt else picks[draw]]
-                home = pasts[k] if pasts else homes[ids[k]][draw % _RANGE_DRAWS]
+                home = homes[ids[k]][draw % _RANGE_DRAWS]._replace(past=pasts[k])
                 walking.append(replace(parties[k], beta=beta[units[k]], rng=rng, home=home))
             journeys = dict(zip(waiting, self._course.walk(walking), strict=True))
             for (k, draw), journey in journeys.items():

@@ -30,7 +30,6 @@ from bayes_issa.space_use.ranges.tethers import Tethers
 from bayes_issa.space_use.scene.schedule import require_time
 from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS, layer_findings
 from bayes_issa.space_use.walkers import layout
-from bayes_issa.space_use.walkers.ground import make_home
 from bayes_issa.space_use.walkers.journey import Journey, Party
 from bayes_issa.space_use.walkers.paths import Course, require_room_for_paths, require_starts
 
@@ -116,8 +115,8 @@ def simulate_level(
     homes = [next(ranges[outset.like]) for outset in outsets]
     if is_settled and study.design.needing("past"):
         times = {outset.like: outset.time for outset in outsets}
-        pasts = {a: make_home(past_of(study, a, time), course.grid) for a, time in times.items()}
-        homes = [pasts[outset.like] for outset in outsets]
+        pasts = {a: past_of(study, a, time).positions(course.grid) for a, time in times.items()}
+        homes = [home._replace(past=pasts[o.like]) for home, o in zip(homes, outsets, strict=True)]
 
     def party(k: int, beta: Floats, attempt: int) -> Party:
         outset, rng = outsets[k], stream(seed, "path", k, attempt)

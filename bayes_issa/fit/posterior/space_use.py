@@ -1,8 +1,9 @@
 """The map of a fit, at one level."""
 
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,6 +28,7 @@ from bayes_issa.space_use.ranges.holders import NewHolder, OwnHolder
 from bayes_issa.space_use.ranges.ranges import LEAST_HELD, Ranges
 from bayes_issa.space_use.ranges.tethers import Tethers
 from bayes_issa.space_use.scene.grounds import ground_keys
+from bayes_issa.space_use.scene.range_weight import Hold
 from bayes_issa.space_use.scene.schedule import require_time
 
 _NO_RANGE = "No home range was found here, so it is of habitat alone."
@@ -46,9 +48,7 @@ def map_level(
     posterior.require_estimate(level, held)
     subject, is_new = level_subject(posterior, land, level, seed), level in OF_POPULATION
     memory = posterior.design.needing("past")
-    if memory and options.steps:
-        subject = subject if is_new else _remembering(subject, posterior.study, level, options)
-    elif options.home_range and not (is_new and options.steps):
+    if options.home_range and not (is_new and options.steps):
         readings, animals = recipe.readings if recipe else None, animals_of(level, posterior.study)
         ranges = ranges_or_habitat(posterior, land, readings, own=not is_new)
         subject, grid = replace(subject, remark=_NO_RANGE * (not memory)), finest_layer(land).grid
@@ -65,7 +65,9 @@ def map_level(
             warn(NO_RANGES(cause=f"a new animal's layers differ by {quoted(keys)}"))
         elif ranges:
             subject = _in_new_ranges(posterior, land, level, ranges, seed)
-    if memory and subject.holder:
+    if memory and options.steps and not is_new:
+        subject = _remembering(subject, posterior.study, level, options)
+    elif memory and subject.holder:
         remark = f"Ranges stand for {quoted(memory)}, which would count the same returns again."
         design = on_usual_ground(subject.design, posterior.study)
         subject = replace(subject, design=design, remark=remark)
@@ -149,11 +151,14 @@ def _remembering(subject: Subject, study: Study, level: str, options: MapOptions
     given = options.time, options.day, None if isinstance(options.at, Mapping) else options.at
     time = next((time for time in given if time is not None), subject.tracked.day)
     day = require_time("time", time).normalize()
-    return replace(
-        subject,
-        remark=f"It sets out with its real track's memory, of the day nearest to {day:%Y-%m-%d}.",
-        homes=lambda animal, draws: [past_of(study, animal or level, day)] * draws,
-    )
+
+    def homes(animal: str | None, draws: int) -> list[Hold]:
+        past = past_of(study, animal or level, day)
+        weights: Sequence[Any] = subject.homes(animal, draws) if subject.homes else [None] * draws
+        return [replace(past, weight=weight) for weight in weights]
+
+    remark = f"It sets out with the memory of its real track, as near as can be to {day:%Y-%m-%d}."
+    return replace(subject, remark=f"{subject.remark} {remark}".lstrip(), homes=homes)
 
 
 def _in_new_ranges(

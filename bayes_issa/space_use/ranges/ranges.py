@@ -65,6 +65,8 @@ class Tracking:
 class Ranges:
     """`walk` is that of the population's usual animal, and `features` are what it selects."""
 
+    beyond_memory = 1.0  # the share of their pull that a walker's own memory does not give it
+
     def __init__(
         self,
         animals: Mapping[str, Tracking],

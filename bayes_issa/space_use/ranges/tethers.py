@@ -26,7 +26,8 @@ class Tethers:
         """Whether it may have a range, and that lies on this landscape."""
         if self.ranges is None or (own := self.ranges.animals.get(animal)) is None:
             return False
-        return own.held >= LEAST_HELD and len(self.ranges.used_cells(animal, self.grid)[0]) > 0
+        is_held = own.held >= LEAST_HELD and self.ranges.beyond_memory > 0
+        return is_held and len(self.ranges.used_cells(animal, self.grid)[0]) > 0
 
     def draws(self, animal: str, count: int, seed: int) -> list[RangeWeight | None]:
         """The weight in each draw, or None where nothing holds the animal."""
@@ -41,7 +42,9 @@ class Tethers:
             motions = [usual_motion(design, beta, state) for state in range(states.count)]
             power = switching_power(motions, chances)
         motion = usual_motion(design, beta)
-        return [*step_weights(*self.ranges.use_factor(animal, count, seed), motion, power)]
+        weights = step_weights(*self.ranges.use_factor(animal, count, seed), motion, power)
+        share = self.ranges.beyond_memory
+        return [RangeWeight(one.grid, share * one.logs, share * one.fall) for one in weights]
 
     def homes(self, animal: str, count: int, seed: int) -> list[Home]:
         """The same, for walkers on the grid."""

@@ -1,4 +1,4 @@
-"""What holds a walker in its range: one more weight on a step's end, or what it remembers."""
+"""What holds a walker in its range: one more weight on a step's end, and what it remembers."""
 
 import math
 from dataclasses import dataclass
@@ -54,6 +54,7 @@ class Past:
 
     places: Floats
     crs: pyproj.CRS | None
+    weight: RangeWeight | None = None  # which holds it besides
 
     def positions(self, grid: Grid) -> Floats:
         """As (column, row) of a map."""

@@ -80,7 +80,7 @@ def make_home(weight: Hold, grid: Grid) -> Home:
     if weight is None:
         return NO_HOME
     if isinstance(weight, Past):
-        return NO_HOME._replace(past=weight.positions(grid))
+        return make_home(weight.weight, grid)._replace(past=weight.positions(grid))
     logs, placing = np.ascontiguousarray(weight.logs, float), weight.placing(grid)
     a, b, c, d = corners = logs[:-1, :-1], logs[:-1, 1:], logs[1:, :-1], logs[1:, 1:]
     slopes = np.hypot(np.maximum(abs(a - b), abs(c - d)), np.maximum(abs(a - c), abs(b - d)))

@@ -86,7 +86,7 @@ class Memory(Covariate):
         return arithmetic(Op.LOG, more, more)
 
     def marks(self, interval: pd.Timedelta | None) -> Floats:
-        """What a walker's fix of 0, 1, 2 ... steps ago adds to its visits, or takes off the days."""
+        """What a walker's fix of 0, 1, 2 ... steps ago adds to the visits or takes off the days."""
         if interval is None:
             raise BayesIssaError(
                 f"'{self.name}' needs the duration of a step. Give the walk one, as interval='2h'."

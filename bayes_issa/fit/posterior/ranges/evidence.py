@@ -15,17 +15,19 @@ from bayes_issa.geo.projection import transform_points
 from bayes_issa.model.design.columns import Column
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.stored_columns import covariate_values
-from bayes_issa.space_use.ranges.fidelity import Fidelity, fidelity
+from bayes_issa.space_use.ranges.fidelity import Fidelity, chances_held, fidelity
 
 # More of one animal's strata would take time, and hardly add to a test that has so many.
 _MOST_STRATA = 1500
 
 
-def fidelities(posterior: Posterior, strata: StepTable, crs: pyproj.CRS) -> list[Fidelity] | None:
+def fidelities(
+    posterior: Posterior, strata: StepTable, crs: pyproj.CRS, *, remembering: bool = False
+) -> list[Fidelity] | None:
     """By animal. None if the strata do not say where the controls end."""
     if (ends := _ends(posterior, strata, crs)) is None:
         return None
-    starts, chances = used_places(posterior.study, 1, crs), _chances(posterior, strata)
+    starts, chances = used_places(posterior.study, 1, crs), _chances(posterior, strata, remembering)
     is_known = np.logical_and.reduceat(np.isfinite(ends).all(axis=1), strata.first_rows)
     order = in_order(strata, is_known & np.isfinite(starts).all(axis=1))
     found = []
@@ -35,6 +37,22 @@ def fidelities(posterior: Posterior, strata: StepTable, crs: pyproj.CRS) -> list
         rows, stratum = strata.rows_of(own[tested]), tested.repeat(strata.sizes[own[tested]])
         found.append(fidelity(starts[own], ends[rows], stratum, chances[rows]))
     return found
+
+
+def beyond_memory(
+    posterior: Posterior, strata: StepTable, crs: pyproj.CRS, whole: list[Fidelity]
+) -> float:
+    """The share of the animals' `whole` pull towards home that the fit's memory leaves over."""
+    if not posterior.design.needing("past"):
+        return 1.0
+    left = fidelities(posterior, strata, crs, remembering=True)
+    if not (left and chances_held(left).any()):
+        return 0.0
+    part, total = (
+        sum(one.score[0] for one in own) / sum(one.information[0, 0] for one in own)
+        for own in (left, whole)
+    )
+    return float(np.clip(part / total, 0, 1)) if total > 0 else 1.0
 
 
 def in_order(strata: StepTable, chosen: np.ndarray) -> Ints:
@@ -71,8 +89,8 @@ def _ends(posterior: Posterior, strata: StepTable, crs: pyproj.CRS) -> Floats | 
     return np.column_stack([ends.real, ends.imag])
 
 
-def _chances(posterior: Posterior, strata: StepTable) -> Floats:
-    """The fit's chance of each row, without any pull or memory that the formula has."""
+def _chances(posterior: Posterior, strata: StepTable, remembering: bool) -> Floats:
+    """The fit's chance of each row, without the formula's pulls, or unless asked its memory."""
     if posterior.design.has_states:
         fit, decoder = ByState(posterior), Decoder.of(posterior, "A home range")
         states = decoder.central().predicted[:, strata.stratum]
@@ -86,7 +104,8 @@ def _chances(posterior: Posterior, strata: StepTable) -> Floats:
     )
     logs, log_q = np.zeros((len(states), len(unit))), log_proposal(strata, design.kernel)
     for term, column in enumerate(design.columns):
-        if not (is_own_pull(column, design) or is_own_pull(column, design, "past")):
+        is_forgotten = not remembering and is_own_pull(column, design, "past")
+        if not (is_own_pull(column, design) or is_forgotten):
             logs += betas[:, :, term].T[:, unit] * column.evaluate(values)
     logs -= 0 if log_q is None else log_q
     weights = np.exp(logs - np.maximum.reduceat(logs, strata.first_rows, axis=1)[:, strata.stratum])

@@ -18,7 +18,13 @@ from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.raster import TIME
 from bayes_issa.expressions.values import Classes
 from bayes_issa.fit.posterior.posterior import Posterior
-from bayes_issa.fit.posterior.ranges.evidence import fidelities, in_order, is_own_pull, used_places
+from bayes_issa.fit.posterior.ranges.evidence import (
+    beyond_memory,
+    fidelities,
+    in_order,
+    is_own_pull,
+    used_places,
+)
 from bayes_issa.fit.posterior.ranges.memory import on_usual_ground
 from bayes_issa.fit.posterior.states.views import walking
 from bayes_issa.fit.posterior.study import Study
@@ -82,6 +88,8 @@ def study_ranges(
     if not (home or readings):
         home, is_sure = land, _is_home(posterior, land)
     ranges = _gather(posterior, held, crs, Survey(home, readings or {}), land)
+    if ranges and evidence:
+        ranges.beyond_memory = beyond_memory(posterior, strata, crs, evidence)
     return _learnt.setdefault(posterior, ranges) if is_sure else ranges
 
 
@@ -115,11 +123,8 @@ def ranges_of_walks(
     *,
     own: bool = False,
 ) -> Ranges | None:
-    """The same for walks from a start, of which only a tracked animal's need the fit's places.
-
-    A walker with memory is held by that.
-    """
-    if (own or has_places(posterior)) and not posterior.design.needing("past"):
+    """The same for walks from a start, of which only a tracked animal's need the fit's places."""
+    if own or has_places(posterior):
         return ranges_or_habitat(posterior, land, readings, own=own)
     return None
 

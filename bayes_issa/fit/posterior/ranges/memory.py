@@ -1,7 +1,8 @@
 """Memory in paths and maps.
 
-A home range and a memory explain the same returns, so an animal is held by one of them. A walk from
-a start has its memory. In the long run a memory drifts anywhere, so there the range stands for it.
+A home range and a memory explain some of the same returns. So a walk from a start has its memory,
+and only that share of the range's pull which is left over. In the long run a memory drifts
+anywhere, so there the whole range stands for it.
 """
 
 from collections.abc import Mapping
@@ -41,11 +42,12 @@ def on_new_ground(design: Design) -> Design:
     return _held(design, {variable.name: variable.on_new_ground for variable in memories(design)})
 
 
-def past_of(study: Study, animal: str, time: object) -> Past | None:
-    """What a tracked animal remembered at its step nearest to a time. None if that is unknown."""
-    design, own = study.design, study.steps[study.steps["id"] == animal]
-    if not (names := design.needing("past")) or study.strata is None or own.empty:
-        return None
+def past_of(study: Study, animal: str, time: object) -> Past:
+    """What a tracked animal remembered at its step nearest to a time, as far as is known."""
+    design = study.design
+    if not (names := design.needing("past")) or study.strata is None:
+        return Past(np.zeros((0, 2)), None)
+    own = study.steps[study.steps["id"] == animal]
     assert design.interval is not None
     now = own["t1_"].iloc[(own["t1_"] - pd.Timestamp(time)).abs().argmin()]  # type: ignore[arg-type]
     fixes = all_fixes(study.strata, names[0])
