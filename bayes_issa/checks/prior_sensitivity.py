@@ -140,7 +140,9 @@ def _findings(table: pd.DataFrame) -> list[Finding]:
             whose = f" ({quoted(rows['id'], 3)})" if level == "animal" else ""
             most = rows["prior"].max()
             values = {"terms": quoted(rows["term"], 5), "sensitivity": most}
-            degree = "a little" if most < 2 * limit else "much"
+            degree = "a little" if most < 2 * limit else "strongly"
             finding = FOLLOWS_PRIORS(subject=subject + whose, degree=degree, **values)
-            findings.append(sized(finding, most * _SENSITIVE / limit))
+            # A spread matters as far as the coefficients follow it.
+            coefficients = table["prior"][table["level"].isin(["population", "animal"])]
+            findings.append(sized(finding, coefficients.max()))
     return findings

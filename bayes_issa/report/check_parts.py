@@ -18,13 +18,14 @@ from bayes_issa.checks.prior_sensitivity import prior_sensitivity
 from bayes_issa.checks.serial_dependence import serial_dependence
 from bayes_issa.checks.validate_map import validate_map, walk_options
 from bayes_issa.core.errors import BayesIssaError, require_choice
+from bayes_issa.core.findings import ranked
 from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.fit import Fit
+from bayes_issa.report.discretion import screened
 from bayes_issa.report.parts import Part, attempt, pictured
 from bayes_issa.report.plots import checks as plots
 from bayes_issa.report.tables import Table, plain_table
-from bayes_issa.report.verdict import ranked
 
 
 @dataclass(frozen=True)
@@ -203,10 +204,11 @@ def check_part(
         result = given
         if isinstance(given, dict):
             result = check.run(fit, **{key: supplied[key] for key in check.takes} | given)
-        real = result.attrs.get("real_panel")
+        real, findings = result.attrs.get("real_panel"), ranked(result.attrs["findings"])
         part = Part(
             sentences=(result.attrs["description"],),
-            findings=tuple(ranked(result.attrs["findings"])),
+            findings=tuple(findings),
+            found=tuple(screened(finding).to_data() for finding in findings),
             caveat=result.attrs.get("caveat", ""),
             table=check.tabulate(result) if check.tabulate else None,
             notes=(check.legend,) if check.legend else (),

@@ -44,5 +44,16 @@ def discreet(text: str) -> str:
 
 def screened(finding: Finding) -> Finding:
     """A finding to store beside a page, which must tell no more than the page."""
-    texts = {"text": discreet(str(finding)), "in_model_file": discreet(finding.in_model_file)}
-    return Finding.from_data(finding.to_data() | texts)
+    data = finding.to_data()
+    texts = {
+        name: discreet(data[name]) for name in ("text", "in_model_file", "advice", "file_advice")
+    }
+    return Finding.from_data(data | texts)
+
+
+def told(finding: Finding) -> tuple[str, str]:
+    """What is amiss, and the next step, in the reader's terms."""
+    whole, step = str(finding), finding.advice
+    if _MODEL_FILE.get():
+        whole, step = finding.in_model_file, finding.file_advice
+    return whole.removesuffix(step).strip(), step

@@ -1,6 +1,7 @@
 """Selection and movement in a biologist's words."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,18 @@ from bayes_issa.report.covariates import (
 )
 from bayes_issa.report.parts import Part
 from bayes_issa.report.style import stated, units_of
-from bayes_issa.report.tables import estimate_table
+from bayes_issa.report.tables import Table, estimate_table
+from bayes_issa.report.verdict import few_animals
 
-_MOST_SPLITS = 4
+_MOST_SPLITS, _MOST_NAMES = 4, 5
 _LIMITS = ["mean", "lower", "upper"]
 
 
 def selection_part(posterior: Posterior) -> Part:
-    """A sentence for each comparison of two steps, the clearest variable first."""
+    """A sentence for each comparison of two steps, the clearest variable first.
+
+    Where animals speak for themselves, the sentences name them, and the table has their ratios.
+    """
     inputs, ranked, notes = Inputs(posterior.study), [], []
     names = selection_inputs(inputs)
     if not names:
@@ -42,6 +47,7 @@ def selection_part(posterior: Posterior) -> Part:
         )
     clarity = dict.fromkeys(names, 0.0)
     levels = [level for level in posterior.levels if level in ("population", "animal")]
+    levels = ["animal"] if is_by_animal(posterior) else levels
     for name in (name for name in names if name not in tied):
         for given in _conditions(inputs, name):
             for one, other in _pairs(inputs, name):
@@ -55,15 +61,25 @@ def selection_part(posterior: Posterior) -> Part:
                 elif len(rows := rows.dropna(subset=_LIMITS)):
                     top = rows[rows["level"] == rows["level"].iloc[0]]
                     clarity[name] = max(clarity[name], (top["mean"].abs() / top["sd"]).mean())
-                    ranked.append((name, _sentence(inputs, name, one, other, given, rows)))
+                    ranked.append(_Comparison(inputs, name, one, other, given, rows))
         if _is_curved(inputs, name):
             notes.append(
                 f"The response to {name} may be curved: read its curve, and not one ratio."
             )
         if inputs.variable(name).codes and OTHER_CLASS in (inputs.choices(name) or ()):
             notes.append(f"In {name}, 'other' holds all codes that were given no class.")
-    ranked.sort(key=lambda each: -clarity[each[0]])
-    return Part(sentences=tuple(sentence for _, sentence in ranked), notes=tuple(notes))
+    ranked.sort(key=lambda each: (each.one == OTHER_CLASS, -clarity[each.name]))
+    if not is_by_animal(posterior):
+        return Part(sentences=tuple(each.of_population() for each in ranked), notes=tuple(notes))
+    cells = pd.DataFrame({each.heading(): each.cells() for each in ranked}, posterior.animals)
+    table = Table(["animal", *cells], cells.fillna("n/a").reset_index().to_numpy().tolist(), 1)
+    sentences = tuple(each.of_animals() for each in ranked)
+    return Part(sentences=sentences, table=table if ranked else None, notes=tuple(notes))
+
+
+def is_by_animal(posterior: Posterior) -> bool:
+    """Whether several animals have results of their own, and make no population."""
+    return bool(posterior.animals[1:] and "animal" in posterior.levels and few_animals(posterior))
 
 
 def movement_part(posterior: Posterior) -> Part:
@@ -75,22 +91,26 @@ def movement_part(posterior: Posterior) -> Part:
     )
     held = [name for name in terms.inputs.input_of.values() if column_name(name) in rows]
     units = units_of(posterior.design.variables)
-    rows["conditions"] = [
-        stated({n: row[column_name(n)] for n in held if pd.notna(row[column_name(n)])}, units)
-        for _, row in rows.iterrows()
-    ]
-    if not (rows["level"] == "population").any():
-        level = "animal"
-    else:
-        level, rows = "population", rows[rows["level"] == "population"]
+
+    def conditions(names: list[str]) -> list[str]:
+        return [
+            stated({n: row[column_name(n)] for n in names if pd.notna(row[column_name(n)])}, units)
+            for _, row in rows.iterrows()
+        ]
+
+    level = "animal" if is_by_animal(posterior) else posterior.levels[0]
+    rows = rows[rows["level"] == level]
+    # The table says where the rest are held.
+    changing = [name for name in held if rows[column_name(name)].nunique() > 1]
+    rows = rows.assign(conditions=conditions(held), when=conditions(changing))
     phrases = []
     lengths = rows[rows["parameter"] == "mean_length"].dropna(subset=_LIMITS)
-    for conditions, own in lengths.groupby("conditions", sort=False):
+    for when, own in lengths.groupby("when", sort=False):
         mean, lower, upper = map(significant, own[_LIMITS].iloc[0], [3] * 3)
         size = f"{mean} m ({lower} to {upper})"
         if len(own) > 1:
             size = f"{significant(own['mean'].min(), 3)} to {significant(own['mean'].max(), 3)} m"
-        phrases.append(f"{size} {_when(str(conditions))}".strip())
+        phrases.append(f"{size} {_when(str(when))}".strip())
     step = "step" if interval is None else f"step of {format_duration(interval)}"
     whose = ", depending on the animal" if level == "animal" and rows["id"].nunique() > 1 else ""
     sentence = f"Without selection, the mean {step} would be {', and '.join(phrases)}{whose}."
@@ -105,34 +125,86 @@ def significant(value: float, digits: int = 2) -> str:
     return f"{value:,.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
 
 
-def _sentence(
-    inputs: Inputs, name: str, one: Any, other: Any, given: dict[str, Any], rows: pd.DataFrame
-) -> str:
-    first, animals = rows.iloc[0], rows[rows["level"] == "animal"]
-    held = {
-        partner: first[column_name(partner)]
-        for partner in partners_of(inputs, name)
-        if column_name(partner) in rows and inputs.variable(partner).depends != "animal"
-    }
-    when = _when(stated(held | given, units_of(inputs.study.design.variables)))
-    opening = f"{when[0].upper()}{when[1:]}, a step is" if when else "A step is"
-    compared = _compared(inputs, name, one, other)
-    tally = _tally(animals)
-    if first["level"] == "animal" and len(animals) > 1:
-        least, most = _ratios([animals["mean"].min(), animals["mean"].max()])
-        return f"{opening} {least} to {most} times as likely {compared}, by animal. {tally}"
-    ratio, lower, upper = _ratios(first[_LIMITS])
-    unclear = ", which is no clear difference" if first["lower"] <= 0 <= first["upper"] else ""
-    sentence = f"{opening} {ratio} ({lower} to {upper}) times as likely {compared}{unclear}."
-    return f"{sentence} {tally}" if len(animals) > 1 and animals["mean"].nunique() > 1 else sentence
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """The log-RSS `rows` of a step with `one` value of a variable, against one with the `other`."""
+
+    inputs: Inputs
+    name: str
+    one: Any
+    other: Any
+    given: dict[str, Any]
+    rows: pd.DataFrame
+
+    def of_population(self) -> str:
+        """Its ratio, and how many animals clearly agree or differ."""
+        first, animals = self.rows.iloc[0], self.rows[self.rows["level"] == "animal"]
+        ratio, lower, upper = _ratios(first[_LIMITS])
+        compared = _compared(self.inputs, self.name, self.one, self.other)
+        sentence = self._opened(
+            f"a step is {ratio} ({lower} to {upper}) times as likely {compared}"
+        )
+        counts = {"above": (animals["lower"] > 0).sum(), "below": (animals["upper"] < 0).sum()}
+        sides = " and ".join(f"{side} 1 for {count}" for side, count in counts.items() if count)
+        if sides and animals["mean"].nunique() > 1:
+            return f"{sentence}. The ratio is clearly {sides} of the {len(animals)} animals."
+        return (
+            sentence
+            + ", which is no clear difference" * bool(first["lower"] <= 0 <= first["upper"])
+            + "."
+        )
+
+    def of_animals(self) -> str:
+        """Who clearly selects which."""
+        ids, choices = self.rows["id"], [self._versus("over", way) for way in (1, -1)]
+        above, below = ids[self.rows["lower"] > 0], ids[self.rows["upper"] < 0]
+        clauses = [
+            f"{_named(who)} select{'s' * (len(who) == 1)} {choice}"
+            for who, choice in zip((above, below), choices, strict=True)
+            if len(who)
+        ]
+        if not clauses:
+            return self._opened(f"no animal clearly selects {choices[0]}, or the reverse.")
+        unclear = ids[~ids.isin([*above, *below])]
+        doubt = f" For {_named(unclear)} it is not clear." if len(unclear) else ""
+        sentence = f"{', and '.join(clauses)}.{doubt}"
+        return self._opened(sentence) if self._when() else sentence  # a name keeps its case
+
+    def heading(self) -> str:
+        """For a column of `cells`."""
+        return ", ".join(filter(None, [self._versus("against"), self._when()]))
+
+    def cells(self) -> dict[str, str]:
+        """Each animal's ratio, with its interval."""
+        limits = zip(self.rows["id"], self.rows[_LIMITS].to_numpy(), strict=True)
+        return {name: "{} ({} to {})".format(*_ratios(logs)) for name, logs in limits}
+
+    def _versus(self, word: str, way: int = 1) -> str:
+        first, second = (self.one, self.other)[::way]
+        one, other = _values(self.inputs, self.name, first, second)
+        if isinstance(first, str):
+            return f"{one} {word} {other} ({self.name})"
+        return f"{self.name} of {first:,.10g} {word} {other}"
+
+    def _when(self) -> str:
+        inputs, first = self.inputs, self.rows.iloc[0]
+        held = {
+            partner: first[column_name(partner)]
+            for partner in partners_of(inputs, self.name)
+            if column_name(partner) in first and inputs.variable(partner).depends != "animal"
+        }
+        return _when(stated(held | self.given, units_of(inputs.study.design.variables)))
+
+    def _opened(self, sentence: str) -> str:
+        whole = ", ".join(filter(None, [self._when(), sentence]))
+        return whole[0].upper() + whole[1:]
 
 
-def _tally(animals: pd.DataFrame) -> str:
-    counts = {"above": (animals["lower"] > 0).sum(), "below": (animals["upper"] < 0).sum()}
-    sides = " and ".join(f"{side} 1 for {count}" for side, count in counts.items() if count)
-    if not sides:
-        return "No single animal's ratio clearly differs from 1."
-    return f"The ratio is clearly {sides} of the {len(animals)} animals."
+def _named(ids: pd.Series) -> str:
+    if len(ids) > _MOST_NAMES:
+        return f"{len(ids)} animals"
+    *others, last = ids
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _ratios(logs: Any) -> list[str]:
@@ -143,16 +215,21 @@ def _ratios(logs: Any) -> list[str]:
 
 
 def _when(conditions: str) -> str:
-    return conditions if not conditions or conditions.startswith("by ") else f"with {conditions}"
+    is_whole = not conditions or conditions.startswith(("by ", "after "))
+    return conditions if is_whole else f"with {conditions}"
+
+
+def _values(inputs: Inputs, name: str, *values: Any) -> list[str]:
+    unit = inputs.variable(name).value_unit
+    words = [v if isinstance(v, str) else with_unit(f"{v:,.10g}", unit) for v in values]
+    return [f"'{word}'" if word == OTHER_CLASS else word for word in words]
 
 
 def _compared(inputs: Inputs, name: str, one: Any, other: Any) -> str:
-    variable = inputs.variable(name)
-    if isinstance(one, str) and variable.depends == "end":
-        one, other = (f"'{each}'" if each == OTHER_CLASS else each for each in (one, other))
+    variable, is_class = inputs.variable(name), isinstance(one, str)
+    one, other = _values(inputs, name, one, other)
+    if is_class and variable.depends == "end":
         return f"to end in {one} as in {other} ({name})"
-    unit = variable.value_unit
-    one, other = (v if isinstance(v, str) else with_unit(f"{v:,.10g}", unit) for v in (one, other))
     if variable.depends == "end" and variable.reads_cell:
         return f"to end where {name} is {one} as where it is {other}"
     return f"if its {name} is {one} as if it is {other}"

@@ -16,6 +16,7 @@ from bayes_issa.report.plots.ud import isopleth_table, map_figure, plot_ud
 from bayes_issa.space_use.products.change import ud_change
 from bayes_issa.space_use.products.surface import has_spread
 
+_PANELS = ("tracks", "isopleths", "lower", "upper")
 _SAME_DRAWS = "We mapped a scenario from the same draws, and compared the two draw by draw."
 
 
@@ -32,7 +33,7 @@ def map_parts(fit: Fit, maps: Sequence[xr.Dataset]) -> list[Part]:
 def _use(study: Study, ud: xr.Dataset) -> Part:
     return Part(
         sentences=(str(ud.attrs.get("description", "")),),
-        picture=encoded(map_figure(ud, study)),
+        picture=encoded(map_figure(ud, study, _PANELS)),
         caption=f"Use is each cell's share times the {int(ud['mean'].count()):,} cells with data, "
         "so 1 is an average cell. Grey is no data, and tracks are white. An isopleth is the "
         "smallest area that holds a share of use. It depends on the map's extent, and is a home "

@@ -35,24 +35,24 @@ from bayes_issa.model.design.states import States
 from bayes_issa.report import tables
 from bayes_issa.report.check_parts import CHECKS, check_part, chosen_checks
 from bayes_issa.report.connectivity_parts import CONNECTIVITY, connectivity_parts
-from bayes_issa.report.discretion import discreet, discretion, hidden
-from bayes_issa.report.effect_sizes import movement_part, selection_part
+from bayes_issa.report.discretion import discreet, discretion, hidden, told
+from bayes_issa.report.effect_sizes import is_by_animal, movement_part, selection_part
+from bayes_issa.report.explorer import track_part
 from bayes_issa.report.map_parts import map_parts
 from bayes_issa.report.methods import methods
+from bayes_issa.report.opening import animal_rows, chief_sentences
 from bayes_issa.report.parts import Part, pictured
 from bayes_issa.report.plots.canvas import pooled_label
 from bayes_issa.report.plots.coefficients import coefficients
 from bayes_issa.report.plots.correlations import correlations
 from bayes_issa.report.plots.movement import movement
 from bayes_issa.report.plots.response import response
-from bayes_issa.report.plots.shrinkage import shrinkage
-from bayes_issa.report.plots.tracks import tracks
 from bayes_issa.report.plots.used_available import used_available
-from bayes_issa.report.range_parts import range_parts
+from bayes_issa.report.range_parts import RANGES, range_parts
 from bayes_issa.report.references import references
 from bayes_issa.report.state_parts import of_each_state, state_numbers, state_parts, titled
 from bayes_issa.report.style import MOST_NAMED, short_ids
-from bayes_issa.report.verdict import judge
+from bayes_issa.report.verdict import few_animals, findings_of, judge
 from bayes_issa.space_use.connectivity.dispersal import read_links
 from bayes_issa.space_use.maps.description import map_findings
 from bayes_issa.space_use.maps.recipe import read_recipe
@@ -60,7 +60,6 @@ from bayes_issa.space_use.scene.map_format import require_map_format
 
 # All after a finding's first sentence, up to its code.
 _LATER_SENTENCES = re.compile(r"(?<=\.) [A-Z].*?(?=( \[[\w-]+\])?$)", re.DOTALL)
-_CHIEF = 5  # comparisons at the top of the page
 _OF_ONE_STATE = ("response", "movement", "correlations")
 _POOLINGS = {
     "partial": "partial: animals differ, around a population",
@@ -132,7 +131,7 @@ def write_report(
         walk = vars(read_recipe(ud).options) if maps and "recipe" in maps[0].coords else {}
         done = {n: check_part(fit, n, asked[n], land, seed, executor, walk) for n in asked}
         tracked, findings = (
-            track_part(fit, land),
+            track_part(fit, land, maps, ranges),
             [f for m in maps + links for f in map_findings(m)],
         )
         shown, of_ranges = (
@@ -146,11 +145,6 @@ def write_page(path: Path, page: str) -> None:
     """Replace a file only once the new one is complete."""
     with atomic_path(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
-
-
-def track_part(fit: Fit, land: Landscape | None) -> Part:
-    """The fitted steps, over the layers if there are any."""
-    return pictured("Tracks", lambda: tracks(fit, land or None), "The steps that were fitted.")
 
 
 def render(
@@ -182,7 +176,25 @@ def render(
         if moves
         else None
     )
+    steps = of_each_state("The steps", movement_part, posterior) if moves else []
+    states, few, by_animal = state_parts(fit), few_animals(posterior), is_by_animal(posterior)
+    ranges = next((part for part in maps if part.title == RANGES), Part())
+    found_by = {f: name for name, part in checks.items() for f in findings_of([part])}
+    said = [*verdict.first, *verdict.rest]
+    maps = sorted(maps, key=lambda part: not (few and part is ranges))
     return _template().render(
+        few=few,
+        by_animal=by_animal,
+        has_ranges=bool(ranges.table),
+        opening=chief_sentences(
+            selection, [*states[:1], *steps], Part() if by_animal and ranges.table else ranges
+        ),
+        each_animal=animal_rows(selection, ranges) if few and animals[1:] else None,
+        found_by=found_by,
+        doubts_paths=any(
+            n == "predictive_check" and f.affects == "map" for f, n in found_by.items()
+        ),
+        spreads=_spreads(posterior),
         title=title,
         version=__version__,
         studied=f"{len(study.steps):,} steps of {count_animals(study.steps)}",
@@ -200,11 +212,11 @@ def render(
         selection=Part(
             sentences=tuple(sentence for part in selection for sentence in part.sentences),
             notes=tuple(dict.fromkeys(note for part in selection for note in part.notes)),
+            table=animal_rows(selection),
             missing=" ".join(dict.fromkeys(part.missing for part in selection)),
         ),
-        chief=[s for part in selection for s in part.sentences[: -(-_CHIEF // len(selection))]],
-        kernels=of_each_state("The steps", movement_part, posterior) if moves else [],
-        states=state_parts(fit),
+        kernels=steps,
+        states=states,
         has_kernel=kernel is not None,
         plots=_plots(fit, posterior, moves),
         renamed=[(label, name) for name, label in names.items() if label != name],
@@ -213,7 +225,7 @@ def render(
         diagnostics=tables.diagnostic_table(posterior, summary),
         checks=checks,
         unasked=[name for name in CHECKS if name not in checks],
-        maps=[_without(p, verdict.cautions) for p in maps if not p.title.startswith(CONNECTIVITY)],
+        maps=[_without(p, said) for p in maps if not p.title.startswith(CONNECTIVITY)],
         links=[part for part in maps if part.title.startswith(CONNECTIVITY)],
         methods=paragraphs,
         references=references(" ".join(paragraphs)),
@@ -221,10 +233,7 @@ def render(
 
 
 def _plots(fit: Fit, posterior: Posterior, moves: bool) -> dict[str, list[Part]]:
-    varies = posterior.hierarchy.has_spread
-    bias = "Unless the formula correlates a pair, its figure is pulled towards 0"
-    if posterior.is_classical:
-        bias = "Each figure includes that between the errors of an animal's estimates"
+    correlated = any(effect.correlation for effect in posterior.hierarchy.effects)
     plots: dict[str, tuple[bool, str, Callable[..., Figure], str]] = {
         "used": (
             True,
@@ -246,23 +255,17 @@ def _plots(fit: Fit, posterior: Posterior, moves: bool) -> dict[str, list[Part]]
             "The model's densities, over histograms of the observed steps.",
         ),
         "coefficients": (
-            True,
+            "animal" in posterior.levels,
             "Coefficients, animal by animal",
             coefficients,
             "Estimates and 95% intervals, in the units of the data.",
         ),
-        "shrinkage": (
-            varies and not (posterior.is_classical or posterior.design.has_states),
-            "Shrinkage",
-            shrinkage,
-            "An animal with few steps is pulled from its own estimate towards the population's.",
-        ),
         "correlations": (
-            varies,
+            correlated,
             "Correlations between slopes",
             correlations,
-            f"Whether animals that respond strongly to one term do so to another. {bias}: take "
-            "it as a hint.",
+            "Whether animals that respond strongly to one term do so to another. Unless the "
+            "formula correlates a pair, its figure is pulled towards 0.",
         ),
     }
     return {
@@ -280,12 +283,13 @@ def _without(part: Part, cautions: Sequence[str]) -> Part:
     sentences = part.sentences
     for caution in cautions:
         sentences = tuple(each.replace(discreet(str(caution)), "") for each in sentences)
-    more = ("See also the cautions at the top.",) if sentences != part.sentences else ()
+    more = ("See also the findings at the top.",) if sentences != part.sentences else ()
     return replace(part, sentences=sentences + more)
 
 
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bayes_issa.report", "web"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -296,8 +300,26 @@ def _template() -> jinja2.Template:
         ),
     )
     environment.filters["first_sentence"] = partial(_LATER_SENTENCES.sub, "")
-    source = resources.files("bayes_issa.report") / "page.html"
-    return environment.from_string(source.read_text(encoding="utf-8"))
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    return environment.get_template("page.html", globals={"leaflet": leaflet, "told": told})
+
+
+def leaflet(name: str) -> str:
+    """One of Leaflet's files, without the pointer to a source map that the page does not have."""
+    source = resources.files("xstatic.pkg.leaflet").joinpath("data", name).read_text("utf-8")
+    return source.partition("//# sourceMappingURL")[0]
+
+
+def _spreads(posterior: Posterior) -> dict[str, str]:
+    """A heading for each level of the summary that tells how animals and groups differ."""
+    return {
+        "sd": "Standard deviation between animals",
+        "correlation": "Correlation between animals' slopes",
+        "group_sd": "Standard deviation between groups",
+        "group_correlation": "Correlation between groups' slopes",
+        "group": "Coefficients of each group",
+        "animal": "Coefficients of each animal",
+    }
 
 
 def _facts(posterior: Posterior, animals: int) -> dict[str, str]:
@@ -326,7 +348,6 @@ def _facts(posterior: Posterior, animals: int) -> dict[str, str]:
         if animals > 1 and posterior.method != "two-stage"
         else None,
         "Coordinates": _coordinates(study),
-        "Seed": None if posterior.method == "pymc" else study.settings.get("seed"),
     }
     return {name: str(value) for name, value in facts.items() if value is not None}
 

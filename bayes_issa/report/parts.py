@@ -6,15 +6,18 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image, ImageOps
 
 from bayes_issa.core.errors import BayesIssaError, BayesIssaWarning
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.report.discretion import discreet, hidden
 from bayes_issa.report.tables import Table
 
-_DPI = 130
+_DPI, _MARGIN = 130, 12
 
 PART_FAILED = FindingKind(
     "report-part-failed",
@@ -32,7 +35,9 @@ class Part:
     Attributes
     ----------
     findings
-        What a check holds against the fit, the most severe first.
+        What a check holds against the fit, the most severe first, in words.
+    found
+        The same, as `Finding.to_data` gives them.
     picture
         A PNG, in base 64.
     answer
@@ -43,6 +48,10 @@ class Part:
         What a check had to leave out, or could not settle.
     method
         Sentences for the methods.
+    brief
+        A sentence for the first screen.
+    explorer
+        What the map to explore shows.
     """
 
     title: str = ""
@@ -57,6 +66,9 @@ class Part:
     broken: bool = False
     caveat: str = ""
     method: str = ""
+    found: tuple[dict[str, str], ...] = ()
+    brief: str = ""
+    explorer: dict[str, Any] | None = None
 
 
 def attempt(title: str, make: Callable[[], Part]) -> Part:
@@ -83,7 +95,9 @@ def attempt(title: str, make: Callable[[], Part]) -> Part:
 
 def _screened(part: Part) -> Part:
     """A part may be stored in a file, which must tell no more than the page."""
-    table = part.table and replace(part.table, rows=[[*map(discreet, r)] for r in part.table.rows])
+    if table := part.table:  # whose figures are never coordinates
+        rows = [[*map(discreet, row[: table.names]), *row[table.names :]] for row in table.rows]
+        table = replace(table, rows=rows)
     return replace(
         part,
         sentences=tuple(map(discreet, part.sentences)),
@@ -106,6 +120,14 @@ def encoded(figure: Figure) -> str:
     for axes in figure.axes:
         if any(re.match(rf"{re.escape(name)}(?!\w)", axes.get_xlabel()) for name in names):
             axes.set_xticks([])
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=_DPI, bbox_inches="tight")
+    # savefig would lay it out, draw it unseen to find its edges, and only then draw it.
+    figure.set_dpi(_DPI)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    image = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
+    return png(ImageOps.expand(image.crop(ImageOps.invert(image).getbbox()), _MARGIN, "white"))
+
+
+def png(image: Image.Image) -> str:
+    """In base 64."""
+    image.save(picture := io.BytesIO(), "png", compress_level=3)
     return base64.b64encode(picture.getvalue()).decode()

@@ -5,16 +5,29 @@ from functools import partial
 
 import pandas as pd
 
-from bayes_issa.fit.posterior.products.home_ranges import AREAS, NO_RANGE, HomeRanges
+from bayes_issa.fit.posterior.products.home_ranges import (
+    AREAS,
+    CUT_OFF,
+    NO_RANGE,
+    SHIFTING,
+    SHORT,
+    HomeRanges,
+)
 from bayes_issa.report.parts import Part, attempt, encoded
 from bayes_issa.report.plots.home_ranges import home_ranges
 from bayes_issa.report.tables import Table
 
+RANGES = "Home ranges"
 _CAPTION = (
     "A range is the smallest area that holds a share of an animal's use. A short track crosses it "
     "only a few times, so its area is uncertain. A shifting animal migrated or was still finding "
     "new ground, and a range that is cut off runs past the layers: those are not in the means."
 )
+_DOUBTS = {
+    SHORT: ", from a short track",
+    SHIFTING: ", but it shifted while it was tracked",
+    CUT_OFF: ", but it runs past the layers",
+}
 _METHOD = (
     "We took each animal's home range as the isopleths of its own map in each posterior draw, and "
     "give their median area. Mean areas are those of a log-normal distribution among resident "
@@ -24,7 +37,7 @@ _METHOD = (
 
 def range_parts(ranges: HomeRanges | None) -> list[Part]:
     """All ranges on one map, with their areas. None if there are none to show."""
-    return [] if ranges is None else [attempt("Home ranges", partial(_ranges, ranges))]
+    return [] if ranges is None else [attempt(RANGES, partial(_ranges, ranges))]
 
 
 def range_sentences(ranges: HomeRanges) -> list[str]:
@@ -44,6 +57,13 @@ def range_sentences(ranges: HomeRanges) -> list[str]:
             f"That of '{row.group}' is {_span(row.ratio, row.lower, row.upper, ' times')} that of "
             f"'{row.versus}', at {100 * row.level:g}%."
         )
+    if not sentences and ranges.table["id"].nunique() == 1:
+        status = ranges.table["status"].iloc[0]
+        sentences = [
+            f"Its {100 * row.level:g}% range is "
+            f"{_span(row.area_km2, row.lower_km2, row.upper_km2, ' km²')}{_DOUBTS.get(status, '')}."
+            for row in ranges.table.dropna(subset="area_km2").itertuples()
+        ]
     return sentences or ["Fewer than two animals are resident, so there is no mean area."]
 
 
@@ -53,16 +73,19 @@ def _ranges(ranges: HomeRanges) -> Part:
         table.drop_duplicates("id").filter(["id", "group", "status", "crossings"]).set_index("id")
     )
     text = names.fillna("").assign(crossings=names["crossings"].map(_figure))
-    for level, rows in table.set_index("id").groupby("level", sort=False):
+    for level, rows in table.set_index("id").groupby("level"):
         text[f"{100 * level:g}% range (km²)"] = [_span(*row) for row in rows[AREAS].to_numpy()]
+    widest = f" {100 * max(ranges.levels):g}% range "
+    brief = next((sentence for sentence in sentences if widest in sentence), sentences[-1])
     if table["area_km2"].isna().all():
-        return Part(sentences=sentences)
+        return Part(sentences=sentences, brief=brief)
     return Part(
         sentences=sentences,
         picture=encoded(home_ranges(ranges)),
         caption=f"{_CAPTION} Intervals are of {100 * ranges.prob:g}%.",
         table=Table(["animal", *text], text.reset_index().to_numpy().tolist(), names.shape[1]),
         method=_METHOD,
+        brief=brief,
     )
 
 

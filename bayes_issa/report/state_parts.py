@@ -29,9 +29,16 @@ def of_each_state(
     parts = []
     for state in state_numbers(posterior.design):
         part = attempt(titled(title, state), partial(make, chosen_state(posterior, state)))
-        said = (f"In state {state}, {s[0].lower()}{s[1:]}" if state else s for s in part.sentences)
+        said = (_in_state(sentence, state, posterior.animals) for sentence in part.sentences)
         parts.append(replace(part, sentences=tuple(said)))
     return parts
+
+
+def _in_state(sentence: str, state: int | None, animals: list[str]) -> str:
+    is_named = sentence.startswith(tuple(f"{name}{end}" for name in animals for end in " ,"))
+    is_named &= not sentence.startswith("A step")
+    first = sentence[0] if is_named else sentence[0].lower()
+    return f"In state {state}, {first}{sentence[1:]}" if state else sentence
 
 
 def titled(title: str, state: int | None) -> str:

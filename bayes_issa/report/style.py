@@ -1,5 +1,6 @@
 """Colours and labels that all plots share."""
 
+import math
 import re
 import textwrap
 from collections.abc import Collection, Iterable, Mapping
@@ -78,6 +79,10 @@ def axis_label(name: str, unit: str | None = None) -> str:
 def stated(conditions: Mapping[str, object], units: Mapping[str, str | None] | None = None) -> str:
     """Conditions as a title gives them."""
     words: dict[tuple[str, object], str] = {("night", 0): "by day", ("night", 1): "by night"}
+    if isinstance(previous := conditions.get("log_sl_prev_"), float):
+        words["log_sl_prev_", previous] = (
+            f"after a step of {amount(round(math.exp(previous)), 'm')}"
+        )
     return ", ".join(
         words.get((name, value)) or f"{name} = {amount(value, (units or {}).get(name))}"
         for name, value in conditions.items()

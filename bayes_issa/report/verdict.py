@@ -1,56 +1,90 @@
-"""Whether a fit can be trusted, in words."""
+"""Whether a fit can be trusted, in words. The console reads this too, so it draws nothing."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from bayes_issa.core.findings import Finding
+from bayes_issa.core.findings import Finding, leading
 from bayes_issa.fit.posterior.posterior import Posterior
-from bayes_issa.report.discretion import discreet
-from bayes_issa.report.parts import Part
+from bayes_issa.fit.posterior.study import STORED
+from bayes_issa.report.discretion import screened
 
-_SEVERITIES = ("problem", "caution", "note")
+if TYPE_CHECKING:
+    from bayes_issa.report.parts import Part
+
+# With fewer, the spread between animals, and so the population's interval, is mostly the prior's.
+_FEWEST_FOR_A_POPULATION = 6
+_SMALL = 0.1  # of `Finding.size`
 _FINE = {"sampler": "The sampler converged", "approximation": "The approximation passed its checks"}
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """A headline, the sampler's `problems`, and the other `cautions`: each once, by severity."""
+    """A headline, the findings that lead, and the rest. Among them, the sampler's `problems`."""
 
     tone: str
     headline: str
     problems: list[Finding]
-    cautions: list[str]
+    first: list[Finding]
+    rest: list[str]
 
 
-def ranked(findings: Iterable[Finding]) -> list[Finding]:
-    """The most severe first, and otherwise as they come."""
-    return sorted(findings, key=lambda finding: _SEVERITIES.index(finding.severity))
+def few_animals(posterior: Posterior) -> str:
+    """Why the animals must speak for themselves. Empty if the fit speaks for a population."""
+    count, hierarchy = len(posterior.animals), posterior.hierarchy
+    if count == 1:
+        return "This is one animal, so the results are its own, and say nothing of others."
+    if not hierarchy.has_population:
+        why = "Your own PyMC model gives" if posterior.study.own_hierarchy else "Without pooling,"
+        has = "" if posterior.study.own_hierarchy else " there is"
+        return f"{why}{has} no population: each of the {count} animals has its own results."
+    if count >= _FEWEST_FOR_A_POPULATION:
+        return ""
+    whose = "each animal's own" if hierarchy.has_spread else "of these animals taken as one"
+    return f"{count} animals are too few to stand for a population, so the results are {whose}."
 
 
-def judge(posterior: Posterior, warnings: Sequence[Finding], checks: Collection[Part]) -> Verdict:
+def findings_of(checks: Iterable["Part"]) -> list[Finding]:
+    """What some checks found. Parts that an earlier release stored have only the words."""
+    return [
+        finding
+        for part in checks
+        for finding in (
+            map(Finding.from_data, part.found)
+            if part.found
+            else (STORED(sentence=sentence) for sentence in part.findings)
+        )
+    ]
+
+
+def judge(posterior: Posterior, warnings: Sequence[Finding], checks: Collection["Part"]) -> Verdict:
     """Weigh the fit's findings, the warnings of the run and what the checks found."""
-    sampled = posterior.sampler_findings
-    problems = ranked(finding for finding in sampled if finding.affects == "coefficients")
-    caveats = [part.caveat for part in checks if part.caveat]
-    every = [*problems, *ranked([*sampled, *posterior.study.findings, *warnings]), *caveats]
     # One finding may come both whole from the fit, and without its places from a file.
-    shown = {discreet(each): each for each in every}
-    cautions = list(shown.values())[len(problems) :]
+    sampled = [*map(screened, posterior.sampler_findings)]
+    others = map(screened, [*posterior.study.findings, *warnings])
+    problems = [finding for finding in sampled if finding.affects == "coefficients"]
+    first, rest = leading([*sampled, *others, *findings_of(checks)])
+    caveats = [part.caveat for part in checks if part.caveat]
     method = "approximation" if posterior.method == "laplace" else "sampler"
     fine = _FINE[method] if not posterior.is_classical else "The likelihood was maximised"
     # Only the reader can pass or fail a lineup.
     made = [part for part in checks if not part.missing and (part.findings or not part.answer)]
-    fired, broken = sum(bool(part.findings) for part in made), any(p.broken for p in checks)
+    doubted = {
+        "the map" if finding.affects in ("map", "paths") else "the estimates"
+        for finding in (*first, *rest)
+        if finding.severity == "problem"
+        or (finding.severity == "caution" and (finding.size is None or finding.size >= _SMALL))
+    }
     if problems:
         tone, headline = "bad", f"Do not rely on this fit yet: the {method} failed its checks."
-    elif fired:
-        tone = "mixed"
-        which = f"{fired} of {len(made)} checks" if made[1:] else "the one check"
-        headline = f"{fine}, but {which} of the model found something."
-    elif cautions or broken:
-        tone, headline = "mixed", f"{fine}, but read the cautions before you go on."
-    elif made:
-        tone, headline = "good", f"{fine}, and the checks that were run found nothing."
+    elif doubted:
+        tone, headline = "mixed", f"{fine}, but take care with {' and '.join(sorted(doubted))}."
+    elif caveats or any(part.broken for part in checks):
+        tone, headline = "mixed", f"{fine}, but not every check could be made in full."
+    elif first:
+        tone, headline = "good", f"{fine}, and all that was found amiss is small."
     else:
-        tone, headline = "good", f"{fine}, and nothing raised a warning. The model was not checked."
-    return Verdict(tone, headline, problems, cautions)
+        quiet = "the checks that were run found nothing" if made else "nothing raised a warning"
+        tone, headline = "good", f"{fine}, and {quiet}."
+    headline += " The model was not checked." * (not made and not problems)
+    return Verdict(tone, headline, problems, first, [*rest, *caveats])

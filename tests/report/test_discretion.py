@@ -10,7 +10,9 @@ from matplotlib.text import Text
 
 import bayes_issa as bi
 from bayes_issa.report.discretion import discreet, discretion
-from bayes_issa.report.parts import Part
+from bayes_issa.report.page import leaflet
+from bayes_issa.report.parts import Part, attempt
+from bayes_issa.report.tables import Table
 from tests.files.released_fits import (
     BOUNDS,
     CRS,
@@ -42,22 +44,23 @@ def strata(land):
 @pytest.fixture
 def drawn(monkeypatch):
     """All the words and numbers on the pictures that are saved."""
-    texts, save = [], Figure.savefig
+    texts, save = [], Figure.draw
 
-    def noting(figure, *arguments, **options):
-        save(figure, *arguments, **options | {"dpi": 20})
+    def noting(figure, renderer):
+        save(figure, renderer)
         hidden = [t for a in figure.axes for t in (*a.xaxis.majorTicks, *a.yaxis.majorTicks)]
         ticks = {label for tick in hidden for label in (tick.label1, tick.label2)}
         shown = [t for a in figure.axes for t in (*a.get_xticklabels(), *a.get_yticklabels())]
         texts.extend(t.get_text() for t in (*set(figure.findobj(Text)) - ticks, *shown))
 
-    monkeypatch.setattr(Figure, "savefig", noting)
+    monkeypatch.setattr(Figure, "draw", noting)
     return texts
 
 
 def words(path):
-    """Without the pictures, and with numbers whole."""
-    text = re.sub(r"[A-Za-z0-9+/]{200,}", "", path.read_text(encoding="utf-8"))
+    """Without the pictures and Leaflet, and with numbers whole."""
+    text = path.read_text(encoding="utf-8").replace(leaflet("leaflet.js"), "")
+    text = re.sub(r"[A-Za-z0-9+/]{200,}", "", text)
     return re.sub(r"(?<=\d),(?=\d{3})", "", text)
 
 
@@ -66,7 +69,7 @@ def test_a_page_has_scale_bars_and_no_coordinates(strata, land, drawn, tmp_path)
     ud = small_map(fit, land, start=(EAST, NORTH), steps=2, bounds=BOUNDS)
     bi.write_report(fit, path := tmp_path / "a.html", ud=ud, scenario=ud, checks=False)
     assert told(words(path)) == told(" ".join(drawn), PLACES + IN_KM) == []
-    assert drawn.count("500 m") == 5  # the tracks on two layers, both maps, and their change
+    assert drawn.count("500 m") == 4  # the first screen's, both maps, and their change
     assert "distance_to_point_1" in words(path)
     assert "[withheld], which is local noon" in words(path)
     assert "Not shown" not in words(path)
@@ -109,6 +112,34 @@ def test_places_in_messages_are_withheld_and_other_numbers_are_not():
         assert discreet(harmless) == harmless
         left = " ".join(map(discreet, messages))
     assert re.findall(r"\d+", left) == ["3"]
+
+
+@pytest.mark.parametrize(("lon", "lat"), [(36.9, 0.35), (0.3, 51.5), (0.6, 0.4), (0.01, 51.5)])
+def test_small_numbers_are_no_places_near_the_equator_or_greenwich(lon, lat):
+    track = fixes()
+    track = track.assign(
+        lon=lon + (track["x_"] - EAST) / 2e4, lat=lat + (track["y_"] - NORTH) / 2e4
+    )
+    steps = bi.make_steps(bi.read_tracks(track[["id", "t_", "lon", "lat"]]), "2h")
+    fit = pooled(bi.make_strata(steps, controls=3, seed=1), "")
+    small, start = min(lon, lat), fit.posterior.study.steps.iloc[0]
+    east, north = round(start["x1_"]), round(start["y1_"])
+    harmless = (
+        f"A slope of {small:.4f} ({small - 0.01:.2f}, {small + 0.01:.2f}) is {small:.6f} times "
+        f"that. Use walker_steps={north}, or draws = {east} under [ud]. It was {north} m long."
+    )
+    places = [
+        f"({lon:.2f}, {lat:.2f})",
+        f"{lat:.2f} N",
+        f"lon = {lon:.2f}",
+        f"{north}",
+        f"x={east}",
+    ]
+    with discretion(fit, coordinates=False):
+        assert discreet(harmless) == harmless
+        assert re.findall(r"\d", " ".join(map(discreet, places))) == []
+        figures = Table(["term", "mean"], [["x", f"{lat:.6f}"]], 1)
+        assert attempt("", lambda: Part(table=figures)).table == figures
 
 
 def test_a_run_keeps_no_coordinates_and_shows_none_that_were_kept(

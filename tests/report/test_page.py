@@ -11,7 +11,9 @@ import xarray as xr
 from matplotlib.image import imread
 
 import bayes_issa as bi
-from bayes_issa.core.findings import Finding
+from bayes_issa.checks.predictive_check import DISPLACEMENT, SIDED_TURNS
+from bayes_issa.checks.validate_map import POOR_COVERAGE
+from bayes_issa.core.findings import Finding, sized
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.report import page
 from bayes_issa.report.check_parts import CHECKS, check_part
@@ -20,6 +22,8 @@ from bayes_issa.report.effect_sizes import movement_part, selection_part
 from bayes_issa.report.methods import map_method
 from bayes_issa.report.page import write_report
 from bayes_issa.report.parts import Part
+from bayes_issa.report.range_parts import RANGES
+from bayes_issa.report.tables import Table
 from tests.findings import finds
 from tests.fit.choices import quietly
 from tests.space_use.fits import made_up_fit, wandering_strata
@@ -54,6 +58,8 @@ class Page(HTMLParser):
             self.pictures[self.section] = base64.b64decode(attrs["src"].partition(",")[2])
 
     def handle_data(self, data):
+        if self.cdata_elem:  # a script or a style
+            return
         self.text[self.section] = self.text.get(self.section, "") + data
         if self.lasttag in ("td", "th") and data.strip():
             self.rows[self.section][-1].append(data)
@@ -103,13 +109,13 @@ def written(tmp_path, monkeypatch):
 
 
 def test_the_page_is_whole_in_one_file_with_the_findings_first(full):
-    order = ["found", "verdict", "data", "effects", "movement", "variation", "checks", "map"]
-    assert list(full.text)[1:] == [*order, "methods"]
+    order = ["found", "verdict", "explore", "effects", "variation", "movement", "map", "checks"]
+    assert list(full.text)[1:] == [*order, "data", "methods"]
     assert all(link.startswith(("data:", "#")) for link in full.links)
-    assert list(full.pictures) == order[2:]
+    assert list(full.pictures) == [*order[2:], "data"]
     assert all(imread(io.BytesIO(png)).std() > 0.05 for png in full.pictures.values())
     assert "Not shown" not in "".join(full.text.values())
-    for fact in ("Formulaelev", "Animals6", "Steps348", "Interval6h", "Seed8675309", "elev: m"):
+    for fact in ("Formulaelev", "Animals6", "Steps348", "Interval6h", "elev: m"):
         assert fact in full.text["data"]
     for fact in ("5 controls", "Normal(0, 2.5)", "8675309", "Newey & West", "Newey WK"):
         assert fact in full.text["methods"]
@@ -119,7 +125,8 @@ def test_the_page_is_whole_in_one_file_with_the_findings_first(full):
 
 
 def test_names_are_text_and_never_markup(full):
-    assert not full.tags & {"script", "b"}
+    assert "b" not in full.tags
+    assert full.path.read_text(encoding="utf-8").count("<script") == 3  # Leaflet, ours, the data
     assert "<script>Herd</script>" in full.text[None]
     assert {row[0] for row in full.rows["data"][1:7]} == set(IDS)
     assert f"] is {'a' * 60}." in full.text["variation"]
@@ -129,8 +136,10 @@ def test_a_browser_shows_all_of_it_without_the_network(full, browser):
     tab, requested = browser.new_page(offline=True), []
     tab.on("request", lambda request: requested.append(request.url))
     tab.goto(full.path.as_uri())
-    widths = tab.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(widths) >= 10
+    widths = tab.evaluate(
+        "[...document.querySelectorAll('figure img')].map(image => image.naturalWidth)"
+    )
+    assert len(widths) >= 9
     assert min(widths) > 300
     assert [url for url in requested if not url.startswith("data:")] == [full.path.as_uri()]
     tab.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
@@ -139,7 +148,7 @@ def test_a_browser_shows_all_of_it_without_the_network(full, browser):
         assert tab.evaluate("document.documentElement.scrollWidth") <= width
     assert tab.inner_text("h1") == "<script>Herd</script>"
     assert IDS[0] in tab.inner_text("#data")
-    assert not tab.locator("script, b").count()
+    assert not tab.locator("b, h1 *").count()
 
 
 def test_nothing_is_cut_off_in_print(full, browser):
@@ -158,7 +167,9 @@ def test_nothing_is_cut_off_in_print(full, browser):
     boxes = pd.DataFrame(boxes)
     assert boxes.query(f"left < 0 | right > {width + 1} | spills")["text"].tolist()[:3] == []
     assert boxes.query("tag == 'FIGURE'")["height"].between(50, height).all()
-    pictures = boxes.query("tag == 'IMG'")
+    assert not tab.is_visible("#explorer")
+    assert tab.is_visible("#explore figure img")
+    pictures = boxes.query("tag == 'IMG' & height > 0")
     np.testing.assert_allclose(pictures["height"] / pictures["width"], pictures["shape"], rtol=0.01)
 
 
@@ -216,8 +227,8 @@ def test_a_failed_fit_says_so_and_each_warning_appears_once(written, fit):
     assert "Do not rely" in report.text["verdict"]
     assert ["Divergences", "FAILED", "3", "none"] in report.rows["checks"]
     for sentence in warnings:
-        assert sentence in report.text["verdict"]
-        assert "".join(report.text.values()).count(sentence) == 1
+        assert sentence in report.text["verdict"].replace("Next: ", "")
+        assert "".join(report.text.values()).replace("Next: ", "").count(sentence) == 1
 
 
 @pytest.mark.parametrize(
@@ -232,42 +243,86 @@ def test_findings_are_ranked_and_worded_for_the_reader(written, fit, model_file,
         part = check_part(fit, "loo", result, None, 1, None)
         report = written(fit, {"loo": part}, [*findings, screened(worst)])
     expected = f"Worst. Give {advice}. [made-up]Middle. [made-up]Least. [made-up]"
-    assert report.text["verdict"].partition("Cautions")[2].strip().startswith(expected)
+    first, rest = report.text["verdict"].split("Other findings and notes (2)")
+    assert f"Worst. Give {advice}. [made-up]" in first
+    assert rest.strip() == "Middle. [made-up]Least. [made-up]"
     assert "".join(part.findings) == expected
 
 
 def test_the_verdict_counts_only_checks_that_were_made(written, fit):
     checks = {"loo": Part(findings=("It leans.",)), "lineup": Part(missing="No layers.")}
     report = written(fit, checks | {"prior_sensitivity": Part()})
-    assert "1 of 2 checks" in report.text["verdict"]
+    assert "take care with the estimates." in report.text["verdict"]
     assert "It leans." in report.text["verdict"]
     assert "No layers." in report.text["checks"]
     assert "was not checked" in written(fit).text["verdict"]
 
 
-def test_every_finding_is_at_the_top_and_beside_what_it_puts_in_doubt(written, fit):
-    strays = Part(findings=("Too long. Try this.", "Paths stray 1.5 km. Try that. [far]"))
-    checks = {"predictive_check": strays, "serial_dependence": Part(findings=("Alike.",))}
-    report = written(fit, checks, maps=[Part(sentences=("A map.",))])
-    assert "Too long.Paths stray 1.5 km. [far]" in report.text["verdict"]
-    assert "Try that." in report.text["checks"]
-    assert "counts of animals" in report.text["found"]
+def test_the_three_largest_findings_lead_each_with_its_next_step(written, fit):
+    def strays(size, lag):
+        words = {"side": "more", "degree": "", "predicted": 2, "observed": 1, "lacking": "bouts"}
+        return sized(DISPLACEMENT(lag=lag, **words), size)
+
+    slight = sized(SIDED_TURNS(side="left"), 0.04)
+    found = [slight, strays(0.3, "8 steps"), strays(0.5, "4 steps")]
+    result = pd.DataFrame()
+    result.attrs = {"findings": found, "description": ""}
+    checks = {"predictive_check": check_part(fit, "loo", result, None, 1, None)}
+    warnings = [made_up("Unmeasured."), sized(POOR_COVERAGE(test="all", share=0.6), 0.35)]
+    report = written(fit, checks, warnings, [Part(sentences=("A map.",))])
+    first, rest = report.text["verdict"].split("Other findings and notes (2)")
+    assert re.findall(r"\[(.*?)\]", first) == [
+        "displacement-misfit",
+        "poor-map-coverage",
+        "made-up",
+    ]
+    assert "4 steps they are typically 2 m away, and the animals 1 m. Next: Allow for" in first
+    assert re.findall(r"\[(.*?)\]", rest) == ["displacement-misfit", "sided-turns"]
     assert "before you rely on it" in report.text["map"]
+    assert "amiss is small" in written(fit, {"loo": Part()}, [slight]).text["verdict"]
+
+
+@pytest.mark.parametrize(("pooling", "why"), [("partial", "too few"), ("none", "no population")])
+def test_few_animals_lead_by_name_with_their_own_ratios(written, land, pooling, why):
+    strata = wandering_strata(land, ["ana", "Bo", "Cy"])
+    fit = made_up_fit(strata, "elev", noise=0.05, draws=500, pooling=pooling)
+    tree = fit.idata.copy(deep=True)
+    beta = tree["posterior"]["beta"].sel(term="elev")
+    slopes = xr.DataArray([0.6, -0.9, 0], dims="id")
+    tree["posterior"]["beta"].loc[{"term": "elev"}] = beta - beta.mean(["chain", "draw"]) + slopes
+    areas = Table(["animal", "status", "95% range"], [["Cy", "shifting", "4 (3 to 5)"]], 2)
+    report = written(bi.Fit(Posterior(tree, fit.posterior.study)), maps=[Part(RANGES, table=areas)])
+    found = report.text["found"]
+    assert why in found
+    said = re.search(
+        r"ana selects elev of (\S+) over (\S+) m, and Bo selects elev of \2 over", found
+    )
+    assert "For Cy it is not clear." in found
+    assert not re.search("no clear difference|times as likely", found)
+    rows = report.rows["animals"][1:]
+    assert [(row[0], row[2].strip()) for row in rows] == [
+        ("ana", "n/a"),
+        ("Bo", "n/a"),
+        ("Cy", "4"),
+    ]
+    expected = np.exp(slopes * (float(said[1]) - float(said[2])))
+    np.testing.assert_allclose([float(row[1]) for row in rows], expected, rtol=0.05)
+    assert "(3 to 5), shifting" in report.text["animals"]
 
 
 @pytest.mark.parametrize(
     ("options", "opening", "rows"),
     [
         ({"pooling": "complete"}, "as if all were alike", 4),
-        ({"pooling": "none"}, "by animal. No single animal", 24),
+        ({"pooling": "none"}, "no animal clearly selects", 24),
         ({"step_length": None, "turning": None}, "typical animal", 1),
     ],
 )
 def test_other_models(written, strata, options, opening, rows):
     fit = made_up_fit(strata, "elev", noise=0.05, draws=500, **options)
     report = written(fit, warnings=[made_up("Look.")])
-    assert "read the cautions" in report.text["verdict"]
-    assert opening in report.text["found"]
+    assert "take care" in report.text["verdict"]
+    assert opening.lower() in report.text["found"].lower()
     assert sum("mean" not in row for row in report.rows["effects"]) == rows
     assert ("movement" in report.rows) == ("pooling" in options)
     assert "map" not in report.text
@@ -288,7 +343,6 @@ def test_the_two_stage_average_claims_no_hierarchy(written, strata):
     report = written(quietly(bi.Model(strata, "elev").fit, method="two-stage", draws=200, seed=1))
     assert "averaged over the animals, with 95% confidence" in report.text["found"]
     assert report.rows["variation"][0] == ["term", "estimate"]
-    assert "Shrinkage" not in report.text["variation"]
     assert "averaged the estimates" in report.text["methods"]
     assert not re.search("prior|normal", report.text["methods"])
 
@@ -307,7 +361,7 @@ def test_draws_of_a_users_own_model_get_a_report_that_claims_nothing_of_ours(
     assert report.text["checks"].count("Not shown.") == 5  # those three, the priors and the map
     assert report.text["checks"].count("these draws are of your own PyMC model") == 5
     assert "would not be of your own model" in report.text["checks"]
-    assert "for each animal in your own PyMC model" in report.text["found"]
+    assert "Your own PyMC model gives no population" in report.text["found"]
     assert not re.search(r"Normal\(|not pooled|No-U-Turn|seed", report.text["methods"])
     assert "Divergences" not in [row[0] for row in report.rows["checks"]]
 
@@ -319,23 +373,21 @@ def test_a_bare_table_of_one_animal_by_maximum_likelihood(tmp_path):
     fit = bi.Model(strata, "x + z + z2").fit(method="ml", draws=200, seed=1)
     write_report(fit, tmp_path / "report.html", checks={"habitat_calibration": False})
     report = Page(tmp_path / "report.html")
-    assert "that animal only, with 95% confidence" in report.text["found"]
+    assert re.search("This is one animal.*95% confidence", report.text["found"])
     assert report.text["found"].count("times as likely") == 1
     assert "z, z2 are made from each other" in report.text["found"]
     assert "no movement parameters" in report.text["movement"]
-    assert "Nothing." in report.text["data"]
+    assert "Nothing was left out." in report.text["data"]
     assert report.text["checks"].count("Not shown.") == 3  # no lengths, priors or places
     assert "prior" not in report.text["methods"]
 
 
 def test_a_failing_plot_or_check_loses_only_itself(tmp_path, fit, monkeypatch):
     for name in [
-        "tracks",
         "used_available",
         "response",
         "movement",
         "coefficients",
-        "shrinkage",
         "correlations",
     ]:
         monkeypatch.setattr(page, name, lambda *_: 1 / 0)

@@ -13,7 +13,7 @@ def test_a_check_that_was_partly_skipped_or_fired_is_not_passed_over():
     assert skipped.code == "paths-unchecked"
     assert judge(fit.posterior, [], [Part()]).tone == "good"
     verdict = judge(fit.posterior, [], [Part(caveat=skipped)])
-    assert (verdict.tone, verdict.cautions) == ("mixed", [skipped])
+    assert (verdict.tone, verdict.rest) == ("mixed", [skipped])
     assert (
         "weakness showed in a lineup."
         in methods(fit.posterior, ["a lineup"], ["a lineup"], True)[1]

@@ -25,8 +25,8 @@ from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.fit import Fit, load_fit
 from bayes_issa.report.connectivity_parts import connectivity_parts
 from bayes_issa.report.discretion import discretion
+from bayes_issa.report.explorer import track_part
 from bayes_issa.report.map_parts import map_parts
-from bayes_issa.report.page import track_part
 from bayes_issa.report.range_parts import range_parts
 
 
@@ -82,7 +82,7 @@ def _usable_parts(path: Path, fit: Fit, file: ModelFile | None) -> ReportParts |
         "so its map and checks are not used."
         + (" To make them again, give the model file after the fit." if file is None else "")
     )
-    return replace(parts.without_maps(), land="", tracks=None, checks={})
+    return replace(parts.without_maps(), land="", checks={})
 
 
 def _mapped(
@@ -91,7 +91,7 @@ def _mapped(
     """Keep only what was made from this file's layers and [ud], and map again if need be."""
     land_mark, map_keys = input_marks(file, path)
     if land_mark != parts.land:
-        parts = replace(parts, tracks=track_part(fit, land), checks={})
+        parts = replace(parts, checks={})
     elif map_keys == parts.map_keys and parts.maps:
         return parts
     maps, ranges, links = [], None, []
@@ -104,4 +104,4 @@ def _mapped(
         except BayesIssaError as error:
             warn(NO_MAP(why=str(error)))
     shown = (*map_parts(fit, maps), *range_parts(ranges), *connectivity_parts(links))
-    return replace(parts.without_maps(), maps=shown)
+    return replace(parts.without_maps(), maps=shown, tracks=track_part(fit, land, maps, ranges))

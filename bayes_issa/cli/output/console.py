@@ -11,12 +11,9 @@ from bayes_issa.core.errors import quoted
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.whereabouts import Whereabouts
 from bayes_issa.model.design.states import without_state
+from bayes_issa.report.verdict import few_animals
 
 _MOST_ROWS, _MOST_COLUMNS = 12, 5
-
-
-def few_animals(posterior: Posterior) -> str:
-    return "Too few animals." * (len(posterior.animals) < 6)
 
 
 def say_dropped(dropped: pd.DataFrame) -> None:

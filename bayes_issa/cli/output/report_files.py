@@ -18,7 +18,7 @@ from bayes_issa.cli.model_file.map_request import map_inputs, map_options
 from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.cli.output.fit_files import draws_mark
 from bayes_issa.cli.output.results import Result
-from bayes_issa.core.findings import Finding
+from bayes_issa.core.findings import Finding, warn
 from bayes_issa.core.folder import Writer
 from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
@@ -28,10 +28,12 @@ from bayes_issa.fit.posterior.study import STORED
 from bayes_issa.report.check_parts import check_part
 from bayes_issa.report.connectivity_parts import connectivity_parts
 from bayes_issa.report.discretion import discretion, screened
+from bayes_issa.report.explorer import track_part
 from bayes_issa.report.map_parts import map_parts
-from bayes_issa.report.page import render, track_part, write_page
+from bayes_issa.report.page import render, write_page
 from bayes_issa.report.parts import Part
 from bayes_issa.report.range_parts import range_parts
+from bayes_issa.report.verdict import findings_of
 
 
 @dataclass(frozen=True)
@@ -62,15 +64,18 @@ class ReportParts:
         walk: Mapping[str, Any],
     ) -> Self:
         """With just these checks, of which those that it lacks are run. See `check_part`."""
-        checks = {}
-        for name, options in asked.items():
-            part = self.checks.get(name)
-            if part is None or part.broken or self.options.get(name) != options:
-                say(f"Checking: {name}")
-                part = check_part(fit, name, options, land, fit.posterior.seed, executor, walk)
-            checks[name] = part
-        if fired := [name for name, part in checks.items() if part.findings]:
-            say(f"These checks found something, which the report explains: {', '.join(fired)}")
+        checks = {
+            name: part
+            for name, part in self.checks.items()
+            if name in asked and not part.broken and self.options.get(name) == asked[name]
+        }
+        if lacking := [name for name in asked if name not in checks]:
+            say(f"Checking: {', '.join(lacking)}")
+        seed = fit.posterior.seed
+        checks = {
+            name: checks.get(name) or check_part(fit, name, options, land, seed, executor, walk)
+            for name, options in asked.items()
+        }
         return replace(self, checks=checks, options=dict(asked))
 
     def without_maps(self) -> Self:
@@ -78,13 +83,16 @@ class ReportParts:
         said = " ".join(sentence for part in self.maps for sentence in part.sentences)
         others = (f for f in self._findings() if f.affects != "map" and f not in said)
         checks = {name: part for name, part in self.checks.items() if name != "validate_map"}
-        return replace(self, maps=(), warnings=tuple(f.to_data() for f in others), checks=checks)
+        warnings = tuple(finding.to_data() for finding in others)
+        return replace(self, tracks=None, maps=(), warnings=warnings, checks=checks)
 
     def page(self, fit: Fit, findings: Sequence[Finding] = ()) -> Writer:
         """Make the page, with further findings."""
         title, tracks = f"Step-selection analysis: {self.title}", self.tracks
         shown = [*self._findings(), *findings]
         page = render(fit, title, tracks or track_part(fit, None), self.checks, self.maps, shown)
+        for finding in findings_of(self.checks.values()):
+            warn(finding)
         return partial(write_page, page=page)
 
     def _findings(self) -> list[Finding]:
@@ -115,7 +123,7 @@ def report_files(
             path.stem,
             *input_marks(file, path),
             warnings=tuple(screened(finding).to_data() for finding in findings),
-            tracks=track_part(fit, land),
+            tracks=track_part(fit, land, maps, ranges),
             maps=(*map_parts(fit, maps), *range_parts(ranges), *connectivity_parts(links)),
             coordinates=file.report.coordinates,
         ).checked(fit, asked_checks(file.checks) if checked else {}, land, executor, walk)

@@ -22,9 +22,15 @@ type Span = tuple[float, float]
 _AXIS = re.compile(r"[xy][12]_|centre_[xy]|(centre_)?(lon|lat)|easting|northing")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _BRACKETS = r"\((?:[^()]|\([^()]*\))*\)"
-_ANY_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3}\b)*(?:\.\d+)?(?:e[-+]?\d+)?(?!\w)")
-# Counts have commas and estimates have few digits, so this is how coordinates are written.
-_PRECISE = re.compile(r"-?(?:\d{5,}|\d+\.\d{4,})")
+_WRITTEN = r"-?\d+(?:,\d{3}\b)*(?:\.\d+)?(?:e[-+]?\d+)?"
+_SETTING = r"[a-z_]{4,}=|\w+ = (?=\S+ under \[)|seed (?:of the fit was )?"
+# The words around a number say what it is: a ratio, share or area, a length, or a setting.
+_ANY_NUMBER = re.compile(
+    rf"(?<![\w.])(?:(?P<amount>{_WRITTEN}(?: \({_WRITTEN} to {_WRITTEN}\)| to {_WRITTEN})?"
+    rf"(?:%| times| km²| steps))|(?P<setting>{_SETTING})?"
+    rf"(?P<number>{_WRITTEN})(?!\w)(?P<compass>(?=°| [NSEW]\b))?(?P<length>(?= k?m\b))?)"
+)
+_LEAST_DIGITS = 5  # estimates are written with fewer, and counts with commas
 _ROW = rf"{_NUMBER}(?:, {_NUMBER})+"
 _POINT_OR_BOUNDS = re.compile(rf"(?<!\w)(?:\({_ROW}\)|\[{_ROW}\])")
 _POINT_CALL = re.compile(rf"(cos_towards|distance_to)\s*{_BRACKETS}")
@@ -45,6 +51,8 @@ class Whereabouts:
     ----------
     spans
         The ranges of x, y, longitude and latitude in and around the tracks.
+    animals
+        Their names, which may be numbers.
     systems
         The names of their CRS.
     points
@@ -54,6 +62,7 @@ class Whereabouts:
     """
 
     spans: list[Span]
+    animals: list[str]
     systems: list[str]
     points: dict[str, int]
     coordinates: dict[str, Span]
@@ -68,6 +77,7 @@ class Whereabouts:
         columns = {v.name: v.limits for v in variables if v.is_supplied and v.limits}
         return cls(
             spans,
+            list(study.animals),
             [name for name in systems if name != "unknown"],
             {point: number for number, point in enumerate(points, 1)},
             {
@@ -94,17 +104,32 @@ class Whereabouts:
 
         def row(found: re.Match[str]) -> str:
             numbers = re.findall(_NUMBER, found[0])
-            is_place = any(len(n) > 4 or _within(self.spans, float(n)) for n in numbers)
+            is_place = any(map(_is_precise, numbers)) or self._holds(*map(float, numbers[:2]))
             return WITHHELD if is_place else found[0]
 
         def number(found: re.Match[str]) -> str:
-            spans = [*self.coordinates.values(), *(self.spans if _PRECISE.match(found[0]) else ())]
-            return WITHHELD if _within(spans, float(found[0].replace(",", ""))) else found[0]
+            written, setting = found["number"], found["setting"] or ""
+            name = setting.strip("= ")
+            is_setting = name and name not in self.coordinates and not names_a_coordinate(name)
+            if found["amount"] or is_setting or written in self.animals:
+                return found[0]
+            value, spans = float(written.replace(",", "")), [*self.coordinates.values()]
+            if found["compass"] is not None or (_is_precise(written) and found["length"] is None):
+                spans += self.spans
+            return setting + WITHHELD if _within(spans, value) else found[0]
 
         text = self.without_points(text)
         for name in self.systems:
             text = text.replace(name, WITHHELD)
         return _ANY_NUMBER.sub(number, _POINT_OR_BOUNDS.sub(row, _STATED.sub(WITHHELD, text)))
+
+    def _holds(self, *pair: float) -> bool:
+        """Whether two numbers, in either order, are a point near the tracks."""
+        return any(
+            x[0] <= one <= x[1] and y[0] <= other <= y[1] and (x[0] * x[1] > 0 or y[0] * y[1] > 0)
+            for x, y in zip(self.spans[::2], self.spans[1::2], strict=False)
+            for one, other in (pair, pair[::-1])
+        )
 
 
 def is_coordinate(name: str, least: float, most: float) -> bool:
@@ -136,6 +161,11 @@ def _spans(study: Study) -> list[Span]:
         margin = np.ptp(pair, axis=1).max() / 4
         spans += [(float(axis.min() - margin), float(axis.max() + margin)) for axis in pair]
     return spans
+
+
+def _is_precise(number: str) -> bool:
+    digits = number.partition("e")[0].lstrip("-0.").replace(".", "")
+    return "," not in number and (len(digits) >= _LEAST_DIGITS or abs(float(number)) >= 1e4)
 
 
 def _within(spans: Iterable[Span], *values: float) -> bool:

@@ -78,6 +78,14 @@ def home_ranges(ranges: HomeRanges) -> Figure:
     return figure
 
 
+def range_map(ranges: HomeRanges) -> Figure:
+    """The map alone."""
+    view = _view(ranges)
+    figure = new_plot(ranges.table, min(0.6 * WIDTH * view.shape, 6) + 0.6, 0.6 * WIDTH)
+    _draw_map(figure.add_subplot(), ranges, view, dict(zip(ranges.maps, cycle(PALETTE))))
+    return figure
+
+
 def _view(ranges: HomeRanges) -> View:
     boxes = []
     for own in (own for own in ranges.maps.values() if own.outlines.any()):

@@ -8,7 +8,7 @@ import pandas as pd
 import pyproj
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, ListedColormap
+from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 
 from bayes_issa.checks.parts.fitted import posterior_of
@@ -60,19 +60,26 @@ def tracks(
         raise BayesIssaError(
             "These steps have no coordinates. Give the table x1_, y1_, x2_ and y2_, or plot tracks."
         )
-    land, shown = own if land is None else require_landscape(land), {}
+    land = own if land is None else require_landscape(land)
     if land and crs is None:
         raise BayesIssaError("Steps cannot lie over layers without a CRS. Give read_strata crs=.")
-    names = chosen("layers", layers, land) if land or layers else []
+    return _figure(step_lines(steps), crs, shown_layers(steps, land, layers), steps)
+
+
+def shown_layers(
+    steps: pd.DataFrame, land: Landscape, layers: Names, most: int | None = _MOST_LAYERS
+) -> dict[str, Layer]:
+    """The raster of each layer that lies under the steps, by its title."""
+    names, shown = chosen("layers", layers, land) if land or layers else [], {}
     time = steps["t1_"].median() if "t1_" in steps else None
-    for name in names[:_MOST_LAYERS] if layers is None else names:
+    for name in names[:most] if layers is None else names:
         varies = land[name].varies_with
         if layers is None and set(varies) - {"time"} and steps["id"].nunique() > 1:
             continue  # no one raster lies under them all
         columns = {"id": steps["id"].iloc[0]} if steps["id"].nunique() == 1 else {}
         title = f"{name} on {time:%Y-%m-%d}" if "time" in varies and time else name
         shown[title] = land[name].raster_at(time, columns)
-    return _figure(step_lines(steps), crs, shown, steps)
+    return shown
 
 
 def located_steps(source: Located) -> tuple[pd.DataFrame, pyproj.CRS | None, Landscape]:
@@ -160,9 +167,13 @@ def _figure(
     return figure
 
 
-def _draw_layer(axes: Axes, title: str, layer: Layer, view: View, crs: pyproj.CRS) -> None:
+def layer_picture(
+    title: str, layer: Layer, view: View, crs: pyproj.CRS
+) -> tuple[Floats, Colormap, tuple[float, float], tuple[str, ...]]:
+    """A layer's values over a view from south to north, their colours and limits, and classes."""
     west, south, east, north = view.bounds
-    across = round(_PIXELS / max(view.shape, 1))
+    cells = (east - west) * view.metres / layer.grid.cell_size
+    across = round(min(_PIXELS / max(view.shape, 1), max(2 * cells, 100)))
     x, y = (
         (low + (np.arange(count) + 0.5) * (high - low) / count) / view.scale
         for low, high, count in ((west, east, across), (south, north, round(across * view.shape)))
@@ -181,6 +192,12 @@ def _draw_layer(axes: Axes, title: str, layer: Layer, view: View, crs: pyproj.CR
         limits = (-0.5, len(levels) - 0.5)
     else:
         colours, limits = _GREYS, tuple(np.nanquantile(values, [0.01, 0.99]))  # type: ignore[assignment]
+    return values, colours, limits, levels or ()
+
+
+def _draw_layer(axes: Axes, title: str, layer: Layer, view: View, crs: pyproj.CRS) -> None:
+    west, south, east, north = view.bounds
+    values, colours, limits, levels = layer_picture(title, layer, view, crs)
     image = axes.imshow(
         values,
         colours.with_extremes(bad=_NO_DATA),

@@ -28,7 +28,7 @@ from bayes_issa.space_use.products.surface import has_spread
 from bayes_issa.space_use.scene.map_format import require_map_format
 
 PANELS = ("mean", "tracks", "isopleths", "core", "lower", "upper", "sd", "extrapolated")
-_LEVELS = (0.5, 0.95)
+ISOPLETHS = (0.5, 0.95)
 
 _COLOURS = {"sd": "magma", "extrapolated": "Oranges", "core": "Blues"}
 _LEGENDS = {
@@ -69,15 +69,19 @@ def plot_ud(ud: xr.Dataset, tracks: Located | None = None, *, panels: Names = No
     return _figure(ud, [] if steps is None else _lines(ud, steps, crs), panels)
 
 
-def map_figure(ud: xr.Dataset, study: Study) -> Figure:
-    """Size a figure for all of the map's panels, and draw it."""
-    return _figure(ud, lines_on_map(ud, study), None)
+def map_figure(ud: xr.Dataset, study: Study, panels: Sequence[str]) -> Figure:
+    """Size a figure for some panels, with the mean for any that the map lacks, and draw it."""
+    known = _known_panels(ud, lines := lines_on_map(ud, study))
+    return _figure(ud, lines, [name if name in known else "mean" for name in panels])
+
+
+def _known_panels(ud: xr.Dataset, lines: Sequence[Floats]) -> list[str]:
+    derived = {"tracks": bool(lines), "isopleths": True, "core": has_spread(ud)}
+    return [name for name in PANELS if derived.get(name, name in ud and ud[name].count() > 0)]
 
 
 def _figure(ud: xr.Dataset, lines: Sequence[Floats], asked: Names) -> Figure:
-    derived = {"tracks": bool(lines), "isopleths": True, "core": has_spread(ud)}
-    known = [name for name in PANELS if derived.get(name, name in ud and ud[name].count() > 0)]
-    panels, shape = chosen("panels", asked, known), map_view(ud).shape
+    panels, shape = chosen("panels", asked, _known_panels(ud, lines)), map_view(ud).shape
     columns = min(1 if shape < 0.33 else 2 if shape < 1.3 else 3, len(panels))
     rows, width = -(-len(panels) // columns), min(WIDTH, columns * (1.4 + 6 / shape))
     figure = new_plot(_areas(ud), rows * ((width / columns - 1.4) * shape + 0.8), width)
@@ -88,7 +92,7 @@ def _figure(ud: xr.Dataset, lines: Sequence[Floats], asked: Names) -> Figure:
 def _areas(ud: xr.Dataset) -> pd.DataFrame:
     # The table shows the use within each, so ties on a border need no warning.
     with warnings.catch_warnings(action="ignore", category=BayesIssaWarning):
-        return isopleths(ud, _LEVELS, geometry=False)
+        return isopleths(ud, ISOPLETHS, geometry=False)
 
 
 def isopleth_table(ud: xr.Dataset) -> Table:
@@ -141,7 +145,7 @@ def draw_map(
         colours = colormaps[_COLOURS.get(band, "viridis")]
         colours = (_ISOPLETH_COLOURS if band == "isopleths" else colours).with_extremes(bad=NO_DATA)
         image = axes.imshow(
-            _values(ud, band), colours, _scale(ud, band), extent=extent, origin="upper"
+            band_values(ud, band), colours, _scale(ud, band), extent=extent, origin="upper"
         )
         for line in lines if name == "tracks" else ():
             axes.plot(*line * view.scale, color=TRACKS, linewidth=0.35, alpha=opacity)
@@ -154,14 +158,15 @@ def draw_map(
         _colour_bar(axes, image, band, view.shape)
 
 
-def _values(ud: xr.Dataset, band: str) -> Floats:
+def band_values(ud: xr.Dataset, band: str) -> Floats:
+    """What a panel shows. Use is relative to the average cell's."""
     if band == "extrapolated":
         return ud[band].to_numpy()
     if band == "core":
-        return core_probability(ud, _LEVELS[0]).to_numpy()
+        return core_probability(ud, ISOPLETHS[0]).to_numpy()
     if band == "isopleths":
         # Filled, because on patchy habitat their outlines would be a tangle.
-        inside = [np.ceil(core_probability(ud["mean"], level) - 1e-6) for level in _LEVELS]
+        inside = [np.ceil(core_probability(ud["mean"], level) - 1e-6) for level in ISOPLETHS]
         return np.mean(inside, axis=0)
     # On a log scale a share of 0 would be drawn as no data.
     return np.maximum(ud[band].to_numpy() * int(ud["mean"].count()) / _covered(ud), 1e-30)
@@ -182,7 +187,7 @@ def _scale(ud: xr.Dataset, band: str) -> Normalize:
     """Leave out the extremes, so that a few cells cannot wash out the rest."""
 
     def quantile(name: str, share: float) -> float:
-        return float(np.nanquantile(_values(ud, name), share))
+        return float(np.nanquantile(band_values(ud, name), share))
 
     if band in _FROM_0_TO_1:
         return Normalize(0, 1)
@@ -209,7 +214,7 @@ def _colour_bar(axes: Axes, image: AxesImage, band: str, shape: float) -> None:
     bar.set_label(_LEGENDS.get(band, _USE_LEGEND), fontsize=SMALL)
     bar.ax.tick_params(labelsize=SMALL)
     if band == "isopleths":
-        bar.set_ticks([1 / 6, 1 / 2, 5 / 6], labels=["out", *(f"{n:.0%}" for n in _LEVELS[::-1])])
+        bar.set_ticks([1 / 6, 1 / 2, 5 / 6], labels=["out", *(f"{n:.0%}" for n in ISOPLETHS[::-1])])
     elif band not in _FROM_0_TO_1:
         low, high = image.get_clim()
         marks = next(marks for ratio, marks in _MARKS if high / low > ratio)
@@ -222,8 +227,8 @@ def _title(name: str, ud: xr.Dataset) -> str:
     return {
         "mean": "Mean",
         "tracks": "Mean, with the tracks",
-        "isopleths": f"The mean's {_LEVELS[0]:.0%} and {_LEVELS[1]:.0%} isopleths",
-        "core": f"In a draw's {_LEVELS[0]:.0%} isopleth",
+        "isopleths": f"The mean's {ISOPLETHS[0]:.0%} and {ISOPLETHS[1]:.0%} isopleths",
+        "core": f"In a draw's {ISOPLETHS[0]:.0%} isopleth",
         "lower": f"Lower {band}",
         "upper": f"Upper {band}",
         "sd": "Standard deviation",

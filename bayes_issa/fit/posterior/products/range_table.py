@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
-from bayes_issa.core.findings import Finding, FindingKind, warn
+from bayes_issa.core.findings import Finding, FindingKind, sized, warn
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.posterior.posterior import Posterior
@@ -169,11 +169,12 @@ def _status(facts: dict[str, Any], found: RangeMap | None, lost: float) -> str:
 
 def _findings(animals: pd.DataFrame, maps: dict[str, RangeMap]) -> tuple[Finding, ...]:
     found = []
-    if len(out := animals[~animals["status"].isin(IN_MEANS)]):
+    if len(animals) > 1 and len(out := animals[~animals["status"].isin(IN_MEANS)]):
         who = "; ".join(
             f"{quoted(ids, 5)} ({status})" for status, ids in out.groupby("status")["id"]
         )
-        found.append(NOT_IN_MEANS(count=len(out), total=len(animals), who=who))
+        finding = NOT_IN_MEANS(count=len(out), total=len(animals), who=who)
+        found.append(sized(finding, len(out) / len(animals)))
     if "group" in animals and animals["group"].isna().any():
         found.append(NO_GROUP(who=quoted(animals["id"][animals["group"].isna()])))
     by_code: dict[str, dict[str, Finding]] = {}
