@@ -147,6 +147,7 @@ def test_walkers_move_as_the_independent_animals_do(board, familiar, since):
 def test_the_long_run_map_has_the_selection_that_memory_adds(board):
     process = bi.Process({"good": 0.7, FAMILIAR: 0.9}, step_length=bi.Gamma(2, 75), interval="1h")
     ud = process.ud(board, resolution=400, walker_steps=400_000, seed=1)["mean"]
+    ud = ud[1:-1, 1:-1] / ud[1:-1, 1:-1].sum()  # the other animals meet no edge
 
     def on_good(x, y):
         return (x // 400 + y // 400) % 2
@@ -154,7 +155,7 @@ def test_the_long_run_map_has_the_selection_that_memory_adds(board):
     ours = float((ud * on_good(ud["x"] - START[0], ud["y"] - START[1])).sum())
     theirs, forgetful = (
         on_good(places.real, places.imag)[:, 2 * WINDOW :].mean()
-        for places in (walks(100, 700, 5, good=0.7, familiar=beta) for beta in (0.9, 0))
+        for places in (walks(200, 700, 5, good=0.7, familiar=beta) for beta in (0.9, 0))
     )
     assert ours == pytest.approx(theirs, abs=0.01)
     assert ours > forgetful + 0.04
@@ -186,7 +187,7 @@ def test_a_tracked_animal_sets_out_with_its_past_also_when_loaded(fit, board, tm
 
 
 @pytest.mark.slow
-def test_memory_and_a_range_together_hold_walkers_no_tighter_than_the_animals(board):
+def test_memory_and_a_range_together_hold_walkers_as_the_animals_were_held(board):
     places = walks(6, 700, 6, good=0.7, familiar=0.5, home=500)
     fit = fitted(strata_of(places, board), f"good + {FAMILIAR}")
     held, free = (
