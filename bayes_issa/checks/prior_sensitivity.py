@@ -18,14 +18,7 @@ _POWERS = (0.99, 1.01)
 _SENSITIVE = 0.05  # ArviZ's threshold
 _SENSITIVE_SPREAD = 0.1  # the long tail of a spread among a few animals passes 0.05 harmlessly
 _LEAST_DRAWS = 400
-_SUBJECTS = {
-    "population": "The population's coefficient",
-    "sd": "The spread between animals",
-    "correlation": "The correlation between animals' slopes",
-    "group_sd": "The spread between groups",
-    "group_correlation": "The correlation between groups' slopes",
-    "animal": "Some animals' coefficient",
-}
+_SUBJECTS = {"population": "The population's coefficient", "animal": "Some animals' coefficient"}
 
 FOLLOWS_PRIORS = FindingKind(
     "follows-priors",
@@ -97,6 +90,14 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     return table
 
 
+def subject_of(level: str) -> str:
+    """What a level of the summary is of, or nothing if its sensitivity is not reported."""
+    name, _, what = level.rpartition("_")
+    between = {"": "animals", "group": "groups"}.get(name, f"groups of '{name}'")
+    spreads = {"sd": f"spread between {between}", "correlation": f"correlation among {between}"}
+    return {"population": "population", "animal": "each animal", **spreads}.get(what, "")
+
+
 def limit_of(level: str) -> float:
     """The sensitivity to the priors at which an estimate of this level is reported."""
     return _SENSITIVE if level in ("population", "animal") else _SENSITIVE_SPREAD
@@ -133,8 +134,8 @@ def _sensitivity(draws: Floats, log_density: Floats) -> Floats:
 def _findings(table: pd.DataFrame) -> list[Finding]:
     findings = []
     # A smooth's sd is left out. It rests on a few functions, and is of no interest in itself.
-    for level, subject in _SUBJECTS.items():
-        limit = limit_of(level)
+    for level in filter(subject_of, table["level"].unique()):
+        limit, subject = limit_of(level), _SUBJECTS.get(level, f"The {subject_of(level)}")
         rows = table[(table["level"] == level) & (table["prior"] >= limit)]
         if len(rows := rows.sort_values("prior", ascending=False)):
             whose = f" ({quoted(rows['id'], 3)})" if level == "animal" else ""

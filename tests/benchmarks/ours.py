@@ -21,6 +21,7 @@ FORMS = {
     "trait": ("forage:male + forest:male + ({} || id)", {}),
     "herds": ("({} || herd/id)", {}),
     "years": ("({} || id/year)", {}),
+    "crossed": ("({0} || id) + ({0} || year)", {}),
     "smooth": ("s(forage) + ({} || id)", {}),
     "complete": ("{}", {"pooling": "complete"}),
     "none": ("{}", {"pooling": "none"}),
@@ -57,7 +58,7 @@ def main(source, method, form="default"):
     warnings.simplefilter("ignore", bi.BayesIssaWarning)
     start = time.perf_counter()
     strata = elk_strata() if source == "elk" else bi.read_strata(source)
-    strata = with_groups(strata) if form in ("trait", "herds", "years") else strata
+    strata = with_groups(strata) if form in ("trait", "herds", "years", "crossed") else strata
     read = time.perf_counter()
     began = note_when_sampling_begins() if method == "nuts" else []
     formula = ELK_FORMULA if source == "elk" else TABLE_FORMULA
@@ -65,7 +66,7 @@ def main(source, method, form="default"):
     fit = model.fit(method=method, seed=1, progress=False)
     seconds = time.perf_counter() - read
     summary, stats = fit.summary(), fit.idata["sample_stats"]
-    population = summary[~summary["level"].isin(["animal", "group"]) | (form == "none")]
+    population = summary[summary["id"].isna() | (form == "none")]
     result = {
         "seconds": seconds,
         "reading_seconds": read - start,

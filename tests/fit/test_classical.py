@@ -161,10 +161,8 @@ def test_a_saved_fit_maps_the_walk_of_its_estimates(walkers, tmp_path, method, p
         ("two-stage", {"pooling": "none"}, "Use method='ml'"),
         ("two-stage", {"formula": f"{FORMULA} + (wet || id)"}, "Remove the bar term"),
         ("ml", {"pooling": "none", "priors": {"wet": {"sd": 1}}}, "uses no priors"),
-        ("laplace", {"slopes": "student"}, "cannot fit slopes='student'"),
+        ("two-stage", {"slopes": "student"}, "cannot fit slopes='student'"),
         ("nuts", {"slopes": "student", "pooling": "none"}, "needs a slope that varies"),
-        ("nuts", {"slopes": "student", "formula": "(forage + wet | id)"}, "cannot be both"),
-        ("laplace", {"formula": "(forage + wet | id)"}, "cannot fit correlated slopes"),
     ],
 )
 def test_combinations_that_make_no_sense_are_refused(method, options, message):

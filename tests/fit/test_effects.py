@@ -6,7 +6,6 @@ import xarray as xr
 
 import bayes_issa as bi
 from bayes_issa.geo.projection import to_lonlat
-from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.new_animals import Population
 from tests.fit.choices import choices, model_of
 
@@ -30,13 +29,13 @@ def test_each_stratum_has_its_own_member_of_every_effect(table, levels, column):
 
 
 def test_an_animal_of_a_known_herd_differs_by_the_animals_spread_alone(table):
-    design = model_of(table, "forage + (forage || herd/id)").inference.design
+    hierarchy = model_of(table, "forage + (forage || herd/id)").inference.hierarchy
     values = {"mu": 2.0, "sigma": 0.3, "sigma_group": 0.4}
     draws = xr.Dataset({k: (("chain", "draw", "term"), [[[v]]]) for k, v in values.items()})
-    population = Population.of(Hierarchy.of(design), draws, np.zeros(1, int))
-    scale, rng = design.scales.item(), np.random.default_rng(1)
-    anywhere = population.study(40_000, rng) * scale
-    in_herd = population.within(np.array([[5 / scale]])).study(40_000, rng) * scale
+    draws["theta_group"] = draws["mu"].expand_dims(group=["p", "q"], axis=2) + 3
+    given, rng = (hierarchy, draws, np.zeros(1, int)), np.random.default_rng(1)
+    anywhere = Population.of(*given).study(40_000, rng) * hierarchy.design.scales
+    in_herd = Population.under(*given, {"herd": "p"}).study(40_000, rng) * hierarchy.design.scales
     assert [anywhere.mean(), anywhere.std()] == pytest.approx([2, 0.5], abs=0.01)
     assert [in_herd.mean(), in_herd.std()] == pytest.approx([5, 0.3], abs=0.01)
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import bayes_issa as bi
+from bayes_issa.model.hierarchy.new_animals import Population
 from tests.fit.choices import FORMULA, MEAN, SD, TERMS, choices, model_of, quietly, rows
 
 QUIET = {"seed": 1, "progress": False}
@@ -191,3 +192,35 @@ def test_a_prior_and_the_likelihood_combine_by_their_precisions(method):
 def test_bad_priors_are_refused(walkers, priors, message):
     with pytest.raises(bi.BayesIssaError, match=message):
         bi.Model(walkers, "cover + (elev || id)", priors=priors)
+
+
+def test_correlated_student_slopes_are_a_multivariate_t_given_the_length(walkers):
+    model = bi.Model(walkers, "(elev + sl_ + cos_ta_ | id)", slopes="student")
+    pymc, effect, rng = model.pymc, model.inference.hierarchy.animals, np.random.default_rng(1)
+    elev, rate, turn, shape = map(model.terms.index, ["elev", "sl_", "cos_ta_", "log_sl_"])
+    names = "sigma", "dependence", "mu", "theta"
+    outputs = pymc.replace_rvs_by_values([pymc[name] for name in names])
+    outputs.append(pymc.logp([pymc["theta"]], jacobian=False))
+    point = [rng.normal(size=size) for size in (4, 3, 4, (4, 4))]
+    *values, found = pytensor.function(pymc.value_vars, outputs, **UNCOMPILED)(*point)
+    draw, heavy = dict(zip(names, values, strict=True)), [elev, turn]
+    covariance = effect.factor(draw) @ effect.factor(draw).T
+    slope = covariance[heavy, rate] / covariance[rate, rate]
+    rest = covariance[np.ix_(heavy, heavy)] - np.outer(slope, covariance[heavy, rate])
+
+    def parts(x):
+        return x[:, [rate, shape]] / draw["sigma"][[rate, shape]], x[:, heavy] - x[
+            :, [rate]
+        ] * slope
+
+    normal, student = parts(draw["theta"] - draw["mu"])
+    expected = stats.norm.logpdf(normal) - np.log(draw["sigma"][[rate, shape]])
+    t = stats.multivariate_t(shape=rest / 2, df=4)
+    assert found == pytest.approx(expected.sum() + t.logpdf(student).sum())
+
+    hierarchy = model.inference.hierarchy
+    new = Population(hierarchy, draw["mu"], effect.factor(draw)).study(4000, rng)
+    normal, student = parts(hierarchy.theta(new) - draw["mu"])
+    squares = np.vecdot(student @ np.linalg.inv(rest / 2), student)
+    assert stats.kstest(squares / 2, stats.f(2, 4).cdf).pvalue > 0.001
+    assert stats.kstest(normal.ravel(), "norm").pvalue > 0.001

@@ -1,26 +1,29 @@
-"""Laplace's method where a trait changes the shape of step lengths, and where it gives way."""
+"""Laplace's method for each hierarchy, where a trait changes the shape, and where it gives way."""
 
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import bayes_issa as bi
 from bayes_issa.fit.posterior.convergence import failed_correction
+from bayes_issa.fit.samplers.approximation import Quadratic
+from bayes_issa.fit.samplers.gaussian.chain import Chains
 from bayes_issa.fit.samplers.laplace import _resample
 from tests.design.herd import steps_of, walk
 from tests.fit.agreement import MOST_ERRORS, largest_gap
-from tests.fit.choices import quietly
+from tests.fit.choices import model_of, quietly
+from tests.fit.test_crossed import study
 
 GROUPS = "abbbbcccc"  # one animal alone tells the shape from the groups' differences
 
 
 def assert_no_draw_takes_all_the_weight(model, seeds):
-    for seed in range(seeds):
-        stats = model.inference.sample("laplace", draws=1000, seed=seed, progress=False)[
-            "sample_stats"
-        ]
-        assert np.isfinite(stats["pareto_k"].item())
-        assert stats["ess"].item() > 10
+    """The ridge is bent, so now and then one does, and NUTS takes over."""
+    trees = (model.inference.sample("laplace", draws=1000, seed=seed) for seed in range(seeds))
+    found = xr.concat([tree["sample_stats"].to_dataset() for tree in trees], "chain")
+    assert np.isfinite(found["pareto_k"]).all()
+    assert found["ess"].median() > 10
 
 
 def test_a_trait_of_the_shape_leaves_the_approximation_proper():
@@ -56,9 +59,9 @@ def test_nine_elk_with_a_trait_of_the_shape_agree_with_nuts(example):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_weights_of_any_size_are_judged():
     log_weights = -1e25 * np.arange(1.0, 1001)[:, None]
-    picks, stats = _resample(log_weights, 2000, np.random.default_rng(1))
+    picks, found = _resample(log_weights, 2000, np.random.default_rng(1))
     assert not picks.any()
-    assert failed_correction(xr.DataTree.from_dict({"sample_stats": stats}), 2000)
+    assert failed_correction(xr.DataTree.from_dict({"sample_stats": found}), 2000)
 
 
 @pytest.mark.parametrize(
@@ -73,5 +76,55 @@ def test_weights_of_any_size_are_judged():
     ],
 )
 def test_when_the_correction_has_failed(pareto_k, ess, draws, fails):
-    stats = xr.Dataset({"pareto_k": ("chain", [pareto_k]), "ess": ("chain", [ess])})
-    assert bool(failed_correction(xr.DataTree.from_dict({"sample_stats": stats}), draws)) == fails
+    found = xr.Dataset({"pareto_k": ("chain", [pareto_k]), "ess": ("chain", [ess])})
+    assert bool(failed_correction(xr.DataTree.from_dict({"sample_stats": found}), draws)) == fails
+
+
+def test_without_data_the_chains_draw_from_the_priors(walkers):
+    formula = "s(elev) + (elev + sl_ + cos_ta_ | id) + (elev + cos_ta_ | id:night)"
+    problem, near = quietly(bi.Model, walkers, formula, slopes="student").inference.target
+    hierarchy, layout = problem.hierarchy, near.layout
+    chains = Chains(hierarchy, near, np.random.default_rng(1))
+    nothing = Quadratic(0 * near.quadratic.information, 0 * near.quadratic.linear)
+    chains.draw(nothing, 20)
+    pairs = chains.draw(nothing, 1000, 8)
+    found, samples = chains.spreads(pairs.entries), []
+    for effect, level in zip(hierarchy.effects, layout.levels[1:], strict=True):
+        sigma = found[effect.variable("sigma")] / problem.priors.spread[effect.terms]
+        samples += [(own, stats.halfnorm) for own in sigma.T]
+        lower = effect.correlation.cholesky(found[effect.variable("dependence")])
+        shape = 2 if effect.name == "group" else 2.5
+        for first, second in effect.correlation.pairs:
+            samples.append(((lower @ lower.mT)[:, first, second], stats.beta(shape, shape, -1, 2)))
+        factor = effect.factor(found)[:, effect.terms][..., effect.terms]
+        white = np.linalg.solve(factor, pairs.x[0][:, level.places[0], None])[..., 0]
+        for own, heavy in zip(white.T, effect.heavy[effect.terms], strict=True):
+            samples.append((own, stats.t(4, scale=0.5**0.5) if heavy else stats.norm))
+    samples.append((found["smooth_sd"][:, 0], stats.halfnorm))
+    assert len(samples) == 17
+    assert min(stats.kstest(own, law.cdf).pvalue for own, law in samples) > 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("(forage + slope + road + wet | id)", {}),
+        ("(forage + slope + road + wet || id)", {"slopes": "student"}),
+        ("slope + s(road) + (s(forage) || id)", {}),
+        ("s(forage) + road", {"pooling": "none"}),
+        ("slope + (forage + road || herd/id)", {}),
+        ("(forage + wet || id) + (road || id:year)", {}),
+    ],
+)
+def test_every_hierarchy_agrees_with_nuts(formula, options):
+    model = model_of(study(9, 4, 3, 100)[0], formula, **options)
+    found, exact = (
+        quietly(model.fit, method=method, seed=1, progress=False).idata
+        for method in ("laplace", "nuts")
+    )
+    ess = found["sample_stats"]["ess"].item()
+    assert set(found["posterior"]) == set(exact["posterior"])
+    for name in exact["posterior"]:
+        gap = largest_gap(found["posterior"], exact["posterior"], name, our_ess=ess)
+        assert gap < MOST_ERRORS, name

@@ -143,8 +143,7 @@ def test_a_slash_gives_both_levels_and_year_comes_from_the_time(walkers):
 @pytest.mark.parametrize(
     ("bars", "options", "message"),
     [
-        ("(wet || id) + (wet || year)", {}, "must be nested.*id/year"),
-        ("(wet || id/year) + (wet || herd)", {}, "only one level besides"),
+        ("(wet || herd/id) + (wet || valley)", {}, "just one group of 'herd'"),
         ("(wet || id) + (wet || tag)", {}, "just one whole animal"),
         ("(wet || id) + (wet || park)", {}, "all animals are in one group"),
         ("(wet || herd)", {}, "none by animal"),
@@ -158,11 +157,11 @@ def test_a_slash_gives_both_levels_and_year_comes_from_the_time(walkers):
 def test_levels_that_make_no_sense_are_refused(bars, options, message):
     table = nested(4, 2, 10, True)[0]
     table = table.assign(herd=table["id"] < "a02", tag="t" + table["id"], park="p")
+    table["valley"] = ~table["herd"]
     with pytest.raises(bi.BayesIssaError, match=message):
         model_of(table, f"forage + {bars}", **options)
 
 
-@pytest.mark.parametrize("method", ["laplace", "two-stage"])
-def test_only_nuts_fits_a_second_level(method):
-    with pytest.raises(bi.BayesIssaError, match=method):
-        model_of(nested(3, 2, 20, False)[0], "(forage || herd/id)").fit(method=method)
+def test_no_two_stage_average_fits_a_second_level():
+    with pytest.raises(bi.BayesIssaError, match="two-stage"):
+        model_of(nested(3, 2, 20, False)[0], "(forage || herd/id)").fit(method="two-stage")

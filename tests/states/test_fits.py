@@ -177,7 +177,7 @@ def test_a_state_too_many_does_not_pass_in_silence(food):
 def test_priors_hold_for_every_state_and_switch(daily):
     priors = {"food": {"mean": 2, "sd": 1e-3}, "switch:dark": {"mean": 0.5, "sd": 1e-3}}
     model = bi.Model(daily, "food", states=2, transitions="dark", pooling="complete", priors=priors)
-    means = pd.Series(model.inference.target[1].posterior.means[0][0], model.terms)
+    means = pd.Series(model.inference.target[1].theta[0], model.terms)
     means /= model.inference.design.scales
     np.testing.assert_allclose(means.filter(like="food"), [2, 2], atol=0.01)
     np.testing.assert_allclose(means.filter(like="dark"), [0.5, 0.5], atol=0.01)

@@ -17,10 +17,10 @@ from bayes_issa.fit.posterior.field.draws import FieldDraws
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.states.views import walking
 from bayes_issa.fit.posterior.study import Study
-from bayes_issa.fit.posterior.subjects import subjects
 from bayes_issa.fit.samplers.field.problem import plain_choices
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.fit.samplers.states.problem import StatesProblem
+from bayes_issa.model.design.design import Grouping
 from bayes_issa.model.design.grouping import take_strata
 from bayes_issa.model.hierarchy.new_animals import Population
 from bayes_issa.model.likelihood import conditional
@@ -80,13 +80,16 @@ class HeldOut:
         """A unit's packed ``beta[draw, term]``: its own if the refit knows it, or else new."""
         hierarchy, units, design = posterior.hierarchy, posterior.units, posterior.design
         picks = np.arange(_DRAWS) * posterior.size // _DRAWS
-        members = {e.name: e.members[e.of_unit[unit]] for e in self.problem.hierarchy.effects}
-        name, betas = members[hierarchy.finest.name], None
-        if hierarchy.is_pooled or name in units.members:
+        members = {e.by: e.members[e.of_unit[unit]] for e in self.problem.hierarchy.effects}
+        name, betas = members["id"], None
+        if hierarchy.is_pooled or (name in units.members and not hierarchy.groups):
             index = 0 if hierarchy.is_pooled else units.members.index(name)
             betas = None if units.filled[index] else units.betas[picks, index]
+        elif hierarchy.groups:  # with the effect of each of its herd, year and so on that is known
+            known = Population.under(posterior.study.peopled, posterior.draws, picks, members)
+            betas = known.one_each(stream(seed, "animals of the map"))[:, 0]
         elif hierarchy.has_spread:
-            betas = _new_unit(posterior, members[hierarchy.effects[0].name], picks, seed)
+            betas = walking(posterior).coefficients("new", picks, seed).betas[:, 0]
         if betas is None or np.isnan(betas).any():
             raise BayesIssaError(
                 f"{part}, there are no estimates to predict '{name}' with. Use "
@@ -143,27 +146,17 @@ def _restricted(study: Study, terms: list[int]) -> Study:
     pooling = study.pooling
     if pooling == "partial" and not any(column.varies for column in columns):
         pooling = "complete"
-    grouped = pooling == "partial" and any(column.in_group for column in columns)
+    grouping, used = study.design.grouping, {name for column in columns for name in column.blocks}
+    tiers = tuple(tier for tier in (grouping.tiers if grouping else ()) if tier.name in used)
     design = replace(
         study.design,
         columns=columns,
         uncentre=tuple(map(tuple, np.eye(len(terms)))),
+        grouping=Grouping(tiers) if pooling == "partial" and tiers[1:] else None,
         field=None,
-        grouping=study.design.grouping if grouped else None,
     )
     settings = {**study.settings, "priors": {}, "slopes": "normal"}
     return replace(study, design=design, pooling=pooling, settings=settings)
-
-
-def _new_unit(posterior: Posterior, top: str, picks: Ints, seed: int) -> Floats:
-    """A new member of `top`, its herd or its animal, if the refit knows that. Or a new animal."""
-    hierarchy = posterior.hierarchy
-    for parent in subjects(posterior, hierarchy.effects[0].name) if hierarchy.effects[1:] else ():
-        if parent.id == top:
-            population = Population.of(hierarchy, posterior.draws, picks)
-            rng = stream(seed, "animals of the map")
-            return population.within(parent.draws[picks]).one_each(rng)[:, 0]
-    return walking(posterior).coefficients("new", picks, seed).betas[:, 0]
 
 
 def _beaten(chances: Floats, sizes: Ints) -> Floats:

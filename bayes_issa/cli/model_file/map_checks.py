@@ -13,7 +13,7 @@ from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.model import Model
-from bayes_issa.fit.posterior.levels import require_level
+from bayes_issa.fit.posterior.levels import require_level, word_of
 from bayes_issa.fit.posterior.tracking import describe_tracking
 from bayes_issa.space_use.maps.options import MapOptions
 from bayes_issa.space_use.maps.plan import check_map
@@ -56,5 +56,5 @@ def checked_requests(
 def _check(model: Model, request: MapRequest) -> None:
     study, options = model.inference.study(), MapOptions(**request.options)
     level = require_level(options.level, study, "map")
-    traits = [] if level == "typical" else [*study.traits, "id"]
+    traits = [] if word_of(level, study) == "typical" else [*study.traits, "id"]
     check_map(study.design, request.land, options, describe_tracking(study, level), traits)

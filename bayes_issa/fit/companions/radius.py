@@ -190,19 +190,7 @@ def _with_layers(table: StepTable, land: Landscape) -> StepTable:
 
 
 def _log_evidence(model: Inference) -> float:
-    """With the coefficients of each level integrated out, and the spreads at their mode."""
-    problem, hierarchy, near = model.problem, model.hierarchy, approximate(model.problem)
-    total = problem.log_likelihood(near.posterior.means[-1])[0].sum()
-    varying = [np.ones(len(model.design.columns), bool), *(e.terms for e in hierarchy.effects)]
-    for depth in range(not hierarchy.has_population, len(varying)):
-        terms, sigma = varying[depth], near.spreads[depth]
-        information = near.posterior.quadratics[depth].information[:, terms][:, :, terms]
-        widening = np.linalg.slogdet(np.eye(len(sigma)) + information * np.outer(sigma, sigma))[1]
-        total -= (np.square(near.posterior.deviations[depth] / sigma).sum() + widening.sum()) / 2
-        if depth and hierarchy.has_population:  # the half-normal prior, as a density of log sigma
-            ratio = sigma / problem.priors.spread[terms]
-            total += (np.log(ratio) - ratio**2 / 2).sum()
-    return float(total)
+    return approximate(model.problem).log_evidence(model.problem)
 
 
 def _quantiles(curve: CubicSpline, shares: list[float]) -> tuple[Floats, float]:

@@ -14,7 +14,7 @@ from bayes_issa.fit.inference.states import StatesInference
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.summaries import our_variables, to_theta
-from bayes_issa.fit.samplers.draws import DIMS, model_coords
+from bayes_issa.fit.samplers.draws import DIMS, model_coords, model_dims
 from bayes_issa.fit.samplers.settings import versions_used
 from bayes_issa.model.design.states import refuse_states
 
@@ -50,7 +50,7 @@ def external_posterior(idata: object, model: Inference) -> Posterior:
     if _is_of_our_model(draws, study):
         _require_same_hierarchy(draws, study)
         # `Posterior.of` works these out, and a variable of the user's must not pass for one.
-        derived = our_variables(study) - DIMS.keys()
+        derived = _derived(study)
         tree["posterior"] = draws.drop_vars(derived, errors="ignore")
         added = {*study.added, *map(str, draws.data_vars)} - our_variables(study)
         study = replace(study, settings={**study.settings, **settings, "added": sorted(added)})
@@ -59,7 +59,7 @@ def external_posterior(idata: object, model: Inference) -> Posterior:
             tree = model.with_adjustment(tree)
     else:
         # What the formula's bars and our priors say is no part of the user's model.
-        columns = tuple(replace(column, in_group=False) for column in study.design.columns)
+        columns = tuple(replace(column, groups=()) for column in study.design.columns)
         design = replace(study.design, columns=columns, grouping=None)
         settings["own_hierarchy"] = True
         study = replace(study, design=design, pooling="none", settings=settings)
@@ -73,10 +73,14 @@ def _with_states(tree: xr.DataTree, model: StatesInference, study: Study) -> Pos
     if not _is_of_our_model(draws, study):
         refuse_states(study.design, "as_fit, with draws that are not of model.pymc,")
     _require_same_hierarchy(draws, study)
-    tree["posterior"] = draws.drop_vars(our_variables(study) - DIMS.keys(), errors="ignore")
+    tree["posterior"] = draws.drop_vars(_derived(study), errors="ignore")
     tree = model.in_order(tree)
     found = *model.findings_under_priors(tree), *model.findings_of_draws(tree)
     return Posterior.of(tree, replace(study, findings=found))
+
+
+def _derived(study: Study) -> set[str]:
+    return our_variables(study) - model_dims(study.hierarchy).keys()
 
 
 def _checked_draws(draws: xr.Dataset, study: Study) -> xr.Dataset:
@@ -121,6 +125,7 @@ def _is_of_our_model(draws: xr.Dataset, study: Study) -> bool:
     if DIMS["theta"][1] not in draws.dims:
         return False
     needed = ["theta", *["mu"] * hierarchy.has_spread]
+    needed.append(hierarchy.finest.variable("beta"))
     for effect in hierarchy.random:
         needed += [effect.variable(name) for name in ("beta", "theta", "sigma")]
         needed += [effect.variable("dependence")] * bool(effect.correlation)
@@ -139,8 +144,8 @@ def _is_of_our_model(draws: xr.Dataset, study: Study) -> bool:
 
 def _require_same_hierarchy(draws: xr.Dataset, study: Study) -> None:
     """The variables of our model are read by position, and those that it lacks not at all."""
-    wanted = model_coords(study.hierarchy) | {"id": study.animals}
-    for dim in dict.fromkeys(dim for name in DIMS if name in draws for dim in DIMS[name]):
+    wanted, dims = model_coords(study.peopled), model_dims(study.hierarchy)
+    for dim in dict.fromkeys(dim for name in dims if name in draws for dim in dims[name]):
         if dim in draws.dims and list(map(str, draws[dim].to_numpy())) != wanted.get(dim):
             raise BayesIssaError(
                 f"The draws have {quoted(draws[dim].to_numpy(), 5)} along '{dim}', where this "

@@ -85,7 +85,7 @@ class FieldInference(Inference):
         assert term
         lattice = Lattice.under(*(places := term.places(strata)))
         basis = lattice.basis(*places)[0]
-        centre: Floats = plain.link(approximate(plain).posterior.means[-1])
+        centre: Floats = plain.link(approximate(plain).theta)
         rows = plain_choices(self.hierarchy, strata)
         found = Integrated.of(Joint(lattice, basis, rows, centre.ravel()))
         blocks = blocks_given(basis @ found.mean, self.hierarchy, strata)

@@ -14,18 +14,7 @@ def method_obstacle(
     """Why a method cannot fit a model, or None. `added` are a user's changes to its PyMC model."""
     if method == "nuts":
         return None
-    beyond_laplace = {
-        "correlated slopes": (hierarchy.animals.correlation, "|| in place of |"),
-        "a second level of slopes": (hierarchy.effects[1:], "slopes by id alone"),
-        "a penalised spline": (hierarchy.design.smooths, "powers or harmonics()"),
-    }
-    for feature, (present, instead) in beyond_laplace.items():
-        if present and method == "laplace":
-            return (
-                f"method='laplace' cannot fit {feature}. Use method='nuts', or {instead} "
-                "while you try out formulas."
-            )
-    if hierarchy.animals.heavy.any():
+    if method in CLASSICAL_METHODS and hierarchy.animals.heavy.any():
         return f"method='{method}' cannot fit slopes='student'. Use 'nuts'."
     if method in CLASSICAL_METHODS and priors:
         return f"method='{method}' uses no priors. Remove them, or use 'nuts'."

@@ -37,12 +37,12 @@ def allowing_for_dependence(
 ) -> tuple[Problem, Approximation]:
     """The problem with its `Adjustment`, or both as they came if none is needed."""
     plain, blocks = (problem, approximation), problem.blocks
-    beta = problem.link(approximation.posterior.means[-1])
+    beta = problem.link(approximation.theta)
     if (ratio := clear_ratio(beta, blocks, order)) is None:
         return plain
     # The plain mode follows each animal's noise too far, so it is only the first anchor.
     for _ in range(2):
-        anchor = problem.link(approximation.posterior.means[-1])
+        anchor = problem.link(approximation.theta)
         problem = replace(problem, adjustment=Adjustment.at(anchor, blocks, ratio))
         approximation = approximate(problem, approximation)
     return problem, approximation

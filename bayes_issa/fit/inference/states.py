@@ -158,7 +158,7 @@ class StatesInference(Inference):
     def target(self) -> tuple[Problem, Approximation]:
         """The approximation at the best of the maxima that the starts lead to."""
         found = [approximate(problem) for problem in self._starts]
-        best = self._best([approximation.posterior.means[-1] for approximation in found])
+        best = self._best([approximation.theta for approximation in found])
         return self._starts[best], found[best]
 
     def obstacle(self, method: str) -> str | None:

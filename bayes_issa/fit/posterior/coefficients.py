@@ -10,7 +10,7 @@ import xarray as xr
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.seeds import stream
-from bayes_issa.fit.posterior.levels import OF_POPULATION, animals_of
+from bayes_issa.fit.posterior.levels import OF_POPULATION, Whom, animals_of
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.samplers.own_estimates import LACKING_ADVICE
 from bayes_issa.model.hierarchy.link import baseline_lengths, user_coefficients
@@ -93,13 +93,28 @@ def level_coefficients(
     def picked(draws: Floats) -> Floats:
         return draws.reshape(-1, *draws.shape[2:])[picks]
 
-    if level == "typical":
-        mu = picked(posterior["mu"].to_numpy())[:, None]
-        return Coefficients(user_coefficients(study.design, mu), None, {})
-    if level in OF_POPULATION:
-        betas, like = _new_animals(posterior, study, level, picks, seed)
+    def population(animal: str | None = None) -> Population:
+        if study.method == "two-stage":
+            return Population.of_two_stage(study.hierarchy, posterior, picks, study.seed)
+        if not whom.within:
+            return Population.of(study.hierarchy, posterior, picks)
+        members = whom.members(study, animal)
+        new = {e.by: e for e in study.hierarchy.effects if members.get(e.by, "") is None}
+        own = {by for by, effect in new.items() if "id" in effect.tier.above}
+        found = Population.under(study.peopled, posterior, picks, members)
+        found = found.in_new(new.keys() - own, stream(seed, "new groups"))
+        return found.in_new(own, stream(seed, "new groups of", str(animal)))
+
+    whom, animals = Whom.of(level, study), animals_of(level, study)
+    like = np.array([study.animals.index(one) for one in animals])
+    if whom.word == "typical":
+        mu = population().mu if whom.within else picked(posterior["mu"].to_numpy())
+        return Coefficients(user_coefficients(study.design, mu[:, None]), None, {})
+    if whom.word in OF_POPULATION:
+        betas, like = _new_animals(population(), study, whom.word, like, seed)
+    elif whom.within:
+        betas = user_coefficients(study.design, np.stack([population(a).mu for a in animals], 1))
     else:
-        like = np.array([study.animals.index(one) for one in animals_of(level, study)])
         betas = picked(posterior["beta"].to_numpy()[:, :, like])
         betas = np.where(np.isnan(betas) & vanishing_terms(study)[like], 0, betas)
     like = np.broadcast_to(like, betas.shape[:2])
@@ -107,26 +122,23 @@ def level_coefficients(
 
 
 def _new_animals(
-    posterior: xr.Dataset, study: Study, level: str, picks: Ints, seed: int
+    population: Population, study: Study, word: str, tracked: Ints, seed: int
 ) -> tuple[Floats, Ints]:
-    """Their coefficients, and the tracked animals whose traits they borrow."""
-    hierarchy, rng = study.hierarchy, stream(seed, "animals of the map")
-    if study.method == "two-stage":
-        population = Population.of_two_stage(hierarchy, posterior, picks, study.seed)
-    else:
-        population = Population.of(hierarchy, posterior, picks)
-    if level == "new" or not (hierarchy.has_spread or study.traits):
-        return population.one_each(rng), _even_animals(study, len(picks), rng)[:, None]
-    herd, tracked = POPULATION_ANIMALS, len(study.animals)
+    """Their coefficients, and those of the `tracked` animals whose traits they borrow."""
+    rng = stream(seed, "animals of the map")
+    if word == "new" or not (study.hierarchy.has_spread or study.traits):
+        betas = population.one_each(rng)
+        return betas, _even_animals(study, tracked, len(betas), rng)[:, None]
+    herd = POPULATION_ANIMALS
     if "id" in study.traits:  # or else some home ranges would count double, or not at all
-        herd = tracked * math.ceil(herd / tracked)
-    return population.herd(herd, rng), _even_animals(study, herd, rng)
+        herd = len(tracked) * math.ceil(herd / len(tracked))
+    return population.herd(herd, rng), _even_animals(study, tracked, herd, rng)
 
 
-def _even_animals(study: Study, count: int, rng: np.random.Generator) -> Ints:
-    """Tracked animals, in random order, whose traits are in the same proportions as all's."""
-    tracked = len(study.animals)
-    ranked = np.lexsort([np.arange(tracked), *map(np.asarray, study.traits.values())])
-    return rng.permutation(
-        ranked[((np.arange(count) + rng.random()) * tracked / count).astype(int)]
-    )
+def _even_animals(study: Study, tracked: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """Some of the `tracked`, in random order, whose traits are in the same proportions as all's."""
+    ranked = tracked[
+        np.lexsort([tracked, *(np.array(own)[tracked] for own in study.traits.values())])
+    ]
+    shares = (np.arange(count) + rng.random()) * len(tracked) / count
+    return rng.permutation(ranked[shares.astype(int)])

@@ -161,7 +161,7 @@ def convergence_findings(summary: pd.DataFrame, stats: xr.Dataset) -> list[Findi
 
 def telling_r_hats(summary: pd.DataFrame) -> pd.Series:
     """All R-hats but the few, of hundreds of animals' rows, that just pass the limit by chance."""
-    r_hat, of_animal = summary["r_hat"], summary["level"].isin(["animal", "group"])
+    r_hat, of_animal = summary["r_hat"], summary["id"].notna()
     high = of_animal & (r_hat > MOST_R_HAT)
     return r_hat[~high | (r_hat > 1.03)] if high.sum() <= 0.02 * of_animal.sum() else r_hat
 

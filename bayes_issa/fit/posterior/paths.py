@@ -15,7 +15,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, requi
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
-from bayes_issa.fit.posterior.levels import LEVELS, OF_POPULATION, require_level
+from bayes_issa.fit.posterior.levels import OF_POPULATION, Whom, animals_of, require_level, word_of
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.ranges.learning import ranges_of_walks
 from bayes_issa.fit.posterior.ranges.memory import past_of
@@ -86,9 +86,11 @@ def simulate_level(
     kernel, land = require_kernel(study, "paths"), require_landscape(land)
     require_for_paths(study, land, held, start, time)
     level, seed = require_level(level, study, "paths"), resolve_seed(seed)
-    level = "new" if level == "population" else level  # whose members are new animals
-    animals = posterior.animals if level in LEVELS else [level]
-    for name in [level] if level in OF_POPULATION else animals:
+    whom, animals = Whom.of(level, study), animals_of(level, study)
+    if whom.word == "population":  # whose members are new animals
+        level = str(whom := whom._replace(word="new"))
+    is_new = whom.word in OF_POPULATION
+    for name in [whom.word] if is_new else animals:
         posterior.require_estimate(name, held)
     steps = require_count("steps", steps)
     if paths is None:
@@ -106,9 +108,9 @@ def simulate_level(
         warn(message)
     outsets = _outsets(study, course, level, paths, start, time, stream(seed, "outsets"))
     # An untracked animal that is released somewhere has no range yet.
-    is_settled = start is None or level not in OF_POPULATION
+    is_settled = start is None or not is_new
     is_held = home_range and is_settled
-    learnt = ranges_of_walks(posterior, land, own=level not in OF_POPULATION) if is_held else None
+    learnt = ranges_of_walks(posterior, land, own=not is_new) if is_held else None
     tethers = Tethers(learnt, course.grid)
     counts = Counter(outset.like for outset in outsets)
     ranges = {a: cycle(tethers.homes(a, min(n, _RANGE_DRAWS), seed)) for a, n in counts.items()}
@@ -121,12 +123,12 @@ def simulate_level(
     def party(k: int, beta: Floats, attempt: int) -> Party:
         outset, rng = outsets[k], stream(seed, "path", k, attempt)
         own: dict[str, Any] = {"kernel": kernel, "traits": outset.traits}
-        if level not in OF_POPULATION and study.tentative:
+        if not is_new and study.tentative:
             own["kernel"] = study.tentative.by_animal[outset.like].fill(kernel)
         free = course.party(beta, outset.xy[None], steps, outset.time, heading, rng, **own)
         return replace(free, home=homes[k])
 
-    whose = [level if level in OF_POPULATION else outset.like for outset in outsets]
+    whose = [level if is_new else str(whom._replace(word=outset.like)) for outset in outsets]
     fresh = partial(_fresh_draws, walking(posterior), np.array(whose), seed)
     journeys, draws, improper = _walk_until_proper(course, party, fresh)
     table = course.table(journeys, seed)
@@ -205,8 +207,9 @@ def _outsets(
 ) -> list[_Outset]:
     """Deal the tracked animals out to the paths, evenly and in random order."""
     animals = study.animals
-    named = str(course.held.get("id")) if level in OF_POPULATION else level
-    likes = np.resize([named] if named in animals else rng.permutation(animals), paths).tolist()
+    named = str(course.held.get("id")) if word_of(level, study) in OF_POPULATION else None
+    own = [named] if named in animals else animals_of(level, study)
+    likes = np.resize(rng.permutation(own), paths).tolist()
     traits = {
         animal: {"id": animal} | {name: values[k] for name, values in study.traits.items()}
         for k, animal in enumerate(animals)

@@ -149,13 +149,13 @@ class Posterior:
     def levels(self) -> list[str]:
         """Those whose effects differ from each other. The first is the default."""
         if self.hierarchy.has_spread:
-            return ["population", "new", *["group"] * bool(self.design.grouping), "animal"]
+            return ["population", "new", *(e.name for e in self.hierarchy.groups), "animal"]
         return ["population"] if self.hierarchy.is_pooled else ["animal"]
 
     def coefficients(
         self, level: str, draws: Ints | int | None = None, seed: int | None = None
     ) -> Coefficients:
-        """Of ``"population"``, ``"typical"``, ``"new"`` or an id, in the draws of `picks`."""
+        """Of ``"population"``, ``"typical"``, ``"new"`` or an id, and its groups, if any."""
         refuse_states(self.design, "This")
         picks, seed = self.picks(draws), self.seed if seed is None else seed
         return coefficients.level_coefficients(self.draws, self.study, level, picks, seed)

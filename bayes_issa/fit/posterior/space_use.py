@@ -13,7 +13,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import warn
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.habitat.landscape import Landscape, finest_layer, require_landscape
-from bayes_issa.fit.posterior.levels import LEVELS, OF_POPULATION, animals_of, require_level
+from bayes_issa.fit.posterior.levels import OF_POPULATION, animals_of, require_level, whose, word_of
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.ranges.learning import NO_RANGES, ranges_or_habitat, without_pulls
 from bayes_issa.fit.posterior.ranges.memory import on_usual_ground, past_of
@@ -46,7 +46,8 @@ def map_level(
     placed, timed = (any(one is not None for one in given) for given in (places, times))
     require_for_map(posterior.study, land, held, is_placed=placed, is_timed=timed)
     posterior.require_estimate(level, held)
-    subject, is_new = level_subject(posterior, land, level, seed), level in OF_POPULATION
+    subject = level_subject(posterior, land, level, seed)
+    is_new = word_of(level, posterior.study) in OF_POPULATION
     memory = posterior.design.needing("past")
     if options.home_range and not (is_new and options.steps):
         readings, animals = recipe.readings if recipe else None, animals_of(level, posterior.study)
@@ -79,16 +80,16 @@ def level_subject(
     posterior: Posterior, land: Landscape, level: str, seed: int, *, pulled: bool = True
 ) -> Subject:
     """The draws of a level's animals. Unless `pulled`, none has a centre of its own."""
-    study, name = posterior.study, f"the animal '{level}'"
+    study, name = posterior.study, whose(level, posterior.study)
     design, columns = design_of(study, level), list(range(len(study.design.columns)))
     if not pulled:
         design, columns = without_pulls(design)
     by_id = "id" in ground_keys(design, land)
-    if level in OF_POPULATION:
+    if (word := word_of(level, study)) in OF_POPULATION:
         differ = study.hierarchy.has_spread or study.traits or by_id
-        name = LEVELS[level].whose if differ else "an animal with the fitted coefficients"
-    elif level not in study.animals:
-        name, by_id = LEVELS[level].whose, True
+        name = name if differ else "an animal with the fitted coefficients"
+    elif word not in study.animals:
+        by_id = True
     if by_id:
         # Fresh animals borrow a tracked one's centre and rasters, as they do its traits.
         study = replace(study, traits={"id": list(study.animals), **study.traits})
@@ -153,7 +154,7 @@ def _remembering(subject: Subject, study: Study, level: str, options: MapOptions
     day = require_time("time", time).normalize()
 
     def homes(animal: str | None, draws: int) -> list[Hold]:
-        past = past_of(study, animal or level, day)
+        past = past_of(study, animal or word_of(level, study), day)
         weights: Sequence[Any] = subject.homes(animal, draws) if subject.homes else [None] * draws
         return [replace(past, weight=weight) for weight in weights]
 

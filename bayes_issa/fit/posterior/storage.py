@@ -21,7 +21,6 @@ from bayes_issa.data.tables.netcdf_record import Format, require_sound
 from bayes_issa.fit.posterior.study import STORED, Study
 from bayes_issa.fit.posterior.whereabouts import coordinate_columns
 from bayes_issa.model.design.design import Design, design_from_data, design_to_data
-from bayes_issa.model.design.grouping import LABEL_COLUMN
 from bayes_issa.model.hierarchy.effects import POOLINGS
 from bayes_issa.movement.durations import DURATION_COLUMNS
 from bayes_issa.movement.tentative import GROUP_COLUMN, Tentative
@@ -54,6 +53,7 @@ def write_fit(path: str | os.PathLike[str], idata: xr.DataTree, study: Study) ->
         "cautions": study.findings,
         "findings": [finding.to_data() for finding in study.findings],
         "withheld": study.withheld,
+        "units": study.kept_units,
         "zone_assumed": study.strata is not None and study.strata.zone_assumed,
     }
     steps = {name: column.to_numpy() for name, column in study.steps.items()}
@@ -107,13 +107,15 @@ def _study(record: dict[str, Any], tree: xr.DataTree) -> Study:
         dict(record["settings"]),
         tuple(findings or (STORED(sentence=sentence) for sentence in record["cautions"])),
         withheld=bool(record.get("withheld")),
+        kept_units=dict(record.get("units", {})),
     )
 
 
 def _needed(strata: StepTable, design: Design) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns that the likelihood and the checks use."""
     names = {v.name for v in design.variables if v.depends != "length" or strata.table_roles}
-    names |= {*_ALWAYS_KEPT, "sl_", "ta_", "cos_ta_", GROUP_COLUMN, LABEL_COLUMN}
+    names |= {*_ALWAYS_KEPT, "sl_", "ta_", "cos_ta_", GROUP_COLUMN}
+    names |= {tier.label_column for tier in (design.grouping.tiers if design.grouping else ())}
     names |= {DENSITY_COLUMN, *MISSED_COLUMNS, *DURATION_COLUMNS}
     names |= {"x2_", "y2_"} if design.field else set()
     names |= {f"{name}{place}" for name in strata.landscape for place in ("", "_start")}

@@ -47,6 +47,8 @@ class Study:
         What may mislead, other than the sampler's convergence.
     withheld
         Whether places and times were left out on saving. Then `steps` has only ids.
+    kept_units
+        The `units`, if there are no strata to tell them.
     """
 
     design: Design
@@ -60,6 +62,7 @@ class Study:
     findings: tuple[Finding, ...] = ()
     strata: StepTable | None = None
     withheld: bool = False
+    kept_units: Mapping[str, list[str]] = field(default_factory=dict)
 
     @cached_property
     def animals(self) -> list[str]:
@@ -70,6 +73,18 @@ class Study:
     def hierarchy(self) -> Hierarchy:
         """The levels at which coefficients differ. It has no members, which need strata."""
         return Hierarchy.of(self.design, self.pooling, self.slopes)
+
+    @cached_property
+    def peopled(self) -> Hierarchy:
+        """The `hierarchy` with its members."""
+        if self.strata is None and self.kept_units:
+            return self.hierarchy.among(self.kept_units)
+        return self.hierarchy.on(self.require_strata("A level of groups"))[0]
+
+    @cached_property
+    def units(self) -> dict[str, list[str]]:
+        """See `Hierarchy.units`."""
+        return self.peopled.units
 
     @property
     def trait_values(self) -> dict[str, Value]:

@@ -11,10 +11,9 @@ from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.fit.posterior.conditions import Inputs
-from bayes_issa.fit.posterior.levels import require_level
+from bayes_issa.fit.posterior.levels import Whom, animals_of, require_level
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.samplers.own_estimates import LACKING_ADVICE
-from bayes_issa.model.design.grouping import LABEL_COLUMN
 from bayes_issa.model.hierarchy.link import user_coefficients, weighted_sums
 
 type Levels = str | Sequence[str] | None
@@ -95,19 +94,29 @@ def subjects(posterior: Posterior, level: Levels, *, of_kernel: bool = False) ->
         estimate = coefficients(posterior.estimates, name) if posterior.is_classical else None
         return coefficients(posterior.draws, name), estimate
 
+    def places(animals: Sequence[str]) -> Ints:
+        return pd.Index(ids).get_indexer(list(dict.fromkeys(animals)))
+
+    groups = {effect.name: effect for effect in study.hierarchy.groups}
     for name in dict.fromkeys(names):
-        if name in ("population", "typical"):
-            yield Subject(name, None, *both("beta_population"), np.arange(len(ids)))
-        elif name == "new":
+        whom, animals = Whom.of(name, study), animals_of(name, study)
+        if whom.word == "new":
             betas, like, _ = posterior.coefficients(name)
             assert like is not None
-            yield Subject(name, None, betas[:, 0], None, like[:, 0])
-        elif name == "group" and study.design.grouping:
-            shared, draws = study.require_strata("level='group'").shared, both("beta_group")[0]
-            for index, group in enumerate(posterior.draws["group"].to_numpy().tolist()):
-                members = pd.Index(ids).get_indexer(
-                    shared["id"][shared[LABEL_COLUMN] == group].unique()
-                )
+            yield Subject("new", whom.groups or None, betas[:, 0], None, like[:, 0])
+        elif name in ("population", "typical"):
+            yield Subject(name, None, *both("beta_population"), np.arange(len(ids)))
+        elif whom.word in ("population", "typical"):
+            betas = posterior.coefficients(str(whom._replace(word="typical"))).betas[:, 0]
+            yield Subject(whom.word, whom.groups, betas, None, places(animals))
+        elif whom.within:
+            for animal in animals:
+                betas = posterior.coefficients(own_level := str(whom._replace(word=animal))).betas
+                yield Subject("animal", own_level, betas[:, 0], None, places([animal]))
+        elif effect := groups.get(name):
+            draws, units = both(effect.variable("beta"))[0], pd.DataFrame(study.units)
+            for index, group in enumerate(posterior.draws[effect.dim].to_numpy().tolist()):
+                members = places(units["id"][units[effect.by] == group].tolist())
                 yield Subject(name, group, draws[:, index], None, members)
         else:
             draws, estimate = both("beta")

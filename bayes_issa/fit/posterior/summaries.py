@@ -9,7 +9,8 @@ import xarray as xr
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, require_probability
 from bayes_issa.fit.posterior.study import Study
-from bayes_issa.fit.samplers.draws import DIMS
+from bayes_issa.fit.samplers.draws import model_dims
+from bayes_issa.model.hierarchy.effects import Effect
 from bayes_issa.model.hierarchy.link import baseline_lengths, user_coefficients, user_covariance
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.length_law import Numbers
@@ -22,16 +23,22 @@ _SHARED_LEVELS = {
     "population": "beta_population",
     "smooth": "smooth_sd",
     "field": "field_scale",
-    "sd": "beta_sd",
-    "correlation": "beta_correlation",
-    "group_sd": "beta_group_sd",
-    "group_correlation": "beta_group_correlation",
 }
+
+
+def _shared_levels(study: Study) -> dict[str, str]:
+    spreads = {
+        effect.label(what): f"{effect.variable('beta')}_{what}"
+        for effect in (study.hierarchy.animals, *study.hierarchy.groups)
+        for what in ("sd", "correlation")
+    }
+    return _SHARED_LEVELS | spreads
 
 
 def our_variables(study: Study) -> set[str]:
     """The names in a posterior that mean what they do in our model."""
-    return {"beta"} if study.own_hierarchy else {*DIMS, *_SHARED_LEVELS.values()}
+    ours = {*model_dims(study.hierarchy), *_shared_levels(study).values()}
+    return {"beta"} if study.own_hierarchy else ours
 
 
 def with_population(posterior: xr.Dataset, study: Study) -> xr.Dataset:
@@ -58,11 +65,11 @@ def with_population(posterior: xr.Dataset, study: Study) -> xr.Dataset:
 def coefficient_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, Floats]:
     """The rows of the summary, and their ``draws[chain, draw, row]``."""
     parts = []
-    for level, name in _SHARED_LEVELS.items():
+    for level, name in _shared_levels(study).items():
         if name in posterior:
             labels = posterior[posterior[name].dims[-1]].to_numpy()
             parts.append(_rows(level, [None], labels, posterior[name].to_numpy()))
-    for effect in sorted(study.hierarchy.effects, key=lambda effect: effect.name == "animal"):
+    for effect in *study.hierarchy.groups, study.hierarchy.animals:
         if (own := study.hierarchy.differing(effect, inherited=True)).any():
             beta = posterior[effect.variable("beta")].transpose(..., effect.dim, "term").to_numpy()
             members, labels = posterior[effect.dim].to_numpy(), np.array(study.design.labels)[own]
@@ -96,15 +103,22 @@ def movement_draws(posterior: xr.Dataset, study: Study) -> tuple[pd.DataFrame, F
     parts = []
     if "mu" in posterior:
         parts.append(natural("population", [None], posterior["mu"].to_numpy()))
-    if any(design.columns[design.main_term(name)].in_group for name in kernel.main_terms):
-        groups = posterior["group"].to_numpy()
-        parts.append(natural("group", groups, to_theta(posterior["beta_group"], study)))
+    for effect in _moving_groups(study):
+        theta = to_theta(posterior[effect.variable("beta")], study)
+        parts.append(natural(effect.name, posterior[effect.dim].to_numpy(), theta))
     if "theta" in posterior:
         theta = np.zeros(posterior["beta"].shape)  # the main terms always vary
         theta[..., varying] = posterior["theta"]
         parts.append(natural("animal", posterior["id"].to_numpy(), theta))
     rows, draws = _joined(parts)
     return rows.rename(columns={"term": "parameter"}), draws
+
+
+def _moving_groups(study: Study) -> list[Effect]:
+    """The effects, besides the animals', by which the kernel's main terms vary."""
+    kernel = study.design.kernel
+    terms = [study.design.main_term(name) for name in (kernel.main_terms if kernel else ())]
+    return [effect for effect in study.hierarchy.groups if effect.terms[terms].any()]
 
 
 def describe(rows: pd.DataFrame, draws: Floats, prob: float) -> pd.DataFrame:
@@ -121,7 +135,8 @@ def as_adjustments(summary: pd.DataFrame, study: Study) -> pd.DataFrame:
     """Restate movement coefficients as departures from the tentative distributions."""
     kernel, tentative = require_kernel(study, "tentative values"), study.tentative
     assert tentative is not None
-    if summary.loc[summary["level"] == "group", "term"].isin(kernel.main_terms).any():
+    groups = [effect.name for effect in study.hierarchy.groups]
+    if summary.loc[summary["level"].isin(groups), "term"].isin(kernel.main_terms).any():
         raise BayesIssaError(
             "form='adjustment' has no meaning for groups, which have no tentative distributions "
             "of their own. Use the default form."

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_issa.fit.posterior.levels import animals_of
+from bayes_issa.fit.posterior.levels import animals_of, word_of
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.summaries import require_kernel
 from bayes_issa.geo.grid import Bounds
@@ -33,9 +33,9 @@ def describe_tracking(study: Study, level: str) -> Tracked:
 def design_of(study: Study, level: str) -> Design:
     """Where a family is not modelled, an animal keeps its own tentative distribution."""
     kernel = require_kernel(study, "map")
-    if not study.tentative or animals_of(level, study) != [level]:
+    if not study.tentative or animals_of(level, study) != [word := word_of(level, study)]:
         return study.design
-    return replace(study.design, kernel=study.tentative.by_animal[level].fill(kernel))
+    return replace(study.design, kernel=study.tentative.by_animal[word].fill(kernel))
 
 
 def _track_bounds(steps: pd.DataFrame) -> Bounds | None:

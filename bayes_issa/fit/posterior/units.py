@@ -18,7 +18,7 @@ from bayes_issa.model.likelihood.maximum import maximum_likelihood
 
 
 class Units(NamedTuple):
-    """A unit is what has coefficients in the likelihood: an animal, or a group within one.
+    """A unit is what has coefficients in the likelihood: an animal, or its part in a year.
 
     Attributes
     ----------

@@ -69,6 +69,7 @@ def withhold(idata: xr.DataTree, study: Study) -> tuple[xr.DataTree, Study]:
         _with_texts({**study.settings, "fix_phase_seconds": _phase(study)}, places.without_points),
         tuple(Finding.from_data(_with_texts(f.to_data(), screened)) for f in study.findings),
         withheld=True,
+        kept_units=_with_texts(study.units if design.grouping else {}, places.without_points),
     )
 
 

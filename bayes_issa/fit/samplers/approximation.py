@@ -5,10 +5,14 @@ method runs on the joint posterior, with the spreads updated as in EM.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.arrays import Floats
+from bayes_issa.fit.samplers.gaussian.factor_kernel import factorise, moments
+from bayes_issa.fit.samplers.gaussian.layout import Layout, Level
 from bayes_issa.fit.samplers.problem import Problem
 
 _MOST_NEWTON_STEPS = 40
@@ -18,182 +22,115 @@ _NEAR_ENOUGH = 0.2  # the longest last step, in posterior sds
 
 @dataclass(frozen=True)
 class Quadratic:
-    """Each animal's log-likelihood, as ``linear . theta - theta' information theta / 2``."""
+    """Each unit's log-likelihood, as ``linear . theta - theta' information theta / 2``."""
 
     information: Floats
     linear: Floats
 
     def __call__(self, theta: Floats) -> Floats:
-        """Of each animal, at ``theta[..., animal, term]``."""
-        return ((self.linear - np.matvec(self.information, theta) / 2) * theta).sum(axis=-1)
-
-    def about(self, origin: Floats) -> "Quadratic":
-        """The same function of ``theta - origin``, but for a constant."""
-        return Quadratic(self.information, self.linear - self.information @ origin)
+        """Of each unit, at ``theta[..., unit, term]``."""
+        bent = np.einsum("ujk,...uk->...uj", self.information, theta, optimize=theta.ndim > 2)
+        return np.vecdot(self.linear - bent / 2, theta)
 
 
-@dataclass(frozen=True)
-class Gaussian:
-    """The posterior that a `Quadratic` gives, if the spreads are known.
-
-    Each list starts with the population, and goes on through the hierarchy's effects.
+class Approximation:
+    """The posterior that a `Quadratic` gives, if each of the layout's levels has known `spreads`.
 
     Attributes
     ----------
-    means
-        Of ``theta[member, term]``.
-    deviations, variances
-        The mean and variance of each member's departure from its parent, in the varying terms.
-        The population departs from its prior mean.
-    quadratics
-        The likelihood of each member, with the effects below it integrated out.
+    x, variances
+        The mean and the variance of the layout's departures.
     """
 
-    means: list[Floats]
-    deviations: list[Floats]
-    variances: list[Floats]
-    quadratics: list[Quadratic]
-
-
-@dataclass(frozen=True)
-class Approximation:
-    """A `Quadratic`, with the spreads and the posterior at which it was taken.
-
-    `spreads` has the prior sds of the population's means, and then each effect's sigma.
-    """
-
-    quadratic: Quadratic
-    spreads: list[Floats]
-    posterior: Gaussian
+    def __init__(self, layout: Layout, quadratic: Quadratic, spreads: list[Floats]) -> None:
+        self.layout, self.quadratic, self.spreads = layout, quadratic, spreads
+        self._factor = layout.values(quadratic.information, quadratic.linear)
+        priors = layout.factors(spreads), np.ones(layout.size)
+        self._partial = factorise(layout.panels, self._factor, *priors)
+        self.x, self.variances = moments(layout.panels, self._factor, layout.size)
 
     @property
-    def sigma(self) -> Floats:
-        """That of the first effect."""
-        return self.spreads[1]
+    def theta(self) -> Floats:
+        """The mean of ``theta[unit, term]``."""
+        return self.layout.theta(self.x)
 
+    @cached_property
+    def likelihoods(self) -> sparse.csr_array:
+        """Each level's rows are its information and linear part, with later ones integrated out."""
+        return self.layout.matrix(self._partial)
 
-def condition(problem: Problem, quadratic: Quadratic, spreads: list[Floats]) -> Gaussian:
-    """Integrate out each effect from the bottom up, and then fill in each from the top down."""
-    priors, effects, quadratics = problem.priors, problem.hierarchy.effects, [quadratic]
-    solved: list[tuple[Floats, Floats, Floats]] = []
-    for effect, sigma in zip(effects[::-1], spreads[:0:-1], strict=True):
-        information, linear = quadratics[0].information, quadratics[0].linear
-        coupling = information[:, effect.terms]
-        covariance: Floats = np.linalg.inv(coupling[:, :, effect.terms] + np.diag(sigma**-2))
-        # Given its parent p, a member's departure has the mean shift - gain @ p.
-        gain: Floats = covariance @ coupling
-        shift: Floats = np.matvec(covariance, linear[:, effect.terms])
-        solved.insert(0, (shift, gain, covariance))
-        rest = information - coupling.mT @ gain, linear - np.vecmat(shift, coupling)
-        quadratics.insert(0, Quadratic(*(_sums(part, effect.parent) for part in rest)))
-    mean, spread = priors.mean[None], np.zeros_like(quadratics[0].information)
-    if problem.hierarchy.has_population:
-        spread = np.linalg.inv(quadratics[0].information + np.diag(spreads[0] ** -2))
-        mean = np.matvec(spread, quadratics[0].linear + priors.mean / spreads[0] ** 2)
-    found = Gaussian([mean], [mean - priors.mean], [_diagonals(spread)], quadratics)
-    for effect, (shift, gain, covariance) in zip(effects, solved, strict=True):
-        mean, spread = mean[effect.parent], spread[effect.parent]
-        place = np.eye(len(effect.terms))[:, effect.terms]
-        found.deviations.append(shift - np.matvec(gain, mean))
-        found.variances.append(_diagonals(covariance + gain @ spread @ gain.mT))
-        passed = np.eye(len(place)) - place @ gain
-        spread = passed @ spread @ passed.mT + place @ covariance @ place.T
-        mean = mean + found.deviations[-1] @ place.T
-        found.means.append(mean)
-    return found
+    def information(self, level: Level) -> Floats:
+        """A level's ``[member, term, term]`` or, if its members are tied, one matrix for all."""
+        (members, terms), places = level.places.shape, level.places.ravel()
+        own = self.likelihoods[places][:, places].tocoo()
+        if (own.row // terms != own.col // terms).any():
+            return own.toarray()[None]
+        blocks = np.zeros((members, terms, terms))
+        blocks[own.row // terms, own.row % terms, own.col % terms] = own.data
+        return blocks
+
+    def knee(self, level: Level) -> Floats:
+        """The spread below which members' own estimates stop mattering: their typical error."""
+        information = self.information(level)
+        precision = information + np.diag(np.resize(level.scale, information.shape[-1]) ** -2)
+        variances = np.diagonal(np.linalg.inv(precision), axis1=1, axis2=2)
+        return np.mean(variances.reshape(level.places.shape) ** -2, axis=0) ** -0.25
+
+    def log_evidence(self, problem: Problem) -> float:
+        """With the departures integrated out, and the spreads as a density of their logs."""
+        sigma = self.layout.vector(self.spreads)
+        total = problem.log_likelihood(self.theta)[0].sum() - np.square(self.x / sigma).sum() / 2
+        for level, own in zip(self.layout.levels, self.spreads, strict=True):
+            shares, firsts = np.unique(level.shares, return_index=True)
+            ratio = (own / level.scale)[firsts[shares >= 0]]
+            total += (np.log(ratio) - ratio**2 / 2).sum()
+        return float(total - np.log(self._factor[self.layout.diagonal] * sigma).sum())
 
 
 def approximate(problem: Problem, near: Approximation | None = None) -> Approximation:
     """Find the approximation. It only guides samplers, so it need not be exact."""
-    priors, unrelated = problem.priors, not problem.hierarchy.has_population
-    spreads = [
-        priors.sd,
-        *(priors.spread[effect.terms] / 2 for effect in problem.hierarchy.effects),
-    ]
-    spreads[1] = priors.sd if unrelated else spreads[1]
-    point = near.posterior.means if near else _starting_point(problem)
-    spreads = near.spreads if near else spreads
-
-    def log_prior(point: list[Floats]) -> float:
-        squares = np.square((point[0] - priors.mean) / spreads[0]).sum()
-        for depth, effect in enumerate(problem.hierarchy.effects, 1):
-            departures = (point[depth] - point[depth - 1][effect.parent])[:, effect.terms]
-            squares += np.square(departures / spreads[depth]).sum()
-        return -squares / 2
-
-    values, gradient = problem.log_likelihood(point[-1])
+    layout = near.layout if near else Layout(problem)
+    x, spreads = (near.x, near.spreads) if near else _starting_point(problem, layout)
+    estimated = any((level.shares >= 0).any() for level in layout.levels)
+    values, gradient = problem.log_likelihood(theta := layout.theta(x))
     for _ in range(_MOST_NEWTON_STEPS):
-        information = problem.information(point[-1])
-        quadratic = Quadratic(information, gradient + np.matvec(information, point[-1]))
-        spreads = _updated_spreads(problem, quadratic, spreads)
-        best = condition(problem, quadratic, spreads)
-        steps = [target - part for target, part in zip(best.means, point, strict=True)]
-        if np.einsum("aj,ajk,ak->a", steps[-1], information, steps[-1]).max() < _NEAR_ENOUGH**2:
+        information = problem.information(theta)
+        quadratic = Quadratic(information, gradient + np.matvec(information, theta))
+        best = Approximation(layout, quadratic, spreads)
+        for _ in range(_EM_STEPS * estimated):
+            squares = best.x**2 + best.variances
+            spreads = [_spread(level, squares[level.places]) for level in layout.levels]
+            best = Approximation(layout, quadratic, spreads)
+        step, sigma = best.theta - theta, layout.vector(spreads)
+        if np.einsum("aj,ajk,ak->a", step, information, step).max() < _NEAR_ENOUGH**2:
             break
-        before = values.sum() + log_prior(point)
+        before = values.sum() - np.square(x / sigma).sum() / 2
         for size in 0.5 ** np.arange(30):
-            trial = [part + size * step for part, step in zip(point, steps, strict=True)]
+            trial = x + size * (best.x - x)
             with np.errstate(over="ignore", invalid="ignore"):  # a step that is too long
-                values, gradient = problem.log_likelihood(trial[-1])
-            if values.sum() + log_prior(trial) >= before - 0.01:
+                values, gradient = problem.log_likelihood(theta := layout.theta(trial))
+            if values.sum() - np.square(trial / sigma).sum() / 2 >= before - 0.01:
                 break
-        point = trial
-    return Approximation(quadratic, spreads, best)
+        x = trial
+    return best
 
 
-def spread_knee(problem: Problem, approximation: Approximation, depth: int = 1) -> Floats:
-    """The spread below which members' own estimates stop mattering: their typical error.
-
-    At a `depth` of 0 it is that of the population's means.
-    """
-    everything = np.ones(len(problem.smooths), bool)
-    varying = problem.hierarchy.effects[depth - 1].terms if depth else everything
-    scales = (problem.priors.spread if depth else problem.priors.sd)[varying]
-    quadratic = approximation.posterior.quadratics[max(depth, not problem.hierarchy.has_population)]
-    information = quadratic.information[:, varying][:, :, varying]
-    variances = _diagonals(np.linalg.inv(information + np.diag(scales**-2)))
-    return np.mean(variances**-2, axis=0) ** -0.25
+def _starting_point(problem: Problem, layout: Layout) -> tuple[Floats, list[Floats]]:
+    """Each member at the mean of what those before it leave of its units' starts."""
+    x = np.zeros(layout.size)
+    for level in layout.filled[::-1]:
+        rest = (problem.start - layout.theta(x))[:, level.terms]
+        np.add.at(
+            x, level.places[level.of_unit], rest / np.bincount(level.of_unit)[level.of_unit, None]
+        )
+    halved = [False, *[problem.hierarchy.has_spread] * len(problem.hierarchy.effects)]
+    return x, [level.scale / (1 + own) for level, own in zip(layout.levels, halved, strict=True)]
 
 
-def _starting_point(problem: Problem) -> list[Floats]:
-    """Each member at the mean of the starts below it, in the terms that it can vary."""
-    means = [problem.start]
-    for effect in problem.hierarchy.effects[::-1]:
-        means.insert(0, _sums(means[0], effect.parent) / np.bincount(effect.parent)[:, None])
-    point = [means[0] if problem.hierarchy.has_population else problem.priors.mean[None]]
-    for effect, own in zip(problem.hierarchy.effects, means[1:], strict=True):
-        point.append(np.where(effect.terms, own, point[-1][effect.parent]))
-    return point
-
-
-def _updated_spreads(problem: Problem, quadratic: Quadratic, spreads: list[Floats]) -> list[Floats]:
-    """Climb the posterior of each log sigma, whose mode is never at 0."""
-    priors, smooths, hierarchy = problem.priors, problem.smooths, problem.hierarchy
-    if not hierarchy.has_spread and not (smooths >= 0).any():
-        return spreads
-    for _ in range(_EM_STEPS):
-        posterior = condition(problem, quadratic, spreads)
-        squares = [d**2 + v for d, v in zip(posterior.deviations, posterior.variances, strict=True)]
-        penalised = _spread(squares[not hierarchy.has_population], smooths + 1, priors.sd)
-        spreads = [np.where(smooths >= 0, penalised, priors.sd)]
-        for effect, own in zip(hierarchy.effects, squares[1:], strict=True):
-            sigma = _spread(own, effect.shares, priors.spread[effect.terms])
-            spreads.append(sigma if hierarchy.has_population else spreads[0])
-    return spreads
-
-
-def _spread(squares: Floats, shares: Ints, prior: Floats) -> Floats:
-    """One step of EM, from ``squares[member, term]``. Terms with equal `shares` have one sigma."""
+def _spread(level: Level, squares: Floats) -> Floats:
+    """A step of EM up the posterior of each log sigma, whose mode is never at 0."""
+    shares = level.shares + 1
     total = np.bincount(shares, squares.sum(axis=0))[shares]
     half = (len(squares) * np.bincount(shares)[shares] - 1) / 2
-    return np.sqrt(total / (half + np.sqrt(half**2 + total / prior**2)))
-
-
-def _sums(values: Floats, parent: Ints) -> Floats:
-    totals = np.zeros((parent.max() + 1, *values.shape[1:]))
-    np.add.at(totals, parent, values)
-    return totals
-
-
-def _diagonals(matrices: Floats) -> Floats:
-    return np.diagonal(matrices, axis1=-2, axis2=-1)
+    found = np.sqrt(total / (half + np.sqrt(half**2 + total / level.scale**2)))
+    return np.where(shares, found, level.scale)

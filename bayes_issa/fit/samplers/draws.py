@@ -16,32 +16,40 @@ DIMS = {
     "dependence": ("pair",),
     "theta": ("id", "varying_term"),
     "beta": ("term", "id"),
-    "sigma_group": ("group_term",),
-    "dependence_group": ("group_pair",),
-    "theta_group": ("group", "group_term"),
-    "beta_group": ("term", "group"),
     "smooth_sd": ("smooth",),
     # The distinct values of a sigma, if the functions of a smooth share one.
     "sigma_shared": ("shared_term",),
-    "sigma_group_shared": ("group_shared_term",),
 }
-_RANKS = {"beta": 0, "beta_group": 1, "theta": 2, "theta_group": 3}
+
+
+def model_dims(hierarchy: Hierarchy) -> dict[str, tuple[str, ...]]:
+    """`DIMS`, and the same for each further level. No model may use those of ``group`` else."""
+    dims: dict[str, tuple[str, ...]] = dict(DIMS)
+    for name in {"group", *(effect.name for effect in hierarchy.recorded)} - {"animal"}:
+        dims |= {
+            f"sigma_{name}": (f"{name}_term",),
+            f"dependence_{name}": (f"{name}_pair",),
+            f"theta_{name}": (name, f"{name}_term"),
+            f"beta_{name}": ("term", name),
+            f"sigma_{name}_shared": (f"{name}_shared_term",),
+        }
+    return dims
 
 
 def model_coords(hierarchy: Hierarchy) -> dict[str, list[str]]:
-    """The labels along each of `DIMS`."""
-    design = hierarchy.design
+    """The labels along each of `model_dims`."""
+    design, dims = hierarchy.design, model_dims(hierarchy)
     coords = {"term": design.labels} | ({"smooth": design.smooths} if design.smooths else {})
     for effect in hierarchy.effects:
-        members, terms = DIMS[effect.variable("theta")]
+        members, terms = dims[effect.variable("theta")]
         varying = [c for c, varies in zip(design.columns, effect.terms, strict=True) if varies]
         coords |= {members: effect.members, terms: [column.label for column in varying]}
         if effect.correlation:
-            coords[DIMS[effect.variable("dependence")][0]] = effect.correlation.labels
+            coords[dims[effect.variable("dependence")][0]] = effect.correlation.labels
         if any(column.smooth for column in varying):
             owners = dict.fromkeys(column.smooth or column.label for column in varying)
-            coords[DIMS[effect.variable("sigma") + "_shared"][0]] = list(owners)
-    return coords
+            coords[dims[effect.variable("sigma") + "_shared"][0]] = list(owners)
+    return coords | {hierarchy.finest.dim: hierarchy.finest.members}
 
 
 def draws_tree(
@@ -52,7 +60,7 @@ def draws_tree(
 ) -> xr.DataTree:
     """Label arrays whose first two axes are the chain and the draw."""
     variables = {}
-    for name, draws in sorted(posterior.items(), key=lambda item: _RANKS.get(item[0], 4)):
+    for name, draws in sorted(posterior.items(), key=lambda item: _rank(item[0], dims)):
         own = dims.get(name) or [f"{name}_dim_{axis}" for axis in range(draws.ndim - 2)]
         variables[name] = (("chain", "draw", *own), draws)
     dataset = xr.Dataset(variables)
@@ -60,3 +68,10 @@ def draws_tree(
     return xr.DataTree.from_dict(
         {"posterior": dataset.assign_coords(labels), "sample_stats": stats}
     )
+
+
+def _rank(name: str, dims: Mapping[str, Sequence[Any]]) -> tuple[int, bool]:
+    stem, _, level = name.partition("_")
+    if stem in ("beta", "theta") and (level or "id") in dims.get(name, ()):
+        return stem == "theta", bool(level)
+    return 2, False

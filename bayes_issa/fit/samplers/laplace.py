@@ -1,11 +1,9 @@
 """The Gaussian approximation, corrected against the exact likelihood by importance sampling.
 
-Each draw of the population's parameters is weighted by the product, over animals, of an unbiased
+Each draw of what animals share is weighted by the product, over animals, of an unbiased
 estimate of exact over approximate marginal likelihood. An animal's estimate comes from two
 mirrored draws, between which the cubic error of the approximation cancels.
 """
-
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -17,13 +15,17 @@ from bayes_issa.core.parallel import map_on
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.samplers.approximation import Approximation, Quadratic
-from bayes_issa.fit.samplers.draws import DIMS, draws_tree, model_coords
-from bayes_issa.fit.samplers.laplace_proposal import draw_pairs, draw_spreads
+from bayes_issa.fit.samplers.draws import draws_tree, model_coords, model_dims
+from bayes_issa.fit.samplers.gaussian.chain import CHAINS, Chains
+from bayes_issa.fit.samplers.gaussian.layout import Layout
 from bayes_issa.fit.samplers.problem import Problem
+from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.link import user_coefficients
 
 _MATCHING_ROUNDS = 2
 _MATCHING_PAIRS = 16
+_WARM_UP, _TRIAL = 20, 100  # sweeps of each chain
+_MOST_SWEEPS = 16  # between draws
 _FLAT = 1e-4  # a curvature, against that of the terms on their own
 _NUMBERS_A_BATCH = 2**18
 
@@ -32,61 +34,78 @@ def sample_laplace(
     problem: Problem, approximation: Approximation, *, draws: int, seed: int, progress: bool
 ) -> xr.DataTree:
     """Return one chain of equally weighted draws. Its stats have Pareto k and the ESS."""
-    rng, hierarchy = stream(seed, "laplace"), problem.hierarchy
-    animals, varying = hierarchy.animals.members, hierarchy.animals.terms
+    rng, hierarchy, layout = stream(seed, "laplace"), problem.hierarchy, approximation.layout
+    chains, quadratic = Chains(hierarchy, approximation, rng), approximation.quadratic
     for _ in range(_MATCHING_ROUNDS):
-        approximation = _match_slopes(problem, approximation, rng)
-    quadratic = approximation.quadratic
-    count = -(-draws // 2) if varying.any() else draws  # a pair gives two draws
-    sigma, log_weights = draw_spreads(problem, approximation, count, rng)
-    mu, theta = np.empty((count, len(varying))), np.empty((2, count, *quadratic.linear.shape))
-    first_share = np.empty((count, len(animals)))
-    # Animals without a population are independent, so each has weights of its own.
-    apart = not hierarchy.has_population
-    log_weights = np.tile(log_weights[:, None], len(animals) if apart else 1)
-    batch = max(_NUMBERS_A_BATCH // quadratic.linear.size, 128)
-    with progress_bar("Correcting", count, show=progress) as advance:
-        for first in range(0, count, batch):
-            rows = slice(first, first + batch)
-            pairs = draw_pairs(problem, quadratic, sigma[rows], rng)
-            sides = pairs.theta if varying.any() else pairs.theta[:1]
-            errors = problem.log_likelihood_of_draws(sides) - quadratic(sides)
-            by_animal = special.logsumexp(errors, axis=0)
-            log_weights[rows] += pairs.log_weights
-            log_weights[rows] += by_animal if apart else by_animal.sum(axis=1, keepdims=True)
-            with np.errstate(invalid="ignore"):  # a pair with no weight is never picked
-                first_share[rows] = np.exp(errors[0] - by_animal)
-            mu[rows], theta[:, rows] = pairs.mu, pairs.theta
-            advance(min(first + batch, count))
+        points = chains.draw(quadratic, 1 + _MATCHING_PAIRS // CHAINS, _WARM_UP // 4).x[:, CHAINS:]
+        quadratic = _match_slopes(problem, quadratic, layout.theta(np.concatenate(points)))
+    sweeps = min(
+        round(1.1 / chains.efficiency(chains.draw(quadratic, _TRIAL).entries)), _MOST_SWEEPS
+    )
+    mirrored, sides = chains.mirrored, 1 + chains.mirrored.terms.any()
+    of_member = mirrored.of_unit == np.arange(len(mirrored.members))[:, None]
+    # Animals that share nothing are independent, so each has weights of its own.
+    apart = not (hierarchy.has_population or hierarchy.design.smooths)
+    each, batch = -(-draws // (sides * CHAINS)), max(_NUMBERS_A_BATCH // quadratic.linear.size, 128)
+    parts = []
+    with progress_bar("Correcting", each, show=progress) as advance:
+        for first in range(0, each, batch // CHAINS):
+            pairs = chains.draw(quadratic, count := min(batch // CHAINS, each - first), sweeps)
+            theta = layout.theta(pairs.x[:sides])
+            errors = problem.log_likelihood_of_draws(theta) - quadratic(theta)
+            errors = errors.clip(-1e30) @ of_member.T
+            own = np.logaddexp.reduce(errors)
+            logs = [own, pairs.log_weights]
+            log_weights = sum(part if apart else part.sum(axis=1, keepdims=True) for part in logs)
+            parts.append(
+                (pairs.entries, pairs.x.swapaxes(0, 1), np.exp(errors[0] - own), log_weights)
+            )
+            advance(first + count)
+    entries, x, first_share, log_weights = map(np.concatenate, zip(*parts, strict=True))
 
     picks, stats = _resample(log_weights, draws, rng)
+    # What the chains lose and what the weights lose add up, as variances do.
+    stats["ess"] = 1 / (1 / stats["ess"] + (1 / chains.efficiency(entries) - 1) / len(entries))
     # Successive picks of a pair take opposite sides, as far as the sides' weights allow.
-    each = picks, np.arange(len(animals))
-    chance = (rng.random(first_share.shape)[each] + np.arange(draws)[:, None] / 2) % 1
+    own = picks, np.arange(len(of_member))
+    chance = (rng.random(first_share.shape)[own] + np.arange(draws)[:, None] / 2) % 1
     order = rng.permuted(np.indices(picks.shape)[0], axis=0)
-    side = np.take_along_axis(chance >= first_share[each], order, axis=0).astype(int)
-    picks = np.take_along_axis(picks, order, axis=0)
-    theta = theta[side, picks, each[1]]
-    posterior = {"beta": user_coefficients(problem.design, theta).swapaxes(1, 2)}
-    if not apart:
-        posterior["mu"] = mu[picks[:, 0]]
-    if hierarchy.has_spread:
-        posterior["sigma"] = sigma[picks[:, 0]]
-    if varying.any():
-        posterior["theta"] = theta[..., varying]
+    side = np.take_along_axis(chance >= first_share[own], order, axis=0).astype(int)
+    picks = np.broadcast_to(np.take_along_axis(picks, order, axis=0), side.shape)
+    whose = np.zeros(layout.size, int)  # the two sides are the same outside the mirrored members
+    for level in layout.filled:
+        whose[level.places[level.of_unit]] = mirrored.of_unit[:, None]
+    x = x[picks[:, whose], side[:, whose], np.arange(layout.size)]
+    posterior = _variables(hierarchy, layout, x) | chains.spreads(entries[picks[:, 0]])
     chain = {name: values[None] for name, values in posterior.items()}
-    return draws_tree(chain, DIMS, model_coords(hierarchy), stats)
+    return draws_tree(chain, model_dims(hierarchy), model_coords(hierarchy), stats)
 
 
-def _match_slopes(
-    problem: Problem, approximation: Approximation, rng: np.random.Generator
-) -> Approximation:
-    """Make the gradient right on average over the posterior, and not only at its mode.
+def _variables(hierarchy: Hierarchy, layout: Layout, x: Floats) -> dict[str, Floats]:
+    """``mu``, and each level's ``theta`` and ``beta``, from the layout's ``x[draw]``."""
+
+    def departures(depth: int) -> Floats:
+        level = layout.levels[depth]
+        found = np.zeros((len(level.places), len(x), len(layout.mean)))
+        found[..., level.terms] = x[:, level.places].swapaxes(0, 1)
+        return found
+
+    mu = layout.mean + departures(0)[0]
+    own = {effect.by: departures(depth) for depth, effect in enumerate(hierarchy.effects, 1)}
+    found = {"mu": mu} if hierarchy.has_population else {}
+    for effect in hierarchy.recorded:
+        theta = (hierarchy.inherited(effect, mu, own) + own.get(effect.by, 0)).swapaxes(0, 1)
+        found[effect.variable("beta")] = user_coefficients(hierarchy.design, theta).swapaxes(1, 2)
+        if effect.terms.any():
+            found[effect.variable("theta")] = theta[..., effect.terms]
+    return found
+
+
+def _match_slopes(problem: Problem, quadratic: Quadratic, points: Floats) -> Quadratic:
+    """Make the gradient right on average over the posterior's `points`, and not only at its mode.
 
     Otherwise a skewed likelihood, as of a rare class, shifts every animal the same way.
     """
-    quadratic, spreads = approximation.quadratic, np.tile(approximation.sigma, (_MATCHING_PAIRS, 1))
-    points = np.concatenate(draw_pairs(problem, quadratic, spreads, rng).theta)
     gradients = np.array(list(map_on(lambda at: problem.log_likelihood(at)[1], points)))
     information = quadratic.information
     error = gradients.mean(axis=0) + np.matvec(information, points.mean(axis=0)) - quadratic.linear
@@ -95,7 +114,7 @@ def _match_slopes(
     # is moved, rather than the slope, and only in the directions that have a peak.
     ridged = information + np.eye(error.shape[1]) * (_FLAT * information + 1e-12)
     linear = quadratic.linear + (information @ np.linalg.solve(ridged, error[..., None]))[..., 0]
-    return replace(approximation, quadratic=Quadratic(information, linear))
+    return Quadratic(information, linear)
 
 
 def _resample(

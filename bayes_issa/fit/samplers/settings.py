@@ -54,7 +54,7 @@ def fit_settings(method: str, options: Mapping[str, Any], seed: int | None) -> d
 def require_room_to_fit(problem: Problem, settings: Mapping[str, Any]) -> None:
     """Refuse more draws, warm-up steps or chains than can be held or waited for."""
     hierarchy = problem.hierarchy
-    coefficients = sum(len(effect.members) for effect in hierarchy.effects) * problem.blocks.terms
+    coefficients = sum(len(effect.members) for effect in hierarchy.recorded) * problem.blocks.terms
     # With complete pooling there is no theta, and the draws of beta take half as much.
     each = 500 + (32 if hierarchy.is_pooled else 64) * coefficients
     # The warm-up is held too, until the end. A draw of NUTS takes three gradients or more.

@@ -102,8 +102,8 @@ class Column:
         Whether the formula gives the column a slope for each animal.
     block
         Columns with the same number have correlated slopes.
-    in_group, group_block
-        The same two, for the groups of a second level.
+    groups
+        The name of each further tier by which its slope varies, with its block there.
     smooth
         For a penalised function of a spline's basis, the label of the whole smooth.
     left_out
@@ -119,13 +119,22 @@ class Column:
     scale: float = 1.0
     varies: bool = True
     block: int | None = None
-    in_group: bool = False
-    group_block: int | None = None
+    groups: tuple[tuple[str, int | None], ...] = ()
     smooth: str | None = None
     shifts: tuple[float, float] = (0.0, 0.0)
     left_out: tuple[int, ...] = ()
     state: int = 0
     to: int = 0
+
+    @property
+    def blocks(self) -> dict[str, int | None]:
+        """Its block in each tier by which its slope varies, the animals' too."""
+        return ({"id": self.block} if self.varies else {}) | dict(self.groups)
+
+    @property
+    def in_group(self) -> bool:
+        """Whether its slope varies by more than the animal."""
+        return bool(self.groups)
 
     @property
     def basis(self) -> "Column":

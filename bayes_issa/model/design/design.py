@@ -21,19 +21,53 @@ from bayes_issa.movement.kernel import LENGTH_TERMS, TURN_TERMS, Kernel
 from bayes_issa.movement.naming import lengths_from, turns_from
 
 _FORMAT_VERSION = 1
+LABEL_COLUMN = "slope_group_"  # that of the first tier of groups
 
 
 @dataclass(frozen=True)
-class Grouping:
-    """The `columns` whose values name a group, and whether groups lie `within` animals."""
+class Tier:
+    """A level of random slopes.
 
-    columns: tuple[str, ...]
-    within: bool
+    Attributes
+    ----------
+    columns
+        Their values name a member.
+    above
+        The names of the tiers that it is nested in. With all others it is crossed, or holds them.
+    label_column
+        Where fitted strata keep the name of each one's member.
+    """
+
+    columns: tuple[str, ...] = ("id",)
+    above: tuple[str, ...] = ()
+    label_column: str = "id"
 
     @property
     def name(self) -> str:
         """As a formula writes it."""
         return ":".join(self.columns)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The tiers of a model that has more than the animals', from the fewest members to the most."""
+
+    tiers: tuple[Tier, ...]
+
+    @property
+    def groups(self) -> list[Tier]:
+        """All but the animals'."""
+        return [tier for tier in self.tiers if tier.name != "id"]
+
+    @property
+    def within(self) -> bool:
+        """Whether all groups lie within animals."""
+        return all("id" in tier.above for tier in self.groups)
+
+    @property
+    def name(self) -> str:
+        """Those of the `groups`, for a sentence."""
+        return " and ".join(tier.name for tier in self.groups)
 
 
 @dataclass(frozen=True)
@@ -54,7 +88,7 @@ class Design:
         The matrix that takes coefficients of the centred columns to the user's. Empty unless
         the design was fitted.
     grouping
-        The second level of random slopes, if there is one.
+        The levels of random slopes, if there are several.
     transitions
         The formula of the switches between states, whose columns are then a stack: see `States`.
     field
@@ -166,8 +200,11 @@ def design_from_data(data: dict[str, Any]) -> Design:
             f"The stored design has format {data['version']}, but this release reads only "
             f"{_FORMAT_VERSION}. Upgrade bayes_issa."
         )
-    columns = []
+    columns, grouping = [], data["grouping"] and _grouping_from_data(data["grouping"])
     for column in map(_frozen, data["columns"]):
+        block = column.pop("group_block", None)  # as version 0.1.0 kept its one tier of groups
+        if column.pop("in_group", False):
+            column["groups"] = ((grouping.name, block),)
         column["factors"] = tuple(
             Factor(require_small(stored_expression(tree)), frozenset(tags))
             for tree, tags in column["factors"]
@@ -181,7 +218,7 @@ def design_from_data(data: dict[str, Any]) -> Design:
         data["kernel"] and _kernel_from_data(data["kernel"]),
         None if seconds is None else pd.Timedelta(seconds=seconds),
         tuple(map(tuple, data["uncentre"])),
-        data["grouping"] and Grouping(**_frozen(data["grouping"])),
+        grouping,
         data.get("transitions"),
         FieldTerm(**data["field"]) if data.get("field") else None,
     )
@@ -209,6 +246,13 @@ def _require_coherent(design: Design) -> None:
             *TURN_TERMS,
         )
         require_sound(known and kernel.shortest >= 0, "its movement family is unknown")
+
+
+def _grouping_from_data(data: dict[str, Any]) -> Grouping:
+    if "tiers" in data:
+        return Grouping(tuple(Tier(**_frozen(tier)) for tier in data["tiers"]))
+    group = Tier(tuple(data["columns"]), ("id",) * data["within"], LABEL_COLUMN)
+    return Grouping((Tier(), group) if data["within"] else (group, Tier(above=(group.name,))))
 
 
 def _kernel_from_data(data: dict[str, Any]) -> Kernel:

@@ -102,7 +102,7 @@ def _read_bar(text: str, sides: list[str], roles: Roles) -> list[Bar]:
             if not re.fullmatch(NAME, name) or name.strip("`") in roles.stratum:
                 raise BayesIssaError(
                     f"'{text}' groups slopes by '{group}', but they can vary only by animal and "
-                    f"by one more level. Use {quoted(roles.animal)}, or write id/year or herd/id."
+                    f"by columns. Use {quoted(roles.animal)}, or write year, id/year or herd/id."
                 )
             names += ("id" if name.strip("`") in roles.animal else name.strip("`"),)
         bars.append(Bar(text, tuple(terms), len(sides) == 2, names, intercept))

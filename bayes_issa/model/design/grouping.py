@@ -1,7 +1,8 @@
-"""A second level of random slopes: groups that hold animals, or that divide each animal's steps."""
+"""Further levels of random slopes: groups that hold animals, divide them, or cut across them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,47 +13,54 @@ from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.data.covariates.lookup import find_covariate
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.expressions.values import Classes
-from bayes_issa.model.design.design import Grouping
+from bayes_issa.model.design.design import LABEL_COLUMN, Grouping, Tier
 from bayes_issa.model.design.formula import Bar
-
-# Where fitted strata keep the name of each one's group.
-LABEL_COLUMN = "slope_group_"
 
 
 def find_grouping(
     bars: Sequence[Bar], strata: StepTable
-) -> tuple[Grouping | None, list[Bar], StepTable]:
-    """Give the second level, the bars that belong to it, and strata in the order of its groups."""
-    others = [bar for bar in bars if bar.group != ("id",)]
+) -> tuple[Grouping | None, dict[Bar, str], StepTable]:
+    """Give the tiers, that of each bar which is not the animals', and strata in order of units."""
+    if not (others := [bar for bar in bars if bar.group != ("id",)]):
+        return None, {}, strata
     for name in dict.fromkeys(name for bar in others for name in bar.group):
         missing = _column(strata, name).isna().to_numpy()
         strata = strata.without(np.repeat(missing, strata.sizes), f"'{name}' is missing")
-    index = {bar: pd.factorize(group_labels(strata, bar.group))[0] for bar in others}
-    grouped = [bar for bar in others if not np.array_equal(index[bar], strata.animal)]
-    if not others:
-        return None, [], strata
-    if not grouped:
-        raise BayesIssaError(
-            f"In '{others[0].text}', each group is just one whole animal, so the two levels cannot "
-            "be told apart. Group by id alone."
-        )
-    first, group = grouped[0], index[grouped[0]]
-    for bar in (bar for bar in grouped if not np.array_equal(index[bar], group)):
-        raise BayesIssaError(
-            f"'{first.text}' and '{bar.text}' group the strata in different ways, but a model can "
-            "have only one level besides the animal. Make one of them a fixed effect."
-        )
-    within = _nested(group, strata.animal)
-    if not (within or _nested(strata.animal, group)):
-        name = ":".join(first.group)
-        raise BayesIssaError(
-            f"In '{first.text}', some animals are in several groups and some groups have several "
-            f"animals, but levels must be nested. For each animal's own {name}, write id/{name}."
-        )
-    if not group.any():
-        raise BayesIssaError(f"In '{first.text}', all animals are in one group. Remove that term.")
-    ordered = take_strata(strata, np.argsort(group, kind="stable")) if within else strata
-    return Grouping(first.group, within), grouped, ordered
+    index: dict[tuple[str, ...], Ints] = {("id",): strata.animal}
+    tier_of = {}
+    for bar in others:
+        own = pd.factorize(group_labels(strata, bar.group))[0]
+        if not own.any() and strata.animal.any():
+            raise BayesIssaError(
+                f"In '{bar.text}', all animals are in one group of '{':'.join(bar.group)}'. "
+                "Remove that level."
+            )
+        same = next((key for key in index if np.array_equal(index[key], own)), bar.group)
+        # herd:id is the animal by another name, but a year that is a herd would be lost in silence.
+        if not (set(same) <= set(bar.group) or set(bar.group) <= set(same)):
+            _refuse_alike(bar, same)
+        index[same] = own
+        if same != ("id",):
+            tier_of[bar] = ":".join(same)
+    if not tier_of:
+        _refuse_alike(others[0], ("id",))
+
+    order, tiers = sorted(index, key=lambda key: index[key].max()), []
+    for key in order:
+        above = (":".join(o) for o in order if o != key and _nested(index[key], index[o]))
+        number = list(index).index(key)
+        column = f"{LABEL_COLUMN}{number}" if number > 1 else LABEL_COLUMN if number else "id"
+        tiers.append(Tier(key, tuple(above), column))
+    unit = pd.MultiIndex.from_arrays(list(index.values())).factorize()[0]
+    return Grouping(tuple(tiers)), tier_of, take_strata(strata, np.argsort(unit, kind="stable"))
+
+
+def _refuse_alike(bar: Bar, other: tuple[str, ...]) -> NoReturn:
+    one = "whole animal" if other == ("id",) else f"group of '{':'.join(other)}'"
+    raise BayesIssaError(
+        f"In '{bar.text}', each group is just one {one}, so the two levels cannot be told apart. "
+        f"Group by {':'.join(other)} alone."
+    )
 
 
 def _nested(inner: Ints, outer: Ints) -> bool:

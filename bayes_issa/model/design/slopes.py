@@ -4,7 +4,7 @@ As in R, the terms outside the bars are coded on their own, and so are those of 
 give the coefficients their meaning, and the second say what varies.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from bayes_issa.core.errors import BayesIssaError
@@ -45,15 +45,15 @@ def coded_columns(
 def with_slopes(
     columns: Mapping[Key, Column],
     bars: Sequence[Bar],
-    group_bars: Collection[Bar],
+    group_bars: Mapping[Bar, str],
     main_terms: Sequence[Term],
     operands: Operands,
 ) -> list[Column]:
     """Let the columns of the bars vary, and by animal those of the families' main terms."""
     main = {key for some in _coded(main_terms, operands).values() for key in some}
     result = {key: replace(column, varies=key in main) for key, column in columns.items()}
-    for in_group in False, True:
-        peers = [bar for bar in bars if (bar in group_bars) == in_group]
+    for tier in dict.fromkeys(["id", *group_bars.values()]):
+        peers = [bar for bar in bars if group_bars.get(bar, "id") == tier]
         for number, bar in enumerate(peers):
             _refuse_independent_classes(bar, operands)
             coded = _coded(distinct([*bar.terms, *main_terms]), operands)
@@ -63,10 +63,11 @@ def with_slopes(
                 _require_own_block(bar, [*peers[:number], *peers[number + 1 :]])
             for key, slope in slopes.items():
                 column = _on_basis(result[key], slope, bar)
+                groups = tuple((dict(column.groups) | {tier: block}).items())
                 result[key] = (
-                    replace(column, in_group=True, group_block=block)
-                    if in_group
-                    else replace(column, varies=True, block=block)
+                    replace(column, varies=True, block=block)
+                    if tier == "id"
+                    else replace(column, groups=groups)
                 )
     return list(result.values())
 
@@ -81,7 +82,7 @@ def _coded(
 def _on_basis(column: Column, slope: Choice, bar: Bar) -> Column:
     """The column with a bar's `slope` as its basis, which may lack its reference classes."""
     left_out = tuple(k for k, factor in enumerate(column.factors) if factor not in slope.factors)
-    is_taken = (column.varies or column.in_group) and left_out != column.left_out
+    is_taken = bool(column.blocks) and left_out != column.left_out
     if is_taken or set(slope.factors) - set(column.factors):
         raise BayesIssaError(
             f"'{bar.text}' and the rest of the formula code the classes of "

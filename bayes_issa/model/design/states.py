@@ -157,7 +157,7 @@ def _in_state(column: Column, state: int, to: int = 0) -> Column:
         label=named(column.label),
         smooth=column.smooth and named(column.smooth),
         block=apart(column.block),
-        group_block=apart(column.group_block),
+        groups=tuple((tier, apart(block)) for tier, block in column.groups),
         state=state,
         to=to,
     )
@@ -178,10 +178,9 @@ def _shared_columns(design: Design, names: Collection[str]) -> list[bool]:
         )
     # Centring makes a term's coefficient depend on those of its powers and interactions.
     tied = (np.array(design.uncentre)[marked] != 0).any(axis=0)
-    for field in ("block", "group_block"):
-        blocks = [getattr(column, field) for column in design.columns]
-        taken = {block for block, own in zip(blocks, marked, strict=True) if own} - {None}
-        tied |= [block in taken for block in blocks]
+    blocks = [{own for own in c.blocks.items() if own[1] is not None} for c in design.columns]
+    taken = set().union(*(own for own, shared in zip(blocks, marked, strict=True) if shared))
+    tied |= [bool(own & taken) for own in blocks]
     if (tied := tied & ~marked).any():
         raise BayesIssaError(
             f"shared= has {quoted(names)} but not {quoted(np.array(design.labels)[tied])}, which "

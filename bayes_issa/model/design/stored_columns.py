@@ -7,7 +7,7 @@ from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.expressions.values import Classes
 from bayes_issa.model.design.design import Design
-from bayes_issa.model.design.grouping import LABEL_COLUMN, group_labels
+from bayes_issa.model.design.grouping import group_labels
 
 
 def with_covariate_columns(design: Design, strata: StepTable) -> StepTable:
@@ -21,8 +21,8 @@ def with_covariate_columns(design: Design, strata: StepTable) -> StepTable:
                 shared[variable.name] = column[strata.first_rows]
             else:
                 steps[variable.name] = column
-    if design.grouping:
-        shared[LABEL_COLUMN] = group_labels(strata, design.grouping.columns).array
+    for tier in design.grouping.groups if design.grouping else ():
+        shared[tier.label_column] = group_labels(strata, tier.columns).array
     return replace(
         strata, shared=strata.shared.assign(**shared), steps=strata.steps.assign(**steps)
     )

@@ -26,31 +26,47 @@ class Correlation:
         The earlier and the later term of each pair, as indices among the varying terms.
     shapes
         Each partial correlation is Beta(shape, shape), stretched to run from -1 to 1.
+    order
+        The terms from the earliest to the latest.
     """
 
-    size: int
+    order: Ints
     pairs: Ints
     shapes: Floats
     labels: list[str]
 
     @classmethod
-    def among(cls, terms: Sequence[tuple[str, int | None]]) -> Self | None:
+    def among(cls, terms: Sequence[tuple[str, int | None]], order: Ints) -> Self | None:
         """Of terms with these labels and blocks. None if no two are in one block."""
         pairs, shapes = [], []
         for block in sorted({block for _, block in terms if block is not None}):
-            members = [index for index, (_, own) in enumerate(terms) if own == block]
+            members = [index for index in order.tolist() if terms[index][1] == block]
             for pair in combinations(members, 2):
                 pairs.append(pair)
                 shapes.append(LKJ_ETA + (len(members) - 2 - members.index(pair[0])) / 2)
         labels = [f"{terms[first][0]}, {terms[second][0]}" for first, second in pairs]
-        return cls(len(terms), np.array(pairs), np.array(shapes), labels) if pairs else None
+        return cls(order, np.array(pairs), np.array(shapes), labels) if pairs else None
+
+    @property
+    def size(self) -> int:
+        """The number of varying terms."""
+        return len(self.order)
+
+    def dependence(self, lower: Floats) -> Floats:
+        """The inverse of `cholesky`, from factors whose rows may have any length."""
+        first, second = self.pairs.T
+        rank = np.argsort(self.order)
+        rest = np.square(lower) @ (rank[:, None] > rank)
+        return np.arcsinh(lower[..., second, first] / np.sqrt(rest[..., second, first]))
 
     def cholesky(self, dependence: Any, library: Any = np) -> Any:
-        """The correlation matrix's lower factor, from ``dependence[..., pair]``."""
+        """The correlation matrix's factor, lower in `order`, from ``dependence[..., pair]``."""
         first, second = self.pairs.T
         rows, columns = np.indices((self.size, self.size))[..., None]
         own = ((rows == second) & (columns == first)).astype(float)
-        so_far = ((rows == second) & (columns >= first) & (columns <= rows)).astype(float)
+        rank = np.argsort(self.order)
+        between = (rank[columns] >= rank[first]) & (rank[columns] <= rank[rows])
+        so_far = ((rows == second) & between).astype(float)
         dependence = dependence[..., None, None, :]
         numerator = (own * library.sinh(dependence)).sum(axis=-1) + np.eye(self.size)
         return numerator * library.exp(-(so_far * library.log(library.cosh(dependence))).sum(-1))

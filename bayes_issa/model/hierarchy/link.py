@@ -17,7 +17,6 @@ from bayes_issa.movement.length_law import LengthLaw
 from bayes_issa.movement.lengths import Gamma, LogNormal
 
 FREEDOM = 4  # of Student's t, which is scaled so that `sigma` is still its sd
-T_SCALE = ((FREEDOM - 2) / FREEDOM) ** 0.5
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
-"""The one place where animals that were never tracked are drawn."""
+"""The one place where animals, herds and years that were never tracked are drawn."""
 
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,10 +10,10 @@ import xarray as xr
 from scipy import special, stats
 from scipy.stats import qmc
 
-from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.seeds import stream
-from bayes_issa.model.hierarchy.effects import Hierarchy
-from bayes_issa.model.hierarchy.link import FREEDOM, T_SCALE, user_coefficients
+from bayes_issa.model.hierarchy.effects import Effect, Hierarchy
+from bayes_issa.model.hierarchy.link import FREEDOM, user_coefficients
 
 # A quantile. Beyond it the spread of a few animals overflows, and hardly moves a 95% interval.
 WIDEST_SPREAD = 0.99
@@ -22,7 +23,7 @@ WIDEST_SPREAD = 0.99
 class Population:
     """Animals with ``theta = mu[..., term] + factor[..., term, normal] @ normals``.
 
-    Each effect has a normal for each term, so a new animal is in a new group too. The methods that
+    Each effect has a normal for each term, so a new animal is in new groups too. The methods that
     draw give the user's coefficients, ``[..., animal, term]``.
     """
 
@@ -47,16 +48,34 @@ class Population:
         errors = (_picked(draws["mu"].to_numpy(), picks) - mean) / student_widening(counts)
         return cls(hierarchy, mean + widths * errors, widths[..., None] * two_stage_factor(draws))
 
-    def within(self, beta: Floats) -> Self:
-        """The part that is under one member of the top effect, whose coefficients are `beta`."""
-        top, terms = self.hierarchy.effects[0], self.mu.shape[-1]
-        below = np.repeat([effect is not top for effect in self.hierarchy.random], terms)
-        return replace(self, mu=self.hierarchy.theta(beta), factor=self.factor * below)
+    @classmethod
+    def under(
+        cls, hierarchy: Hierarchy, draws: xr.Dataset, picks: Ints, members: Mapping[str, str | None]
+    ) -> Self:
+        """The part that is in these `members`, by `Effect.by`. Those that the fit lacks are new."""
+        whole = cls.of(hierarchy, draws, picks)
+
+        def departure(effect: Effect, member: str) -> Floats:
+            above = (departure(e, e.holder(effect, member)) for e in hierarchy.above(effect))
+            own = np.zeros_like(whole.mu)
+            theta = draws[effect.variable("theta")].sel({effect.dim: member}).to_numpy()
+            own[:, effect.terms] = _picked(theta, picks) - sum(above, whole.mu)[:, effect.terms]
+            return own
+
+        known = {e.by: e for e in hierarchy.effects if members.get(e.by) in e.members}
+        moved = sum(departure(effect, str(members[by])) for by, effect in known.items())
+        return cls._settled(whole, known, moved)
+
+    def in_new(self, names: Collection[str], rng: np.random.Generator) -> Self:
+        """With one new member of each of these effects in each draw, which its animals share."""
+        if not names:
+            return self
+        drawn = self._departures(self._one_each(rng) * self._normals_of(names))[:, 0]
+        return self._settled(names, drawn)
 
     def one_each(self, rng: np.random.Generator) -> Floats:
         """One animal for each draw. Each is fair, and together they cover the tails evenly."""
-        shares = qmc.LatinHypercube(self.factor.shape[-1], rng=rng).random(len(self.mu))
-        return self._at(special.ndtri(shares.clip(1e-9))[:, None])
+        return self._at(self._one_each(rng))
 
     def herd(self, count: int, rng: np.random.Generator) -> Floats:
         """The same evenly spread animals in every draw, so that only the posterior moves them."""
@@ -66,12 +85,30 @@ class Population:
         """Independent animals, as a study would catch them. A lone one is typical."""
         return self._at((count > 1) * rng.normal(size=(count, self.factor.shape[-1])))
 
+    def _settled(self, names: Collection[str], departure: Floats | int) -> Self:
+        return replace(self, mu=self.mu + departure, factor=self.factor * ~self._normals_of(names))
+
+    def _normals_of(self, names: Collection[str]) -> Bools:
+        return np.repeat(
+            [effect.by in names for effect in self.hierarchy.random], self.mu.shape[-1]
+        )
+
+    def _one_each(self, rng: np.random.Generator) -> Floats:
+        shares = qmc.LatinHypercube(self.factor.shape[-1], rng=rng).random(len(self.mu))
+        return special.ndtri(shares.clip(1e-9))[:, None]
+
+    def _departures(self, normals: Floats) -> Floats:
+        tails, normals = self.hierarchy.animals.tails, normals.copy()
+        for number in range(tails.max() + 1):  # the animals' normals come first
+            own = np.flatnonzero(tails == number)
+            # A t has the direction of the normals, and a length of the same quantile.
+            squares = np.square(normals[..., own]).sum(axis=-1, keepdims=True).clip(1e-12)
+            share = special.betaincinv(FREEDOM / 2, len(own) / 2, special.chdtrc(len(own), squares))
+            normals[..., own] *= np.sqrt((FREEDOM - 2) * (1 / share - 1) / squares)
+        return normals @ self.factor.mT
+
     def _at(self, normals: Floats) -> Floats:
-        if any(effect.heavy.any() for effect in self.hierarchy.random):
-            heavy = np.concatenate([effect.heavy for effect in self.hierarchy.random])
-            student = T_SCALE * special.stdtrit(FREEDOM, special.ndtr(normals))
-            normals = np.where(heavy, student, normals)
-        theta = self.mu[..., None, :] + normals @ self.factor.mT
+        theta = self.mu[..., None, :] + self._departures(normals)
         return user_coefficients(self.hierarchy.design, theta)
 
 

@@ -2,7 +2,7 @@
 
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.model.design.design import Design
-from bayes_issa.model.hierarchy.effects import Effect, Hierarchy
+from bayes_issa.model.hierarchy.effects import Hierarchy
 
 
 def require_estimable(hierarchy: Hierarchy, animals: int, slopes: str) -> None:
@@ -11,8 +11,11 @@ def require_estimable(hierarchy: Hierarchy, animals: int, slopes: str) -> None:
         _require_two_levels(hierarchy, hierarchy.design.grouping.name, animals)
     if hierarchy.has_spread:
         _refuse_confounded(hierarchy.design)
-    if slopes == "student":
-        _require_student(hierarchy.animals)
+    if slopes == "student" and not hierarchy.animals.heavy.any():
+        raise BayesIssaError(
+            "slopes='student' needs a slope that varies between several animals, with "
+            "pooling='partial', other than the step length's. Remove it."
+        )
 
 
 def _require_two_levels(hierarchy: Hierarchy, name: str, animals: int) -> None:
@@ -35,7 +38,6 @@ def _require_two_levels(hierarchy: Hierarchy, name: str, animals: int) -> None:
 
 def _refuse_confounded(design: Design) -> None:
     """Refuse slopes whose spread the data cannot tell from a fixed effect's, or from another's."""
-    herd = design.grouping.name if design.grouping and not design.grouping.within else None
     columns = [column.basis for column in design.columns]
     for column in columns:
         if column.block is not None and "animal" in column.depends:
@@ -43,24 +45,12 @@ def _refuse_confounded(design: Design) -> None:
                 f"'{column.label}' has a trait, which is the same for all of an animal's steps, so "
                 "its slope cannot be correlated with others by animal. Move it out of the bar."
             )
-        for name, random in ("id", "varies"), (herd, "in_group"):
+        for name in (tier.name for tier in design.grouping.tiers) if design.grouping else ["id"]:
             rest = {factor for factor in column.factors if factor.variables != (name,)}
             if len(rest) < len(set(column.factors)) and any(
-                getattr(other, random) and set(other.factors) == rest for other in columns
+                name in other.blocks and set(other.factors) == rest for other in columns
             ):
                 raise BayesIssaError(
                     f"'{column.label}' gives each {name} a fixed slope where it has a random one "
                     "too, and the two cannot be told apart. Remove one of them."
                 )
-
-
-def _require_student(effect: Effect) -> None:
-    if not effect.heavy.any():
-        raise BayesIssaError(
-            "slopes='student' needs a slope that varies between several animals, with "
-            "pooling='partial', other than the step length's. Remove it."
-        )
-    if effect.correlation:
-        raise BayesIssaError(
-            "Slopes cannot be both correlated and slopes='student'. Remove that, or write || for |."
-        )

@@ -13,9 +13,9 @@ from bayes_issa.checks.parts.fitted import posterior_of
 from bayes_issa.data.habitat.units import per
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.posterior.states.views import chosen_state
+from bayes_issa.fit.posterior.study import Study
 from bayes_issa.model.design.columns import Column
 from bayes_issa.model.design.design import Design
-from bayes_issa.model.design.grouping import LABEL_COLUMN
 from bayes_issa.model.design.states import without_state
 from bayes_issa.report.plots.canvas import (
     Names,
@@ -64,13 +64,9 @@ def coefficients(
     study = posterior.study
     columns = {column.label: column for column in study.design.columns if not column.smooth}
     terms, summary = chosen("terms", terms, columns), posterior.summary(prob=prob)
-    rows = summary[summary["level"].isin(["population", "group", "animal"])]
+    rows = summary[(summary["level"] == "population") | summary["id"].notna()]
     rows = pd.concat(rows[rows["term"] == term] for term in terms).loc[:, :"upper"]
-    if grouping := study.design.grouping:
-        shared = study.require_strata("A plot of groups").shared
-        inner, outer = (LABEL_COLUMN, "id") if grouping.within else ("id", LABEL_COLUMN)
-        is_inner = rows["level"] == ("group" if grouping.within else "animal")
-        rows["within"] = rows["id"].map(shared.groupby(inner)[outer].first()).where(is_inner)
+    rows = _with_holders(rows, study) if study.design.grouping else rows
     units = {term: coefficient_unit(columns[term], study.design) for term in terms}
     figure = coefficient_figure(rows, pooled_label(posterior), units)
     references = {v.layer or v.name: v.levels[0] for v in study.design.variables if v.levels}
@@ -80,6 +76,18 @@ def coefficients(
         note += " Of a spline only the straight part is shown: see its response curve."
     add_legend(figure, note)
     return figure
+
+
+def _with_holders(rows: pd.DataFrame, study: Study) -> pd.DataFrame:
+    """Add what each is drawn `within`: an animal's nearest herd, or the animal of a part of one."""
+    hierarchy, units = study.hierarchy, pd.DataFrame(study.units)
+    animals, within = hierarchy.animals, pd.Series(None, rows.index, "str")
+    herds = [herd for herd in hierarchy.above(animals) if (rows["level"] == herd.name).any()][-1:]
+    parts = [(each, animals) for each in hierarchy.groups if animals in hierarchy.above(each)]
+    for inner, outer in [*parts, *((animals, herd) for herd in herds)]:
+        own = rows["level"] == inner.name
+        within[own] = rows["id"][own].map(units.groupby(inner.by)[outer.by].first())
+    return rows.assign(within=within)
 
 
 def coefficient_unit(column: Column, design: Design) -> str:
@@ -119,7 +127,10 @@ def draw_coefficients(
     members = _members(summary)
     # Animals are numbered in the fit's order, as in the report's key, and not by group.
     ids = id_labels(summary["id"][summary["level"] == "animal"])
-    names = [ids[name] if level == "animal" else literal(name) for level, name in members]
+    names = [
+        ids[name] if level == "animal" else literal(f"{level} {name}".removeprefix("group "))
+        for level, name in members
+    ]
     titles = {term: literal(term, 36) for term in summary["term"]}
     columns, heights = min(columns, len(titles)), _heights(summary, columns)
     grid = figure.add_gridspec(len(heights), columns, wspace=0.06, height_ratios=heights)
@@ -156,14 +167,15 @@ def draw_coefficients(
 def _members(summary: pd.DataFrame) -> list[tuple[str, str]]:
     """The level and id on each line. A group of animals stands above its own."""
     rows = summary.reindex(columns=["level", "id", "within"]).dropna(subset="id").drop_duplicates()
-    animals, groups = (rows[rows["level"] == level] for level in ("animal", "group"))
-    if not len(groups) or groups["within"].notna().any():
-        return [("animal", name) for name in animals["id"]]
-    members = []
-    for group in groups["id"]:
+    animals = rows[rows["level"] == "animal"]
+    holders = rows[(rows["level"] != "animal") & rows["id"].isin(animals["within"])]
+    herd = holders["level"].iloc[-1] if len(holders) else None
+    apart = rows[rows["within"].isna() & (rows["level"] != herd)]
+    members = list(zip(apart["level"], apart["id"], strict=True))
+    for group in rows["id"][rows["level"] == herd]:
         own = animals["id"][animals["within"] == group]
-        members += [("group", group), *(("animal", name) for name in own)]
-    return members
+        members += [(str(herd), group), *(("animal", name) for name in own)]
+    return sorted(members, key=lambda member: member[0] in ("animal", herd))
 
 
 def _layout(summary: pd.DataFrame, columns: int) -> list[list[str]]:
@@ -185,7 +197,8 @@ def _draw_term(
     axes: Axes, rows: pd.DataFrame, members: list[tuple[str, str]], top: float, pooled: str
 ) -> None:
     zero_line(axes, vertical=True)
-    own, groups = (rows[rows["level"] == level] for level in ("animal", "group"))
+    own, groups = (rows[rows["id"].notna() & ((rows["level"] == "animal") == k)] for k in (1, 0))
+    is_part = groups.reindex(columns=["within"])["within"].notna()
     many, line = len(members) > MOST_NAMED, {member: n for n, member in enumerate(members)}
     if many and all(level == "animal" for level, _ in members):
         own = own.sort_values("mean")
@@ -195,11 +208,11 @@ def _draw_term(
     axes.hlines(places, own["lower"], own["upper"], color=BLUE).set(**thin)
     label = "animal" if len(own) else None
     axes.plot(own["mean"], places, "o", color=BLUE, markersize=1.2 if many else 3.5, label=label)
-    if len(groups) and groups["within"].notna().any():
-        places = [line["animal", name] for name in groups["within"]]
-        axes.plot(groups["mean"], places, "|", color="black", label="group within the animal")
-    elif len(groups):
-        places = [line["group", name] for name in groups["id"]]
+    if len(parts := groups[is_part]):
+        places = [line["animal", name] for name in parts["within"]]
+        axes.plot(parts["mean"], places, "|", color="black", label="group within the animal")
+    if len(groups := groups[~is_part]):
+        places = [line[member] for member in zip(groups["level"], groups["id"], strict=True)]
         axes.hlines(places, groups["lower"], groups["upper"], color=GREEN, linewidth=2)
         axes.plot(groups["mean"], places, "s", color=GREEN, markersize=5, label="group")
     for mean, lower, upper in np.array(

@@ -176,7 +176,7 @@ def _numbers(posterior: Posterior, inputs: Inputs, panel: _Panel, prob: float) -
     """Each animal's rows stop where its own steps do."""
     name, along = panel.variable, panel.along
     x1 = {**panel.held, name: panel.value, along: panel.grid}
-    levels = [level for level in posterior.levels if level != "group"]
+    levels = [level for level in posterior.levels if level in ("population", "new", "animal")]
     found = log_rss(posterior, x1, {**panel.held, name: panel.reference}, levels, prob, inputs)
     x = found[f"{name}_x1" if along == name else column_name(along)]
     strata, observed = inputs.study.require_strata("A response curve"), inputs.observed(along)

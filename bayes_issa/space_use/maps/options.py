@@ -156,7 +156,8 @@ class MapOptions(WalkOptions):
         "new",
         '``"new"``: an untracked animal of the population. ``"population"``: the average of many. '
         """``"typical"``: one with the population's coefficients. """
-        """``"tracked"``: the average of the tracked ones. Or an animal's id.""",
+        """``"tracked"``: the average of the tracked ones. Or an animal's id. """
+        'Add groups that slopes vary by, as in ``"new, herd=north, year=2004"``.',
         file_type=str | int,
     )
     home_range: bool = option(

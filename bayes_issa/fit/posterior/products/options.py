@@ -29,7 +29,7 @@ class SelectionOptions:
 
     level: str = option(
         "population",
-        """``"population"``, ``"typical"``, ``"new"`` or an animal's id, as for log-RSS.""",
+        """``"population"``, ``"typical"``, ``"new"`` or an id, in any groups, as for log-RSS.""",
         file_type=str | int,
     )
     at: Mapping[str, Any] | None = option(

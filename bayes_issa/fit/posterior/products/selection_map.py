@@ -16,7 +16,7 @@ from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.core.room import usable_bytes
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.posterior.conditions import Inputs
-from bayes_issa.fit.posterior.levels import LEVELS, require_level
+from bayes_issa.fit.posterior.levels import require_level, whose, word_of
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.products.options import SelectionOptions
 from bayes_issa.fit.posterior.products.selection_terms import SelectionTerms
@@ -92,10 +92,9 @@ def selection_map(posterior: Posterior, land: Landscape, options: SelectionOptio
             "layers overlap each other and the bounds."
         )
     share = float(beyond_cells / (cells + beyond_cells * (options.extrapolate == "mask")))
-    whose = LEVELS[level].whose if level in LEVELS else f"the animal '{level}'"
-    whose += f" in state {options.state}" * bool(options.state)
+    who = whose(level, study) + f" in state {options.state}" * bool(options.state)
     sentences = [
-        f"This is the relative selection strength of {whose}, with a {100 * options.prob:g}% "
+        f"This is the relative selection strength of {who}, with a {100 * options.prob:g}% "
         "band: how much likelier a step is to end in a cell than in a place with "
         f"{_listed(terms.reference)}. It is not a map of use.",
         f"It holds {_listed(terms.held)}." * bool(len(terms.held.columns)),
@@ -122,7 +121,8 @@ def plan_selection(
     terms = SelectionTerms.of(
         inputs, {name: v for name, v in at.items() if name in used or name not in keys}, reference
     )
-    if level == "typical" and (traits := [n for n in terms.averaged if n in study.traits]):
+    word = word_of(level, study)
+    if word == "typical" and (traits := [n for n in terms.averaged if n in study.traits]):
         raise BayesIssaError(
             f"level='typical' has no traits, but selection depends on {quoted(traits)}. Give "
             "that as at=, or average over the tracked animals' with level='population'."
@@ -132,18 +132,18 @@ def plan_selection(
             f"The landscape has no layer '{variable.layer}', but only {quoted(land)}. Add it, or "
             f"hold it at one value, as in at={{'{inputs.input_of[variable.name]}': ...}}."
         )
-    keys, whose = ground_keys(terms.layers, land), dict[str, object]()
-    if level in study.animals:
-        whose |= {n: v[study.animals.index(level)] for n, v in study.traits.items()}
-        whose["id"] = level
-    require_keys(keys, whose := whose | at)
+    keys, own = ground_keys(terms.layers, land), dict[str, object]()
+    if word in study.animals:
+        own |= {n: v[study.animals.index(word)] for n, v in study.traits.items()}
+        own["id"] = word
+    require_keys(keys, own := own | at)
     if (dated := dated_layers(land)) and options.day is None and "t1_" not in study.steps:
         raise BayesIssaError(
             f"The layers {quoted(dated)} change in time, but the fit has no dates. Give one, as in "
             "day='2020-06-21'."
         )
     day = require_time("day", options.day or describe_tracking(study, level).day or EQUINOX)
-    held_land, grid = held_landscape(land, day, whose), make_frame(land, options.bounds).grid
+    held_land, grid = held_landscape(land, day, own), make_frame(land, options.bounds).grid
     check_layers(terms.layers, held_land)
     if (size := 4 * len(_BANDS) * math.prod(grid.shape)) > usable_bytes():
         raise BayesIssaError(

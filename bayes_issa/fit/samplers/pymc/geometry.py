@@ -1,7 +1,7 @@
 """The Gaussian approximation's conditional posteriors, as graphs.
 
-Given the spread between animals, the approximation makes the population means normal, and given
-those, each animal. `guided` samples in the coordinates that make these normals standard.
+Given the spreads, the approximation makes the population means normal, and given those, each
+level in turn. `guided` samples in the coordinates that make these normals standard.
 A normal is given by its precision and its linear part, precision @ mean.
 """
 
@@ -9,13 +9,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.arrays import Floats
 from bayes_issa.fit.samplers import geometry_kernel
-from bayes_issa.fit.samplers.approximation import Quadratic
+from bayes_issa.fit.samplers.approximation import Approximation
 from bayes_issa.fit.samplers.pymc import tape_kernel
 from bayes_issa.fit.samplers.pymc.compat import DisconnectedType
 from bayes_issa.fit.samplers.pymc.ops import KernelOp, as_constant, or_zeros
+
+_ROUNDING = 1e-10
 
 
 class Unwhiten(KernelOp):
@@ -75,31 +78,73 @@ def inverse(matrix: Any, size: int) -> Any:
     return -Eliminate()(matrix[None], identity, as_constant(np.zeros((size, size + 1)), "zeros"))[0]
 
 
-def animal_precision(quadratic: Quadratic, varying: Bools, prior_precision: Any) -> Any:
-    """Each animal's approximate posterior precision, given that of its prior as a matrix."""
-    information = quadratic.information[:, varying][:, :, varying]
-    return as_constant(information, "animal_information") + prior_precision
+def level_precision(approximation: Approximation, depth: int, weight: Any) -> Any:
+    """A level's precisions, as in `Approximation.information`, given one member's prior's."""
+    level = approximation.layout.levels[depth]
+    information = approximation.information(level)
+    if (count := information.shape[-1] // len(level.terms)) > 1:
+        apart = as_constant(np.eye(count)[:, None, :, None], "own_member")
+        weight = (apart * weight[:, None, :]).reshape(information.shape[1:])
+    return as_constant(information, "level_information") + weight
 
 
-def animal_linear(quadratic: Quadratic, varying: Bools, prior_linear: Any, parent: Any) -> Any:
-    """The matching linear part, given its prior's and the parents' terms that do not vary."""
-    linear = as_constant(quadratic.linear[:, varying], "animal_linear") + prior_linear
-    if varying.all():
-        return linear
-    with_fixed = as_constant(quadratic.information[:, varying] * ~varying, "with_fixed_terms")
-    return linear - (with_fixed * parent[..., None, :]).sum(axis=-1)
+def level_linear(
+    approximation: Approximation, depth: int, earlier: Sequence[Any], above: Any
+) -> Any:
+    """The likelihood's linear part in a level's ``theta[member, term]``.
+
+    `earlier` has the departures of the levels before it. `above` has, for each that it is nested
+    in, the member that holds each of its own.
+    """
+    layout = approximation.layout
+    level = layout.levels[depth]
+    rows = approximation.likelihoods[level.places.ravel()]
+    own = rows[:, level.places.ravel()]
+    fixed = rows[:, [-1]].toarray()[:, 0] + own @ np.resize(layout.mean[level.terms], own.shape[0])
+    linear = as_constant(fixed.reshape(level.places.shape), "level_linear")
+    for number, (other, departures) in enumerate(zip(layout.levels, earlier, strict=False)):
+        ties = rows[:, other.places.ravel()]
+        if number in above:  # theta has these already, so only terms that it lacks are left
+            holds = sparse.eye_array(len(other.places), format="csr")[above[number]]
+            ties = ties - own @ sparse.kron(holds, level.terms[:, None] == other.terms)
+            ties = ties.multiply(abs(ties) > _ROUNDING * abs(own).max())
+        if (ties := sparse.csr_array(ties)).count_nonzero():
+            linear -= _sparse_product(ties, departures.flatten()).reshape(level.places.shape)
+    return linear
+
+
+def _sparse_product(matrix: sparse.csr_array, vector: Any) -> Any:
+    """By picking entries and adding them up, which the tape can do."""
+    matrix.eliminate_zeros()
+    counts = np.diff(matrix.indptr)
+    present = np.arange(counts.max()) < counts[:, None]
+    columns = np.resize(np.arange(matrix.shape[1]), present.shape)
+    entries = np.zeros(present.shape)
+    columns[present], entries[present] = matrix.indices, matrix.data
+    return (vector[columns.ravel()].reshape(present.shape) * as_constant(entries, "ties")).sum(1)
 
 
 def population_guide(
-    quadratic: Quadratic, varying: Bools, mean: Floats, sd: Any, precision: Any | None
+    approximation: Approximation, sd: Any, precision: Any | None
 ) -> tuple[Any, Any]:
-    """The population means' precision and linear part, with the animals integrated out.
+    """The population means' precision and linear part, with all effects integrated out.
 
-    `mean` and `sd` are those of their prior.
+    `sd` is that of their prior. The first effect has this `precision`, and the rest their estimate.
     """
-    joint = np.concatenate([quadratic.information, quadratic.linear[..., None]], axis=-1)
-    pooled = as_constant(joint.sum(axis=0), "pooled_information")
-    data = pooled[:, :-1], pooled[:, -1]
+    layout, mean = approximation.layout, approximation.layout.mean
+    columns = np.r_[layout.levels[0].places[0], -1]
+
+    def joint(places: Any) -> Floats:
+        rows = approximation.likelihoods[places][:, columns].toarray()
+        rows[:, -1] += rows[:, :-1] @ mean
+        return rows
+
+    pooled = joint(columns[:-1])
+    data = as_constant(pooled[:, :-1], "information"), as_constant(pooled[:, -1], "linear")
     if precision is not None:
-        data = Eliminate()(precision, as_constant(joint[:, varying], "animal_coupling"), pooled)[:2]
+        blocks = approximation.information(layout.levels[1])
+        coupling = joint(layout.levels[1].places.ravel()).reshape(*blocks.shape[:2], -1)
+        held = blocks + np.diag(np.resize(approximation.spreads[1], blocks.shape[1]) ** -2)
+        pooled += (coupling[..., :-1].mT @ np.linalg.solve(held, coupling)).sum(axis=0)
+        data = Eliminate()(precision, as_constant(coupling, "ties"), as_constant(pooled, "pooled"))
     return data[0] + np.eye(len(mean)) * sd**-2, data[1] + mean * sd**-2

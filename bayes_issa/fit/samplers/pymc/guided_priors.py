@@ -11,11 +11,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc import Continuous, SymbolicRandomVariable
 from pymc.distributions.transforms import Transform
-from scipy import stats
+from scipy import special
 
 from bayes_issa.fit.samplers.pymc.compat import normalize_size_param
 from bayes_issa.fit.samplers.pymc.geometry import Unwhiten
-from bayes_issa.model.hierarchy.link import FREEDOM, T_SCALE
+from bayes_issa.model.hierarchy.link import FREEDOM
 
 
 class _GuidedRV(SymbolicRandomVariable):
@@ -58,13 +58,16 @@ class _CorrelatedRV(_GuidedRV):
 class _StudentRV(_GuidedRV):
     name = "guided_student"
     _print_name = ("StudentT", "\\operatorname{StudentT}")
-    extended_signature = "[rng],[size],(n),(n),(n),(n,n),(n)->[rng],(n)"
+    extended_signature = "[rng],[size],(n),(n,n),(n,n),(n,n),(n,n),(n)->[rng],(n)"
 
     @classmethod
     def from_standard_normal(cls, z: Any, *parameters: Any) -> Any:
-        share = pt.betaincinv(FREEDOM / 2, 0.5, pt.erfc(pt.abs(z) / np.sqrt(2)))
-        t = pt.sign(z) * pt.sqrt(FREEDOM * (1 / share - 1))  # the same quantile as z
-        return parameters[0] + parameters[1] * pt.where(parameters[2], T_SCALE * t, z)
+        mean, factor, _, mates = parameters[:4]
+        count, squares = mates.sum(axis=-1), pt.sqr(z) @ mates
+        # A t has the direction of the normals, and a length of the same quantile.
+        share = pt.betaincinv(FREEDOM / 2, count / 2, pt.gammaincc(count / 2, squares / 2))
+        t = pt.where(count > 0, z * pt.sqrt((FREEDOM - 2) * (1 / share - 1) / squares), z)
+        return mean + (factor * t[:, None, :]).sum(axis=-1)
 
 
 class _HalfNormalRV(_GuidedRV):
@@ -78,26 +81,31 @@ class _HalfNormalRV(_GuidedRV):
 
 
 class _Whitening(Transform):
+    """If the guide has one matrix, and not one for each member, it is of all the values."""
+
     name = "white"
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         centre, _, roots = self._unwhiten(pt.zeros_like(value), *inputs)
-        pulled = (inputs[-2] * (value - centre)[:, None, :]).sum(axis=-1)
-        white = (roots * pulled[:, None, :]).sum(axis=-1)
-        return white if value.ndim == 2 else white[0]
+        pulled = (inputs[-2] * (value.reshape(centre.shape) - centre)[:, None, :]).sum(axis=-1)
+        return (roots * pulled[:, None, :]).sum(axis=-1).reshape(value.shape)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         x = self._unwhiten(value, *inputs)[0]
-        return x if value.ndim == 2 else x.sum(axis=0)
+        return x if inputs[-2].ndim == 3 else x.reshape(value.shape)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        log_jacobian = self._unwhiten(value, *inputs)[1]
-        return log_jacobian if value.ndim == 2 else log_jacobian.sum()
+        logs = self._unwhiten(value, *inputs)[1]
+        if value.ndim == 1 or inputs[-2].ndim == 3:
+            return logs if value.ndim == 2 else logs.sum()
+        return pt.ones_like(value[:, 0]) * logs.sum() / value.shape[0]
 
     @staticmethod
     def _unwhiten(z: Any, *inputs: Any) -> Any:
-        arguments = (*inputs[-2:], z)
-        return Unwhiten()(*(arguments if z.ndim == 2 else (part[None] for part in arguments)))
+        precision, linear = inputs[-2:]
+        if precision.ndim == 2:
+            precision, linear, z = precision[None], linear.reshape((1, -1)), z.reshape((1, -1))
+        return Unwhiten()(precision, linear, z)
 
 
 class _FoldedSinh(Transform):
@@ -161,16 +169,25 @@ class GuidedMvNormal(GuidedNormal):
 
 
 class GuidedStudent(GuidedNormal):
-    """`GuidedNormal`, with Student's t for the entries that are `heavy`."""
+    """`GuidedMvNormal`, in which the standard normals that are `mates` become one Student's t."""
 
     rv_type = _StudentRV
     rv_op = _StudentRV.rv_op
 
-    def logp(value: Any, mean: Any, sd: Any, heavy: Any, *guide: Any) -> Any:
-        squares = pt.sqr((value - mean) / (T_SCALE * sd)) / FREEDOM
-        peak = stats.t.logpdf(0, FREEDOM, scale=T_SCALE) - pt.log(sd)
-        student = peak - (FREEDOM + 1) / 2 * pt.log1p(squares)
-        return (heavy * student + (1 - heavy) * _normal_log_density(value - mean, sd)).sum(axis=-1)
+    def logp(value: Any, mean: Any, factor: Any, inverse: Any, mates: Any, *guide: Any) -> Any:
+        counts, diagonal = mates.data.sum(axis=-1), (factor * np.eye(len(mates.data))).sum(axis=-1)
+        if inverse.ndim == 1:  # of independent terms, which cost less
+            own = squares = pt.sqr(value - mean) * inverse
+        else:
+            root = (factor[:, :, None] * inverse[:, None, :]).sum(axis=0)
+            own = pt.sqr((root * (value - mean)[:, None, :]).sum(axis=-1))
+            squares = (own[:, None, :] * mates).sum(axis=-1)
+        # Each of a t's terms takes an equal part of its log density.
+        half, part = (FREEDOM + counts) / 2, (counts > 0) / counts.clip(1)
+        peak = part * (special.gammaln(half) - special.gammaln(FREEDOM / 2))
+        peak -= np.log(np.pi * np.where(counts, FREEDOM - 2, 2)) / 2
+        logs = peak - part * half * pt.log1p(squares / (FREEDOM - 2)) - (counts == 0) / 2 * own
+        return (logs - pt.log(diagonal)).sum(axis=-1)
 
 
 class GuidedHalfNormal(_Guided):

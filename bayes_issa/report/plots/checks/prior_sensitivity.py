@@ -15,15 +15,6 @@ from bayes_issa.report.plots.canvas import (
 )
 from bayes_issa.report.style import BLUE, GREY, VERMILION, literal
 
-_LEVELS = {
-    "population": "population",
-    "animal": "each animal",
-    "sd": "sd between animals",
-    "group_sd": "sd between groups",
-    "correlation": "correlation between animals' slopes",
-    "group_correlation": "correlation between groups' slopes",
-}
-
 
 def prior_sensitivity(result: pd.DataFrame | Fit, /) -> Figure:
     """Plot how far each estimate follows its priors, and how far the data.
@@ -39,7 +30,7 @@ def prior_sensitivity(result: pd.DataFrame | Fit, /) -> Figure:
     """
     table = check.prior_sensitivity(result) if isinstance(result, Fit) else result
     require_result(table, "prior_sensitivity", ["prior", "likelihood"])
-    table = table[table["level"].isin(list(_LEVELS))]
+    table = table[table["level"].map(check.subject_of) != ""]
     levels = table.groupby("level", sort=False)
     figure, panels = panel_plot(table, len(levels), 0.9 + 0.22 * levels["term"].nunique().max(), 2)
     for axes, (level, rows) in zip(panels, levels, strict=True):
@@ -51,6 +42,6 @@ def prior_sensitivity(result: pd.DataFrame | Fit, /) -> Figure:
         set_rows(axes, [literal(term, 28) for term in terms], shown=True)
         axes.set(xlabel="sensitivity", ylim=(len(terms) - 0.5, -0.5))
         axes.set_xlim(left=-0.02 * axes.get_xlim()[1])
-        set_title(axes, _LEVELS[str(level)])
+        set_title(axes, literal(check.subject_of(str(level)), 60))
     add_legend(figure, "An estimate depends on the priors if its diamond lies beyond the line.")
     return figure

@@ -1,0 +1,153 @@
+"""Draws of the posterior that a quadratic likelihood gives, to propose to the exact one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy import sparse
+
+from bayes_issa.core.arrays import Floats
+from bayes_issa.core.parallel import map_on
+from bayes_issa.fit.samplers.approximation import Approximation, Quadratic
+from bayes_issa.fit.samplers.gaussian import chain_kernel
+from bayes_issa.fit.samplers.gaussian.layout import Layout
+from bayes_issa.model.hierarchy.correlation import LKJ_ETA
+from bayes_issa.model.hierarchy.effects import Hierarchy
+from bayes_issa.model.hierarchy.link import FREEDOM
+
+CHAINS = 4
+_TAIL_FREEDOM = 10
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Draws, which take turns among the chains, each with two mirrored ones of ``x[side, draw]``.
+
+    Attributes
+    ----------
+    entries
+        ``[draw, entry]`` of the levels' factors.
+    log_weights
+        ``[draw, member]`` of the top level, for the wider tails that it was given.
+    """
+
+    entries: Floats
+    x: Floats
+    log_weights: Floats
+
+
+class Chains:
+    """Markov chains that go on from where they last stopped.
+
+    Attributes
+    ----------
+    mirrored
+        The effect whose members, with all that is in them, are independent given the rest.
+    """
+
+    def __init__(
+        self, hierarchy: Hierarchy, approximation: Approximation, rng: np.random.Generator
+    ) -> None:
+        self._hierarchy, self._layout = hierarchy, (layout := approximation.layout)
+        self._laws, self._rngs = _laws(hierarchy, layout), rng.spawn(CHAINS)
+        self._factors = np.stack([layout.factors(approximation.spreads)] * CHAINS)
+        self._weights = np.ones((CHAINS, layout.size))
+        blocks, estimated = self._laws.kinds[..., chain_kernel.BLOCK], self._laws.precisions > 0
+        self._kept = np.tril(blocks[..., None] == blocks[:, None]) & estimated[..., None]
+
+        effects, depth = hierarchy.effects, hierarchy.effects.index(hierarchy.animals)
+        if not all(effects[depth] in hierarchy.above(effect) for effect in effects[depth + 1 :]):
+            depth = len(effects) - 1
+        self.mirrored = effects[depth]
+        self._members = sum(len(each.members) for each in effects[depth:] if each.terms.any())
+        # Where no sigma holds a coefficient, its posterior may have heavier tails than a normal.
+        top = layout.levels[not hierarchy.has_population]
+        held = np.any([effect.terms & hierarchy.has_spread for effect in effects], axis=0)
+        self._free = top.places[:, (top.shares < 0) & ~held]
+
+    def draw(self, quadratic: Quadratic, each: int, sweeps: int = 1) -> Pairs:
+        """So many for `each` chain, so many `sweeps` apart."""
+        layout, kept = self._layout, np.flatnonzero(self._kept)
+        given = layout.panels, self._laws, layout.values(quadratic.information, quadratic.linear)
+
+        def run(chain: int) -> tuple[Floats, Floats, Floats]:
+            rng, state = self._rngs[chain], (self._factors[chain], self._weights[chain])
+            normals = rng.standard_normal((each, layout.size))
+            log_weights = self._widen_tails(normals, rng)
+            options = sweeps, self._members, normals, kept, rng
+            entries, x = chain_kernel.advance(*given, *state, *options)
+            return entries, x[..., :-1].swapaxes(0, 1), log_weights
+
+        parts = zip(*map_on(run, range(CHAINS)), strict=True)
+        entries, x, log_weights = (np.concatenate(np.stack(part, axis=1)) for part in parts)
+        return Pairs(entries, x.swapaxes(0, 1), log_weights)
+
+    def spreads(self, entries: Floats) -> dict[str, Floats]:
+        """The posterior's ``smooth_sd``, sigmas and dependences, ``[draw, each]``."""
+        hierarchy, layout, found = self._hierarchy, self._layout, {}
+        levels, rows, columns = np.nonzero(self._kept)
+        for number, level in enumerate(layout.filled):
+            own, rank = levels == number, np.argsort(level.order)
+            sigma = np.sqrt(np.square(entries[:, own]) @ (rows[own, None] == rank))
+            shares, firsts = np.unique(level.shares, return_index=True)
+            distinct = sigma[:, firsts[shares >= 0]]
+            if not (hierarchy.has_spread and (depth := layout.levels.index(level))):
+                found |= {"smooth_sd": distinct} if own.any() else {}
+                continue
+            effect = hierarchy.effects[depth - 1]
+            found[effect.variable("sigma")] = sigma
+            if any(hierarchy.design.columns[term].smooth for term in level.terms):
+                found[effect.variable("sigma") + "_shared"] = distinct
+            if effect.correlation:
+                lower = np.zeros((len(entries), len(rank), len(rank)))
+                lower[:, level.order[rows[own]], level.order[columns[own]]] = entries[:, own]
+                found[effect.variable("dependence")] = effect.correlation.dependence(lower)
+        return found
+
+    def efficiency(self, entries: Floats) -> float:
+        """The least share of independent draws that the spreads are worth."""
+        if not entries.size:
+            return 1.0
+        draws = np.hstack(list(self.spreads(entries).values()))
+        draws = draws.reshape(-1, CHAINS, draws.shape[1])
+        ess = array_stats.ess(draws, method="mean", chain_axis=1, draw_axis=0)
+        return float(min(np.nan_to_num(ess, nan=1).min() / len(entries), 1))
+
+    def _widen_tails(self, normals: Floats, rng: np.random.Generator) -> Floats:
+        """Make some a Student's t, and return the log of the normal density over the t's."""
+        members, count = self._free.shape
+        if not count:
+            return np.zeros((len(normals), members))
+        mixing = rng.chisquare(_TAIL_FREEDOM, (len(normals), members, 1))
+        normals[:, self._free] *= np.sqrt(_TAIL_FREEDOM / mixing)
+        squares = np.square(normals[:, self._free]).sum(axis=-1)
+        return (_TAIL_FREEDOM + count) / 2 * np.log1p(squares / _TAIL_FREEDOM) - squares / 2
+
+
+def _laws(hierarchy: Hierarchy, layout: Layout) -> chain_kernel.Laws:
+    kinds = np.full((len(layout.filled), len(layout.mean), 5), -1)
+    precisions, places, ties = np.zeros(kinds.shape[:2]), _numbered(layout), []
+    for number, level in enumerate(layout.filled):
+        order, count = level.order, len(level.terms)
+        blocks, tails = np.arange(count), np.full(count, -1)
+        if depth := layout.levels.index(level):
+            effect = hierarchy.effects[depth - 1]
+            tails = effect.tails[level.terms]
+            for first, second in effect.correlation.pairs if effect.correlation else ():
+                blocks[second] = blocks[first]
+        mates = blocks[order, None] == blocks[order]
+        own = level.shares[order], blocks[order], tails[order], mates.sum(1), np.triu(mates).sum(1)
+        kinds[number, :count] = np.transpose(own)
+        sharing = (level.shares[:, None] == level.shares).sum(axis=1)
+        precisions[number, :count] = ((level.shares >= 0) / level.scale**2 / sharing)[order]
+        span = slice(level.places.min(), level.places.max() + 1)
+        ties.append(places[span, span])
+    starts = np.r_[0, np.concatenate([np.diff(own.indptr) for own in ties]).cumsum()]
+    others = np.concatenate([own.indices for own in ties]).astype(np.int64)
+    where = np.concatenate([own.data for own in ties]).astype(np.int64) - 1
+    return chain_kernel.Laws(kinds, precisions, starts, others, where, LKJ_ETA, float(FREEDOM))
+
+
+def _numbered(layout: Layout) -> sparse.csr_array:
+    """The place of each entry among the panels' values, from 1."""
+    return layout.matrix(np.arange(layout.panels.members[-1, 2] + 1) + 1.0)
