@@ -10,6 +10,7 @@ from bayes_issa.core.display import listed_factors
 from bayes_issa.data.strata.offset import DENSITY_COLUMN
 from bayes_issa.data.telemetry.tracks import count_animals
 from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.fit.samplers.field.integration import MEAN_SD, MEDIAN_RANGE
 from bayes_issa.fit.samplers.states.problem import SWITCH_PRIOR
 from bayes_issa.geo.durations import format_duration
 from bayes_issa.model.design.columns import Column
@@ -67,6 +68,7 @@ def methods(
     model = [*_data(posterior), *_states(posterior), *_controls(posterior), *_model(posterior)]
     fitting = [
         *([] if posterior.is_classical or posterior.study.own_hierarchy else _priors(posterior)),
+        _field(posterior),
         _widening(posterior),
         _fitting(posterior),
         "" if converged else "The fit failed its diagnostics.",
@@ -282,6 +284,16 @@ def _priors(posterior: Posterior) -> Iterable[str]:
     if own:
         listed = (f"{t}: {', '.join(f'{k} {v:g}' for k, v in p.items())}" for t, p in own.items())
         yield f"These priors, in the data's units, replaced the defaults: {'; '.join(listed)}."
+
+
+def _field(posterior: Posterior) -> str:
+    if not posterior.design.field:
+        return ""
+    return (
+        f"{posterior.field_note.removesuffix('.')} (Lindgren et al. 2011; Rue et al. 2009). The "
+        f"sd had an exponential prior with mean {MEAN_SD:g}, and the range a log-normal one with "
+        f"a median of {MEDIAN_RANGE:g} spacings."
+    )
 
 
 def _widening(posterior: Posterior) -> str:

@@ -46,6 +46,11 @@ _WORKS = {
         "Lewandowski D, Kurowicka D, Joe H (2009). Generating random correlation matrices based "
         "on vines and extended onion method. Journal of Multivariate Analysis 100: 1989-2001."
     ),
+    "Lindgren et al. 2011": (
+        "Lindgren F, Rue H, Lindström J (2011). An explicit link between Gaussian fields and "
+        "Gaussian Markov random fields: the stochastic partial differential equation approach. "
+        "Journal of the Royal Statistical Society B 73: 423-498."
+    ),
     "Newey & West 1987": (
         "Newey WK, West KD (1987). A simple, positive semi-definite, heteroskedasticity and "
         "autocorrelation consistent covariance matrix. Econometrica 55: 703-708. "
@@ -60,6 +65,11 @@ _WORKS = {
         "Roberts DR, Bahn V, Ciuti S, et al. (2017). Cross-validation strategies for data with "
         "temporal, spatial, hierarchical, or phylogenetic structure. Ecography 40: 913-929. "
         "doi:10.1111/ecog.02881"
+    ),
+    "Rue et al. 2009": (
+        "Rue H, Martino S, Chopin N (2009). Approximate Bayesian inference for latent Gaussian "
+        "models by using integrated nested Laplace approximations. Journal of the Royal "
+        "Statistical Society B 71: 319-392."
     ),
     "Vehtari et al. 2017": (
         "Vehtari A, Gelman A, Gabry J (2017). Practical Bayesian model evaluation using "

@@ -20,6 +20,7 @@ SHARED, OWN = "s(x2_, y2_)", "s(x2_, y2_, by=id)"
 SEVERAL = {"animals": 5, "steps": 400, "spread": 0.1}
 CASES = {
     "one": ({}, SHARED, "laplace"),
+    "one-strong": ({"sd": 1.5}, SHARED, "laplace"),
     "one-none-hidden": ({"sd": 0.0}, SHARED, "laplace"),
     "several-shared": (SEVERAL, SHARED, "nuts"),
     "several-own": (SEVERAL | {"shared": False}, OWN, "laplace"),

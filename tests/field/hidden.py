@@ -28,6 +28,7 @@ class World:
     food: np.ndarray
     hidden: np.ndarray
     fixes: pd.DataFrame
+    seed: int
 
     def land(self, folder):
         return landscape(folder, cell=CELL, food=self.food)
@@ -37,9 +38,9 @@ class World:
             animal, ((NORTH - y) // CELL).astype(int), ((x - WEST) // CELL).astype(int)
         ]
 
-    def strata(self, land, controls=10):
+    def strata(self, land):
         steps = bi.make_steps(bi.read_tracks(self.fixes, crs=CRS), "1h", "1min")
-        return bi.make_strata(steps, land, controls=controls, seed=1)
+        return bi.make_strata(steps, land, controls=10, seed=self.seed)
 
 
 def world(seed, animals=1, steps=1000, *, sd=1.0, shared=True, spread=0.0):
@@ -73,8 +74,5 @@ def world(seed, animals=1, steps=1000, *, sd=1.0, shared=True, spread=0.0):
     fixes = pd.DataFrame(
         {"id": np.tile([f"a{k}" for k in each], steps + 1), "t_": hours.repeat(animals)}
     )
-    return World(
-        food,
-        hidden,
-        fixes.assign(x_=WEST + np.ravel(places).real, y_=NORTH + np.ravel(places).imag),
-    )
+    ends = np.ravel(places)
+    return World(food, hidden, fixes.assign(x_=WEST + ends.real, y_=NORTH + ends.imag), seed)

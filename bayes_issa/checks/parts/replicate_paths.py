@@ -15,6 +15,7 @@ from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape, finest_layer
 from bayes_issa.data.tables.values import column_values
 from bayes_issa.expressions.values import Classes, Value
+from bayes_issa.fit.posterior.field.weights import homes_in_field
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.ranges.learning import ranges_of_walks
 from bayes_issa.fit.posterior.ranges.memory import past_of
@@ -26,6 +27,7 @@ from bayes_issa.space_use.scene.frame import bounds_around, ground_metres
 from bayes_issa.space_use.scene.grounds import ground_keys
 from bayes_issa.space_use.scene.sites import layer_findings
 from bayes_issa.space_use.walkers.journey import Party
+from bayes_issa.space_use.walkers.layout import Home
 from bayes_issa.space_use.walkers.paths import Course
 
 _PURPOSE = "Walking the tracks again"
@@ -135,6 +137,7 @@ class Retracer:
     ) -> None:
         require_choice("home_range", home_range, (True, False))
         self._study, self._land, self.replaced = (study := posterior.study), land, 0
+        self._posterior = posterior
         self._beta, self._units = posterior.units.betas, posterior.units.members
         self._columns = data_columns(study, land)
         used = self._used_steps(walkable_strata(posterior), animal)
@@ -161,12 +164,13 @@ class Retracer:
 
     def walk(self, stretches: Sequence[Stretch], draws: int, seed: int) -> list[Floats]:
         """For each stretch, ``[1 + draw, fix, x or y]``: the real fixes, and their replicates."""
-        picks = np.resize(stream(seed, "draws").permutation(len(self._beta)), draws)
+        picks = stream(seed, "draws").permutation(len(self._beta))
+        picks = np.resize(picks[:_RANGE_DRAWS] if self._study.design.field else picks, draws)
         parties = [self._party(stretch) for stretch in stretches]
         units = [self._units.index(stretch.fixes["unit"].iloc[0]) for stretch in stretches]
         places = [np.tile(s.fixes[["x_", "y_"]].to_numpy(), (1 + draws, 1, 1)) for s in stretches]
         ids = [str(stretch.fixes["id"].iloc[0]) for stretch in stretches]
-        homes = {name: self._tethers.homes(name, _RANGE_DRAWS, seed) for name in sorted(set(ids))}
+        homes = {name: self._homes(name, picks[:_RANGE_DRAWS], seed) for name in sorted(set(ids))}
         self.held = list(filter(self._tethers.holds, homes))
         pasts = [
             past_of(self._study, name, party.times[0]).positions(self.grid)
@@ -198,6 +202,11 @@ class Retracer:
         held = " Walkers were held by the animals' home ranges, so their spread is partly fitted."
         sentence = f" {self.replaced:,} paths met an improper kernel, and got another draw."
         return held * bool(self.held) + sentence * bool(self.replaced)
+
+    def _homes(self, animal: str, picks: Ints, seed: int) -> list[Home]:
+        holds = self._tethers.draws(animal, _RANGE_DRAWS, seed)[: len(picks)]
+        whose = [animal] * len(picks)
+        return homes_in_field(self._posterior, "animal", self.grid, whose, picks, holds)
 
     def _used_steps(self, walkable: Bools, animal: str | None) -> pd.DataFrame:
         """In the map's CRS."""

@@ -46,6 +46,8 @@ def tell_coefficients(posterior: Posterior, summary: pd.DataFrame) -> None:
     if curves:
         smooths = quoted(without_state(str(smooth)) for smooth in curves.values())
         tell(f"The report draws {smooths}.")
+    if posterior.field_note:
+        tell(posterior.field_note)
     if posterior.adjustment:
         tell("The intervals allow for nearby steps being alike.")
 

@@ -31,8 +31,9 @@ def field_files(fit: Fit) -> dict[str, Writer]:
     if not term.by_animal or len(ids) == 1:
         return {Result.FIELD: partial(write_geotiff, fit.spatial_field())}
     maps = {name: field_map(fit.posterior, name, 0.95, whole=True) for name in ids}
+    attrs = maps[ids[0]].attrs | {"description": f"This is {term.label}, for each animal."}
     bands = {f"{band} of {name}": maps[name][band] for name in ids for band in ("mean", "sd")}
-    return {Result.FIELD: partial(write_geotiff, xr.Dataset(bands))}
+    return {Result.FIELD: partial(write_geotiff, xr.Dataset(bands, attrs=attrs))}
 
 
 def draws_mark(fit: Fit) -> str:

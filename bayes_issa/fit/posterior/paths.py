@@ -15,6 +15,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted, require_choice, requi
 from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
+from bayes_issa.fit.posterior.field.weights import homes_in_field
 from bayes_issa.fit.posterior.levels import OF_POPULATION, Whom, animals_of, require_level, word_of
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.ranges.learning import ranges_of_walks
@@ -113,8 +114,10 @@ def simulate_level(
     learnt = ranges_of_walks(posterior, land, own=not is_new) if is_held else None
     tethers = Tethers(learnt, course.grid)
     counts = Counter(outset.like for outset in outsets)
-    ranges = {a: cycle(tethers.homes(a, min(n, _RANGE_DRAWS), seed)) for a, n in counts.items()}
-    homes = [next(ranges[outset.like]) for outset in outsets]
+    ranges = {a: cycle(tethers.draws(a, min(n, _RANGE_DRAWS), seed)) for a, n in counts.items()}
+    likes, picks = [outset.like for outset in outsets], _picks(posterior, paths, seed, 0)
+    holds = [next(ranges[like]) for like in likes]
+    homes = homes_in_field(posterior, level, course.grid, likes, picks, holds)
     if is_settled and study.design.needing("past"):
         times = {outset.like: outset.time for outset in outsets}
         pasts = {a: past_of(study, a, time).positions(course.grid) for a, time in times.items()}
@@ -154,12 +157,15 @@ def simulate_level(
     return table
 
 
+def _picks(posterior: Posterior, paths: int, seed: int, attempt: int) -> Ints:
+    return np.resize(stream(seed, "draws of paths", attempt).permutation(posterior.size), paths)
+
+
 def _fresh_draws(
     posterior: Posterior, levels: np.ndarray, seed: int, attempt: int
 ) -> tuple[Ints, Floats]:
     """A posterior draw for each path, all different if there are enough, and its coefficients."""
-    order = stream(seed, "draws of paths", attempt).permutation(posterior.size)
-    picks = np.resize(order, len(levels))
+    picks = _picks(posterior, len(levels), seed, attempt)
     betas = np.empty((len(levels), len(posterior.design.columns)))
     for level in np.unique(levels).tolist():
         own = posterior.coefficients(level, picks[levels == level], seed * _MOST_ROUNDS + attempt)

@@ -13,6 +13,7 @@ from bayes_issa.core.errors import BayesIssaError, quoted
 from bayes_issa.core.findings import warn
 from bayes_issa.core.seeds import resolve_seed, stream
 from bayes_issa.data.habitat.landscape import Landscape, finest_layer, require_landscape
+from bayes_issa.fit.posterior.field.weights import subject_in_field
 from bayes_issa.fit.posterior.levels import OF_POPULATION, animals_of, require_level, whose, word_of
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.ranges.learning import NO_RANGES, ranges_or_habitat, without_pulls
@@ -72,6 +73,7 @@ def map_level(
         remark = f"Ranges stand for {quoted(memory)}, which would count the same returns again."
         design = on_usual_ground(subject.design, posterior.study)
         subject = replace(subject, design=design, remark=remark)
+    subject = subject_in_field(subject, posterior, level)
     ud = posterior_ud(subject, land, replace(options, seed=seed), recipe)
     return ud.assign_attrs(level=level, seed=seed)
 
