@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage, sparse, spatial
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.core.jit import compiled
 from bayes_issa.space_use.master_equation.sight import touched_by
 from bayes_issa.space_use.scene.barriers import NUDGE, Barriers, Wall
 from bayes_issa.space_use.scene.frame import Frame
@@ -34,7 +35,8 @@ class CutCells:
     anchors
         As `Barriers.anchors`, but moved into lanes and pockets that would have none.
     lids
-        Segments across narrow gaps. No ground is handed through those, which would widen them.
+        Segments across narrow gaps, the drawn and the narrowest first. No ground is handed through
+        those, which would widen them.
     is_cut, is_changed
         The cells that a wall runs through, and those with the cells that ground is handed to.
     lost
@@ -64,13 +66,17 @@ class CutCells:
         corners = np.stack(np.divmod(cells, self.shape[1]), axis=-1)
         return np.minimum((corners + places) * self.size, np.add(self._sites.shape, -1e-5)) + NUDGE
 
-    def owners(self, cells: Ints, places: Ints) -> Ints:
-        """The cell that stands for each of `PLACES` in cells, which broadcast, or -1."""
-        rows = self._rows[cells]
-        return np.where(rows < 0, cells, self._owners[rows, places])
+    def rays(self, pairs: Ints, counts: Ints, number: int) -> tuple[Ints, Floats, Ints]:
+        """Cast `counts` rays between like places in the cells ``pairs[(start, end), pair]``.
+
+        Gives each ray's pair, its ends, and the cells ``[(start, end), ray]`` that stand for those,
+        or -1. Each `number` takes other places.
+        """
+        frame = np.array([self.size, np.add(self._sites.shape, -1e-5), NUDGE])
+        return _rays(pairs, counts, number, self.shape[1], frame, self._rows, self._owners)
 
     def owners_at(self, positions: Floats) -> Ints:
-        """The same for any positions."""
+        """The cell that stands for each position, or -1."""
         found = self._seen(positions, self._shut)
         strong = tuple(w for w in self.barriers.walls if w.weight < MILD and not w.variable)
         left = np.flatnonzero(found < 0)
@@ -111,7 +117,7 @@ class CutCells:
     def _settled(self, cut: Ints) -> Ints:
         """Move anchors to hidden ground, on the black squares of a chessboard and then the white.
 
-        Gives the owners ``[cut cell, place]``, with one more row for all other cells.
+        Gives the owners ``[cut cell, place]``.
         """
         for colour in 0, 1:
             for cells in _batches(cut[np.add(*np.divmod(cut, self.shape[1])) % 2 == colour]):
@@ -124,7 +130,7 @@ class CutCells:
                 middles = hidden @ PLACES / hidden.sum(axis=1, keepdims=True)
                 best = (spatial.distance.cdist(middles, PLACES) + 2 * ~hidden).argmin(axis=1)
                 self.anchors.reshape(-1, 2)[cells] = self.positions(cells, PLACES[best])
-        owners = np.full((len(cut) + 1, len(PLACES)), -1, np.int32)
+        owners = np.full((len(cut), len(PLACES)), -1, np.int32)
         for cells in _batches(cut):
             at = self.positions(cells[:, None], PLACES).reshape(-1, 2)
             owners[self._rows[cells]] = self.owners_at(at).reshape(len(cells), -1)
@@ -169,6 +175,28 @@ class CutCells:
         self.lost = lost / max(lost + shares.sum() + is_whole.sum(), 1)
 
 
+@compiled
+def _rays(
+    pairs: Ints, counts: Ints, number: int, width: int, frame: Floats, rows: Ints, owners: Ints
+) -> tuple[Ints, Floats, Ints]:
+    total, ray = counts.sum(), 0
+    whose, rays = np.empty(total, np.int64), np.empty((total, 4))
+    found = np.empty((2, total), np.int64)
+    for pair, count in enumerate(counts):
+        # Each pair and number starts at another place, so that their errors cancel.
+        turn = 46 * number + 75 * (pairs[0, pair] // width) + 34 * (pairs[0, pair] % width)
+        for k in range(count):
+            place, whose[ray] = (turn + k * (len(PLACES) // count)) % len(PLACES), pair
+            for side in range(2):
+                cell = pairs[side, pair]
+                found[side, ray] = cell if rows[cell] < 0 else owners[rows[cell], place]
+                for axis, corner in enumerate(divmod(cell, width)):
+                    at = (corner + PLACES[place, axis]) * frame[0, axis]
+                    rays[ray, 2 * side + axis] = min(at, frame[1, axis]) + frame[2, axis]
+            ray += 1
+    return whose, rays, found
+
+
 def _batches(cells: Ints) -> list[Ints]:
     return [cells[first : first + _BATCH] for first in range(0, len(cells), _BATCH)]
 
@@ -194,4 +222,8 @@ def _lids(barriers: Barriers, widest: float) -> Floats:
     good = (runs * ahead[tip]).sum(axis=1) > 0.3 * widths * np.hypot(*ahead[tip].T) + 1e-6
     good &= barriers.is_free(lids[:, :2] + runs / 2)
     order = np.flatnonzero(good)[np.argsort(widths[good], kind="stable")]
-    return lids[order[np.sort(np.unique(tip[order], return_index=True)[1])]]
+    lids = lids[order[np.sort(np.unique(tip[order], return_index=True)[1])]]
+    # A gap that was drawn has two ends that face each other, unlike a road that stops short.
+    middles = (lids[:, :2] + lids[:, 2:]).round(5)
+    _, first, counts = np.unique(middles, axis=0, return_index=True, return_counts=True)
+    return lids[first[np.lexsort((first, counts == 1))]]

@@ -17,7 +17,7 @@ _BLOCK, _COLUMNS, _HELD_COLUMNS = 6, 2**12, 2**18
 # A vector with less than this share of its length outside the others' span is cleared of them.
 _LEAST_NEW, _EXHAUSTED = 0.15, 1e-5
 # Inner products are taken between sketches of this length (Balabanov and Grigori 2022).
-_SKETCH = 2**13
+_SKETCH = 2**15
 _SIGNS = np.random.default_rng(0).choice(np.float32([-1, 1]), _SKETCH + 65_537)
 
 

@@ -23,8 +23,8 @@ from bayes_issa.space_use.scene.barriers import MOST_CROSSINGS, Barriers, Wall
 from bayes_issa.space_use.scene.frame import Frame
 from bayes_issa.space_use.scene.sites import Sites
 
-# Steps by so many of the narrowest gaps are tried from every place in a cell.
-_MOST_LIDS = 200
+# Steps by so many narrow gaps are tried from every place in a cell. Others are right on average.
+_MOST_LIDS = 8
 # Of the walk between two walls: its width in mean steps, its bins, headings and steps.
 _WIDTH, _BINS, _HEADINGS, _SETTLING = 5, 120, 30, 20
 _GOLDEN = np.array([0.7548777, 0.5698403])
@@ -73,38 +73,41 @@ class _TrueSight(Sight):
             counts = np.full(len(starts), 1 if length > SHORT else SETS if length else len(PLACES))
             if to_lid is not None:
                 counts[self._by_lid(starts, ends, to_lid, offsets[number])] = len(PLACES)
-            pair = np.arange(len(starts)).repeat(counts)
-            # Each pair and offset starts at another place, so that their errors cancel.
-            turn = 46 * number + np.array([75, 34]) @ np.divmod(starts, cells.shape[1])
-            places = np.arange(len(pair)) * (len(PLACES) // counts[pair]) + turn[pair]
-            both, places = (starts[pair], ends[pair]), places % len(PLACES)
-            rays = np.hstack([cells.positions(own, PLACES[places]) for own in both])
+            both = np.array([starts, ends], np.int64)
+            pair, rays, (start, end) = cells.rays(both, counts, number)
+            both = both[:, pair]
             if length > SHORT and not gate:
                 shorten(rays, distance.ravel(), *both, length)
             passing, counted = _weighed(walls, rays)
-            start, end = (cells.owners(own, places).astype(np.int64) for own in both)
             is_handed = (start != both[0]) | (end != both[1])
-            met = gate.crossings(rays) > 0 if gate else sum(counted, is_handed | (passing < 1)) > 0
-            # Those through a gap tell which pieces are joined.
-            met |= (self._sides[both[0]] != self._sides[both[1]]) & (gate is None)
-            kept = np.bincount(pair, met, len(starts)) > 0
-            live = kept[pair] & (start >= 0) & (end >= 0)
-            plain = starts[kept].astype(np.int64) * distance.size + ends[kept]
-            keys = np.r_[plain, start[live] * distance.size + end[live]]
+            if gate:
+                met = gate.crossings(rays) > 0
+            else:  # those through a gap tell which pieces are joined
+                met = np.any(
+                    [is_handed, passing < 1, *counted, np.not_equal(*self._sides[both])], 0
+                )
+            kept = np.bincount(pair[met], minlength=len(starts)) > 0
+            live = np.flatnonzero(kept[pair] & (start >= 0) & (end >= 0))
+            # The pairs of the cells themselves come first, and then those that rays are handed to.
+            owners, handed, plain = np.cumsum(kept)[pair[live]] - 1, is_handed[live], kept.sum()
+            keys = start[live[handed]] * distance.size + end[live[handed]]
             keys, index = np.unique(keys, return_inverse=True)
+            owners[handed], size = plain + index, plain + len(keys)
+            joined = np.hstack([[starts[kept], ends[kept]], np.divmod(keys, distance.size)])
             # Each pair counts both ways, so one that goes nowhere counts by half.
-            whole, owners = 1.0 if length else 0.5, index[len(plain) :]
-            shares = whole / counts[pair[live]]
-            sums = (
-                np.bincount(owners, shares, len(keys)),
-                np.bincount(index[: len(plain)], None, len(keys)) * whole,
+            whole = 1.0 if length else 0.5
+            shares, passes = whole / counts[pair[live]], passing[live] > 0
+            sums = np.bincount(owners, shares, size), whole * (np.arange(size) < plain)
+            found.append(
+                [
+                    *joined.astype(np.uint32),
+                    *np.array(sums, np.float32),
+                    (owners[passes] + first[-1]).astype(np.uint32),
+                    (shares * passing[live])[passes].astype(np.float32),
+                    *(own[live[passes]] for own in (met, *counted)),
+                ]
             )
-            passes = passing[live] > 0
-            by_ray = owners + first[-1], shares * passing[live], *(c[live] for c in (met, *counted))
-            found.append([*np.divmod(keys, distance.size), *sums, *(own[passes] for own in by_ray)])
-            kinds = [np.uint32] * 2 + [np.float32] * 2 + [np.uint32, np.float32]
-            found[-1][:6] = map(np.ndarray.astype, found[-1], kinds)
-            first.append(first[-1] + len(keys))
+            first.append(first[-1] + size)
         starts, ends, tried, plain, owners, passing, met, *counted = map(
             np.concatenate, zip(*found, strict=True)
         )
