@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import bayes_issa as bi
+from bayes_issa.checks.parts.refit import portable_study, refit_to_map
+from bayes_issa.fit.posterior.ranges.memory import past_of
 from tests.design.herd import CENTRE, reasons, steps_of, values_of, walk
 from tests.design.remembering import (
     FAMILIAR,
@@ -214,3 +216,13 @@ def test_a_range_stands_for_memory_in_the_long_run_and_other_maps_are_by_walkers
         assert "home range" not in walked.attrs["description"]
     with pytest.raises(bi.BayesIssaError, match="depends on where the animal has been"):
         fit.ud(board, home_range=False, engine="master-equation")
+
+
+@pytest.mark.slow
+def test_a_map_of_the_first_half_knows_nothing_of_the_second(fit, board):
+    study = portable_study(fit.posterior, "A test")
+    early = np.flatnonzero(study.steps["t1_"] < study.steps["t1_"].median())
+    half, _ = refit_to_map(study, early, board, 1, "Early")
+    known = past_of(half.study, "a0", study.steps["t1_"].max()).places[0]
+    last = half.study.steps.query("id == 'a0'").iloc[-2]
+    assert known.tolist() == [last["x1_"], last["y1_"]]

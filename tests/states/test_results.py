@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import bayes_issa as bi
+from bayes_issa.fit.posterior.states.budgets import _pooled
 from tests.findings import finds
 from tests.states.switching import Truth, strata_of, walk
 
@@ -38,6 +39,34 @@ def test_budgets_are_the_animals_own(pooled, steps):
     by_hour = pooled.time_budget(by="solar_hour").groupby("solar_hour")["mean"].sum()
     np.testing.assert_allclose(by_hour, np.ones(24))
     assert len(pooled.time_budget(by="food_start")) == 20
+
+
+def test_budgets_have_draws_and_contrasts(pooled, steps):
+    share = (steps["true_state"] == 2).groupby(steps["dark"]).mean()
+    slow, fast = bi.contrast(pooled.time_budget, by="dark").itertuples()
+    assert fast.lower < share[1] - share[0] < fast.upper < 0
+    assert (slow.lower, slow.upper) == pytest.approx((-fast.upper, -fast.lower))
+    np.testing.assert_allclose(bi.draws_of(pooled.time_budget).sum("row"), np.ones((1, 400)))
+
+
+def test_a_difference_of_budgets_has_the_interval_of_a_paired_t_test():
+    rng, widths = np.random.default_rng(1), []
+    for _ in range(40):
+        shares = rng.uniform(0.3, 0.7, (6, 1)) + rng.normal([0, -0.1], 0.03, (6, 2))
+        counts = np.broadcast_to(300 * np.dstack([shares, 1 - shares]), (400, 6, 2, 2))
+        gaps = np.diff(_pooled(counts, rng, smooth=False)[0][..., 0])
+        paired = stats.ttest_rel(*shares.T).confidence_interval()
+        widths.append(np.ptp(np.quantile(gaps, [0.025, 0.975])) / np.ptp(paired))
+    assert np.mean(widths) == pytest.approx(1, abs=0.1)
+
+
+def test_transitions_and_bouts_have_contrasts(pooled):
+    at, (light, dark) = {"dark": [0, 1]}, special.expit([[-2, -1.2], [-3, -0.2]])
+    gaps = bi.contrast(pooled.transitions, at=at, by="dark", prob=0.99).query("state != to")
+    assert covers(gaps, dark - light)
+    assert (gaps["lower"] * gaps["upper"] > 0).all()
+    ratios = bi.contrast(pooled.bouts, at=at, by="state", ratio=True, prob=0.99)
+    assert covers(ratios.query("parameter == 'hours'"), [own[0] / own[1] for own in (light, dark)])
 
 
 def test_an_animal_of_a_few_steps_does_not_sway_the_budget(food):

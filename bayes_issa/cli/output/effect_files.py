@@ -8,14 +8,14 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.cli.model_file.effect_keys import ARGUMENTS, CONTRAST_KEYS
+from bayes_issa.cli.model_file.effect_keys import ARGUMENTS, CONTRAST_KEYS, STATE_TABLES
 from bayes_issa.cli.model_file.schema import ModelFile
 from bayes_issa.cli.output.results import Result
 from bayes_issa.core.atomic import atomic_file
 from bayes_issa.core.errors import BayesIssaError, quoted, require_choice
 from bayes_issa.core.folder import Writer
 from bayes_issa.data.tables.spreadsheet import write_csv
-from bayes_issa.fit.companions.contrasts import contrast, draws_of
+from bayes_issa.fit.companions.contrasts import budget_grouping, contrast, draws_of
 from bayes_issa.fit.fit import Fit
 from bayes_issa.fit.model import Model
 from bayes_issa.fit.posterior.conditions import Inputs
@@ -34,6 +34,8 @@ def check_effects(file: ModelFile, model: Model) -> None:
                     f"{quoted(strays)} cannot go with of = '{keys.of}'"
                     f"{' and no by' * (not keys.by)}, which takes {quoted(allowed)}. Remove it."
                 )
+            if keys.of in STATE_TABLES and not model.inference.design.has_states:
+                raise BayesIssaError(f"of = '{keys.of}' needs states. Give [model] states = 2.")
             if keys.of == "log_rss" and keys.x1 is None:
                 raise BayesIssaError("of = 'log_rss' needs x1, as in x1 = { elev = 1600 }.")
             for argument, conditions in keys.given("x1", "x2", "at").items():
@@ -46,7 +48,8 @@ def effect_files(fit: Fit, file: ModelFile) -> dict[str, Writer]:
     for name, keys in file.effects.items():
         with _naming(name):
             table = getattr(fit, keys.of)
-            own = draws_of(table, **keys.given(without=("of", *CONTRAST_KEYS)))
+            options = keys.given(without=("of", *CONTRAST_KEYS)) | budget_grouping(table, keys.by)
+            own = draws_of(table, **options)
             draws[name] = own.to_dataset()
             if keys.by:
                 found = contrast(table, **keys.given(without=("of",)))
@@ -55,7 +58,7 @@ def effect_files(fit: Fit, file: ModelFile) -> dict[str, Writer]:
     files: dict[str, Writer] = {Result.EFFECTS: partial(_write, draws)} if draws else {}
     if tables:
         joined = pd.concat(tables, ignore_index=True)
-        figures = list(tables[0].loc[:, "mean":])
+        figures = [name for table in tables for name in table.loc[:, "mean":]]
         order = sorted(joined, key=lambda name: name in (*figures, "improper", "extrapolated"))
         files[Result.CONTRASTS] = partial(write_csv, joined[order])
     return files

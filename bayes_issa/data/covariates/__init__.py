@@ -1,6 +1,6 @@
 """The table of steps, and the inputs of a formula: `base` is the protocol of their `kinds`."""
 
-from bayes_issa.data.covariates.kinds.availability import Availability
+from bayes_issa.data.covariates.availability import Availability
 from bayes_issa.data.covariates.kinds.bearing import Bearing
 from bayes_issa.data.covariates.kinds.centre import Centre
 from bayes_issa.data.covariates.kinds.clock import Clock

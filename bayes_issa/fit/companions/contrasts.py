@@ -17,6 +17,7 @@ from bayes_issa.core.errors import (
     suggestion,
 )
 from bayes_issa.fit.fit import Fit
+from bayes_issa.fit.posterior.conditions import column_name
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.summaries import DRAWS, FREEDOM
 
@@ -26,6 +27,7 @@ type Table = Callable[..., pd.DataFrame]
 _FIGURES = ("mean", "sd", "lower", "upper", "ess_bulk", "r_hat", "tentative", DRAWS, FREEDOM)
 _NOTES = ("improper", "extrapolated")
 _DIMS = ("chain", "draw", "row")
+_OF_STATES = ("time_budget", "transitions", "bouts")
 
 
 def draws_of(table: Table, /, *arguments: Any, **options: Any) -> xr.DataArray:
@@ -34,7 +36,8 @@ def draws_of(table: Table, /, *arguments: Any, **options: Any) -> xr.DataArray:
     Parameters
     ----------
     table
-        ``fit.summary``, ``fit.log_rss`` or ``fit.movement``, without brackets.
+        ``fit.summary``, ``fit.log_rss``, ``fit.movement``, ``fit.time_budget``,
+        ``fit.transitions`` or ``fit.bouts``, without brackets.
     *arguments, **options
         Its own.
 
@@ -42,7 +45,8 @@ def draws_of(table: Table, /, *arguments: Any, **options: Any) -> xr.DataArray:
     -------
     xarray.DataArray
         By ``chain``, ``draw`` and ``row``, with the table's labels as coordinates. All calls on
-        one fit have their draws in the same order. An improper draw is NaN.
+        one fit have their draws in the same order. An improper draw is NaN. What is counted in
+        sequences of states has up to 400 draws, numbered through all chains.
 
     Examples
     --------
@@ -50,7 +54,9 @@ def draws_of(table: Table, /, *arguments: Any, **options: Any) -> xr.DataArray:
     >>> by_animal = slopes.swap_dims(row="id")
     """
     posterior, rows = _with_draws(table, arguments, options)
-    chains = {name: posterior.draws[name] for name in _DIMS[:2]}
+    chains = {name: posterior.draws[name].to_numpy() for name in _DIMS[:2]}
+    if (count := len(rows[DRAWS].iloc[0])) != posterior.size:
+        chains = {"chain": np.zeros(1, int), "draw": posterior.picks(count)}
     values = np.stack(list(rows[DRAWS]), axis=-1).reshape(*map(len, chains.values()), -1)
     labels = {}
     for name, column in rows.drop(columns=list(_FIGURES), errors="ignore").items():
@@ -80,6 +86,7 @@ def contrast(
         As for `draws_of`.
     by
         A label of the table, such as ``"night"``, ``"sex"``, ``"id"``, ``"level"`` or ``"state"``.
+        For `Fit.time_budget`, any other than the last three is also its own `by`.
     reference
         One of its values. By default, the first.
     ratio
@@ -100,7 +107,9 @@ def contrast(
     """
     require_probability("prob", prob)
     require_choice("ratio", ratio, (True, False))
+    options |= (grouping := budget_grouping(table, by))
     posterior, rows = _with_draws(table, arguments, options)
+    by = column_name(by) if grouping else by
     labels, pairs = _pairs(rows.drop(columns=[*_FIGURES, *_NOTES], errors="ignore"), by, reference)
     one, other = (rows.iloc[side].reset_index(drop=True) for side in pairs)
     if posterior.method == "two-stage" and (one["level"] != other["level"]).any():
@@ -118,10 +127,13 @@ def contrast(
         if posterior.is_classical and FREEDOM in rows:  # Wald's or Student's, as in the table
             reach = special.stdtrit(np.minimum(one[FREEDOM], other[FREEDOM]), (1 + prob) / 2)
             lower, upper = estimate - reach * gaps.std(), estimate + reach * gaps.std()
-        mean = scale(estimate) if posterior.is_classical else scale(gaps).mean()
+        # As in their tables, since a few draws would rule the mean of a bout or of a ratio.
+        is_estimate = posterior.is_classical or table.__name__ in _OF_STATES
+        mean = scale(estimate) if is_estimate else scale(gaps).mean()
         result = labels.assign(
             mean=mean, sd=scale(gaps).std(), lower=scale(lower), upper=scale(upper)
         )
+    result = result if "sd" in rows else result.drop(columns="sd")
     if not posterior.is_classical:
         differ = gaps.abs().max() > 1e-12  # a parameter that `by` does not change has none
         result["prob_greater"] = ((gaps > 0).sum() / gaps.count()).where(differ)
@@ -134,6 +146,12 @@ def contrast(
     return result.reset_index(drop=True)
 
 
+def budget_grouping(table: Table, by: str | None) -> dict[str, str]:
+    """The option by which a time budget has the rows that are contrasted `by` something."""
+    is_budget = getattr(table, "__name__", None) == "time_budget"
+    return {"by": by} if is_budget and by and by not in ("level", "id", "state") else {}
+
+
 def _with_draws(
     table: Table, arguments: tuple[Any, ...], options: dict[str, Any]
 ) -> tuple[Posterior, pd.DataFrame]:
@@ -144,8 +162,8 @@ def _with_draws(
         if isinstance(rows, pd.DataFrame) and DRAWS in rows:
             return fit.posterior, rows
     raise BayesIssaError(
-        "Give fit.summary, fit.log_rss or fit.movement without brackets, and then its arguments, "
-        "as in (fit.movement, at={'night': [0, 1]})."
+        "Give fit.summary, fit.log_rss, fit.movement or a table of states such as fit.time_budget "
+        "without brackets, and then its arguments, as in (fit.movement, at={'night': [0, 1]})."
     )
 
 

@@ -89,8 +89,8 @@ class Engine:
                 )
         per_ring = 70 + 10 * len(program.after) + 20 * program.moving
         per_step = 150 + 10 * len(program.before) + 100 * len(self.ground.wall_weights)
-        per_step += 0.3 * self.span * (2 + len(self.marks) * (tries + rings))
-        return 1.5e-9 * (per_step + tries * per_try + rings * per_ring)
+        recalling = 0.3 * self.span * (2 + len(self.marks) * (tries + rings))
+        return 1.5e-9 * (per_step + recalling + tries * per_try + rings * per_ring)
 
     def site_at(self, positions: Floats) -> Ints:
         """The site at each (column, row), or -1 off the map and on no data."""

@@ -49,7 +49,7 @@ def past_of(study: Study, animal: str, time: object) -> Past:
         return Past(np.zeros((0, 2)), None)
     own = study.steps[study.steps["id"] == animal]
     assert design.interval is not None
-    now = own["t1_"].iloc[(own["t1_"] - pd.Timestamp(time)).abs().argmin()]  # type: ignore[arg-type]
+    now = own["t1_"].iloc[(own["t1_"] - pd.Timestamp(time)).abs().argmin()]
     fixes = all_fixes(study.strata, names[0])
     fixes = fixes[(fixes["id"] == animal) & (fixes["t_"] <= now)]
     times = ((fixes["t_"] - now) / design.interval).to_numpy()

@@ -46,7 +46,7 @@ def time_budget(posterior: Posterior, by: str | None, level: Levels, prob: float
     slots, cell = likelihood.sequences.slot[group >= 0], (strata.animal * shape[1] + group)
     cell = cell[group >= 0] * shape[2]
     counts = _counts(decoder, shape, lambda path: cell + path[slots])
-    return by_state(*_chances(decoder, counts, labels, level), prob)
+    return by_state(posterior, *_chances(decoder, counts, labels, level), prob)
 
 
 def observed_switches(posterior: Posterior, level: Levels, purpose: str) -> Chances:
@@ -63,12 +63,15 @@ def observed_switches(posterior: Posterior, level: Levels, purpose: str) -> Chan
     return Chances(rows[::count], draws.reshape(len(draws), *matrices), centre.reshape(matrices))
 
 
-def by_state(rows: pd.DataFrame, draws: Floats, centre: Floats, prob: float) -> pd.DataFrame:
+def by_state(
+    posterior: Posterior, rows: pd.DataFrame, draws: Floats, centre: Floats, prob: float
+) -> pd.DataFrame:
     """Summarise ``draws[draw, row, state]``."""
     count = draws.shape[-1]
     table = rows.iloc[np.repeat(np.arange(len(rows)), count)].reset_index(drop=True)
     table.insert(2, "state", np.tile(np.arange(1, count + 1), len(rows)))
-    return describe(table, draws.reshape(len(draws), -1), prob).assign(mean=centre.ravel())
+    flat = draws.reshape(len(draws), -1)
+    return posterior.with_draws(describe(table, flat, prob).assign(mean=centre.ravel()), flat)
 
 
 def _counts(decoder: Decoder, shape: tuple[int, ...], cells: Callable[[Ints], Ints]) -> Floats:
@@ -120,9 +123,12 @@ def _pooled(counts: Floats, rng: np.random.Generator, *, smooth: bool) -> tuple[
         shares = special.softmax(np.log(rng.gamma(sums + 0.5)), axis=2)
     # The error of a ratio in a sample of animals, as Student's t on the log odds.
     seen = (totals > 0).sum(axis=1)
-    squares = np.square(weighted - totals * (weighted.sum(axis=1) / total)[:, None]).sum(axis=1)
-    error = np.sqrt(squares * seen / (seen - 1).clip(1)) / total
-    evenly = rng.permutation((np.arange(len(counts)) + 0.5) / len(counts))[:, None, None]
+    residuals = weighted - totals * (weighted.sum(axis=1) / total)[:, None]
+    error = np.sqrt(np.square(residuals).sum(axis=1) * seen / (seen - 1).clip(1)) / total
+    # Its quantiles are ordered as the errors of a wild bootstrap, so that rows can be contrasted.
+    wild = np.einsum("da,daro->dro", rng.standard_normal(counts.shape[:2]), residuals)
+    wild /= np.sqrt(rng.chisquare(max(counts.shape[1] - 1, 1), (len(counts), 1, 1)))
+    evenly = (wild.argsort(axis=0).argsort(axis=0) + 0.5) / len(counts)
     errors = (
         special.stdtrit((seen - 1).clip(1), evenly) * error / (shares * (1 - shares)).clip(1e-9)
     )

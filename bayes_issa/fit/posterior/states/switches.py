@@ -21,7 +21,7 @@ def transitions(
     require_probability("prob", prob)
     rows, draws, centre = switch_chances(posterior, at, level, "transitions()")
     entered = range(centre.shape[-1])
-    tables = [by_state(rows, draws[..., new], centre[..., new], prob) for new in entered]
+    tables = [by_state(posterior, rows, draws[..., new], centre[..., new], prob) for new in entered]
     return _joined(dict(enumerate(tables, 1)), "to")
 
 
@@ -36,7 +36,7 @@ def bouts(posterior: Posterior, at: Conditions | None, level: Levels, prob: floa
         found["hours"] = found["steps"] * (interval / pd.Timedelta(hours=1))
     if "extrapolated" in rows:  # the model's own chances, and not a count
         found["long_run_share"] = long_run_shares(matrices)
-    tables = {name: by_state(rows, own[1:], own[0], prob) for name, own in found.items()}
+    tables = {name: by_state(posterior, rows, own[1:], own[0], prob) for name, own in found.items()}
     return _joined(tables, "parameter").drop(columns="sd")
 
 
