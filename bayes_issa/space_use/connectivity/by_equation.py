@@ -283,7 +283,9 @@ class EquationPassages:
         total, survival = np.maximum(summed(points), 1e-300), self._survival
         if not np.ndim(survival):
             return weights, total, survival
-        sums = [summed(own) / math.prod(self._frame.block) for own in (points * survival, points)]
+        sums: list[Floats] = [
+            summed(own) / math.prod(self._frame.block) for own in (points * survival, points)
+        ]
         if cut := self._cut:
             both = zip(sums, (points * survival, points), strict=True)
             sums = [cut.means(plain, own.flat[cut.points]) for plain, own in both]

@@ -168,7 +168,7 @@ def open_cover(patches: Patches, points: Grid, sites: Sites, split: int) -> spar
     return cover
 
 
-def require_ground(names: list[Any], areas: Iterable[float]) -> None:
+def require_ground(names: list[Any], areas: Iterable[Any]) -> None:
     """Refuse patches whose open `areas` are nothing."""
     if empty := [name for name, area in zip(names, areas, strict=True) if not area]:
         raise BayesIssaError(

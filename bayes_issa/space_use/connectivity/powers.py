@@ -18,7 +18,7 @@ _BLOCK, _COLUMNS, _HELD_COLUMNS = 6, 2**12, 2**18
 _LEAST_NEW, _EXHAUSTED = 0.15, 1e-5
 # Inner products are taken between sketches of this length (Balabanov and Grigori 2022).
 _SKETCH = 2**15
-_SIGNS = np.random.default_rng(0).choice(np.float32([-1, 1]), _SKETCH + 65_537)
+_SIGNS = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), _SKETCH + 65_537)
 
 
 class Powers(NamedTuple):

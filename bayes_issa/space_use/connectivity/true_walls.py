@@ -89,15 +89,19 @@ class _TrueSight(Sight):
             kept = np.bincount(pair[met], minlength=len(starts)) > 0
             live = np.flatnonzero(kept[pair] & (start >= 0) & (end >= 0))
             # The pairs of the cells themselves come first, and then those that rays are handed to.
-            owners, handed, plain = np.cumsum(kept)[pair[live]] - 1, is_handed[live], kept.sum()
+            owners, handed, own_pairs = (
+                np.cumsum(kept)[pair[live]] - 1,
+                is_handed[live],
+                int(kept.sum()),
+            )
             keys = start[live[handed]] * distance.size + end[live[handed]]
             keys, index = np.unique(keys, return_inverse=True)
-            owners[handed], size = plain + index, plain + len(keys)
+            owners[handed], size = own_pairs + index, own_pairs + len(keys)
             joined = np.hstack([[starts[kept], ends[kept]], np.divmod(keys, distance.size)])
             # Each pair counts both ways, so one that goes nowhere counts by half.
             whole = 1.0 if length else 0.5
             shares, passes = whole / counts[pair[live]], passing[live] > 0
-            sums = np.bincount(owners, shares, size), whole * (np.arange(size) < plain)
+            sums = np.bincount(owners, shares, size), whole * (np.arange(size) < own_pairs)
             found.append(
                 [
                     *joined.astype(np.uint32),
@@ -282,7 +286,7 @@ def _density(table: LengthTable) -> tuple[Floats, Floats]:
     return (bins[: _BINS // 2] + 0.5) * spacing, density / density[-1]
 
 
-def _weighed(walls: tuple[Wall, ...], rays: Floats) -> tuple[Floats, list[Ints]]:
+def _weighed(walls: tuple[Wall, ...], rays: Floats) -> tuple[Floats, list[np.ndarray]]:
     """Each ray's weight at the barriers, and its crossings of each variable's lines."""
     passing, counted = np.ones(len(rays), np.float32), []
     for wall in walls:
