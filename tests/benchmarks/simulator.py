@@ -68,7 +68,7 @@ def fisher():
     return land, bi.make_steps(tracks, "10min", "2min")
 
 
-def measure(land, steps):
+def measure(land, steps, names=TERMS, seconds=SECONDS):
     """Give each term's thousands of steps a second, with its share of approximate steps."""
     table = steps.to_frame()
     strata = bi.make_strata(steps, land, controls=5, seed=1)
@@ -86,12 +86,12 @@ def measure(land, steps):
 
     sites = read_sites(fitted(TERMS["length x start"])[0], land, frame.points, "clamp")
     sites = replace(sites, animal=table["id"].mode()[0])
-    for name, terms in TERMS.items():
-        design, beta = fitted(terms)
+    for name in names:
+        design, beta = fitted(TERMS[name])
         used = {v.name: sites.values[v.name] for v in design.variables if v.name in sites.values}
         simulator = Simulator(design, land, frame, replace(sites, values=used), "clamp")
         cycle = make_schedule(design, None, EQUINOX, frame.points).moments
-        budget = int(SECONDS / simulator.seconds(10**9, beta, cycle) * 10**9)
+        budget = int(seconds / simulator.seconds(10**9, beta, cycle) * 10**9)
         simulator.solve(beta, cycle, np.random.default_rng(0), 1, herd=2)  # compiles
         began = time.process_time()
         found = simulator.solve(beta, cycle, np.random.default_rng(1), budget, herd=HERD)

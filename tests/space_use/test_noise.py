@@ -1,10 +1,12 @@
 """Maps by walkers: the choice of engine, and their noise kept out of the band."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import ndimage
 
 import bayes_issa as bi
 from bayes_issa.core import parallel
@@ -139,3 +141,35 @@ def test_noise_that_pairing_does_not_cancel_is_no_band_of_a_change(land, tmp_pat
         change = bi.ud_change(before, after)
     assert change[["difference_sd", "ratio_lower"]].to_dataarray().isnull().all()
     assert change["difference"].count() == change["decline"].count() == 139
+
+
+@ignoring("walkers-remember", "noisy-mean", "noisy-spread", "piled-on-edge")
+def test_a_closed_form_gives_the_band_of_a_term_along_the_step_where_noise_swamps_it(tmp_path):
+    field = hills((24, 30), smooth=1.5, lake=False)
+    design = make_design(["elev_along"], Kernel(None, None, fixed_length=bi.Gamma(2, 60)))
+    slopes = np.random.default_rng(1).normal(0.6, 0.08, 40)
+    land = landscape(tmp_path, elev=field)
+    ud = run(design, slopes, land, walker_steps=40_000, resolution=CELL)
+
+    # With uniform turns the walk is reversible, so use is the weight of all steps from there.
+    rng, shape = np.random.default_rng(2), (*field.shape, 400)
+    rows, columns = np.indices(shape)[:2] + rng.random((2, *shape))
+    moves = rng.gamma(2, 0.6, shape) * np.exp(2j * np.pi * rng.random(shape))
+    line = (rows + 1j * columns)[..., None] + moves[..., None] * np.linspace(0, 1, 12)
+    read = partial(ndimage.map_coordinates, field, order=0, mode="grid-constant", cval=np.nan)
+    along = read([line.real - 0.5, line.imag - 0.5]).mean(axis=-1)
+    truth = np.array([np.nansum(np.exp(slope * along), axis=-1) for slope in slopes])
+    truth /= truth.sum(axis=(1, 2), keepdims=True)
+
+    assert ud.attrs["noise_share"] > 0.85
+    assert ud.attrs["guide_slope"] == pytest.approx(1, abs=0.2)
+    assert float(ud["sd"].sum()) == pytest.approx(truth.std(axis=0, ddof=1).sum(), rel=0.2)
+    region = field > 0.5
+    found, expected = (maps[:, region].sum(axis=1) for maps in (ud["use"].to_numpy(), truth))
+    assert np.corrcoef(found, expected)[0, 1] > 0.99
+
+
+def test_a_guide_that_misses_how_the_draws_differ_gives_no_band():
+    _, maps, differences, _ = counted(0.1, 2000)
+    wrong = counted(0.1, 2000)[0][::-1]
+    assert remove_noise(*(part.reshape(100, 30, 40) for part in (maps, differences, wrong))).swamps

@@ -240,6 +240,15 @@ def test_a_spline_of_what_differs_between_steps(land, name, cyclic):
     assert chance(moves, GAMMA[1], log_weight) > 1e-3
 
 
+def test_shares_of_several_classes_along_the_step(tmp_path):
+    codes = np.digitize(hills(seed=4, smooth=1, lake=False), [-0.6, 0, 0.6])
+    classes = {"cover": {name: [code] for code, name in enumerate("abcd")}}
+    land = landscape(tmp_path, elev=ELEV, cover=codes, classes=classes)
+    slopes = np.array([0, 2, -1.5, 1])
+    terms = {f"cover_along[{name}]": slope for name, slope in zip("bcd", slopes[1:], strict=True)}
+    check(land, terms, lambda s: s.along(slopes[codes]))
+
+
 def test_a_road_is_crossed_as_a_line(land):
     east = START.real - 60
     road = shapely.LineString([(east, NORTH + 100), (east, NORTH - 2000)])

@@ -78,7 +78,7 @@ class Arena:
             options = replace(options, walker_steps=options.walker_steps or _WALKER_STEPS)
         # They are about bands, or are the same for the map that the user asked for.
         with warnings.catch_warnings(action="ignore", category=BayesIssaWarning):
-            ours = map_level(refit, self._plan.land, options)["mean"].to_numpy()
+            ours = map_level(refit, self._plan.land, options, tallied=False)["mean"].to_numpy()
         is_open = ~np.isnan(ours)
         maps = np.array([ours, *[is_open] * len(PEERS)], float)
         if (counts := self._counts(seen) * is_open).any():

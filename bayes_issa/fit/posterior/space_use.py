@@ -1,22 +1,21 @@
 """The map of a fit, at one level."""
 
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_issa.core.arrays import Floats
-from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.findings import warn
+from bayes_issa.core.errors import quoted
 from bayes_issa.core.seeds import resolve_seed, stream
-from bayes_issa.data.habitat.landscape import Landscape, finest_layer, require_landscape
+from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.posterior.field.weights import subject_in_field
 from bayes_issa.fit.posterior.levels import OF_POPULATION, animals_of, require_level, whose, word_of
 from bayes_issa.fit.posterior.posterior import Posterior
-from bayes_issa.fit.posterior.ranges.learning import NO_RANGES, ranges_or_habitat, without_pulls
+from bayes_issa.fit.posterior.ranges.learning import ranges_or_habitat, without_pulls
 from bayes_issa.fit.posterior.ranges.memory import on_usual_ground, past_of
 from bayes_issa.fit.posterior.states.views import walking
 from bayes_issa.fit.posterior.study import Study
@@ -25,9 +24,7 @@ from bayes_issa.fit.posterior.withholding import require_for_map
 from bayes_issa.space_use.maps.ensemble import Subject, posterior_ud
 from bayes_issa.space_use.maps.options import MapOptions
 from bayes_issa.space_use.maps.recipe import follow_like
-from bayes_issa.space_use.ranges.holders import NewHolder, OwnHolder
-from bayes_issa.space_use.ranges.ranges import LEAST_HELD, Ranges
-from bayes_issa.space_use.ranges.tethers import Tethers
+from bayes_issa.space_use.ranges.choice import in_ranges
 from bayes_issa.space_use.scene.grounds import ground_keys
 from bayes_issa.space_use.scene.range_weight import Hold
 from bayes_issa.space_use.scene.schedule import require_time
@@ -36,11 +33,20 @@ _NO_RANGE = "No home range was found here, so it is of habitat alone."
 
 
 def map_level(
-    posterior: Posterior, land: Landscape, options: MapOptions, *, settled: bool = False
+    posterior: Posterior,
+    land: Landscape,
+    options: MapOptions,
+    *,
+    settled: bool = False,
+    tallied: bool = True,
 ) -> xr.Dataset:
-    """Compute the map of one level. See `Fit.ud`. A `settled` animal never leaves its range."""
+    """Compute the map of one level. See `Fit.ud`.
+
+    A `settled` animal never leaves its range. Unless `tallied`, the use of classes is not counted.
+    """
     land, (options, recipe) = require_landscape(land), follow_like(options)
     level, seed = require_level(options.level, posterior.study, "map"), resolve_seed(options.seed)
+    options = replace(options, seed=seed)
     held = options.at if isinstance(options.at, Mapping) else {}
     places = options.bounds, options.start, options.study_area, recipe
     times = options.day, options.time, recipe, None if options.at is held else options.at
@@ -51,30 +57,22 @@ def map_level(
     is_new = word_of(level, posterior.study) in OF_POPULATION
     memory = posterior.design.needing("past")
     if options.home_range and not (is_new and options.steps):
-        readings, animals = recipe.readings if recipe else None, animals_of(level, posterior.study)
-        ranges = ranges_or_habitat(posterior, land, readings, own=not is_new)
-        subject, grid = replace(subject, remark=_NO_RANGE * (not memory)), finest_layer(land).grid
-        if ranges and not is_new:
-            _require_long_enough(ranges, animals)
-            if options.steps:
-                subject = _tethered(subject, Tethers(ranges, grid), animals, seed)
-            else:
-                holder = OwnHolder(ranges, ranges.survey.for_map(), animals, seed, settled)
-                subject = _in_own_ranges(subject, holder) if holder.reaches(grid) else subject
-        elif ranges and "id" in held:
-            subject = replace(subject, remark="")
-        elif ranges and (keys := ground_keys(ranges.walk.design, land)):
-            warn(NO_RANGES(cause=f"a new animal's layers differ by {quoted(keys)}"))
-        elif ranges:
-            subject = _in_new_ranges(posterior, land, level, ranges, seed)
+        subject = replace(subject, remark=_NO_RANGE * (not memory))
+        readings = recipe.readings if recipe else None
+        if ranges := ranges_or_habitat(posterior, land, readings, own=not is_new):
+            animals = None if is_new else animals_of(level, posterior.study)
+            unpulled = partial(level_subject, posterior, land, level, seed, pulled=False)
+            subject = in_ranges(
+                subject, ranges, land, options, animals, unpulled=unpulled, settled=settled
+            )
     if memory and options.steps and not is_new:
         subject = _remembering(subject, posterior.study, level, options)
     elif memory and subject.holder:
         remark = f"Ranges stand for {quoted(memory)}, which would count the same returns again."
         design = on_usual_ground(subject.design, posterior.study)
         subject = replace(subject, design=design, remark=remark)
-    subject = subject_in_field(subject, posterior, level)
-    ud = posterior_ud(subject, land, replace(options, seed=seed), recipe)
+    subject = subject_in_field(replace(subject, tallied=tallied), posterior, level)
+    ud = posterior_ud(subject, land, options, recipe)
     return ud.assign_attrs(level=level, seed=seed)
 
 
@@ -106,48 +104,6 @@ def level_subject(
     return Subject(design, coefficients, posterior.size, name, describe_tracking(study, level))
 
 
-def _require_long_enough(ranges: Ranges, animals: list[str]) -> None:
-    if all(ranges[name].too_short for name in animals):
-        raise BayesIssaError(
-            f"{quoted(animals)} has too few fixes to learn a home range from, though the other "
-            "animals have ranges. For its use of habitat alone, give home_range=False."
-        )
-
-
-def _in_own_ranges(subject: Subject, holder: OwnHolder) -> Subject:
-    ranges, animals = holder.ranges, holder.animals
-    if not (held := [ranges[name] for name in animals if ranges[name].held >= LEAST_HELD]):
-        return subject
-    assert subject.tracked
-    # A range reaches beyond its fixes, and the more so, the less they have crossed it.
-    corners = [
-        [ranges[name].track.places.min(axis=0), ranges[name].track.places.max(axis=0)]
-        for name in animals
-        if len(ranges[name].track)
-    ]
-    margin = np.median([2 * one.track.spread / np.sqrt(one.crossings) for one in held])
-    (west, south), (east, north) = (
-        np.min(corners, (0, 1)) - margin,
-        np.max(corners, (0, 1)) + margin,
-    )
-    bounds = west, south, east, north
-    tracked = replace(subject.tracked, bounds=bounds, crs=ranges.crs, draws_home=True)
-    readings = ChainMap(holder.survey.readings, ranges.survey.readings)
-    return replace(subject, tracked=tracked, holder=holder, readings=readings, remark="")
-
-
-def _tethered(subject: Subject, tethers: Tethers, animals: list[str], seed: int) -> Subject:
-    if not (tethers.ranges and subject.tracked and any(map(tethers.holds, animals))):
-        return subject
-    return replace(
-        subject,
-        remark="Its steps are held by the home range that the fixes show.",
-        tracked=replace(subject.tracked, draws_home=True),
-        readings=tethers.ranges.survey.readings,
-        homes=lambda animal, draws: tethers.draws(animal or animals[0], draws, seed),
-    )
-
-
 def _remembering(subject: Subject, study: Study, level: str, options: MapOptions) -> Subject:
     if study.strata is None or subject.tracked is None:
         return subject
@@ -162,12 +118,3 @@ def _remembering(subject: Subject, study: Study, level: str, options: MapOptions
 
     remark = f"It sets out with the memory of its real track, as near as can be to {day:%Y-%m-%d}."
     return replace(subject, remark=f"{subject.remark} {remark}".lstrip(), homes=homes)
-
-
-def _in_new_ranges(
-    posterior: Posterior, land: Landscape, level: str, ranges: Ranges, seed: int
-) -> Subject:
-    holder = NewHolder(ranges, ranges.survey.for_map(), seed)
-    readings = ChainMap(holder.survey.readings, ranges.survey.readings)
-    subject = level_subject(posterior, land, level, seed, pulled=False)
-    return replace(subject, holder=holder, readings=readings)

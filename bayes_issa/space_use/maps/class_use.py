@@ -4,9 +4,9 @@ A finished map no longer knows where in a cell the animal is. The selection weig
 """
 
 import hashlib
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +15,7 @@ import xarray as xr
 from scipy import sparse
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
+from bayes_issa.data.covariates.kinds.layer import layer_on_grid
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.windows import blocks
@@ -25,7 +26,7 @@ from bayes_issa.space_use.master_equation.redistribution import Predictor
 from bayes_issa.space_use.scene.frame import Frame, cell_sides
 from bayes_issa.space_use.scene.map_format import cell_areas
 from bayes_issa.space_use.scene.schedule import Moment
-from bayes_issa.space_use.scene.sites import Sites
+from bayes_issa.space_use.scene.sites import Sites, count_points
 
 _TILE = 1024
 _PAIRS = 2**16
@@ -63,12 +64,13 @@ class ClassTally:
         self, predictor: Predictor, frame: Frame, land: Landscape, inside: Bools | None = None
     ) -> None:
         self._predictor, self._frame = predictor, frame
+        self._points = np.prod(frame.block) * frame.covered.ravel()
         sites = predictor.sites
         count = partial(_count_classes, sites, frame, land, inside)
         self._layers = (
             count() if inside is not None else sites.once(("classes", frame.block), count)
         )
-        self._all = _as_points(sites.areas(frame), frame)
+        self._all = None if inside is None else sites.areas(frame)
 
     def shares(self, beta: Floats, cycle: Sequence[Moment], use: Floats) -> Floats:
         """The share of `use`, an animal's map of the whole frame, that lies in each class."""
@@ -80,24 +82,29 @@ class ClassTally:
         assert motions is not None
         # What patches do builds up over many steps, in which the longest count for most.
         reach = times * [motions[now].mean_square for now in range(len(moments))]
-        logs, spread = np.zeros((2, len(self._predictor.sites)))
-        powers = np.zeros((len(self._layers), 2))
+        spread: Floats | float = 0.0
+        powers, alike = np.zeros((len(self._layers), 2)), defaultdict(list)
         for now, moment in enumerate(moments):
-            logs += reach[now] / reach.sum() * np.log(self._weights(beta, moment, motions[now]))
+            alike[self._predictor.selecting(moment)].append(now)
             for index, start in enumerate(self._predictor.starts):
                 spread += times[now] * start.share * motions[now, index].mean_square
             tables = [kernel.table() for kernel in motions[now].each()]
             found = [[_exponents(t, layer.likeness) for t in tables] for layer in self._layers]
             powers += times[now] / times.sum() * np.mean(found, axis=1)
-        patches = [np.exp((near + far) * logs) / spread**near for near, far in powers]
 
+        def weights() -> Iterator[tuple[list[int], Floats]]:
+            for same in alike.values():
+                yield same, self._weights(beta, moments[same[0]], motions[same[0]])
+
+        logs = sum(reach[same].sum() / reach.sum() * np.log(own) for same, own in weights())
+        patches = [np.exp((near + far) * logs) / spread**near for near, far in powers]
         use, shares = np.nan_to_num(use).ravel(), [np.zeros(len(c.levels)) for c in self._layers]
-        for now, moment in enumerate(moments):
-            weights = self._weights(beta, moment, motions[now])
+        for same, own in weights():
             for layer, patch, total in zip(self._layers, patches, shares, strict=True):
-                whole = self._all @ (bent := weights * patch)
+                bent = own * patch
                 within = np.array([points @ bent for points in layer.points])
-                total += times[now] * (within / np.where(whole > 0, whole, 1)) @ use
+                whole = within.sum(axis=0) if self._all is None else self._all @ bent * self._points
+                total += times[same].sum() * (within / np.where(whole > 0, whole, 1)) @ use
         # A short walk may not reach the study area at all.
         return np.concatenate([total / (total.sum() or 1.0) for total in shares])
 
@@ -175,22 +182,17 @@ def _read_codes(layer: Layer, on_data: Bools, points: Grid) -> Ints | None:
         return None
     codes = np.full(points.shape, -1, np.int16)
     for rows, columns in blocks(slice(0, points.shape[0]), slice(0, points.shape[1]), _TILE):
-        down, across = np.nonzero(on_data[rows, columns])
-        down, across = down + rows.start, across + columns.start
-        values = layer.sample(*points.position(down + 0.5, across + 0.5), points.crs)
-        if not np.isin(values, range(len(layer.levels or (0, 1)))).all():
+        here = on_data[rows, columns]
+        values = np.where(here, layer_on_grid(layer, points.window(rows, columns)), -1)
+        if not (layer.levels or np.isin(values[here], (0, 1)).all()):
             return None
-        codes[down, across] = values
+        codes[rows, columns] = values
     return codes
 
 
 def _count_points(codes: Ints, classes: int, sites: Sites, frame: Frame) -> list[sparse.csr_array]:
-    each = (replace(sites, index=np.where(codes == c, sites.index, -1)) for c in range(classes))
-    return [_as_points(own.areas(frame), frame) for own in each]
-
-
-def _as_points(areas: sparse.csr_array, frame: Frame) -> sparse.csr_array:
-    return sparse.diags_array(np.prod(frame.block) * frame.covered.ravel()) @ areas
+    each = (np.where(codes == code, sites.index, np.int32(-1)) for code in range(classes))
+    return [count_points(index, len(sites), frame, np.ones(frame.grid.shape)) for index in each]
 
 
 def _likeness(codes: Ints, points: list[sparse.csr_array], frame: Frame) -> Floats:

@@ -33,7 +33,9 @@ _MOST_SPLIT = 8
 _WANTED_DRAWS = 100
 LEAST_CELLS = 400
 _CLOSED_FORMS = 4  # in the time of one solution
-# For home ranges. The most are for one animal a draw, and for several.
+# The shares of the budget for a steady map and a transient one, once cells resolve a step.
+_AIMS = (0.1, 0.4)
+# The fewest that resolve a map, and the most: for one animal a draw, and for several.
 _HELD_CELLS, _MOST_HELD_CELLS = 128**2, (320**2, 200**2)
 _DRAWS_WHEN_SPLIT = 100
 _SINGLE_SPLIT_SECONDS = 2.0
@@ -223,14 +225,28 @@ def equation_size(work: Workload, frame: Frame, options: MapOptions, herd: int, 
     return Size(frame, fewer if split > 1 else draws, split)
 
 
+def prompt_size(work: Workload, frame: Frame, options: MapOptions, herd: int, most: int) -> Size:
+    """The same, with only a part of the budget for detail that steps do not resolve."""
+    size, aim = equation_size(work, frame, options, herd, most), _AIMS[bool(options.steps)]
+    least = min(size.draws, options.draws or max(_WANTED_DRAWS, _ample_draws(options.prob)))
+    if options.resolution is None:
+        quick = _affordable_frame(work, frame, herd * least / aim)
+        needed = _resolving(frame, work.mean_length / (2 if options.steps else 1), herd)
+        frame = _coarsest(size.frame, min(quick, needed, key=lambda one: one.resolution))
+    seconds, split = aim * BUDGET_SECONDS / herd, size.effort
+    if options.steps:
+        needed_split = min(math.ceil(2 * frame.resolution / work.mean_length), split)
+        split = max(_affordable_split(work, frame, seconds / least), needed_split)
+    draws = least if split > 1 else np.clip(seconds / work.seconds(frame), least, size.draws)
+    return Size(frame, int(draws), split)
+
+
 def held_size(work: Workload, frame: Frame, options: MapOptions, herd: int, most: int) -> Size:
     """The same for a map of home ranges, whose detail is mostly limited by the fixes."""
     draws = options.draws or min(max(_ample_draws(options.prob), _WANTED_DRAWS * (herd == 1)), most)
     if options.resolution is None:
-        wanted = math.prod(frame.grid.shape) * (frame.resolution / work.mean_length) ** 2
-        detailed = with_cells(frame, np.clip(wanted, _HELD_CELLS, _MOST_HELD_CELLS[herd > 1]))
         affordable = _affordable_frame(work, frame, herd * draws // _CLOSED_FORMS)
-        frame = max(detailed, affordable, key=lambda one: one.resolution)
+        frame = _coarsest(_resolving(frame, work.mean_length, herd), affordable)
     require_few_cells(frame, work)
     return Size(frame, draws, 1)
 
@@ -276,6 +292,16 @@ def with_cells(frame: Frame, most: float) -> Frame:
     return _coarsened(frame, math.ceil(math.sqrt(math.prod(frame.points.shape) / most)))
 
 
+def _resolving(frame: Frame, metres: float, herd: int) -> Frame:
+    """Cells of about that side, but neither very few nor very many."""
+    wanted = math.prod(frame.grid.shape) * (frame.resolution / metres) ** 2
+    return with_cells(frame, np.clip(wanted, _HELD_CELLS, _MOST_HELD_CELLS[herd > 1]))
+
+
+def _coarsest(*frames: Frame) -> Frame:
+    return max(frames, key=lambda one: one.resolution)
+
+
 def _ample_draws(prob: float) -> int:
     """A fifth more than the fewest allows for draws that turn out improper."""
     return math.ceil(1.2 * fewest_draws(prob))
@@ -299,7 +325,7 @@ def _affordable_split(work: Workload, frame: Frame, seconds: float) -> int:
     return 1
 
 
-def _affordable_frame(work: Workload, frame: Frame, solutions: int) -> Frame:
+def _affordable_frame(work: Workload, frame: Frame, solutions: float) -> Frame:
     """The finest frame on which that many solutions fit the budget."""
     factor = 1
     while True:

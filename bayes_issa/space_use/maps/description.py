@@ -13,7 +13,8 @@ from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import quoted
 from bayes_issa.core.findings import Finding, warn
 from bayes_issa.geo.durations import describe_duration
-from bayes_issa.space_use.maps.findings import edge_findings, extrapolation_findings
+from bayes_issa.geo.grid import Grid
+from bayes_issa.space_use.maps.findings import edge_findings, extrapolation_findings, sample_findings
 from bayes_issa.space_use.maps.plan import Plan
 from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
 from bayes_issa.space_use.scene.frame import Frame, warn_if_distorted
@@ -91,6 +92,17 @@ def bare_description(ud: xr.Dataset) -> str:
 def use_moved_by(errors: Floats) -> float:
     """The share of use that normal errors with these sds are expected to move."""
     return float(np.nansum(errors)) / math.sqrt(2 * math.pi)
+
+
+def describe_sample(parts: MapParts, points: Grid, errors: Floats) -> None:
+    """Say that fine layers were sampled, which gave each cell's use these relative `errors`."""
+    error, count = use_moved_by(errors * parts.bands["mean"]), math.prod(points.shape)
+    parts.attrs["reading_error"] = error
+    parts.sentences.append(
+        f"The layers were sampled every {points.cell_size:.3g} m, which moves up to about "
+        f"{error:.1%} of use."
+    )
+    parts.findings += sample_findings(error, count)
 
 
 def describe_outliers(bands: Mapping[str, Floats]) -> str:

@@ -1,7 +1,7 @@
 """The two ways to map an animal, the master equation and simulated walkers, as one protocol."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -17,13 +17,13 @@ from bayes_issa.space_use.maps.class_use import ClassTally
 from bayes_issa.space_use.maps.cost import Size
 from bayes_issa.space_use.maps.description import MapParts, use_moved_by
 from bayes_issa.space_use.maps.findings import relaxation_findings, solver_findings
+from bayes_issa.space_use.maps.guide import guide_for
 from bayes_issa.space_use.maps.noise import Noise, noise_findings
 from bayes_issa.space_use.maps.options import MASTER_EQUATION, SIMULATOR
 from bayes_issa.space_use.maps.plan import Ground, Plan
 from bayes_issa.space_use.maps.starts import Start
 from bayes_issa.space_use.master_equation import transient
-from bayes_issa.space_use.master_equation.cell_kernel import CellKernel
-from bayes_issa.space_use.master_equation.motion import Motion
+from bayes_issa.space_use.master_equation.local_use import LocalUse
 from bayes_issa.space_use.master_equation.redistribution import (
     Notes,
     Predictor,
@@ -32,7 +32,6 @@ from bayes_issa.space_use.master_equation.redistribution import (
 )
 from bayes_issa.space_use.master_equation.steady_state import (
     closed_form_map,
-    few_moments,
     steady_map,
 )
 from bayes_issa.space_use.scene.frame import Frame
@@ -81,6 +80,8 @@ class Solution:
         variance of `use` that is their noise.
     others
         If one behavioural state is mapped, the total use in the rest.
+    guide
+        From the simulator: a rough map without noise, where there is one.
     """
 
     use: Floats
@@ -89,6 +90,7 @@ class Solution:
     difference: Floats | float = 0.0
     variance: Floats | float = 0.0
     others: float = 0.0
+    guide: Floats | float = 0.0
 
     def __add__(self, other: "Solution") -> "Solution":
         return Solution(*(own + vars(other)[name] for name, own in vars(self).items()))
@@ -138,7 +140,7 @@ class EquationEngine:
         self._solved = Redistribution(predictor, size.joined, size.effort)
         self._detailed = Redistribution(predictor, frame) if size.join > 1 else None
         self._inside, self._holding = plan.study_shares(frame, ground.sites), ground.holding
-        self._kernels: dict[object, Callable[[Motion], CellKernel]] = {}
+        self._local = LocalUse(predictor, self._solved, list(range(len(plan.design.columns))))
         if self._solved.switches:
             self._solved.switches.require_resolved()
         # The tally's picture of use within a cell is that of one kernel.
@@ -161,7 +163,7 @@ class EquationEngine:
             return cost.single_equation_size(work, plan.frame)
         if plan.holder:
             return cost.held_size(work, plan.frame, plan.options, herd, most)
-        return cost.equation_size(work, plan.frame, plan.options, herd, most)
+        return cost.prompt_size(work, plan.frame, plan.options, herd, most)
 
     def solve(self, animal: Animal, rng: np.random.Generator, probe: bool) -> Solution | None:
         """See `Engine`."""
@@ -171,7 +173,8 @@ class EquationEngine:
         walk, home = (beta, cycle, motions), animal.weight(self._grid, self._solved.split)
         if self._holding:
             # Over longer distances than the closed form is right for, the range decides.
-            states = self._local_use(beta, few_moments(self._predictor, cycle), self._holding.beta)
+            states = self._local(beta, cycle, self._holding.beta)
+            assert states is not None
             notes = Notes(0.0, math.nan, False, mean_length(motions, states / states.sum()), 0.0)
             states *= self._holding(states.sum(axis=0), animal.draw, animal.traits)
         elif self._steps is None or self._start is None:
@@ -180,7 +183,14 @@ class EquationEngine:
             )
         else:
             position, states, notes = transient.transient_map(
-                self._solved, *walk, self._start, self._steps, self._heading, home, by_state=True
+                self._solved,
+                *walk,
+                self._start,
+                self._steps,
+                self._heading,
+                home,
+                by_state=True,
+                precise=self._tolerance < _TOLERANCE,
             )
             if not self._cumulative:
                 states, cycle = position, [cycle[(self._steps - 1) % len(cycle)]]
@@ -195,19 +205,6 @@ class EquationEngine:
             use /= use.sum()
         classes = self.tally.shares(beta, cycle, use) if self.tally else 0.0
         return Solution(use, [notes], classes * (self._inside * use).sum(), others=others)
-
-    def _local_use(self, beta: Floats, cycle: Sequence[Moment], usual: Floats) -> Floats:
-        """The closed form by state. A kernel that is the same everywhere hardly shapes it, and
-        costs most of its time, so all draws of a daily cycle share those of the `usual` animal."""
-        motions, kernel_for = self._predictor.motions(beta, cycle), None
-        assert motions
-        is_shared = motions.shape[0] > 2 and motions.shape[1:] == (1, 1)
-        if is_shared and (shared := self._predictor.motions(usual, cycle)):
-            motions, made = shared, self._solved.kernels(shared.headings(precise=False))
-            kernel_for = self._kernels.setdefault(tuple(one.key for one in shared.each()), made)
-        return closed_form_map(
-            self._solved, beta, cycle, motions, by_state=True, kernel_for=kernel_for
-        )
 
     @staticmethod
     def describe(
@@ -243,6 +240,7 @@ class WalkerEngine:
         self._guesser, self._holding = _Guesser(plan, ground, size.frame), ground.holding
         self._unseen = unseen_use(ground, size) if ground.holding else 0.0
         self.tally: ClassTally | None = None
+        self._guide = guide_for(plan, ground, size.frame, self._simulator)
 
     @staticmethod
     def size(
@@ -284,12 +282,26 @@ class WalkerEngine:
             return None
         difference = found.groups[::2].mean(axis=0) - found.use
         notes = replace(found, groups=np.empty(0), others=0.0)
-        whole = found.use + found.others + self._unseen
-        factor = self._holding(whole, animal.draw, animal.traits) if self._holding else 1.0
-        use = factor * (found.use + self._unseen * found.use.sum())
-        variance = factor**2 * found.variance
+
+        def factor(use: Floats) -> Floats | float:
+            whole = use + found.others + self._unseen
+            return self._holding(whole, animal.draw, animal.traits) if self._holding else 1.0
+
+        def held(use: Floats) -> Floats:
+            return factor(use) * (use + self._unseen * use.sum())
+
+        own, guide = (
+            factor(found.use),
+            self._guide(beta, cycle) if self._guide and not animal.home else None,
+        )
         return Solution(
-            use, [notes], 0.0, factor * difference, variance, float(np.sum(factor * found.others))
+            own * (found.use + self._unseen * found.use.sum()),
+            [notes],
+            # A range's factor follows the use, and so takes out a part of its noise.
+            difference=(held(found.use + difference) - held(found.use - difference)) / 2,
+            variance=own**2 * found.variance,
+            others=float(np.sum(own * found.others)),
+            guide=0.0 if guide is None else held(guide),
         )
 
     @staticmethod
@@ -310,6 +322,11 @@ class WalkerEngine:
             parts.sentences.append(
                 f"It was {noise.raw:.0%} of the variance between draws, and is taken out of sd, "
                 "lower, upper and the draws."
+            )
+        if noise and noise.slope and not noise.swamps:
+            parts.attrs["guide_slope"] = noise.slope
+            parts.sentences.append(
+                "How the draws differ comes mostly from a closed form, scaled to fit the walkers."
             )
         parts.findings += [*noise_findings(error, noise, size.effort), *walker_findings(notes)]
 
@@ -343,8 +360,7 @@ class _Guesser:
 
 def unseen_use(ground: Ground, size: Size) -> Floats:
     """A visit to each cell, since walkers on a large map may never enter a small range."""
-    areas = ground.sites.areas(size.frame) @ np.ones(len(ground.sites))
-    return areas.reshape(size.frame.grid.shape) / size.effort
+    return ground.sites.open_shares(size.frame) / size.effort
 
 
 def _simulator(plan: Plan, ground: Ground, frame: Frame) -> Simulator:

@@ -17,15 +17,16 @@ from bayes_issa.core.findings import Finding
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.space_use.maps.bands import empty_maps, release, summarise
 from bayes_issa.space_use.maps.class_use import ClassTally
-from bayes_issa.space_use.maps.cost import Size
+from bayes_issa.space_use.maps.cost import Size, with_cells
 from bayes_issa.space_use.maps.description import (
     Extrapolation,
     MapParts,
     describe_outliers,
+    describe_sample,
     finished_map,
     use_moved_by,
 )
-from bayes_issa.space_use.maps.engines import ENGINE_NAMED, Engine, Solution
+from bayes_issa.space_use.maps.engines import ENGINE_NAMED, Animal, Engine, Solution
 from bayes_issa.space_use.maps.herds import Herds, improper_error, pilot_animals
 from bayes_issa.space_use.maps.herds import Subject as Subject
 from bayes_issa.space_use.maps.noise import Noise, remove_noise
@@ -33,7 +34,13 @@ from bayes_issa.space_use.maps.options import SIMULATOR, MapOptions
 from bayes_issa.space_use.maps.plan import Ground, Plan, make_plan
 from bayes_issa.space_use.maps.recipe import Recipe, with_recipe
 from bayes_issa.space_use.maps.starts import place_start
+from bayes_issa.space_use.master_equation.local_use import local_use
+from bayes_issa.space_use.scene.distances import even_distances
+from bayes_issa.space_use.scene.sampling import Scattered
 from bayes_issa.space_use.scene.schedule import Moment
+
+# On which the layers are read until the map's own cells are chosen.
+_ROUGH_CELLS = 200**2
 
 
 def posterior_ud(
@@ -48,12 +55,16 @@ def posterior_ud(
 
     # Reading a ground takes time and memory, so the first waits here for its turn.
     whose = plan.whose(pilots[0].traits)
-    read = [(whose, plan.ground(whose))]
+    is_open = subject.tracked and not (like or options.resolution)
+    rough = with_cells(plan.frame, _ROUGH_CELLS) if is_open else plan.frame
+    read = [(whose, replace(plan, frame=rough).ground(whose))]
     name, why = plan.engine(read[0][1].sites)
     size = like.size if like else ENGINE_NAMED[name].size(plan, read[0][1], pilots, herd, most)
     if size is None:
         raise improper_error(subject)
-    ensemble = _Ensemble(subject, plan, size, name)
+    if even_distances(plan.design, rough) and rough != size.frame:
+        read.clear()
+    ensemble = _Ensemble(subject, replace(plan, frame=size.frame), size, name, pilots[0])
     ensemble.solve(read)
     return ensemble.summary(why)
 
@@ -61,13 +72,17 @@ def posterior_ud(
 class _Ensemble:
     """Each draw's map, as the average of its animals'. Only one ground is in memory at a time."""
 
-    def __init__(self, subject: Subject, plan: Plan, size: Size, engine: str) -> None:
+    def __init__(
+        self, subject: Subject, plan: Plan, size: Size, engine: str, pilot: Animal
+    ) -> None:
+        self._pilot, self._unread = pilot, np.zeros(size.frame.grid.shape)
         self._subject, self._plan, self._size, self._engine = subject, plan, size, engine
         self._herds = herds = Herds(subject, plan, size.draws)
         self._herd, shape = herds.size, (size.draws, *size.frame.grid.shape)
         self._maps, self._on_data = empty_maps(*shape), np.zeros(shape[1:], dtype=bool)
         # See `Solution`. The variance is that of the sum over the draws.
         self._differences = empty_maps(*shape) if engine == SIMULATOR else None
+        self._guides: Floats | None = None
         self._variance = np.zeros(shape[1:])
         # By draw: the use in the study area and in each class.
         self._within = np.zeros(size.draws)
@@ -116,6 +131,8 @@ class _Ensemble:
         if holder := self._subject.holder:
             parts.sentences.append(holder.describe(size.frame.grid))
         parts.sentences += [self._subject.remark, why]
+        if isinstance(size.frame.points, Scattered):
+            describe_sample(parts, size.frame.points, self._unread)
         ENGINE_NAMED[self._engine].describe(parts, plan, size, notes, noise)
         if plan.tracked:
             self._extrapolation.report(parts, notes, whole=plan.inside is None and not plan.holder)
@@ -150,10 +167,15 @@ class _Ensemble:
             self._findings += start.findings
         if plan.tracked:
             self._extrapolation.add(ground.sites, size.frame, plan.inside)
+        if isinstance(size.frame.points, Scattered) and (
+            local := local_use(plan.design, ground.sites, size.frame)
+        ):
+            walk = self._pilot.beta, self._pilot.cycle(plan.schedule.moments)
+            self._unread = np.maximum(self._unread, local.sampling_errors(*walk, size.frame))
         if plan.holder:
             ground = replace(ground, holding=plan.holder.on(plan, ground, size))
         engine = ENGINE_NAMED[self._engine](
-            plan, ground, size, start, tallied=self._herds.grounds == 1
+            plan, ground, size, start, tallied=self._subject.tallied and self._herds.grounds == 1
         )
         self._tally = engine.tally
         return engine
@@ -171,6 +193,11 @@ class _Ensemble:
             own = use.sum() if self._herd == 1 else 1.0
             self._variance += (weights / (own or 1.0)) ** 2 * solution.variance
             release(self._differences)
+        if np.ndim(solution.guide):
+            if self._guides is None:
+                self._guides = empty_maps(*self._maps.shape)
+            self._guides[draw] += weights * solution.guide
+            release(self._guides)
 
     def _scaled(self, maps: Floats, draws: np.ndarray) -> Floats:
         """Move these draws to the front, in place, as shares of use in the study area."""
@@ -182,7 +209,8 @@ class _Ensemble:
     def _summarise_draws(self, parts: MapParts, maps: Floats, proper: np.ndarray) -> Noise | None:
         plan, count, noise = self._plan, len(proper), None
         if self._differences is not None:
-            noise = remove_noise(maps, self._scaled(self._differences, proper))
+            guides = None if self._guides is None else self._scaled(self._guides, proper)
+            noise = remove_noise(maps, self._scaled(self._differences, proper), guides)
         prob = plan.options.prob
         parts.bands = bands = summarise(maps, prob)
         error = use_moved_by(bands["sd"] / math.sqrt(count))

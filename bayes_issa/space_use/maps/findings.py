@@ -10,6 +10,7 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.findings import Finding, FindingKind, sized
 from bayes_issa.geo.durations import describe_duration
 from bayes_issa.space_use.maps.cost import fewest_draws
+from bayes_issa.space_use.scene.frame import MOST_POINTS
 from bayes_issa.space_use.master_equation.headings import MOST_HEADINGS, MOST_KAPPA
 from bayes_issa.space_use.master_equation.redistribution import Notes
 
@@ -85,6 +86,16 @@ REACHES_EDGE = FindingKind(
     "Widen [ud]bounds= or the layers, or take fewer [ud]steps=.",
     when="Over 5% of a transient map lies within a step of the edge.",
 )
+_NOTABLE_SAMPLING = 0.05
+SPARSE_SAMPLE = FindingKind(
+    "sparse-sample",
+    "caution",
+    "map",
+    "The layers were read at a sample of their cells, which may put {error:.0%} of use in the "
+    "wrong cells of the map.",
+    "Give [ud]points={enough:_}, or a coarser [ud]resolution=.",
+    when=f"Over {_NOTABLE_SAMPLING:.0%} may be misplaced.",
+)
 EXTRAPOLATED_USE = FindingKind(
     "extrapolated-use",
     "caution",
@@ -154,6 +165,12 @@ def edge_findings(mean: Floats, step_cells: float, *, steady: bool) -> list[Find
     if steady and use > max(_MUCH_USE, _PILED * area):
         return [sized(PILED_ON_EDGE(area=area, use=use), use - area)]
     return [sized(REACHES_EDGE(use=use), use)] if not steady and use > _NOTABLE_USE else []
+
+
+def sample_findings(error: float, points: int) -> list[Finding]:
+    """Fine layers that were read at too few `points`."""
+    found = SPARSE_SAMPLE(error=error, enough=int(float(f"{min(4 * points, MOST_POINTS):.2g}")))
+    return [sized(found, error)] if error > _NOTABLE_SAMPLING else []
 
 
 def extrapolation_findings(use: float, area: float) -> list[Finding]:

@@ -81,6 +81,7 @@ class Subject:
     name: str
     tracked: Tracked | None
     holder: Holder | None = None
+    tallied: bool = True  # whether the use of classes is wanted
     remark: str = ""
     readings: Mapping[str, np.ndarray] | None = None
     homes: Callable[[Any, int], Sequence[Hold]] | None = None
@@ -121,8 +122,7 @@ def pilot_animals(
     order = np.argsort(np.arange(len(trial)) % max(len(trial) // PILOTS, 1), kind="stable")
     pilots = [trial[draw][count % herd] for count, draw in enumerate(order)]
     quantile = 0.9 if options.steps else 0.5
-    length = _baseline_length(subject.design, pilots[:PILOTS], quantile) if subject.tracked else 0
-    return pilots, herd, length
+    return pilots, herd, _baseline_length(subject.design, pilots[:PILOTS], quantile)
 
 
 @dataclass(frozen=True, eq=False)

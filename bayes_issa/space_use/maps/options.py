@@ -40,6 +40,12 @@ class WalkOptions:
     bounds: Bounds | None = option(
         None, "West, south, east and north, in the CRS of the finest layer.", file_type=list[float]
     )
+    points: int | None = option(
+        None,
+        "The most places at which the layers are read. By default, all cells of the finest layer "
+        "up to 16 million, and beyond that a sample of them.",
+        partial(require_count, least=10_000),
+    )
     at: Time | Mapping[str, Any] | None = option(
         None,
         'A time at which the clock stands still, or values to hold, such as ``{"night": 1}`` or '

@@ -31,6 +31,7 @@ from bayes_issa.space_use.maps.starts import (
 )
 from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
 from bayes_issa.space_use.scene.barriers import Barriers, lay_barriers
+from bayes_issa.space_use.scene.distances import even_distances, with_distances
 from bayes_issa.space_use.scene.frame import (
     Frame,
     bounds_around,
@@ -45,6 +46,7 @@ from bayes_issa.space_use.scene.grounds import (
     require_keys,
 )
 from bayes_issa.space_use.scene.regions import Region, covered, extent, read_region, united
+from bayes_issa.space_use.scene.sampling import Scattered, require_few_points, sampled
 from bayes_issa.space_use.scene.schedule import (
     EQUINOX,
     Moment,
@@ -52,7 +54,13 @@ from bayes_issa.space_use.scene.schedule import (
     make_schedule,
     require_conditions,
 )
-from bayes_issa.space_use.scene.sites import Sites, check_layers, layer_findings, read_sites
+from bayes_issa.space_use.scene.sites import (
+    Sites,
+    check_layers,
+    layer_findings,
+    placed_variables,
+    read_sites,
+)
 from bayes_issa.space_use.scene.terms import (
     check_mappable,
     has_neighbours,
@@ -66,7 +74,10 @@ _MARGIN_STEPS = 5
 # Over three sds of a persistent walk's spread, in mean steps for each root of a step.
 _REACH = 4.5
 # Animals' ranges are often mapped in turn on the same cells, and reading takes most of that time.
-_LAST_SITES, _MOST_REMEMBERED_POINTS = Cache(0), 10**7
+_MOST_REMEMBERED_POINTS = 10**7
+_LAST_SITES = Cache(_MOST_REMEMBERED_POINTS)
+# Walkers see the ground at this many places in a mean step, at the least.
+_POINTS_A_STEP = 8
 
 FINER_LAYER = FindingKind(
     "finer-scenario-layer",
@@ -114,6 +125,8 @@ class Plan:
         The barriers on the frame's points, and those points that are in the study area.
     tracked
         None for a single walk, whose coefficients are known.
+    length
+        A rough mean step, or 0 if none is known.
     """
 
     design: Design
@@ -130,6 +143,7 @@ class Plan:
     findings: list[Finding]
     tracked: Tracked | None
     holder: Holder | None = None
+    length: float = 0.0
 
     @property
     def herd(self) -> int | None:
@@ -159,16 +173,28 @@ class Plan:
     def ground(self, whose: Moment) -> Ground:
         """Read the layers."""
         land = held_landscape(self.land, self.schedule.time, whose)
-        design, points, extrapolate = self.design, self.frame.points, self.options.extrapolate
+        points, extrapolate = self.frame.points, self.options.extrapolate
         animal = str(whose["id"]) if "id" in whose else None
-        read = partial(
-            read_sites, design, land, points, extrapolate, barriers=self.barriers, animal=animal
+        require_few_points(points)
+        apart = even_distances(self.design, self.frame)
+        kept = tuple(v for v in self.design.variables if v not in apart)
+        design = replace(self.design, variables=kept)
+        own = (
+            None if apart and not any("id" in v.needs for v in placed_variables(design)) else animal
         )
-        if not self.holder or self.barriers or math.prod(points.shape) > _MOST_REMEMBERED_POINTS:
-            return Ground(land, read())
-        layers = tuple((name, layer, fingerprint(layer)) for name, layer in land.items())
-        key = design.variables, design.columns, layers, points, extrapolate, animal
-        return Ground(land, _LAST_SITES.get(key, read, lambda _: 1))
+        read = partial(
+            read_sites, design, land, points, extrapolate, barriers=self.barriers, animal=own
+        )
+        count = math.prod(points.shape)
+        if not (self.holder or apart) or count > _MOST_REMEMBERED_POINTS:
+            sites = read()
+        else:
+            layers = tuple((name, layer, fingerprint(layer)) for name, layer in land.items())
+            key = kept, design.columns, layers, points, extrapolate, own, self.barriers
+            sites = _LAST_SITES.get(key, read, lambda _: count)
+        if apart:
+            sites = with_distances(sites, self.design, land, self.frame, animal)
+        return Ground(land, sites)
 
     def engine(self, sites: Sites | None = None) -> tuple[str, str]:
         """Choose the engine, and give a sentence that says why."""
@@ -217,7 +243,7 @@ def make_plan(
     """Check a request and fill in its defaults.
 
     Without `tracked`, the default area is the whole of the finest layer. `length` is a mean step,
-    for the margin, and `frame` that of an earlier map.
+    for the margin. Only with it are fine layers sampled. `frame` is that of an earlier map.
     """
     kernel_of(design)
     require_small_counts(options, fewest_draws(options.prob) if tracked else 1)
@@ -230,11 +256,18 @@ def make_plan(
     found = [*layer_findings(design, land), *bounds_findings(land, options.bounds)]
     if frame is None:
         bounds, area = _area(land, options, tracked, origin, study, length)
-        frame = make_frame(land, bounds, options.resolution)
+        frame, final = make_frame(land, bounds, options.resolution), bool(options.resolution)
+        if length and (tracked or final or options.points):
+            walks = options.engine == SIMULATOR or simulator_reason(design)
+            widest = length / _POINTS_A_STEP if walks or placed_switches(design) else math.inf
+            frame = sampled(frame, options.points, final=final, widest=widest)
     else:
         area = "the area of the first map"
         size, spacing = finest_layer(land).grid.cell_size, frame.points.cell_size
-        found += [FINER_LAYER(size=size, spacing=spacing)] if size < 0.9 * spacing else []
+        if size < 0.9 * spacing and not isinstance(frame.points, Scattered):
+            found.append(FINER_LAYER(size=size, spacing=spacing))
+    if study or options.barriers is not None:
+        require_few_points(frame.points)
     if origin is not None:
         require_on_grid(origin, frame.points)
 
@@ -249,7 +282,7 @@ def make_plan(
     masks = origin, lay_barriers(options.barriers, frame.points), inside
     plan = Plan(design, land, options, frame, schedule, area, keys, held, *masks, found, tracked)
     plan.engine()
-    return plan
+    return replace(plan, length=length)
 
 
 def check_map(
@@ -258,7 +291,7 @@ def check_map(
     """Refuse before a fit what its map would refuse. Its animals will have these `traits`."""
     # The default bounds depend on the fit. They lie within the layer, and hold the tracks.
     widest = replace(options, bounds=options.bounds or finest_layer(land).grid.bounds)
-    plan = make_plan(design, land, widest, tracked)
+    plan = make_plan(design, land, widest, tracked, length=math.inf)
     plan.require_values(dict.fromkeys(traits))
     is_known = options.resolution and (options.bounds or not options.steps)
     if is_known and plan.engine()[0] == MASTER_EQUATION:

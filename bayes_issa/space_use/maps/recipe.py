@@ -25,6 +25,7 @@ from bayes_issa.space_use.scene.barriers import Barriers, Wall
 from bayes_issa.space_use.scene.frame import Frame
 from bayes_issa.space_use.scene.map_format import open_netcdf, require_map_format
 from bayes_issa.space_use.scene.regions import Picture
+from bayes_issa.space_use.scene.sampling import Scattered
 
 _PLACES = ("start", "barriers", "study_area")
 _DATES = ("day", "time")
@@ -115,6 +116,7 @@ def with_recipe(
         "shape": frame.points.shape,
         "block": frame.block,
         "effort": size.effort,
+        "sampled": isinstance(frame.points, Scattered),
     }
     if readings is not None:
         recipe["readings"] = {k: (_packed(v), v.dtype.str, v.shape) for k, v in readings.items()}
@@ -145,7 +147,8 @@ def read_recipe(like: object) -> Recipe:
     recipe = json.loads(like["recipe"].attrs["json"])
     crs = pyproj.CRS.from_wkt(like["spatial_ref"].attrs["crs_wkt"])
     points = Grid(Affine(*recipe["transform"]), tuple(recipe["shape"]), crs)
-    frame, options = Frame(points, tuple(recipe["block"])), recipe["options"]
+    read = Scattered(**vars(points)) if recipe.get("sampled") else points
+    frame, options = Frame(read, tuple(recipe["block"])), recipe["options"]
     for name, text in recipe["places"].items():
         grid, kind = (frame.grid, "<f8") if name == "start" else (points, "?")
         values = _unpacked(text, kind).reshape(grid.shape)

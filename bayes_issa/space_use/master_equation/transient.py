@@ -49,17 +49,18 @@ def transient_map(
     home: Floats | float = 1.0,
     *,
     by_state: bool = False,
+    precise: bool = True,
 ) -> tuple[Floats, Floats, Notes]:
     """Give where the animal is after `steps`, and its use over the ends of those steps.
 
     `cycle` begins at the first step, and repeats if it is too short. `heading` is that of the
     step before the start, in radians from the x axis. By default it is uniform. `home` is a
     range's weight on the cells of `redistribution`. With `by_state`, a first axis has the part of
-    each behavioural state.
+    each behavioural state. Unless `precise`, it has the headings of a fit's steady state.
     """
     moments, order = distinct_moments(cycle)
     order = np.resize(order, steps).tolist()
-    headings = motions.headings(precise=True)
+    headings = motions.headings(precise=precise or heading is not None)
     kernel_for, area = redistribution.kernels(headings), redistribution.open_area
     extrapolated: Floats | float = 0.0
     count, split = redistribution.states, redistribution.split

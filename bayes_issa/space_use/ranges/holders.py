@@ -16,7 +16,7 @@ from bayes_issa.geo.projection import transform_points
 from bayes_issa.space_use.maps.cost import Size
 from bayes_issa.space_use.maps.holding import Holding
 from bayes_issa.space_use.maps.plan import Ground, Plan
-from bayes_issa.space_use.master_equation.redistribution import Redistribution
+from bayes_issa.space_use.master_equation.local_use import local_use
 from bayes_issa.space_use.ranges.own_range import RangeFactor
 from bayes_issa.space_use.ranges.placement import PlacementFactor
 from bayes_issa.space_use.ranges.ranges import LEAST_HELD, Ranges
@@ -95,9 +95,9 @@ class OwnHolder:
 
     def _own_pieces(self, walk: Walk, ground: Ground, size: Size) -> Bools | bool:
         """The cells that no closed barrier parts from the animal's fixes."""
-        if not (ground.sites.barriers and (simple := walk.solvable(ground.sites))):
+        if not (ground.sites.barriers and (local := local_use(walk.design, ground.sites, size.frame))):
             return True
-        pieces, grid = Redistribution(simple[0], size.frame).pieces(), size.frame.grid
+        pieces, grid = local.solved.pieces(), size.frame.grid
         rows, columns = self.ranges.used_cells(walk.name, grid)
         # A stray fix beyond a fence is more likely an error of the collar or the cells.
         counts = np.bincount(pieces[rows, columns], minlength=pieces.max() + 1)

@@ -26,6 +26,7 @@ from bayes_issa.space_use.maps.options import SIMULATOR, MapOptions
 from bayes_issa.space_use.maps.plan import Ground, Plan, Tracked, make_plan
 from bayes_issa.space_use.master_equation.redistribution import Predictor, Redistribution
 from bayes_issa.space_use.master_equation.steady_state import closed_form_map, few_moments
+from bayes_issa.space_use.master_equation.local_use import local_use
 from bayes_issa.space_use.scene.frame import Frame
 from bayes_issa.space_use.scene.grounds import dated_layers
 from bayes_issa.space_use.scene.sites import Sites
@@ -60,31 +61,15 @@ class Walk:
 
     def local_use(self, plan: Plan, sites: Sites, frame: Frame) -> Floats:
         """The closed form of its steady state, for the terms that have one."""
-        on_data = (sites.areas(frame) @ np.ones(len(sites))).reshape(frame.grid.shape)
-        if not (simple := self.solvable(sites)):
-            return on_data / on_data.sum()
-        predictor, beta = simple
-        cycle = few_moments(predictor, self.animal.cycle(plan.schedule.moments))
-        motions = predictor.motions(beta, cycle)
-        use = (
-            closed_form_map(Redistribution(predictor, frame), beta, cycle, motions)
-            if motions
-            else on_data
-        )
-        return use / use.sum()
+        beta, cycle = self.animal.beta, self.animal.cycle(plan.schedule.moments)
 
-    def solvable(self, sites: Sites) -> tuple[Predictor, Floats] | None:
-        """As many of its terms as the master equation holds, and their coefficients."""
-        columns, held = self.design.columns, held_columns(self.design)
-        for chosen in (
-            range(len(columns)),
-            held,
-            [k for k in held if len(columns[k].depends) <= 1],
-        ):
-            design = replace(self.design, columns=tuple(columns[k] for k in chosen))
-            if not simulator_reason(design, sites.factors, sites.counted):
-                return Predictor(design, sites), self.animal.beta[list(chosen)]
-        return None
+        def compute() -> Floats:
+            local = local_use(self.design, sites, frame)
+            states = local(beta, cycle) if local else None
+            use = sites.open_shares(frame) if states is None else states.sum(axis=0)
+            return use / use.sum()
+
+        return sites.once((self.name, beta.tobytes(), repr(cycle), sites.animal, frame.block), compute)
 
 
 class Survey:

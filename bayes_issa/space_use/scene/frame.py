@@ -15,7 +15,7 @@ from bayes_issa.data.habitat.landscape import Landscape, finest_layer
 from bayes_issa.geo.grid import Bounds, Grid, turns_towards
 from bayes_issa.geo.projection import crs_label, transform_points
 
-_MOST_POINTS = 200_000_000
+MOST_POINTS = 200_000_000
 
 _MOST_DISTORTION = 0.05
 
@@ -90,10 +90,10 @@ def make_frame(land: Landscape, bounds: object = None, resolution: object = None
     block = np.ceil(ratios)
     spacing = ratios / block
     height, width = np.ceil(grid.shape / spacing - 1e-6)
-    if height * width > _MOST_POINTS:
+    if (cells := np.ceil([height, width] / block)).prod() > MOST_POINTS:
         raise BayesIssaError(
-            f"resolution={resolution!r} gives {height:.3g} x {width:.3g} cells, too many to hold. "
-            f"It is in metres, and the finest layer's cells are {grid.cell_size:.3g} m."
+            f"resolution={resolution!r} gives {cells[0]:.3g} x {cells[1]:.3g} cells, too many to "
+            f"hold. It is in metres, and the finest layer's cells are {grid.cell_size:.3g} m."
         )
     transform = grid.transform @ Affine.scale(spacing[1], spacing[0])
     points = Grid(transform, (int(height), int(width)), grid.crs)

@@ -1,7 +1,8 @@
 """The covariates under a map, with each combination of values held once."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ from bayes_issa.space_use.scene.terms import PLACE_TAGS
 
 EXTRAPOLATIONS = ("clamp", "extend", "mask")
 
-_STRIP_POINTS = 2**20
+_STRIP_POINTS = 2**19
 
 REGROUPED_CODES = FindingKind(
     "regrouped-codes",
@@ -87,26 +88,49 @@ class Sites:
             computed[key] = compute()
         return computed[key]
 
+    def with_values(
+        self, values: dict[str, Floats], factors: dict[Factor, Floats], animal: str | None
+    ) -> "Sites":
+        """The same sites with one animal's further variables. They share what was found `once`."""
+        more = replace(
+            self, values=self.values | values, factors=self.factors | factors, animal=animal
+        )
+        vars(more)["_computed"] = vars(self).setdefault("_computed", {})
+        return more
+
+    def open_shares(self, frame: Frame) -> Floats:
+        """The share of each cell on which a step can end."""
+        return self.areas(frame).sum(axis=1).reshape(frame.grid.shape)
+
     def areas(self, frame: Frame) -> sparse.csr_array:
         """The share of each cell (a row) that each site (a column) takes."""
-        return self.once(frame.block, lambda: self._areas(frame))
+        worth = 1 / math.prod(frame.block) / frame.covered
+        return self.once(frame.block, lambda: count_points(self.index, len(self), frame, worth))
 
-    def _areas(self, frame: Frame) -> sparse.csr_array:
-        (rows, columns), width = frame.block, frame.grid.shape[1]
-        per_point = 1 / (rows * columns * frame.covered.ravel())
-        stride = rows * max(_STRIP_POINTS // (rows * self.index.shape[1]), 1)
-        strips = []
-        for top in range(0, len(self.index), stride):
-            strip = self.index[top : top + stride]
-            down, across = np.nonzero(strip >= 0)
-            cells = down // rows * width + across // columns
-            strips.append(
-                sparse.csr_array(
-                    (per_point[cells + top // rows * width], (cells, strip[down, across])),
-                    shape=(-(-len(strip) // rows) * width, len(self)),
-                )
-            )
-        return sparse.vstack(strips, format="csr")
+
+def count_points(index: Ints, kinds: int, frame: Frame, worth: Floats) -> sparse.csr_array:
+    """``[cell, kind]``: the points of each `index` but -1, times each cell's `worth`."""
+    (rows, columns), width = frame.block, frame.grid.shape[1]
+    stride = rows * max(_STRIP_POINTS // (rows * index.shape[1]), 1)
+    across, strips = np.arange(index.shape[1], dtype=np.int32) // columns, []
+    for top in range(0, len(index), stride):
+        strip = index[top : top + stride]
+        # Neighbours in a row are mostly alike, so runs are counted.
+        begins = np.ones(strip.shape, bool)
+        begins[:, 1:] = (strip[:, 1:] != strip[:, :-1]) | (across[1:] != across[:-1])
+        first = np.flatnonzero(begins)
+        lengths, kind = np.diff(first, append=strip.size), strip.ravel()[first]
+        down, column = np.divmod(first[kept := kind >= 0], strip.shape[1])
+        cells = down // rows * width + across[column]
+        values = lengths[kept] * worth.ravel()[cells + top // rows * width]
+        shape = -(-len(strip) // rows) * width, kinds
+        strips.append(sparse.csr_array((values, (cells, kind[kept])), shape=shape))
+    return sparse.vstack(strips, format="csr")
+
+
+def placed_variables(design: Design) -> list[Covariate]:
+    """Those that have a value at each point."""
+    return [v for v in design.variables if v.depends in PLACE_TAGS and not v.grid_obstacle]
 
 
 def place_variables(design: Design) -> Iterator[tuple[Covariate, str]]:
@@ -174,7 +198,7 @@ def read_sites(
     """Read the layers at the points. No step ends on those that are closed, or lack a layer."""
     check_layers(design, land)
     closed = barriers.closed if barriers else None
-    placed = [v for v in design.variables if v.depends in PLACE_TAGS and not v.grid_obstacle]
+    placed = placed_variables(design)
     # A layer's start and end have the same values, which are read once.
     on_grid = {variable.layer or variable.name: variable for variable in placed}
     index, table = _distinct_values(land, on_grid, points, closed, animal)
@@ -251,15 +275,20 @@ def _distinct_values(
         on_data = ~np.any([np.isnan(values) for values in cells.values()], axis=0)
         if closed is not None:
             on_data &= ~closed[rows]
-        codes = np.zeros(on_data.sum(), dtype=np.int64)
-        for name in sorted(names):
-            own, distinct = pd.factorize(cells[name][on_data])
-            codes = pd.factorize(codes * len(distinct) + own)[0]
+        # Only the first of each run of like points is looked up.
+        kept = {name: cells[name][on_data] for name in sorted(names)}
+        begins = np.arange(on_data.sum()) == 0
+        for values in kept.values():
+            begins[1:] |= values[1:] != values[:-1]
+        codes = np.zeros(len(first := np.flatnonzero(begins)), dtype=np.int64)
+        for values in kept.values():
+            own, distinct = pd.factorize(values[first])
+            codes = pd.factorize(codes * len(distinct) + own)[0] if codes.any() else own
         size = int(codes.max(initial=-1)) + 1
-        for name in names:
+        for name, values in kept.items():
             found[name].append(np.empty(size))
-            found[name][-1][codes] = cells[name][on_data]
-        index[rows][on_data] = codes + count
+            found[name][-1][codes] = values[first]
+        index[rows][on_data] = np.repeat(codes + count, np.diff(first, append=len(begins)))
         count += size
     return index, {name: np.concatenate(parts) for name, parts in found.items()}
 

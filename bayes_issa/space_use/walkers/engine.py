@@ -18,7 +18,7 @@ from bayes_issa.space_use.scene.sites import EXTRAPOLATIONS, Sites
 from bayes_issa.space_use.scene.terms import kernel_of
 from bayes_issa.space_use.walkers import layout
 from bayes_issa.space_use.walkers.ground import diagonal, make_ground
-from bayes_issa.space_use.walkers.kernels.step import MOST_CANDIDATES, advance, weigh_places
+from bayes_issa.space_use.walkers.kernels.step import MOST_CANDIDATES, advance, weigh_steps
 from bayes_issa.space_use.walkers.program import Compiled
 from bayes_issa.space_use.walkers.tape import Tape, evaluate_all
 
@@ -80,6 +80,9 @@ class Engine:
         per_try = 70 + 8 * len(program.after) + self.compiled.selecting
         for (kind, *_), (per_metre, size, *_) in zip(*self.ground.sweeps[:2], strict=True):
             cells = length * per_metre
+            if len(program.means):  # a few places stand for the mean
+                per_try += 20
+                continue
             per_try += 50 + 8 * cells
             if kind == layout.Sweep.ELLIPSE:
                 per_try += 100 + 100 * cells + 20 * size * cells**2
@@ -219,10 +222,10 @@ class Walk:
             raise self._failure(status)
         return trail
 
-    def log_weights(self, given: Floats, positions: Floats) -> Floats:
-        """The linear predictor of a very short step at each position, averaged over `given`."""
-        logs = np.zeros(len(positions))
-        weigh_places(self.engine.ground, self._program, self._work, given, positions, logs)
+    def log_weights(self, given: Floats, steps: Floats) -> Floats:
+        """What features add to the linear predictor of `steps` [step, end, 2], over `given`."""
+        logs = np.zeros(len(steps))
+        weigh_steps(self.engine.ground, self._program, self._work, given, steps, logs)
         return np.nan_to_num(logs, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
     def _usual_length(self) -> float:

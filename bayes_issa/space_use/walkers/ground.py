@@ -70,6 +70,7 @@ def make_ground(
         float(np.hypot(*to_cells.T).max()),
         fields,
         sweeps.joined(),
+        sweeps.are_shares(),
         walls.joined(),
         np.array([(wall.weight, wall.is_area) for wall in given], float).reshape(-1, 2),
     )
@@ -142,6 +143,12 @@ class _Sweeps:
             levels=levels[None],
             ranges=ranges,
         )
+
+    def are_shares(self) -> bool:
+        """See `Ground`."""
+        cells = self._parts["cells"][1:]
+        is_alike = len({len(own) for own in cells}) == 1
+        return is_alike and not (any((own < 0).any() for own in cells) or np.any(sum(cells) > 1))
 
     def joined(self) -> Sweeps:
         """All that was added."""

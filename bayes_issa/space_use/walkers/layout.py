@@ -63,6 +63,7 @@ class Ground(NamedTuple):
     cells_per_metre: float
     fields: Floats  # [field, row, column, 2]: smooth functions of position, on a coarse lattice
     sweeps: Sweeps
+    are_shares: bool  # whether the swept cells are not negative, and sum to 1 at the most
     walls: Sweeps  # the lines of barriers
     wall_weights: Floats  # [wall, (that of a crossing, whether it bounds an area)]
 
@@ -79,6 +80,7 @@ class Program(NamedTuple):
     features: Ints  # the register of each. The first is the constant 1.
     site_columns: Ints  # for each feature, its column among those of selection, or -1
     moving: int  # so many features, the first, have slopes on length or turn
+    means: Ints  # the sweep of each further feature, if all are like means over one layer
     lengths: Floats  # equally likely lengths, if they are listed
     turns: Floats  # [turn, (cosine, sine)]
     shortest: float

@@ -76,6 +76,7 @@ class Compiled:
             "after": _whole(tape.after).reshape(-1, 5),
             "curves": np.array(tape.curves, float).reshape(-1, 5),
         }
+        self._shared["means"] = _whole([] if len(moving) > 1 else _means(tape, features[1:]))
         self._moving = len(moving)
 
     def program(self, kernel: Kernel, diagonal: float) -> Program:
@@ -101,6 +102,14 @@ class Compiled:
         # A density in the log of the length has one more power of the length.
         fixed["log_sl_"] += not len(_listed_lengths(kernel))
         return np.append(np.asarray(beta, float)[self.columns], [fixed[name] for name in _SLOTS])
+
+
+def _means(tape: Tape, features: Sequence[Expression]) -> list[int]:
+    """See `Program.means`."""
+    kinds = {(one.function, one.size, one.layer) for one in tape.sweeps}
+    known: list[Expression] = [("variable", one.name) for one in tape.sweeps]
+    is_plain = len(kinds) == 1 and kinds.pop()[0] in ("along", "bridge")
+    return list(map(known.index, features)) if is_plain and set(known) >= set(features) else []
 
 
 def _listed_lengths(kernel: Kernel) -> Floats:

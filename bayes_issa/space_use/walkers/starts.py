@@ -50,6 +50,7 @@ class Starts:
             edges = np.arange(0, area.shape[axis], frame.block[axis])
             area = np.add.reduceat(area, edges, axis, dtype=np.int64)
         self.area: Floats = area.astype(float)
+        self.powers = np.array([self._power(column) for column in engine.design.columns])
         self._barriers = engine.barriers if engine.barriers and engine.barriers.walls else None
         if self._barriers:
             self._anchors = self._barriers.anchors(frame, engine.ground.sites >= 0).reshape(-1, 2)
@@ -83,7 +84,7 @@ class Starts:
         left = np.array([0.0 if k in held else b for k, b in enumerate(beta)])
         if engine.states:  # the one with the longest steps carries the animal over the map
             left *= np.isin(np.arange(len(left)), engine.states.terms[-1])
-        powers = np.array([self._power(column) for column in engine.design.columns])
+        powers = self.powers
         goals = {v.name: v.heads_for(engine.grid, self._animal) for v in engine.design.variables}
         pulls = [
             (goal, b)
@@ -102,7 +103,7 @@ class Starts:
         def draw(count: int) -> Floats:
             places = self.draw(base, max(_TRIAL_PLACES, 8 * count), rng)
             places = places[np.argsort(places[:, 1])]
-            logs = walk.log_weights(moments, places)
+            logs = walk.log_weights(moments, np.stack([places, places], axis=1))
             for goal, pull in pulls:
                 # Drift over diffusion, for steps whose mean square is twice their squared mean.
                 away = places - goal

@@ -135,6 +135,7 @@ class Simulator:
         self._points, self._frame = self._engine.points(sites.animal), frame
         self._starts = Starts(self._engine, frame, sites.animal)
         self.on_data, self._state = self._starts.area > 0, state
+        self.swept: list[int] = np.flatnonzero(self._starts.powers == 1).tolist()
         self._bins = self.on_data.size * (1 if state is None else 2)  # then the other states' too
 
     def solve(
@@ -234,6 +235,21 @@ class Simulator:
             Simulated(self._shares(own), *notes, others=self._others(own)) for own in (last, visits)
         )
         return ended, used
+
+    def some_steps(self, count: int, length: float) -> Floats:
+        """``[step, end, 2]``: always the same, all over the map, and of this mean length."""
+        rng, to_cells = np.random.default_rng(0), np.reshape(self._engine.ground.to_cells, (2, 2))
+        starts = self._starts.draw(self._starts.area, count, rng)
+        moves = rng.exponential(length, count) * np.exp(2j * np.pi * rng.random(count))
+        ends = starts + np.column_stack([moves.real, moves.imag]) @ to_cells.T
+        return np.stack([starts, ends], axis=1)[self._engine.site_at(ends) >= 0]
+
+    def sweep(self, steps: Floats, cycle: Sequence[Moment]) -> Floats:
+        """``[column, step]``: the `swept` columns, which weigh a step's way. NaN if it has none."""
+        units = np.eye(len(self._starts.powers))[self.swept]
+        given = np.unique(self._given(cycle), axis=0)
+        values = np.array([Walk(self._engine, one, 0).log_weights(given, steps) for one in units])
+        return np.where(np.isfinite(values), values, np.nan)
 
     def is_proper(self, beta: Floats, cycle: Sequence[Moment]) -> bool:
         """Whether a short trial all over the map meets only proper kernels. A long run may not."""

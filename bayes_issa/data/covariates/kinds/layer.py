@@ -11,6 +11,7 @@ from bayes_issa.data.covariates.instructions import Instructions
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
+from bayes_issa.data.habitat.sources.band import Band
 from bayes_issa.expressions.values import Classes
 from bayes_issa.geo.grid import Grid
 
@@ -59,6 +60,27 @@ def layer_on_grid(layer: Layer, points: Grid) -> Floats:
     inside = (
         min(top, left, layer.grid.shape[0] - rows.stop, layer.grid.shape[1] - columns.stop) >= 0
     )
-    if aligned and inside and layer.grid.crs == points.crs:
+    same_crs = layer.grid.crs == points.crs
+    if aligned and inside and same_crs and type(points) is Grid:
         return layer.read(rows, columns)
+    is_coarser = same_crs and not (relative.b or relative.d) and abs(relative.determinant) <= 1
+    if is_coarser and type(points) is Grid and isinstance(layer.cells, Band):
+        return _by_axes(layer, points)
     return layer.sample(*points.centres(), points.crs)
+
+
+def _by_axes(layer: Layer, points: Grid) -> Floats:
+    """Stored cells that line up with the points are found once for each row and column."""
+    height, width = points.shape
+    rows = layer.grid.indices(*points.position(np.arange(height) + 0.5, np.full(height, 0.5)))[0]
+    columns = layer.grid.indices(*points.position(np.full(width, 0.5), np.arange(width) + 0.5))[1]
+    rows, columns = (
+        np.clip(np.floor(own), -1, size).astype(int)
+        for own, size in zip((rows, columns), layer.grid.shape, strict=True)
+    )
+    spans = [
+        slice(*np.clip([own.min(), own.max() + 1], [0, 1], [size - 1, size]).tolist())
+        for own, size in zip((rows, columns), layer.grid.shape, strict=True)
+    ]
+    cells = np.pad(layer.read(*spans), 1, constant_values=np.nan)
+    return cells[rows - spans[0].start + 1][:, columns - spans[1].start + 1]

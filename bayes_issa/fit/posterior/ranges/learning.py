@@ -10,7 +10,7 @@ import pyproj
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.core.findings import warn
 from bayes_issa.data.covariates.base import GIVEN_TAGS, Covariate
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.habitat.landscape import Landscape, finest_layer
@@ -33,6 +33,7 @@ from bayes_issa.geo.projection import metric_crs
 from bayes_issa.model.design.design import Design
 from bayes_issa.model.design.stored_columns import covariate_values
 from bayes_issa.space_use.maps.engines import Animal
+from bayes_issa.space_use.ranges.choice import NO_RANGES
 from bayes_issa.space_use.ranges.fidelity import chances_held
 from bayes_issa.space_use.ranges.ranges import Ranges, Tracking
 from bayes_issa.space_use.ranges.survey import Feature, Survey, Walk, feature_values
@@ -48,17 +49,6 @@ _ROUNDING = 0.05  # of a layer's sd
 _PLACES = ["x1_", "y1_", "x2_", "y2_"]
 
 _learnt: WeakKeyDictionary[Posterior, Ranges | None] = WeakKeyDictionary()
-
-NO_RANGES = FindingKind(
-    "no-ranges",
-    "caution",
-    "map",
-    "Home ranges cannot be learnt, because {cause}. So this is of habitat alone, and spreads "
-    "further than a resident animal goes.",
-    "If that is what you want, give [ud]home_range=False.",
-    when="The fit has no places, was loaded and is mapped on another landscape, or has layers "
-    "that differ by group.",
-)
 
 
 class UnknownHomeError(BayesIssaError):

@@ -145,12 +145,14 @@ def _fill_ring(
     # From the pivot, every function of length moves one way, so its slope can be bounded alone.
     side = -1.0 if last <= mode else 1.0
     u, length = (last, outer) if side < 0 else (first, inner)
-    shape = linear = square = bend = 0.0
+    shape = linear = square = bend = worst = best = 0.0
     for feature in range(len(slopes)):
         low, high = work.low[program.features[feature]], work.high[program.features[feature]]
         if feature >= program.moving:
             least -= _most(-slopes[feature, 0], low, high)
             most += _most(slopes[feature, 0], low, high)
+            if high > 0:
+                worst, best = min(worst, slopes[feature, 0]), max(best, slopes[feature, 0])
             continue
         still = turned = 0.0
         for k, value in enumerate((1.0, u, length, length * length, u * u)):
@@ -169,6 +171,9 @@ def _fill_ring(
         linear += _steepest(slopes[feature, 2], slopes[feature, COSINE + 2], side, low, high)
         square += _steepest(slopes[feature, 3], slopes[feature, COSINE + 3], side, low, high)
         bend += _steepest(bent, bent_turned, 1.0, low, high)
+
+    if ground.are_shares and len(program.means) and least > -np.inf:
+        least, most = max(least, worst), min(most, best)
 
     # A concave part lies under its tangent, and a convex one under its chord.
     span = last - first

@@ -36,9 +36,9 @@ def evaluate_moment(ground: Ground, program: Program, work: Work, site: int) -> 
         elif op == Op.START_NEIGHBOUR:
             value = _nearest(ground, work, column, row)
         elif op == Op.START_FIELD:
-            value = _field(ground, a, column, row)[b]
+            value = field_at(ground, a, column, row)[b]
         else:
-            lon, lat = _field(ground, a, column, row)
+            lon, lat = field_at(ground, a, column, row)
             value = (low[b] + lon / 15) % 24
             if op == Op.SUN_ELEVATION:
                 lat, tilt = math.radians(lat), math.radians(low[tape[k, 4]])
@@ -64,8 +64,8 @@ def evaluate_features(
         elif op == Op.END:
             value = ground.table[site, a]
         elif op == Op.SWEEP:
-            r1, c1 = _field(ground, ground.sweeps.layout[a, 1], here[0], here[1])
-            r2, c2 = _field(ground, ground.sweeps.layout[a, 1], there[0], there[1])
+            r1, c1 = field_at(ground, ground.sweeps.layout[a, 1], here[0], here[1])
+            r2, c2 = field_at(ground, ground.sweeps.layout[a, 1], there[0], there[1])
             value = _sweep(ground.sweeps, a, r1, c1, r2, c2)
             possible &= not np.isnan(value)
         elif op == Op.LENGTH:
@@ -75,7 +75,7 @@ def evaluate_features(
         elif op == Op.TURN:
             value = math.atan2(sine, cosine)
         elif op == Op.DIRECTION:
-            east, north = _field(ground, a, here[0], here[1])
+            east, north = field_at(ground, a, here[0], here[1])
             ahead = east * there[2] + north * there[3]
             value = math.atan2(east * there[3] - north * there[2], ahead)
         elif op == Op.DISTANCE:
@@ -86,10 +86,10 @@ def evaluate_features(
             east, north = in_metres(ground, there[0], there[1])
             value = recall(work, a, op == Op.VISITS, east, north, 0.0, low[b])
         elif op == Op.FIELD:
-            value = _field(ground, a, there[0], there[1])[b]
+            value = field_at(ground, a, there[0], there[1])[b]
         else:
             if op == Op.COS_FIELD:
-                east, north = _field(ground, a, here[0], here[1])
+                east, north = field_at(ground, a, here[0], here[1])
             else:
                 east, north = in_metres(ground, low[a] - here[0], low[b] - here[1])
             size = math.sqrt(east * east + north * north)
@@ -119,7 +119,7 @@ def bound_features(
 
     False if some of them may pass a fitted limit.
     """
-    is_within = True
+    is_within, start = True, (math.nan, math.nan)
     tape, lows, highs, column, row = program.after, work.low, work.high, work.here[0], work.here[1]
     for k in range(len(tape)):
         op, a, b, c = tape[k, 0], tape[k, 2], tape[k, 3], tape[k, 4]
@@ -139,7 +139,8 @@ def bound_features(
         elif op == Op.END:
             low, high = ground.ranges[node, a, 0], ground.ranges[node, a, 1]
         elif op == Op.SWEEP:
-            start = _field(ground, ground.sweeps.layout[a, 1], column, row)
+            if math.isnan(start[0]) or not len(program.means):  # those all have one grid
+                start = field_at(ground, ground.sweeps.layout[a, 1], column, row)
             low, high = _sweep_range(ground.sweeps, a, start[0], start[1], outer)
         elif op == Op.LENGTH:
             low, high = inner, outer
@@ -155,7 +156,7 @@ def bound_features(
             (east, north), low, radius = in_metres(ground, column, row), 0.0, lows[b]
             high = recall(work, a, op == Op.VISITS, east, north, inner - radius, outer + radius)
         elif op == Op.FIELD:
-            metres = _field(ground, a, column, row)[b]
+            metres = field_at(ground, a, column, row)[b]
             low, high = metres - _STRETCH * outer, metres + _STRETCH * outer
         lows[tape[k, 1]], highs[tape[k, 1]] = low, high
     return is_within
@@ -199,7 +200,7 @@ def _nearest(ground: Ground, work: Work, column: float, row: float) -> float:
 
 
 @inner_kernel
-def _field(ground: Ground, field: int, column: float, row: float) -> tuple[float, float]:
+def field_at(ground: Ground, field: int, column: float, row: float) -> tuple[float, float]:
     """Interpolate in a lattice whose corners are the map's."""
     spaces = ground.fields.shape[1] - 1
     down, across = row * spaces / ground.sites.shape[0], column * spaces / ground.sites.shape[1]

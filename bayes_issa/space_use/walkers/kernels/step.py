@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.space_use.walkers.kernels.bounds import choose_anchor, selection, site_at
+from bayes_issa.space_use.walkers.kernels.chance import uniform
 from bayes_issa.space_use.walkers.kernels.envelope import build_envelope, is_proper, locate_mode
 from bayes_issa.space_use.walkers.kernels.home import home_weight
 from bayes_issa.space_use.walkers.kernels.interpreter import (
@@ -21,6 +22,7 @@ from bayes_issa.space_use.walkers.kernels.jit import inlined, inner_kernel, kern
 from bayes_issa.space_use.walkers.kernels.pointers import by_address
 from bayes_issa.space_use.walkers.kernels.recall import remember
 from bayes_issa.space_use.walkers.kernels.switching import next_behaviour
+from bayes_issa.space_use.walkers.kernels.thinning import survives
 from bayes_issa.space_use.walkers.layout import (
     APPROXIMATE,
     BASIS,
@@ -103,28 +105,30 @@ def advance(
 
 
 @kernel
-def weigh_places(
-    ground: Ground, program: Program, work: Work, given: Floats, places: Floats, logs: Floats
+def weigh_steps(
+    ground: Ground, program: Program, work: Work, given: Floats, steps: Floats, logs: Floats
 ) -> None:
-    """Add to `logs` the mean over `given` of what features give to a very short step.
+    """Add to `logs` the mean over `given` of what features give to `steps` [step, end, 2].
 
-    It is of the last behaviour, whose steps carry the animal furthest.
+    They are of the last behaviour, whose steps carry the animal furthest. Length and turn are
+    taken as those of a very short step ahead.
     """
     ground, program, work = by_address(ground), by_address(program), by_address(work)
     for phase in range(len(given)):
         _give(program, work, given, phase)
-        for place in range(len(places)):
-            for k, value in enumerate((places[place, 0], places[place, 1], 1.0, 0.0, 1.0)):
+        for step in range(len(steps)):
+            for k, value in enumerate((steps[step, 0, 0], steps[step, 0, 1], 1.0, 0.0, 1.0)):
                 work.here[k] = work.there[k] = value
-            site = site_at(ground, work.here[0], work.here[1])
-            evaluate_moment(ground, program, work, site)
+            work.there[0], work.there[1] = steps[step, 1, 0], steps[step, 1, 1]
+            evaluate_moment(ground, program, work, site_at(ground, work.here[0], work.here[1]))
             total = 0.0 if _set_slopes(program, work, len(work.coefficients) - 1) else np.nan
+            site = site_at(ground, work.there[0], work.there[1])
             evaluate_features(ground, program, work, site, 1.0, 0.0)
             total += selection(ground, work.selection, site)
             for feature in range(1, len(program.features)):
                 if work.slopes[feature, 0]:
                     total += work.slopes[feature, 0] * work.low[program.features[feature]]
-            logs[place] += total / len(given)
+            logs[step] += total / len(given)
 
 
 @inlined
@@ -142,7 +146,7 @@ def _step(ground: Ground, program: Program, work: Work) -> int:
         evaluate_moment(ground, program, work, ground.start_sites[row, column])
     behaviour = np.int64(0)
     if len(program.switches):
-        behaviour = next_behaviour(program, work, int(work.here[BEHAVIOUR]), _uniform(work))
+        behaviour = next_behaviour(program, work, int(work.here[BEHAVIOUR]), uniform(work))
     if behaviour < 0 or not _set_slopes(program, work, behaviour):
         return NOT_FINITE
     work.there[BEHAVIOUR] = behaviour
@@ -161,7 +165,7 @@ def _step(ground: Ground, program: Program, work: Work) -> int:
             if not count:
                 attempt = _MOST_TRIES if attempt else _QUICK_TRIES
                 continue
-        mark = _uniform(work)
+        mark = uniform(work)
         status, excess, turning = _offer(ground, program, work, count, mark)
         if status != DONE:
             return status
@@ -170,7 +174,7 @@ def _step(ground: Ground, program: Program, work: Work) -> int:
         if mark < chance:
             # Barriers are costly to look for, so they are a second trial.
             through = passing(ground, work) if len(ground.wall_weights) else 1.0
-            if through == 1 or _uniform(work) < through:
+            if through == 1 or uniform(work) < through:
                 return DONE
         attempt, hope = attempt + 1, hope + chance
         if attempt == _TRIAL and 0 < hope * _MOST_TRIES < 0.05 * _TRIAL:
@@ -251,11 +255,11 @@ def _offer(
     """
     work.counts[TRIES] += 1
     rings, ring = work.rings, 0
-    share = _uniform(work) * rings[count - 1, MASS]
+    share = uniform(work) * rings[count - 1, MASS]
     while ring < count - 1 and rings[ring, MASS] <= share:
         ring += 1
     first, last, slope = rings[ring, FIRST], rings[ring, LAST], rings[ring, SLOPE]
-    bound, share = rings[ring, PEAK], _uniform(work)
+    bound, share = rings[ring, PEAK], uniform(work)
     if len(program.lengths):
         length = program.lengths[int(first + share * (last - first))]
         u = math.log(length)
@@ -291,6 +295,11 @@ def _offer(
             if mark < math.exp(excess + rings[ring, LEAST]) * turning:
                 work.is_beyond[1] = False
                 return DONE, excess + rings[ring, LEAST], turning
+            if len(program.means) and mark > 0 and rings[ring, LEAST] > -np.inf:
+                work.is_beyond[1] = False
+                point = excess + rings[ring, MOST] + math.log(turning / mark)
+                is_taken = survives(ground, program, work, ring, point)
+                return DONE, excess + rings[ring, MOST] if is_taken else -np.inf, turning
     if len(program.after) and not evaluate_features(ground, program, work, site, cosine, sine):
         return DONE, -np.inf, 1.0
     for feature in range(1, len(program.features)):
@@ -318,11 +327,11 @@ def _movement(work: Work, u: float, length: float, cosine: float) -> float:
 def _draw_turn(program: Program, work: Work, kappa: float) -> tuple[float, float]:
     """The cosine and sine of a listed turn, or of one with density 1 / (1 + |k| - k cos)."""
     if len(program.turns):
-        pick = int(_uniform(work) * len(program.turns))
+        pick = int(uniform(work) * len(program.turns))
         return program.turns[pick, 0], program.turns[pick, 1]
     x = y = 1.0
     while not 0 < x * x + y * y < 1:
-        x, y = _uniform(work), 2 * _uniform(work) - 1
+        x, y = uniform(work), 2 * uniform(work) - 1
     x *= math.sqrt(1 + 2 * abs(kappa))
     scale = (1.0 if kappa >= 0 else -1.0) / (x * x + y * y)
     return (x * x - y * y) * scale, 2 * x * y * scale
@@ -345,7 +354,7 @@ def _resample(ground: Ground, program: Program, work: Work, mode: float, width: 
         if excess > -np.inf:
             weight = math.exp(excess - level) * turning
             total, squares = total + weight, squares + weight * weight
-            if _uniform(work) * total <= weight:
+            if uniform(work) * total <= weight:
                 is_beyond = work.is_beyond[1]
                 for k in range(len(work.there)):
                     work.picked[k] = work.there[k]
@@ -357,13 +366,3 @@ def _resample(ground: Ground, program: Program, work: Work, mode: float, width: 
             work.counts[LOPSIDED] += total * total < _FEW_EFFECTIVE * squares
             return DONE
     return STUCK
-
-
-@inlined
-def _uniform(work: Work) -> float:
-    """SplitMix64 (Steele, Lea and Flood 2014), whose whole state is one number."""
-    work.random[0] += np.uint64(0x9E3779B97F4A7C15)
-    bits = work.random[0]
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53

@@ -1,0 +1,104 @@
+"""Which kind of range holds the animals of a map."""
+
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_issa.core.errors import BayesIssaError, quoted
+from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.data.habitat.landscape import Landscape, finest_layer
+from bayes_issa.space_use.maps.herds import Subject
+from bayes_issa.space_use.maps.options import MapOptions
+from bayes_issa.space_use.ranges.holders import NewHolder, OwnHolder
+from bayes_issa.space_use.ranges.ranges import LEAST_HELD, Ranges
+from bayes_issa.space_use.ranges.tethers import Tethers
+from bayes_issa.space_use.scene.grounds import ground_keys
+
+NO_RANGES = FindingKind(
+    "no-ranges",
+    "caution",
+    "map",
+    "Home ranges cannot be learnt, because {cause}. So this is of habitat alone, and spreads "
+    "further than a resident animal goes.",
+    "If that is what you want, give [ud]home_range=False.",
+    when="The fit has no places, was loaded and is mapped on another landscape, or has layers "
+    "that differ by group.",
+)
+
+
+def in_ranges(
+    subject: Subject,
+    ranges: Ranges,
+    land: Landscape,
+    options: MapOptions,
+    animals: list[str] | None,
+    *,
+    unpulled: Callable[[], Subject],
+    settled: bool,
+) -> Subject:
+    """The subject as its ranges hold it, or as it is where they cannot.
+
+    `animals` are the tracked ones of the map, or None for new ones. Those walk as the `unpulled`
+    subject does, since their centres are unknown.
+    """
+    grid, seed = finest_layer(land).grid, options.seed or 0
+    if animals is not None:
+        _require_long_enough(ranges, animals)
+        if options.steps:
+            return _tethered(subject, Tethers(ranges, grid), animals, seed)
+        own = OwnHolder(ranges, ranges.survey.for_map(), animals, seed, settled)
+        return _in_own_ranges(subject, own) if own.reaches(grid) else subject
+    if isinstance(options.at, Mapping) and "id" in options.at:
+        return replace(subject, remark="")
+    if keys := ground_keys(ranges.walk.design, land):
+        warn(NO_RANGES(cause=f"a new animal's layers differ by {quoted(keys)}"))
+        return subject
+    return _held(unpulled(), NewHolder(ranges, ranges.survey.for_map(), seed))
+
+
+def _held(subject: Subject, holder: OwnHolder | NewHolder) -> Subject:
+    readings = ChainMap(holder.survey.readings, holder.ranges.survey.readings)
+    return replace(subject, holder=holder, readings=readings, remark="")
+
+
+def _require_long_enough(ranges: Ranges, animals: list[str]) -> None:
+    if all(ranges[name].too_short for name in animals):
+        raise BayesIssaError(
+            f"{quoted(animals)} has too few fixes to learn a home range from, though the other "
+            "animals have ranges. For its use of habitat alone, give home_range=False."
+        )
+
+
+def _in_own_ranges(subject: Subject, holder: OwnHolder) -> Subject:
+    ranges, animals = holder.ranges, holder.animals
+    if not (held := [ranges[name] for name in animals if ranges[name].held >= LEAST_HELD]):
+        return subject
+    assert subject.tracked
+    # A range reaches beyond its fixes, and the more so, the less they have crossed it.
+    corners = [
+        [ranges[name].track.places.min(axis=0), ranges[name].track.places.max(axis=0)]
+        for name in animals
+        if len(ranges[name].track)
+    ]
+    margin = np.median([2 * one.track.spread / np.sqrt(one.crossings) for one in held])
+    (west, south), (east, north) = (
+        np.min(corners, (0, 1)) - margin,
+        np.max(corners, (0, 1)) + margin,
+    )
+    bounds = west, south, east, north
+    tracked = replace(subject.tracked, bounds=bounds, crs=ranges.crs, draws_home=True)
+    return _held(replace(subject, tracked=tracked), holder)
+
+
+def _tethered(subject: Subject, tethers: Tethers, animals: list[str], seed: int) -> Subject:
+    if not (tethers.ranges and subject.tracked and any(map(tethers.holds, animals))):
+        return subject
+    return replace(
+        subject,
+        remark="Its steps are held by the home range that the fixes show.",
+        tracked=replace(subject.tracked, draws_home=True),
+        readings=tethers.ranges.survey.readings,
+        homes=lambda animal, draws: tethers.draws(animal or animals[0], draws, seed),
+    )
