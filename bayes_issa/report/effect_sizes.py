@@ -109,7 +109,8 @@ def movement_part(posterior: Posterior) -> Part:
         mean, lower, upper = map(significant, own[_LIMITS].iloc[0], [3] * 3)
         size = f"{mean} m ({lower} to {upper})"
         if len(own) > 1:
-            size = f"{significant(own['mean'].min(), 3)} to {significant(own['mean'].max(), 3)} m"
+            ends = (significant(end, 3) for end in (own["mean"].min(), own["mean"].max()))
+            size = f"{' to '.join(dict.fromkeys(ends))} m"
         phrases.append(f"{size} {_when(str(when))}".strip())
     step = "step" if interval is None else f"step of {format_duration(interval)}"
     whose = ", depending on the animal" if level == "animal" and rows["id"].nunique() > 1 else ""

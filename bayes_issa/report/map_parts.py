@@ -16,7 +16,7 @@ from bayes_issa.report.plots.ud import isopleth_table, map_figure, plot_ud
 from bayes_issa.space_use.products.change import ud_change
 from bayes_issa.space_use.products.surface import has_spread
 
-_PANELS = ("tracks", "isopleths", "lower", "upper")
+_PANELS = ("lower", "upper")  # the mean opens the page
 _SAME_DRAWS = "We mapped a scenario from the same draws, and compared the two draw by draw."
 
 
@@ -35,7 +35,7 @@ def _use(study: Study, ud: xr.Dataset) -> Part:
         sentences=(str(ud.attrs.get("description", "")),),
         picture=encoded(map_figure(ud, study, _PANELS)),
         caption=f"Use is each cell's share times the {int(ud['mean'].count()):,} cells with data, "
-        "so 1 is an average cell. Grey is no data, and tracks are white. An isopleth is the "
+        "so 1 is an average cell. Grey is no data. An isopleth is the "
         "smallest area that holds a share of use. It depends on the map's extent, and is a home "
         "range only if the model holds the animal to a centre. The mean map blurs the draws, so "
         "its isopleth is usually larger than theirs.",

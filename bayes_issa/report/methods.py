@@ -229,9 +229,9 @@ def _model(posterior: Posterior) -> Iterable[str]:
             f"Animals' slopes followed {law} distributions around the population's"
             f"{f', and the {logged} of lengths log-normal ones' if logged else ''}."
         )
-        if design.grouping:
-            grouped = _terms(column for column in design.columns if column.in_group)
-            yield f"Those of {grouped} also varied by {design.grouping.name}."
+        for effect in hierarchy.groups:
+            grouped = _terms(design.columns[term] for term in effect.terms)
+            yield f"Those of {grouped} also varied by {effect.by}."
         differing = zip(
             design.columns, hierarchy.differing(hierarchy.animals, inherited=True), strict=True
         )

@@ -47,7 +47,6 @@ from bayes_issa.report.plots.coefficients import coefficients
 from bayes_issa.report.plots.correlations import correlations
 from bayes_issa.report.plots.movement import movement
 from bayes_issa.report.plots.response import response
-from bayes_issa.report.plots.used_available import used_available
 from bayes_issa.report.range_parts import RANGES, range_parts
 from bayes_issa.report.references import references
 from bayes_issa.report.state_parts import of_each_state, state_numbers, state_parts, titled
@@ -235,12 +234,6 @@ def render(
 def _plots(fit: Fit, posterior: Posterior, moves: bool) -> dict[str, list[Part]]:
     correlated = any(effect.correlation for effect in posterior.hierarchy.effects)
     plots: dict[str, tuple[bool, str, Callable[..., Figure], str]] = {
-        "used": (
-            True,
-            "Used and available habitat",
-            used_available,
-            "The covariates of used steps, and of the control steps that they are compared with.",
-        ),
         "response": (
             True,
             "Response curves",
@@ -312,14 +305,14 @@ def leaflet(name: str) -> str:
 
 def _spreads(posterior: Posterior) -> dict[str, str]:
     """A heading for each level of the summary that tells how animals and groups differ."""
-    return {
-        "sd": "Standard deviation between animals",
-        "correlation": "Correlation between animals' slopes",
-        "group_sd": "Standard deviation between groups",
-        "group_correlation": "Correlation between groups' slopes",
-        "group": "Coefficients of each group",
-        "animal": "Coefficients of each animal",
-    }
+    headings = {}
+    for effect in posterior.hierarchy.effects[::-1]:
+        one = "animal" if effect.name == "animal" else f"group by {effect.by}"
+        many = "animals" if effect.name == "animal" else f"groups by {effect.by}"
+        headings[effect.label("sd")] = f"Standard deviation between {many}"
+        headings[effect.label("correlation")] = f"Correlation between the slopes of {many}"
+        headings[effect.name] = f"Coefficients of each {one}"
+    return headings
 
 
 def _facts(posterior: Posterior, animals: int) -> dict[str, str]:
@@ -360,12 +353,9 @@ def _coordinates(study: Study) -> str | None:
 
 
 def _groups(posterior: Posterior) -> str | None:
-    if not (grouping := posterior.design.grouping):
-        return None
-    effect = next(each for each in posterior.hierarchy.effects if each.name != "animal")
-    nesting = "within animals" if grouping.within else "of animals"
-    count = posterior.draws.sizes.get(effect.dim)
-    return f"{count:,} {nesting}, by {grouping.name}" if count else None
+    hierarchy, sizes = posterior.hierarchy, posterior.draws.sizes
+    groups = (effect for effect in hierarchy.groups if effect.dim in sizes)
+    return "; ".join(f"{sizes[e.dim]:,} {hierarchy.relation(e)}, by {e.by}" for e in groups) or None
 
 
 def _by_level(table: pd.DataFrame) -> dict[str, tables.Table]:

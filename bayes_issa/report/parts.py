@@ -17,7 +17,7 @@ from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.report.discretion import discreet, hidden
 from bayes_issa.report.tables import Table
 
-_DPI, _MARGIN = 130, 12
+_DPI, _MARGIN = 115, 12
 
 PART_FAILED = FindingKind(
     "report-part-failed",

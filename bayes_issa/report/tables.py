@@ -38,7 +38,7 @@ class Table:
 def estimate_table(rows: pd.DataFrame, heading: str = "term") -> Table:
     """Format rows of `Fit.summary` or `Fit.movement`, which are all of one level."""
     name = "term" if "term" in rows else "parameter"
-    member = "group" if (rows["level"] == "group").all() else "animal"
+    member = "animal" if (rows["level"] == "animal").any() else "group"
     state = rows["state"].astype(str) if "state" in rows else None
     text = pd.DataFrame({member: rows["id"], "state": state, name: rows[name]}).dropna(axis=1)
     text = text.rename(columns={"term": heading})

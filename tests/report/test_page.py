@@ -112,7 +112,7 @@ def test_the_page_is_whole_in_one_file_with_the_findings_first(full):
     order = ["found", "verdict", "explore", "effects", "variation", "movement", "map", "checks"]
     assert list(full.text)[1:] == [*order, "data", "methods"]
     assert all(link.startswith(("data:", "#")) for link in full.links)
-    assert list(full.pictures) == [*order[2:], "data"]
+    assert list(full.pictures) == order[2:]
     assert all(imread(io.BytesIO(png)).std() > 0.05 for png in full.pictures.values())
     assert "Not shown" not in "".join(full.text.values())
     for fact in ("Formulaelev", "Animals6", "Steps348", "Interval6h", "elev: m"):
@@ -139,7 +139,7 @@ def test_a_browser_shows_all_of_it_without_the_network(full, browser):
     widths = tab.evaluate(
         "[...document.querySelectorAll('figure img')].map(image => image.naturalWidth)"
     )
-    assert len(widths) >= 9
+    assert len(widths) >= 8
     assert min(widths) > 300
     assert [url for url in requested if not url.startswith("data:")] == [full.path.as_uri()]
     tab.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
@@ -284,7 +284,7 @@ def test_the_three_largest_findings_lead_each_with_its_next_step(written, fit):
 
 @pytest.mark.parametrize(("pooling", "why"), [("partial", "too few"), ("none", "no population")])
 def test_few_animals_lead_by_name_with_their_own_ratios(written, land, pooling, why):
-    strata = wandering_strata(land, ["ana", "Bo", "Cy"])
+    strata = wandering_strata(land, ["Al", "Bo", "Cy"])
     fit = made_up_fit(strata, "elev", noise=0.05, draws=500, pooling=pooling)
     tree = fit.idata.copy(deep=True)
     beta = tree["posterior"]["beta"].sel(term="elev")
@@ -295,13 +295,13 @@ def test_few_animals_lead_by_name_with_their_own_ratios(written, land, pooling, 
     found = report.text["found"]
     assert why in found
     said = re.search(
-        r"ana selects elev of (\S+) over (\S+) m, and Bo selects elev of \2 over", found
+        r"Al selects elev of (\S+) over (\S+) m, and Bo selects elev of \2 over", found
     )
     assert "For Cy it is not clear." in found
     assert not re.search("no clear difference|times as likely", found)
     rows = report.rows["animals"][1:]
     assert [(row[0], row[2].strip()) for row in rows] == [
-        ("ana", "n/a"),
+        ("Al", "n/a"),
         ("Bo", "n/a"),
         ("Cy", "4"),
     ]
@@ -384,7 +384,6 @@ def test_a_bare_table_of_one_animal_by_maximum_likelihood(tmp_path):
 
 def test_a_failing_plot_or_check_loses_only_itself(tmp_path, fit, monkeypatch):
     for name in [
-        "used_available",
         "response",
         "movement",
         "coefficients",

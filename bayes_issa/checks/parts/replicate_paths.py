@@ -32,8 +32,9 @@ from bayes_issa.space_use.walkers.paths import Course
 
 _PURPOSE = "Walking the tracks again"
 _MOST_ROUNDS = 20
-# Draws of each range. Paths differ far more by chance than by their draw of it.
-_RANGE_DRAWS = 16
+# Of coefficients and ranges. Paths differ far more by chance than by their draw, and each draw
+# costs a pass over the map.
+_DRAWS = 16
 _PLACES = ["x1_", "y1_", "x2_", "y2_"]
 
 
@@ -164,37 +165,43 @@ class Retracer:
 
     def walk(self, stretches: Sequence[Stretch], draws: int, seed: int) -> list[Floats]:
         """For each stretch, ``[1 + draw, fix, x or y]``: the real fixes, and their replicates."""
-        picks = stream(seed, "draws").permutation(len(self._beta))
-        picks = np.resize(picks[:_RANGE_DRAWS] if self._study.design.field else picks, draws)
+        picks = np.resize(stream(seed, "draws").permutation(len(self._beta)), _DRAWS)
         parties = [self._party(stretch) for stretch in stretches]
         units = [self._units.index(stretch.fixes["unit"].iloc[0]) for stretch in stretches]
         places = [np.tile(s.fixes[["x_", "y_"]].to_numpy(), (1 + draws, 1, 1)) for s in stretches]
         ids = [str(stretch.fixes["id"].iloc[0]) for stretch in stretches]
-        homes = {name: self._homes(name, picks[:_RANGE_DRAWS], seed) for name in sorted(set(ids))}
+        homes = {name: self._homes(name, picks, seed) for name in sorted(set(ids))}
         self.held = list(filter(self._tethers.holds, homes))
         pasts = [
             past_of(self._study, name, party.times[0]).positions(self.grid)
             for name, party in zip(ids, parties, strict=True)
         ]
-        waiting = [(k, draw) for k in range(len(stretches)) for draw in range(draws)]
+        # A party is the paths of one draw. If it fails, each of them tries again alone.
+        batches = [tuple(range(first, draws, _DRAWS)) for first in range(min(draws, _DRAWS))]
+        waiting = [(k, paths) for k in range(len(stretches)) for paths in batches]
         for attempt in range(_MOST_ROUNDS):
             walking = []
-            for k, draw in waiting:
-                rng = stream(seed, "retraced", k, draw, attempt)
-                beta = self._beta[rng.integers(len(self._beta)) if attempt else picks[draw]]
-                home = homes[ids[k]][draw % _RANGE_DRAWS]._replace(past=pasts[k])
-                walking.append(replace(parties[k], beta=beta[units[k]], rng=rng, home=home))
+            for k, paths in waiting:
+                rng, party = stream(seed, "retraced", k, paths[0], attempt), parties[k]
+                beta = self._beta[rng.integers(len(self._beta)) if attempt else picks[paths[0]]]
+                home = homes[ids[k]][paths[0] % _DRAWS]._replace(past=pasts[k])
+                starts, headings = (v.repeat(len(paths), 0) for v in (party.starts, party.headings))
+                party = replace(party, starts=starts, headings=headings)
+                walking.append(replace(party, beta=beta[units[k]], rng=rng, home=home))
             journeys = dict(zip(waiting, self._course.walk(walking), strict=True))
-            for (k, draw), journey in journeys.items():
-                if not journey.failure:
-                    columns, rows = journey.trail[0, stretches[k].ticks[1:]].T
-                    places[k][1 + draw, 1:] = np.column_stack(self.grid.position(rows, columns))
-            if not (waiting := [key for key, journey in journeys.items() if journey.failure]):
+            for (k, paths), journey in journeys.items():
+                if journey.failure:
+                    failure = journey.failure
+                    continue
+                columns, rows = np.moveaxis(journey.trail[:, stretches[k].ticks[1:]], -1, 0)
+                places[k][np.add(1, paths), 1:] = np.dstack(self.grid.position(rows, columns))
+            failed = (key for key, journey in journeys.items() if journey.failure)
+            if not (waiting := [(k, (path,)) for k, paths in failed for path in paths]):
                 return places
             self.replaced += len(waiting)
         raise BayesIssaError(
             f"{_MOST_ROUNDS} draws in turn gave no proper movement kernel along a path. "
-            f"The last said: {journeys[waiting[0]].failure}"
+            f"The last said: {failure}"
         )
 
     def remarks(self) -> str:
@@ -204,7 +211,7 @@ class Retracer:
         return held * bool(self.held) + sentence * bool(self.replaced)
 
     def _homes(self, animal: str, picks: Ints, seed: int) -> list[Home]:
-        holds = self._tethers.draws(animal, _RANGE_DRAWS, seed)[: len(picks)]
+        holds = self._tethers.draws(animal, _DRAWS, seed)
         whose = [animal] * len(picks)
         return homes_in_field(self._posterior, "animal", self.grid, whose, picks, holds)
 

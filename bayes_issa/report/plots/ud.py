@@ -66,13 +66,13 @@ def plot_ud(ud: xr.Dataset, tracks: Located | None = None, *, panels: Names = No
     if extra := [dim for dim in ud["mean"].dims if dim not in ("x", "y")]:
         raise BayesIssaError(f"There is a map for each '{extra[0]}'. Pick one, by ud.sel().")
     steps, crs, _ = (None, None, None) if tracks is None else located_steps(tracks)
-    return _figure(ud, [] if steps is None else _lines(ud, steps, crs), panels)
+    return _figure(ud, [] if steps is None else _lines(ud, steps, crs), panels, _areas(ud))
 
 
 def map_figure(ud: xr.Dataset, study: Study, panels: Sequence[str]) -> Figure:
     """Size a figure for some panels, with the mean for any that the map lacks, and draw it."""
     known = _known_panels(ud, lines := lines_on_map(ud, study))
-    return _figure(ud, lines, [name if name in known else "mean" for name in panels])
+    return _figure(ud, lines, [n if n in known else "mean" for n in panels], pd.DataFrame())
 
 
 def _known_panels(ud: xr.Dataset, lines: Sequence[Floats]) -> list[str]:
@@ -80,11 +80,11 @@ def _known_panels(ud: xr.Dataset, lines: Sequence[Floats]) -> list[str]:
     return [name for name in PANELS if derived.get(name, name in ud and ud[name].count() > 0)]
 
 
-def _figure(ud: xr.Dataset, lines: Sequence[Floats], asked: Names) -> Figure:
+def _figure(ud: xr.Dataset, lines: Sequence[Floats], asked: Names, areas: pd.DataFrame) -> Figure:
     panels, shape = chosen("panels", asked, _known_panels(ud, lines)), map_view(ud).shape
     columns = min(1 if shape < 0.33 else 2 if shape < 1.3 else 3, len(panels))
     rows, width = -(-len(panels) // columns), min(WIDTH, columns * (1.4 + 6 / shape))
-    figure = new_plot(_areas(ud), rows * ((width / columns - 1.4) * shape + 0.8), width)
+    figure = new_plot(areas, rows * ((width / columns - 1.4) * shape + 0.8), width)
     draw_map(figure, ud, lines, panels, columns)
     return figure
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.core.parallel import map_on
 from bayes_issa.expressions.values import Value
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.space_use.walkers.engine import (
@@ -129,9 +131,13 @@ def walk_apart(journeys: Sequence[Journey], engines: Engines) -> None:
     """Finish journeys in the order of time, so that each set of rasters is seldom read twice."""
     while waiting := [journey for journey in journeys if not journey.is_over]:
         key = min(waiting, key=lambda journey: journey.party.times[journey.done]).needs
-        for journey in waiting:
-            while not journey.is_over and journey.needs == key:
-                journey.go_on(engines(key), max(CHUNK_STEPS // len(journey.trail), 1))
+        ready = [journey for journey in waiting if journey.needs == key]
+        list((map_on if ready[1:] else map)(partial(_walk_on, key, engines(key)), ready))
+
+
+def _walk_on(key: Key, engine: Engine, journey: Journey) -> None:
+    while not journey.is_over and journey.needs == key:
+        journey.go_on(engine, max(CHUNK_STEPS // len(journey.trail), 1))
 
 
 def walk_together(journeys: Sequence[Journey], engines: Engines) -> None:
