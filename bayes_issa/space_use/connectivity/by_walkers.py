@@ -125,7 +125,10 @@ class WalkerPassages:
             count = min(batch, half - number * batch)
             origins = self._starts(sources[row], count, rng)[:, None, ::-1].copy()
             seeds, headings = new_seeds(rng, count), rng.uniform(-np.pi, np.pi, (count, 1))
-            states, stride = walk.start(origins, headings, given, seeds), CHUNK_STEPS // count + 1
+            states, stride = (
+                walk.start(origins, headings, given, seeds, steps),
+                CHUNK_STEPS // count + 1,
+            )
             phases = np.split(np.arange(steps) % len(given), range(stride, steps, stride))
             walked = [(walk.advance(given, own, states, seeds), walk.behaviours) for own in phases]
             trail, taken = (np.concatenate(own, axis=2)[:, 0] for own in zip(*walked, strict=True))
