@@ -17,9 +17,10 @@ import bayes_issa as bi
 from tests.field.hidden import TRUTH, world
 
 SHARED, OWN = "s(x2_, y2_)", "s(x2_, y2_, by=id)"
-SEVERAL = {"animals": 5, "steps": 400, "spread": 0.1}
+SEVERAL = {"animals": 5, "steps": 400, "spread": 0.1, "sd": 1.25}
 CASES = {
-    "one": ({}, SHARED, "laplace"),
+    "one": ({"sd": 1.25}, SHARED, "laplace"),
+    "one-weak": ({"sd": 1.0}, SHARED, "laplace"),
     "one-strong": ({"sd": 1.5}, SHARED, "laplace"),
     "one-none-hidden": ({"sd": 0.0}, SHARED, "laplace"),
     "several-shared": (SEVERAL, SHARED, "nuts"),

@@ -15,7 +15,7 @@ def sample(rows, knots, spacing, draws, seed):
     terms = np.c_[rows["food"], rows["sl_"], np.log(rows["sl_"]), np.cos(rows["ta_"])]
     matrix, used = sparse.csr_array(np.c_[terms, basis]), rows["case_"].to_numpy()
     transposed = matrix.T.tocsr()
-    links = 1.0 * np.isclose(spatial.distance_matrix(knots, knots), spacing)
+    links = 1.0 * np.isclose(spatial.distance.cdist(knots, knots), spacing)
     waves = 2 * np.cos(2 * np.pi * (np.arange(200) + 0.5) / 200)
 
     def root(logs):
@@ -42,7 +42,7 @@ def sample(rows, knots, spacing, draws, seed):
     x, logs, kept = np.zeros(matrix.shape[1]), np.log([1.0, 8.0]), []
     own = root(logs)
     for draw in range(-draws // 10, draws):
-        if draw <= 0 and draw % 50 == 0 or draw == -draws // 10:
+        if draw in (-draws // 10, -draws // 20, 0):
             p, dense = chances(x), matrix.toarray().reshape(count, -1, len(x))
             centred = (dense - p.reshape(count, 1, -1) @ dense).reshape(-1, len(x))
             information = centred.T @ (p[:, None] * centred)

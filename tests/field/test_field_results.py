@@ -1,0 +1,148 @@
+"""The spatial field in log-RSS, checks, paths, maps and files."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import ndimage
+
+import bayes_issa as bi
+from bayes_issa.fit.posterior.field.draws import FieldDraws
+from bayes_issa.fit.posterior.field.weights import in_field
+from bayes_issa.geo.projection import transform_points
+from tests import reference_walker
+from tests.field.hidden import CELL
+from tests.findings import ignoring
+from tests.space_use.scenes import CRS, NORTH, SMALL_SCENE, WEST, distance
+
+pytestmark = [SMALL_SCENE, ignoring("few-map-draws")]
+QUICK = {"method": "laplace", "seed": 1, "progress": False}
+
+
+def ends(found, pick):
+    known = found["mean"].where(found["extrapolated"] == 0).to_series().dropna()
+    y, x = getattr(known, pick)()
+    return {"x2_": x, "y2_": y}
+
+
+def test_log_rss_between_places_adds_the_field(alone):
+    found = alone.fit.spatial_field()
+    best, worst = ends(found, "idxmax"), ends(found, "idxmin")
+    high, low = (found["mean"].sel(x=p["x2_"], y=p["y2_"]).item() for p in (best, worst))
+    of_food = alone.fit.log_rss({"food": 1}, {"food": 0})["mean"].item()
+    both = alone.fit.log_rss(best | {"food": 1}, worst | {"food": 0})
+    assert both["mean"].item() == pytest.approx(of_food + high - low, abs=0.05)
+    for first, second in ({"x2_": 1}, {"x2_": 2}), (best, None):
+        with pytest.raises(bi.BayesIssaError, match="'x2_', 'y2_'"):
+            alone.fit.log_rss(first, second)
+
+
+def test_the_field_reverts_to_its_prior_away_from_the_steps(alone):
+    field = FieldDraws.of(alone.fit.posterior, "This")
+    x, y = np.array([WEST - 50_000]), np.array([NORTH])
+    far = np.array(list(field.at(x, y, None, field.distinct_picks)))
+    sds = field.kept["scales"][:, 0]
+    assert far.std() == pytest.approx(np.sqrt(np.mean(sds**2)), rel=0.2)
+    assert abs(far.mean()) < 0.2 * far.std()
+    found = alone.fit.spatial_field()
+    beside = ndimage.binary_dilation(found["extrapolated"] == 0) & (found["extrapolated"] == 1)
+    assert found["sd"].min() < found["sd"].where(beside).mean() < far.std()
+
+
+def test_each_animal_has_its_own_field_and_a_new_one_the_prior(apart):
+    with pytest.raises(bi.BayesIssaError, match="id of an animal"):
+        apart.fit.spatial_field()
+    found = apart.fit.spatial_field(level="a1")
+    places = ends(found, "idxmax"), ends(found, "idxmin")
+    table = apart.fit.log_rss(*places, level=["a1", "new", "population"])
+    own, new, population = (row for _, row in table.iterrows())
+    assert own["lower"] > 0
+    assert abs(new["mean"]) < 0.2 * new["sd"]
+    assert new["extrapolated"]
+    assert not own["extrapolated"]
+    assert population["mean"] == population["sd"] == 0
+
+
+@pytest.mark.parametrize("engine", ["master-equation", "simulator"])
+def test_a_draws_map_is_that_of_an_independent_walker_in_its_field(alone, engine):
+    fit, west, north, cells = alone.fit, WEST + 5000, NORTH - 5000, 80
+    bounds = west, north - cells * CELL, west + cells * CELL, north
+    options = {"bounds": bounds, "resolution": 100, "draws": 2, "seed": 1, "progress": False}
+    options |= {"walker_steps": 300_000} if engine == "simulator" else {}
+    ud = fit.ud(alone.land, level="a0", home_range=False, engine=engine, **options)
+    beta = dict(zip(fit.posterior.design.labels, fit.posterior.units.betas[0, 0], strict=True))
+    grid = alone.land["food"].grid.window(slice(200, 200 + cells), slice(200, 200 + cells))
+    (weight,) = in_field(fit.posterior, "a0", grid, ["a0"], np.zeros(1, int), [None], [0])
+    places = np.array(weight.grid.indices(*grid.centres())) - 0.5
+    food = alone.world.food[200 : 200 + cells, 200 : 200 + cells]
+    food = food.clip(*fit.posterior.design.variables[0].limits)
+    logs = beta["food"] * food + ndimage.map_coordinates(weight.logs, places, order=1)
+    kernel = beta["log_sl_"] + 1, -1 / beta["sl_"], beta["cos_ta_"]
+    weights = np.exp(logs - logs.max())
+    visits = reference_walker.visits(weights, CELL, *kernel, steps=300_000, seed=1)
+    expected = visits.reshape(20, 4, 20, 4).sum(axis=(1, 3))
+    assert distance(ud["use"][0], expected) < 0.1
+
+
+def test_a_map_in_another_crs_has_the_same_field(alone):
+    grid, pick = alone.land["food"].grid, np.zeros(1, int)
+    x, y = alone.world.fixes[["x_", "y_"]].to_numpy().T
+    lon, lat = transform_points(x, y, CRS, "EPSG:4326")
+    transform = type(grid.transform)(2e-4, 0, lon.min(), 0, -2e-4, lat.max())
+    other = type(grid)(transform, (300, 300), type(grid.crs)("EPSG:4326"))
+    (weight,) = in_field(alone.fit.posterior, "a0", other, ["a0"], pick, [None], [0])
+    found = ndimage.map_coordinates(
+        weight.logs, np.array(weight.grid.indices(lon, lat)) - 0.5, order=1
+    )
+    (exact,) = FieldDraws.of(alone.fit.posterior, "This").at(x, y, None, pick)
+    inside = other.locate(lon, lat)[0] & (lon > lon.min() + 1e-3) & (lat < lat.max() - 1e-3)
+    assert np.std((found - exact)[inside]) < 0.05 * np.std(exact)
+
+
+def test_paths_keep_to_where_their_animals_field_is_high(apart):
+    paths = apart.fit.simulate(
+        apart.land, steps=300, paths=12, level="animal", home_range=False, seed=1
+    )
+    hidden = np.array(
+        [apart.world.hidden_at(paths["x_"].to_numpy(), paths["y_"].to_numpy(), k) for k in range(3)]
+    )
+    is_own = paths["like"].to_numpy() == np.array([["a0"], ["a1"], ["a2"]])
+    assert hidden[is_own].mean() > hidden[~is_own].mean() + 0.5
+
+
+def test_checks_count_the_field(alone):
+    plain = bi.Model(alone.strata, "food").fit(**QUICK)
+    table = bi.compare({"plain": plain, "field": alone.fit})
+    assert table.loc["plain", "elpd_diff"] < -3 * table.loc["plain", "dse"]
+    assert table.loc["field", "p"] > 3 * table.loc["plain", "p"]
+    checked = bi.habitat_calibration(alone.fit, holdout=False, seed=1)
+    assert not checked["flagged"].any()
+    assert not bi.serial_dependence(alone.fit).attrs["findings"]
+
+
+@pytest.mark.slow
+def test_held_out_steps_are_predicted_with_the_refits_field(alone):
+    plain = bi.Model(alone.strata, "food").fit(**QUICK)
+    without, within = (
+        bi.cross_validate(fit, by="time", folds=3, seed=1, progress=False)["estimate"]
+        for fit in (plain, alone.fit)
+    )
+    assert (within > without).sel(measure=["log_score", "over_movement", "auc"]).all()
+
+
+def test_it_is_saved_whole_or_without_its_places(apart, tmp_path):
+    apart.fit.save(tmp_path / "whole.nc")
+    loaded = bi.load_fit(tmp_path / "whole.nc")
+    xr.testing.assert_equal(*(fit.spatial_field(level="a0") for fit in (loaded, apart.fit)))
+    assert bi.loo(loaded).elpd == pytest.approx(bi.loo(apart.fit).elpd)
+
+    apart.fit.save(tmp_path / "shared.nc", strata=False)
+    shared = bi.load_fit(tmp_path / "shared.nc")
+    assert shared.summary().equals(apart.fit.summary())
+    with xr.open_datatree(tmp_path / "shared.nc") as tree:
+        assert not any("knot" in group.dims for group in tree.subtree)
+    for call in (
+        lambda: shared.spatial_field(level="a0"),
+        lambda: shared.simulate(apart.land, steps=5, start=(WEST + 6000, NORTH - 6000)),
+    ):
+        with pytest.raises(bi.BayesIssaError, match="strata=True"):
+            call()
