@@ -69,10 +69,11 @@ def test_a_coarser_layer_is_read_by_axes_as_it_is_by_points(tmp_path, left, top)
 
 
 def test_a_linear_distance_is_taken_once_a_cell_without_changing_the_map(tmp_path):
-    land = landscape(tmp_path, cell=10, elev=(hills((520, 520), lake=False) > 0).astype(float))
+    classes = {"cover": {"open": [0], "forest": [1]}}
+    land = landscape(tmp_path, cell=10, classes=classes, cover=hills((520, 520), lake=False) > 0)
     pull = f"distance_to({WEST + 2130}, {NORTH - 2870})"
     maps = []
     for term in pull, f"I(1 * {pull})":  # the second is taken at every point
-        design = replace(make_design(["elev", term]), kernel=Kernel(None, None, STEPS))
+        design = replace(make_design(["cover[forest]", term]), kernel=Kernel(None, None, STEPS))
         maps.append(run(design, [[0.8, -0.002]] * 4, land, resolution=200)["mean"])
     assert 1e-6 < distance(*maps) < 0.002

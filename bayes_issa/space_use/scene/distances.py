@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from affine import Affine
 
-from bayes_issa.core.arrays import Ints
+from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.expressions.values import Classes
 from bayes_issa.geo.grid import Grid
 from bayes_issa.model.design.design import Design
 from bayes_issa.space_use.scene.frame import Frame
@@ -44,6 +45,12 @@ def with_distances(
     return sites.with_values(values, own, animal)
 
 
+def _taken(values: Floats | Classes, index: Ints) -> Floats | Classes:
+    if isinstance(values, Classes):
+        return Classes(values.codes[index], values.levels)
+    return values[index]
+
+
 def _parts(frame: Frame) -> int:
     """Along a cell's side."""
     return math.ceil(math.sqrt(_FEWEST_PARTS / math.prod(frame.grid.shape)))
@@ -64,7 +71,7 @@ def _in_parts(sites: Sites, frame: Frame) -> tuple[Sites, Grid, Ints]:
     split = replace(
         sites,
         index=index,
-        values={name: values[former] for name, values in sites.values.items()},
+        values={name: _taken(values, former) for name, values in sites.values.items()},
         factors={factor: values[former] for factor, values in sites.factors.items()},
         beyond=sites.beyond[former],
     )
