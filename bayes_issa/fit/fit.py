@@ -102,8 +102,9 @@ class Fit(StateMethods):
         Columns ``level``, ``id``, ``term``, ``mean``, ``sd``, ``lower``, ``upper``, ``ess_bulk``
         and ``r_hat``. The levels are ``population``, ``sd`` (the spread between animals),
         ``correlation`` for pairs of correlated slopes, and ``animal`` for the terms that differ
-        between animals. A second level adds ``group``, ``group_sd`` and ``group_correlation``,
-        and a smooth adds ``smooth``. With states there is a column ``state``, here and in `log_rss`
+        between animals. A second level adds ``group``, ``group_sd`` and ``group_correlation``.
+        Crossed or further ones go by their columns, as in ``year_sd``. A smooth adds ``smooth``.
+        With states there is a column ``state``, here and in `log_rss`
         and `movement`, and the term ``to_2`` is the log odds of switching to state 2.
 
         Examples
@@ -133,7 +134,8 @@ class Fit(StateMethods):
             share, such as ``night``, need be in only one. `x2` is by default the typical step.
         level
             One or several of ``"population"`` (the default: the coefficients of that level in
-            `summary`), ``"typical"``, ``"new"``, ``"group"``, ``"animal"`` and ids.
+            `summary`), ``"typical"``, ``"new"``, ``"animal"``, ids, and ``"year"`` or
+            ``"group"`` for each group. Add groups to be in, as in ``"new, herd=north, year=2004"``.
         prob
             The probability of the equal-tailed interval from ``lower`` to ``upper``.
 
@@ -309,6 +311,7 @@ class Fit(StateMethods):
         level
             ``"new"``: a fresh animal of the population for each path. ``"typical"``: the
             population's coefficients. ``"animal"``: each tracked one's own. Or an animal's id.
+            Add groups to be in, as in ``"new, year=2004"``.
         start
             x and y in the CRS of the finest layer, or such a pair for each path.
         time

@@ -39,9 +39,7 @@ def sample_laplace(
     for _ in range(_MATCHING_ROUNDS):
         points = chains.draw(quadratic, 1 + _MATCHING_PAIRS // CHAINS, _WARM_UP // 4).x[:, CHAINS:]
         quadratic = _match_slopes(problem, quadratic, layout.theta(np.concatenate(points)))
-    sweeps = min(
-        round(1.1 / chains.efficiency(chains.draw(quadratic, _TRIAL).entries)), _MOST_SWEEPS
-    )
+    sweeps = min(round(1 / chains.efficiency(chains.draw(quadratic, _TRIAL).entries)), _MOST_SWEEPS)
     mirrored, sides = chains.mirrored, 1 + chains.mirrored.terms.any()
     of_member = mirrored.of_unit == np.arange(len(mirrored.members))[:, None]
     # Animals that share nothing are independent, so each has weights of its own.

@@ -60,11 +60,6 @@ class Grouping:
         return [tier for tier in self.tiers if tier.name != "id"]
 
     @property
-    def within(self) -> bool:
-        """Whether all groups lie within animals."""
-        return all("id" in tier.above for tier in self.groups)
-
-    @property
     def name(self) -> str:
         """Those of the `groups`, for a sentence."""
         return " and ".join(tier.name for tier in self.groups)

@@ -125,7 +125,7 @@ class Chains:
 
 
 def _laws(hierarchy: Hierarchy, layout: Layout) -> chain_kernel.Laws:
-    kinds = np.full((len(layout.filled), len(layout.mean), 5), -1)
+    kinds = np.full((len(layout.filled), len(layout.mean), 6), -1)
     precisions, places, ties = np.zeros(kinds.shape[:2]), _numbered(layout), []
     for number, level in enumerate(layout.filled):
         order, count = level.order, len(level.terms)
@@ -137,11 +137,13 @@ def _laws(hierarchy: Hierarchy, layout: Layout) -> chain_kernel.Laws:
                 blocks[second] = blocks[first]
         mates = blocks[order, None] == blocks[order]
         own = level.shares[order], blocks[order], tails[order], mates.sum(1), np.triu(mates).sum(1)
-        kinds[number, :count] = np.transpose(own)
         sharing = (level.shares[:, None] == level.shares).sum(axis=1)
         precisions[number, :count] = ((level.shares >= 0) / level.scale**2 / sharing)[order]
         span = slice(level.places.min(), level.places.max() + 1)
-        ties.append(places[span, span])
+        ties.append(places[span, span].sorted_indices())
+        alone = (sharing[order] == 1) & (level.shares[order] >= 0) & (mates.sum(axis=1) == 1)
+        alone &= ties[-1].nnz == level.places.size * count
+        kinds[number, :count] = np.transpose([*own, alone])
     starts = np.r_[0, np.concatenate([np.diff(own.indptr) for own in ties]).cumsum()]
     others = np.concatenate([own.indices for own in ties]).astype(np.int64)
     where = np.concatenate([own.data for own in ties]).astype(np.int64) - 1

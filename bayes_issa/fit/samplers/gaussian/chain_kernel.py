@@ -2,7 +2,8 @@
 
 Each sweep draws the levels from the top down, with those below integrated out. A level's factor is
 then moved twice: with its departures held, which mixes where the data are strong, and with their
-standard normals held, which mixes where they are weak (Yu & Meng 2011). No move reads the data.
+standard normals held, which mixes where they are weak (Yu & Meng 2011). A sigma that serves one
+term alone does better still with that term's departures integrated out. No move reads the data.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from bayes_issa.fit.samplers.gaussian.factor_kernel import (
 )
 from bayes_issa.model.likelihood.jit import inner_kernel, kernel
 
-SHARE, BLOCK, TAIL, MATES, LATER = range(5)
+SHARE, BLOCK, TAIL, MATES, LATER, ALONE = range(6)
 
 
 class Laws(NamedTuple):
@@ -28,7 +29,8 @@ class Laws(NamedTuple):
     ----------
     kinds
         ``[level, variable, what]``: the number of its sigma, or -1 if that is known; of its block;
-        of its t, or -1; and how many its block has in all, and from it on.
+        of its t, or -1; how many its block has in all, and from it on; and whether its sigma is
+        its own, in a level whose members are not tied.
     precisions
         ``[level, variable]``: its part of the precision of its sigma's half-normal prior.
     starts, others, places
@@ -90,6 +92,10 @@ def advance(
                     _with_normals_held(
                         laws, level, factors[level], ours, partial, slope, start, rng
                     )
+                    for i in range(n):
+                        if laws.kinds[level, i, ALONE] > 0:
+                            given_rest = ours, their, partial, slope, start
+                            _with_departures_out(laws, level, i, factors[level], given_rest, rng)
     return entries, sides
 
 
@@ -141,10 +147,12 @@ def _with_departures_held(
     for share in range(kinds[:, SHARE].max() + 1):
         squares, count, entries, trial = 0.0, 0, 0, lower.copy()
         for k in range(n):
-            if kinds[k, SHARE] == share:
+            if kinds[k, SHARE] == share and not kinds[k, ALONE]:
                 count, entries = count + many, kinds[k, LATER]
                 for m in range(many):
                     squares += weights[m, k] * t[k, m] ** 2
+        if not count:
+            continue
         freedom = max(count - 1.0, 1.0)
         times = np.sqrt(squares / (2 * rng.standard_gamma(freedom / 2)))
         for k in range(n):
@@ -213,7 +221,7 @@ def _with_normals_held(
     for i in range(n):
         share = kinds[i, SHARE]
         is_first = share >= 0 and (i == 0 or kinds[i - 1, SHARE] != share)
-        for k in range(i + 1 if is_first else 0):
+        for k in range(i + 1 if is_first and not kinds[i, ALONE] else 0):
             if kinds[k, BLOCK] != kinds[i, BLOCK]:
                 continue
             last = i + 1
@@ -255,3 +263,42 @@ def _with_normals_held(
                     flat[m * n + j] += step * x[m, j + k - i]
             for own in range(x.size):
                 slope[own] -= step * bent[own]
+
+
+@inner_kernel
+def _with_departures_out(
+    laws: Laws, level: int, i: int, lower: Floats, given: tuple[Any, ...], rng: Any
+) -> None:
+    """Draw one term's sigma by slice sampling, and then its departures."""
+    x, weights, partial, slope, start = given
+    (many, n), prior = x.shape, laws.precisions[level, i]
+    curvature, linear = np.empty(many), np.empty(many)
+    for m in range(many):
+        curvature[m] = max(partial[laws.places[laws.starts[start + m * n + i] + i]], 0.0)
+        linear[m] = slope[m * n + i] + curvature[m] * x[m, i]
+    now = sigma = lower[i, i]
+    left = now - 6 * rng.random() / np.sqrt(prior)
+    right, height = left + 6 / np.sqrt(prior), 0.0
+    for attempt in range(100):
+        total, product = -prior * sigma**2, 1.0
+        for m in range(many):
+            variance = sigma**2 / weights[m, i]
+            widening = 1 + curvature[m] * variance
+            total, product = total + linear[m] ** 2 * variance / widening, product * widening
+            if product > 1e200:
+                total, product = total - np.log(product), 1.0
+        total = (total - np.log(product)) / 2
+        if not attempt:
+            height = total - rng.standard_exponential()
+        elif total >= height:
+            lower[i, i] = abs(sigma)
+            break
+        else:
+            left, right = (sigma, right) if sigma < now else (left, sigma)
+        sigma = left + (right - left) * rng.random()
+    for m in range(many):
+        precision = curvature[m] + weights[m, i] / lower[i, i] ** 2
+        step = linear[m] / precision + rng.standard_normal() / np.sqrt(precision) - x[m, i]
+        x[m, i] += step
+        for j in range(n):
+            slope[m * n + j] -= step * partial[laws.places[laws.starts[start + m * n + i] + j]]
