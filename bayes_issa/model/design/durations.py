@@ -76,7 +76,8 @@ def without_twins(design: Design) -> tuple[Design, list[int]]:
         return design, kept
     columns = tuple(design.columns[k] for k in kept)
     names = {name for column in columns for factor in column.factors for name in factor.variables}
-    variables = tuple(variable for variable in design.variables if variable.name in names)
+    unused = design.at_interval.keys() - names
+    variables = tuple(variable for variable in design.variables if variable.name not in unused)
     uncentre = tuple(tuple(design.uncentre[row][k] for k in kept) for row in kept)
     return replace(design, columns=columns, variables=variables, uncentre=uncentre), kept
 
