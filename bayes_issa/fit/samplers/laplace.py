@@ -61,7 +61,7 @@ def sample_laplace(
             advance(first + count)
     entries, x, first_share, log_weights = map(np.concatenate, zip(*parts, strict=True))
 
-    picks, stats = _resample(log_weights, draws, rng)
+    picks, stats = resample(log_weights, draws, rng)
     # What the chains lose and what the weights lose add up, as variances do.
     stats["ess"] = 1 / (1 / stats["ess"] + (1 / chains.efficiency(entries) - 1) / len(entries))
     # Successive picks of a pair take opposite sides, as far as the sides' weights allow.
@@ -115,7 +115,7 @@ def _match_slopes(problem: Problem, quadratic: Quadratic, points: Floats) -> Qua
     return Quadratic(information, linear)
 
 
-def _resample(
+def resample(
     log_weights: Floats, draws: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Pick rows, in order, by their Pareto-smoothed weights in each column of ``log_weights``."""

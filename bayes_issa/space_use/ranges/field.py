@@ -12,6 +12,7 @@ from scipy import linalg, ndimage, sparse, special
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.geo.grid import Grid
+from bayes_issa.geo.knots import bumps, corners
 from bayes_issa.space_use.ranges.sizes import EFFICIENCY, Size
 from bayes_issa.space_use.ranges.stacking import dirichlet, even_quantiles
 from bayes_issa.space_use.ranges.track import Track
@@ -165,12 +166,9 @@ def _radial(radii: Floats) -> Floats:
 def _knots(counts: Floats, spacing: float) -> sparse.csr_array:
     """Bilinear bumps ``[cell, knot]``. Only those near fixes, so that no far hot spot is drawn."""
     spacing = max(spacing, 1)
-
-    def bumps(cells: int) -> sparse.csr_array:
-        at = (np.arange(cells) + 0.5) / spacing
-        return sparse.csr_array(np.maximum(1 - abs(at[:, None] - np.arange(int(at[-1]) + 2)), 0))
-
-    basis = sparse.kron(*map(bumps, counts.shape), format="csc")
+    rows, columns = (np.indices(counts.shape) + 0.5) / spacing
+    height, width = int(rows[-1, -1]) + 2, int(columns[-1, -1]) + 2
+    basis = bumps(*corners(rows, columns, width), height * width)
     nearby = basis.T @ ndimage.gaussian_filter(counts, spacing).ravel()
     nearest = np.argsort(-nearby, kind="stable")[:_MOST_KNOTS]
     return basis[:, nearest[nearby[nearest] > 0]].tocsr()

@@ -11,8 +11,6 @@ from bayes_issa.space_use.maps.herds import usual_motion
 from bayes_issa.space_use.master_equation.step_weight import step_weights, switching_power
 from bayes_issa.space_use.ranges.ranges import LEAST_HELD, Ranges
 from bayes_issa.space_use.scene.range_weight import RangeWeight
-from bayes_issa.space_use.walkers.ground import make_home
-from bayes_issa.space_use.walkers.layout import Home
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,3 @@ class Tethers:
         weights = step_weights(*self.ranges.use_factor(animal, count, seed), motion, power)
         share = self.ranges.beyond_memory
         return [RangeWeight(one.grid, share * one.logs, share * one.fall) for one in weights]
-
-    def homes(self, animal: str, count: int, seed: int) -> list[Home]:
-        """The same, for walkers on the grid."""
-        return [make_home(weight, self.grid) for weight in self.draws(animal, count, seed)]

@@ -10,14 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
-from scipy import linalg, sparse, special
+from scipy import linalg, sparse
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.seeds import stream
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.samplers.field.integration import Integrated
 from bayes_issa.fit.samplers.field.modes import RIDGE
+from bayes_issa.fit.samplers.laplace import resample
 from bayes_issa.fit.samplers.problem import Problem, packed_rows
 from bayes_issa.model.field.choices import Choices
 from bayes_issa.model.hierarchy.effects import Hierarchy
@@ -116,15 +116,12 @@ class FieldProblem(Problem):
         narrowed = self.narrowing(betas)
         logs = height(*(serial(narrowed) if serial else (narrowed, 0)))
         logs -= height(*apart.adjustment(betas))
-        smoothed, shape = array_stats.psislw(np.minimum(logs.max() - logs, 700))
-        rng, count = stream(seed, "coupling"), len(logs)
-        evenly = (np.arange(count) + rng.random()) / count
-        picks = np.searchsorted(special.softmax(smoothed).cumsum()[:-1], evenly)
+        picks, own = resample(logs[:, None], len(logs), stream(seed, "coupling"))
         stats, tree = idata["sample_stats"].to_dataset(), idata.copy()
-        stats["pareto_k"] = np.maximum(stats["pareto_k"], float(shape))
-        stats["ess"] = stats["ess"] * count / np.square(np.bincount(picks)).sum()
+        stats["pareto_k"] = np.maximum(stats["pareto_k"], own["pareto_k"].item())
+        stats["ess"] = stats["ess"] * own["ess"].item() / len(logs)
         drawn = idata["posterior"].to_dataset()
-        tree["posterior"] = drawn.isel(draw=picks).assign_coords(draw=drawn["draw"])
+        tree["posterior"] = drawn.isel(draw=picks[:, 0]).assign_coords(draw=drawn["draw"])
         tree["sample_stats"] = stats
         return tree
 
