@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from itertools import compress
 from typing import NamedTuple
 
 import xarray as xr
@@ -129,6 +130,12 @@ def _data(posterior: Posterior) -> Iterable[str]:
         f"We fitted {kind} model (Avgar et al. 2016) to {len(study.steps):,} steps{each}{longer} "
         f"by {count_animals(study.steps)}, with the formula {design.formula}."
     )
+    if design.needing("past"):
+        yield (
+            "Terms of memory came from each animal's earlier track: familiar() is log(1 + its "
+            "visits within the radius), faded by any half-life, and time_since_visit() is the days "
+            "since the last. Unmapped habitat and a home range also cause returns."
+        )
     if longer and study.strata is not None:
         spans = study.strata.intervals
         yield f"Of these, {(spans > 1).sum():,} lasted longer, up to {spans.max():.2g} intervals."
@@ -230,7 +237,7 @@ def _model(posterior: Posterior) -> Iterable[str]:
             f"{f', and the {logged} of lengths log-normal ones' if logged else ''}."
         )
         for effect in hierarchy.groups:
-            grouped = _terms(design.columns[term] for term in effect.terms)
+            grouped = _terms(compress(design.columns, effect.terms))
             yield f"Those of {grouped} also varied by {effect.by}."
         differing = zip(
             design.columns, hierarchy.differing(hierarchy.animals, inherited=True), strict=True
