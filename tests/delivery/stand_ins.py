@@ -44,6 +44,8 @@ def write_stand_ins(folder):
     _write_features(folder)
     _write_tables(folder, rng)
     (folder / "model.toml").write_text("seed = 1\n" + model_tables(MODEL_FILE))
+    by_night = MODEL_FILE | {"model": 'formula = "elev + cover + cover:night"'}
+    (folder / "night.toml").write_text("seed = 1\n" + model_tables(by_night))
 
 
 def _write_rasters(folder, rng):
