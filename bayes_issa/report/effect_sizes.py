@@ -148,7 +148,9 @@ class _Comparison:
         counts = {"above": (animals["lower"] > 0).sum(), "below": (animals["upper"] < 0).sum()}
         sides = " and ".join(f"{side} 1 for {count}" for side, count in counts.items() if count)
         if sides and animals["mean"].nunique() > 1:
-            return f"{sentence}. The ratio is clearly {sides} of the {len(animals)} animals."
+            whose = f"{sides} of the {len(animals)} animals"
+            whose = whose.replace(f"for {len(animals)} of the", "for all")
+            return f"{sentence}. The ratio is clearly {whose}."
         return (
             sentence
             + ", which is no clear difference" * bool(first["lower"] <= 0 <= first["upper"])

@@ -51,7 +51,7 @@ from bayes_issa.report.range_parts import RANGES, range_parts
 from bayes_issa.report.references import references
 from bayes_issa.report.state_parts import of_each_state, state_numbers, state_parts, titled
 from bayes_issa.report.style import MOST_NAMED, short_ids
-from bayes_issa.report.verdict import few_animals, findings_of, judge
+from bayes_issa.report.verdict import few_animals, findings_of, judge, matters
 from bayes_issa.space_use.connectivity.dispersal import read_links
 from bayes_issa.space_use.maps.description import map_findings
 from bayes_issa.space_use.maps.recipe import read_recipe
@@ -191,7 +191,8 @@ def render(
         each_animal=animal_rows(selection, ranges) if few and animals[1:] else None,
         found_by=found_by,
         doubts_paths=any(
-            n == "predictive_check" and f.affects == "map" for f, n in found_by.items()
+            n == "predictive_check" and f.affects == "map" and matters(f)
+            for f, n in found_by.items()
         ),
         spreads=_spreads(posterior),
         title=title,

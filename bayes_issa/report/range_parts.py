@@ -58,11 +58,13 @@ def range_sentences(ranges: HomeRanges) -> list[str]:
             f"'{row.versus}', at {100 * row.level:g}%."
         )
     if not sentences and ranges.table["id"].nunique() == 1:
-        status = ranges.table["status"].iloc[0]
+        rows = ranges.table.dropna(subset="area_km2").sort_values("level")
+        doubts = [""] * (len(rows) - 1) + [_DOUBTS.get(ranges.table["status"].iloc[0], "")]
         sentences = [
-            f"Its {100 * row.level:g}% range is "
-            f"{_span(row.area_km2, row.lower_km2, row.upper_km2, ' km²')}{_DOUBTS.get(status, '')}."
-            for row in ranges.table.dropna(subset="area_km2").itertuples()
+            f"Its {100 * level:g}% range is {_span(middle, lower, upper, ' km²')}{doubt}."
+            for (level, middle, lower, upper), doubt in zip(
+                rows[["level", *AREAS]].to_numpy(), doubts, strict=False
+            )
         ]
     return sentences or ["Fewer than two animals are resident, so there is no mean area."]
 

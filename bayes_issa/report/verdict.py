@@ -44,6 +44,12 @@ def few_animals(posterior: Posterior) -> str:
     return f"{count} animals are too few to stand for a population, so the results are {whose}."
 
 
+def matters(finding: Finding) -> bool:
+    """Whether it is a problem, or a caution that is not known to be small."""
+    is_small = finding.size is not None and finding.size < _SMALL
+    return finding.severity == "problem" or (finding.severity == "caution" and not is_small)
+
+
 def findings_of(checks: Iterable["Part"]) -> list[Finding]:
     """What some checks found. Parts that an earlier release stored have only the words."""
     return [
@@ -72,8 +78,7 @@ def judge(posterior: Posterior, warnings: Sequence[Finding], checks: Collection[
     doubted = {
         "the map" if finding.affects in ("map", "paths") else "the estimates"
         for finding in (*first, *rest)
-        if finding.severity == "problem"
-        or (finding.severity == "caution" and (finding.size is None or finding.size >= _SMALL))
+        if matters(finding)
     }
     if problems:
         tone, headline = "bad", f"Do not rely on this fit yet: the {method} failed its checks."

@@ -125,7 +125,7 @@ def test_the_report_leads_its_map_with_the_verdict(result, roamers):
         patch.setattr(page, "pictured", lambda title, *_: Part(title))
         html = page.render(roamers, "", Part(), checks, [Part(sentences=("A map.",))], ())
     verdict = result.attrs["verdict"].replace("'", "&#39;")
-    assert html.partition("<h2>Maps</h2>")[2].strip().startswith(f"<p><strong>{verdict}</strong>")
+    assert html.partition("<h2>Maps</h2>")[2].strip().startswith(f"<p>{verdict}")
 
 
 def test_habitat_alone_loses_to_a_range_even_for_one_animal(land):

@@ -26,6 +26,7 @@ from bayes_issa.report.range_parts import RANGES
 from bayes_issa.report.tables import Table
 from tests.findings import finds
 from tests.fit.choices import quietly
+from tests.fit.test_crossed import ALL, model_of, study
 from tests.space_use.fits import made_up_fit, wandering_strata
 from tests.space_use.scenes import hills, landscape
 
@@ -337,6 +338,16 @@ def test_the_methods_say_what_a_map_holds_and_its_rim_is_drawn_by_area(strata, l
     drawn = bi.plot.ud(ud.isel(x=slice(3, None)), panels="mean").axes[0].images[0].get_array()
     ratios = drawn / ud["mean"].to_numpy()[:, 3:]
     np.testing.assert_allclose(ratios / ratios[0, 0], [[1, 1, 3]] * 4)
+
+
+def test_each_crossed_level_has_its_tables_and_its_sentence(written):
+    fit = quietly(model_of(study(6, 3, 2, 20)[0], ALL).fit, method="laplace", draws=200, seed=1)
+    report = written(fit)
+    for effect in fit.posterior.hierarchy.groups:
+        assert f"Standard deviation between groups by {effect.by}" in report.text["variation"]
+        assert f"Coefficients of each group by {effect.by}" in report.text["variation"]
+        assert f"also varied by {effect.by}." in report.text["methods"]
+    assert "3 across animals, by year" in report.text["data"]
 
 
 def test_the_two_stage_average_claims_no_hierarchy(written, strata):

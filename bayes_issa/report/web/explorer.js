@@ -61,7 +61,7 @@
       picture.box, { opacity, pane: "pictures", alt: name }).addTo(drawn);
     const picture = showsOf(view)[show.value], coloured = Boolean(picture && picture.ramp);
     drawn.clearLayers();
-    if (layer) add(layer, picture || view.together ? 0.45 : 1, layer.name);
+    if (layer) add(layer, show.value === "Layer only" ? 1 : 0.45, layer.name);
     if (picture) {
       add(picture, coloured ? 0.95 : 1, show.value);
       keys.push(key(picture, showsOf(view) === view.shows ? "" : views[0].name));
