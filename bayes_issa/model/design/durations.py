@@ -48,7 +48,8 @@ def duration_twins(
     jumps_vary = bool((fewer >= FEWEST_AT_INTERVAL).sum() >= _FEWEST_FOR_SPREAD)
     twins, written = [], list(map(_key, columns))
     for column, labels in _wanted(columns, kernel):
-        x, known = column.evaluate(values), [np.ones(len(strata))]
+        x = column.evaluate(values)
+        known: list[Floats] = [np.ones(len(strata))]
         for label in labels:
             factor = Factor(read_factor(label).expression, frozenset({"time"}))
             factors, varies = (*column.factors, factor), jumps_vary and label == _JUMP
