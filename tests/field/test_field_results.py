@@ -9,6 +9,7 @@ import bayes_issa as bi
 from bayes_issa.fit.posterior.field.draws import FieldDraws
 from bayes_issa.fit.posterior.field.weights import in_field
 from bayes_issa.geo.projection import transform_points
+from bayes_issa.space_use.scene.range_weight import RangeWeight
 from tests import reference_walker
 from tests.field.hidden import CELL
 from tests.findings import ignoring
@@ -107,6 +108,34 @@ def test_paths_keep_to_where_their_animals_field_is_high(apart):
     )
     is_own = paths["like"].to_numpy() == np.array([["a0"], ["a1"], ["a2"]])
     assert hidden[is_own].mean() > hidden[~is_own].mean() + 0.5
+
+
+def test_new_animals_of_one_draw_have_fields_of_their_own(apart):
+    grid, picks = apart.land["food"].grid, np.zeros(2, int)
+    one, other = in_field(apart.fit.posterior, "new", grid, ["a0"] * 2, picks, [None] * 2, [0, 1])
+    assert np.std(one.logs - other.logs) > np.std(one.logs) > 0.3
+
+
+def test_on_a_walk_a_range_only_fences_the_field_in(alone):
+    grid = alone.land["food"].grid
+    x, y = grid.centres()
+    home = RangeWeight(grid, -((x - WEST - 6000) ** 2 + (y - NORTH + 6000) ** 2) / 4 / 800**2)
+    whose = ["a0"] * 2, np.zeros(2, int), [None, home], [0, 0]
+    free, held = in_field(alone.fit.posterior, "a0", grid, *whose)
+    x, y = free.grid.centres()
+    sds = np.hypot(x - WEST - 6000, y - NORTH + 6000) / 800  # 95% of use is within 2.45
+    assert held.logs[sds < 2.3] == pytest.approx(free.logs[sds < 2.3])
+    assert (held.logs < free.logs - 0.5)[sds > 3].all()
+
+
+@pytest.mark.slow
+def test_in_a_steady_map_a_range_stands_in_for_the_field(apart):
+    plain = bi.Model(apart.strata, "food").fit(**QUICK)
+    options = {"level": "a1", "draws": 20, "resolution": 100, "seed": 1, "progress": False}
+    options["bounds"] = apart.land["food"].grid.bounds
+    without, within = (fit.ud(apart.land, **options) for fit in (plain, apart.fit))
+    assert "Ranges stand for s(x2_, y2_, by=id)" in within.attrs["description"]
+    assert distance(without["mean"], within["mean"]) < 0.15
 
 
 def test_checks_count_the_field(alone):

@@ -9,7 +9,7 @@ import bayes_issa as bi
 from bayes_issa.fit.posterior.convergence import failed_correction
 from bayes_issa.fit.samplers.approximation import Quadratic
 from bayes_issa.fit.samplers.gaussian.chain import Chains
-from bayes_issa.fit.samplers.laplace import _resample
+from bayes_issa.fit.samplers.laplace import resample
 from tests.design.herd import steps_of, walk
 from tests.fit.agreement import MOST_ERRORS, largest_gap
 from tests.fit.choices import model_of, quietly
@@ -59,7 +59,7 @@ def test_nine_elk_with_a_trait_of_the_shape_agree_with_nuts(example):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_weights_of_any_size_are_judged():
     log_weights = -1e25 * np.arange(1.0, 1001)[:, None]
-    picks, found = _resample(log_weights, 2000, np.random.default_rng(1))
+    picks, found = resample(log_weights, 2000, np.random.default_rng(1))
     assert not picks.any()
     assert failed_correction(xr.DataTree.from_dict({"sample_stats": found}), 2000)
 

@@ -60,7 +60,7 @@ class Fitted:
         problem = replace(fitted_problem(posterior, strata), adjustment=posterior.adjustment)
         betas = problem.packed(units.betas)
         if field := FieldDraws.of(posterior, purpose):
-            problem = replace(problem, blocks=blocks_at_mean(field, strata))
+            problem = replace(problem, blocks=blocks_at_mean(field, posterior.hierarchy, strata))
             betas = field.narrowing(betas)
         return cls(posterior, strata, problem, betas.swapaxes(0, 1))
 

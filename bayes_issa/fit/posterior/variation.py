@@ -9,6 +9,8 @@ from scipy import stats
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.seeds import stream
+from bayes_issa.fit.posterior.field.choices import blocks_at_mean
+from bayes_issa.fit.posterior.field.draws import FieldDraws
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.summaries import describe
 from bayes_issa.fit.samplers.problem import Problem
@@ -32,12 +34,13 @@ def own_terms(posterior: Posterior) -> Bools:
 def unpooled_estimates(posterior: Posterior) -> pd.DataFrame:
     """``id``, ``term``, ``strata``, ``estimate`` and ``se``: each animal's maximum likelihood.
 
-    Shared terms and splines stay at their posterior means. So does a term that an animal's steps
-    cannot estimate, whose row is empty.
+    Shared terms, splines and a field stay at their posterior means. So does a term that an
+    animal's steps cannot estimate, whose row is empty.
     """
     strata = posterior.study.require_strata("Fitting each animal on its own")
     design = replace(posterior.design, grouping=None)
-    blocks = Problem.of(Hierarchy.of(design, "none"), strata, {}).blocks
+    apart, field = Hierarchy.of(design, "none"), FieldDraws.of(posterior, "Each animal's estimate")
+    blocks = blocks_at_mean(field, apart, strata) if field else Problem.of(apart, strata, {}).blocks
     means = posterior.draws["beta"].mean(["chain", "draw"]).to_numpy()
     own, tables = own_terms(posterior), []
     for index, start in enumerate(np.linalg.solve(design.to_user, means.T).T):

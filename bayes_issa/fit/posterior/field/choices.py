@@ -8,6 +8,7 @@ from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.fit.posterior.field.draws import FieldDraws
 from bayes_issa.fit.samplers.field.problem import blocks_given, plain_choices
+from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.likelihood.blocks import Blocks
 
 
@@ -35,7 +36,7 @@ def used_chances(field: FieldDraws, strata: StepTable, picks: Ints) -> Floats:
     return np.array([logs[strata.first_rows] for logs in each], np.float32).T
 
 
-def blocks_at_mean(field: FieldDraws, strata: StepTable) -> Blocks:
+def blocks_at_mean(field: FieldDraws, hierarchy: Hierarchy, strata: StepTable) -> Blocks:
     """The fitted strata, packed with the field's mean. `FieldDraws.narrowing` goes with them."""
     basis = field.lattice.basis(*field.term.places(strata))[0]
-    return blocks_given(basis @ field.kept["mean"], field.posterior.hierarchy, strata)
+    return blocks_given(basis @ field.kept["mean"], hierarchy, strata)
