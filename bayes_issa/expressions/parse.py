@@ -110,7 +110,12 @@ def parse_marked(text: str) -> Parsed:
         if match[0][0] in _PYTHON:
             return _PYTHON[match[0][0]]
         if match["first"]:
-            first, last = sorted(map(int, match.group("first", "last")))
+            first, last = map(int, match.group("first", "last"))
+            if last < first:
+                raise BayesIssaError(
+                    f"In '{text}', {match[0]} would count down, and not wrap around. Write "
+                    f"{last}:{first} for that, or two ranges, as in month %in% c(11:12, 1:2)."
+                )
             require_within(
                 f"'{match[0]}'", last - first, _MOST_MEMBERS, "numbers", "Use <= for it."
             )

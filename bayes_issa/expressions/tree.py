@@ -26,7 +26,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "cos": np.cos,
 }
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -139,7 +139,7 @@ def evaluate(expression: Expression, values: Values) -> Value:
     if kind in COMPARISONS:
         missing = np.isnan(numbers[0]) | np.isnan(numbers[1])
         return np.where(missing, np.nan, COMPARISONS[kind](*numbers))
-    operation = FUNCTIONS.get(kind) or _ARITHMETIC.get(kind)
+    operation = FUNCTIONS.get(kind) or ARITHMETIC.get(kind)
     if operation is None:
         raise BayesIssaError(f"'{kind}' cannot be used here: it must be a fitted term of its own.")
     with np.errstate(all="ignore"):  # callers refuse what is not finite

@@ -71,6 +71,12 @@ def test_every_earlier_fix_counts_by_the_time_that_it_stands_for(land):
         assert values_of(strata, term)[own] == pytest.approx(values, nan_ok=True)
 
 
+def test_the_shortest_lag_leaves_out_the_steps_own_start(land):
+    strata = bi.make_strata(steps_of(walk("a", 60, scale=20)), land, controls=3, seed=1)
+    short, whole = (values_of(strata, f"familiar(90, '{lag}', '8h')") for lag in ("1min", "1h"))
+    np.testing.assert_array_equal(short, whole)
+
+
 def test_later_fixes_change_nothing(land):
     fixes = walk("a", 120, scale=20)
     moved = fixes.assign(x_=np.r_[fixes["x_"][:80], fixes["x_"][:41] + 1])
@@ -226,3 +232,6 @@ def test_a_map_of_the_first_half_knows_nothing_of_the_second(fit, board):
     known = past_of(half.study, "a0", study.steps["t1_"].max()).places[0]
     last = half.study.steps.query("id == 'a0'").iloc[-2]
     assert known.tolist() == [last["x1_"], last["y1_"]]
+    scores = bi.validate_map(fit, board, animals=3, resolution=400, seed=1, progress=False)
+    assert not scores.attrs["caveat"]
+    assert (scores["estimate"].sel(measure="log_score", map="fit") > 0).all()

@@ -13,7 +13,7 @@ MEANINGS = {
     "cover %in% c('wood', 'bog')": lambda r: r.cover != "open",
     "!cover %in% 'wood'": lambda r: r.cover != "wood",
     "elev * hour %in% c(1, 3:5)": lambda r: r.elev * r.t1_.dt.hour.isin([1, 3, 4, 5]),
-    "(2 * hour) %in% 4:-1": lambda r: r.t1_.dt.hour <= 2,
+    "(2 * hour) %in% -1:4": lambda r: r.t1_.dt.hour <= 2,
     "ifelse(elev > 1500, log(elev - 1500), -sl_)": lambda r: np.log(
         (r.elev - 1500).where(r.elev > 1500)
     ).fillna(-r.sl_),
@@ -46,6 +46,7 @@ def test_a_missing_value_stays_missing_unless_its_branch_is_not_taken():
         ("I(cover %in% c('wood', 'bogg'))", "No step has the class 'bogg'"),
         ("I(elev %in% elev_start)", "needs a list"),
         ("I(elev %in% 1:99999)", "numbers"),
+        ("elev:I(month %in% 11:2)", "not wrap around"),
         ("ifelse(elev > 1, 'a', 2)", "two of a kind"),
         ("ifelse(elev > 1, 2)", "must be written as"),
         ("pmin(elev, 3, na.rm=1)", "must be written as"),

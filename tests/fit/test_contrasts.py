@@ -1,5 +1,7 @@
 """Draws and contrasts, against sums of the coefficients' own draws."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +76,12 @@ def test_the_ratio_of_speeds_has_its_closed_form(moving):
     assert speed[FIGURES].tolist() == pytest.approx(described(ratio), rel=1e-5)
     found = bi.contrast(moving.movement, at={"night": [0, 1]}, by="night")
     assert np.isnan(found.set_index("parameter")["prob_greater"]["kappa"])
+
+
+@pytest.mark.parametrize("night", [1, 1.0, "1"])
+def test_a_number_can_be_the_reference(moving, night):
+    table = partial(bi.contrast, moving.movement, at={"night": [0, 1]}, by="night")
+    np.testing.assert_allclose(table(reference=night)["mean"], -table()["mean"])
 
 
 @pytest.mark.parametrize(("method", "pooling"), [("ml", "complete"), ("two-stage", "partial")])

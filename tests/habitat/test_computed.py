@@ -48,6 +48,14 @@ def test_layers_on_other_grids_are_each_read_on_their_own(layer):
     assert [own.unit for own in (1 - a, b - a, a / b)] == ["m", "m", None]
 
 
+def test_logic_and_numpys_functions_work_cell_by_cell(layer):
+    def of(a, b):
+        between = (np.float64(480) < a) & ~(a > 520) | (b > 530)
+        return between * np.log(np.maximum(a, b)) + np.minimum(490, a)
+
+    np.testing.assert_allclose(whole(of(layer("a", FINE), layer("b", COARSE))), of(FINE, COARSE))
+
+
 def test_each_step_has_its_own_rasters_of_varying_layers(layer):
     days = pd.date_range("2020-01-01", periods=5)
     snow = bi.Layer.dated({day: layer(f"s{k}", FINE + k) for k, day in enumerate(days)})
@@ -67,6 +75,10 @@ def test_what_has_no_meaning_is_refused(layer, tmp_path):
         "has the classes": lambda: cover * 2,
         "holds classes": lambda: bi.Layer.compute("cover + 1", {"cover": cover}),
         "not to a str": lambda: a + "b.tif",
+        "do not compare cells": lambda: a * (cover == "wood"),
+        "true or false": lambda: 480 < a < 520,
+        "as a whole": lambda: np.where(a > 500, a, 0),
+        "np.floor cannot": lambda: np.floor(a),
         "do not overlap": lambda: a - far,
         "'ft', 'm'|'ft' and 'm'": lambda: a - layer("feet", FINE, unit="ft"),
         "infinite or undefined": lambda: whole(a / (a > 500)),

@@ -94,6 +94,8 @@ def test_the_radius_is_recovered(study):
         bi.choose_radius(strata, "cabins", layers, (100, 300), pooling="complete")
     with pytest.raises(bi.BayesIssaError, match="must use one of 'cabins'"):
         bi.choose_radius(strata, "base", layers, (100, 300))
+    with pytest.raises(bi.BayesIssaError, match="would ignore the spatial field"):
+        bi.choose_radius(strata, "cabins + s(x2_, y2_)", layers, (100, 300))
 
 
 @pytest.mark.slow

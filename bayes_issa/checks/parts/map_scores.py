@@ -74,7 +74,8 @@ class Arena:
         """
         terms, engine = self._ground(animal)
         options = replace(self._plan.options, level=animal if own else "new", seed=refit.seed)
-        if engine == SIMULATOR:
+        # Ranges stand for a memory, which then needs no walkers.
+        if engine == SIMULATOR and not (options.home_range and refit.design.needing("past")):
             options = replace(options, walker_steps=options.walker_steps or _WALKER_STEPS)
         # They are about bands, or are the same for the map that the user asked for.
         with warnings.catch_warnings(action="ignore", category=BayesIssaWarning):

@@ -28,30 +28,39 @@ from bayes_issa.data.habitat.varying.choice import as_rasters
 from bayes_issa.data.habitat.varying.dated import dated_layer
 from bayes_issa.data.habitat.varying.grouped import grouped_layer
 from bayes_issa.expressions.parse import parse_expression
+from bayes_issa.expressions.tree import ARITHMETIC, COMPARISONS, FUNCTIONS
 from bayes_issa.geo.durations import Duration
 
+_UFUNCS = {function: symbol for symbol, function in (FUNCTIONS | ARITHMETIC | COMPARISONS).items()}
 
-def _operator(symbol: str, *, reflected: bool = False) -> Callable[["Layer", Any], "Layer"]:
-    def method(self: "Layer", other: Any) -> "Layer":
-        if not isinstance(other, Layer | Real):
+
+def _applied(symbol: str, *sides: Any) -> "Layer":
+    """An operator or a function of formulas, on layers and numbers."""
+    layers = {name: own for name, own in zip("ab", sides, strict=False) if isinstance(own, Layer)}
+    for side in sides:
+        if isinstance(side, Layer):
+            require_numbers(side, f"'{symbol}'", "Take the indicator of a class first.")
+        elif isinstance(side, bool) or not isinstance(side, Real):
             raise BayesIssaError(
-                f"'{symbol}' joins a layer to a layer or a number, not to a "
-                f"{type(other).__name__}. Make a Layer of it first."
+                f"'{symbol}' joins a layer to a layer or a number, not to a {type(side).__name__}. "
+                "Make a Layer of it first. == and != do not compare cells: use indicator for that."
             )
-        layers = {"a": self, "b": other} if isinstance(other, Layer) else {"a": self}
-        for layer in layers.values():
-            require_numbers(layer, f"'{symbol}'", "Take the indicator of a class first.")
-        second = ("variable", "b") if "b" in layers else ("constant", require_number(symbol, other))
-        sides = [("variable", "a"), second]
-        return Layer.of(computed_layer((symbol, *sides[:: -1 if reflected else 1]), layers, None))
+    parts = (
+        ("variable", name) if name in layers else ("constant", require_number(symbol, side))
+        for name, side in zip("ab", sides, strict=False)
+    )
+    return Layer.of(computed_layer((symbol, *parts), layers, None))
 
-    return method
+
+def _operator(symbol: str, order: int = 1) -> Callable[["Layer", Any], "Layer"]:
+    return lambda self, other: _applied(symbol, *(self, other)[::order])
 
 
 class Layer(Raster):
     """A raster covariate. Its value at a point is that of the cell which holds the point.
 
-    Layers and numbers combine by ``+ - * / **`` and ``< <= > >=``, as in `compute`.
+    Layers and numbers combine by ``+ - * / **``, ``< <= > >=``, ``& | ~`` and NumPy's ``log``,
+    ``minimum`` and the like, as in `compute`.
 
     Parameters
     ----------
@@ -97,17 +106,31 @@ class Layer(Raster):
         super().__init__(**vars(stored_raster(path, options)))
 
     __add__, __sub__, __mul__, __truediv__, __pow__ = map(_operator, "+-*/^")
-    __radd__, __rsub__, __rmul__, __rtruediv__, __rpow__ = (
-        _operator(symbol, reflected=True) for symbol in "+-*/^"
-    )
+    __radd__, __rsub__, __rmul__, __rtruediv__, __rpow__ = (_operator(s, -1) for s in "+-*/^")
     __lt__, __le__, __gt__, __ge__ = map(_operator, ("<", "<=", ">", ">="))
-    __array_ufunc__ = None  # so that NumPy's numbers defer to these
+    __and__, __or__ = map(_operator, "&|")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *sides: Any, **options: Any) -> "Layer":
+        if ufunc not in _UFUNCS or method != "__call__" or options:
+            raise BayesIssaError(f"np.{ufunc.__name__} cannot take a layer. See Layer.compute.")
+        # NumPy hands over its own numbers as arrays when it compares them.
+        plain = (s.item() if getattr(s, "shape", None) == () else s for s in sides)
+        return _applied(_UFUNCS[ufunc], *plain)
+
+    def __bool__(self) -> bool:  # or 1 < a < 2, max(a, b) and np.where would drop a side unseen
+        raise BayesIssaError(
+            "A layer is not true or false as a whole. Write (a > 1) & (a < 2), np.maximum(a, b) or "
+            "Layer.compute('ifelse(a > 1, a, 0)', {'a': a})."
+        )
+
+    def __invert__(self) -> "Layer":
+        return _applied("==", self, 0)
 
     def __neg__(self) -> "Layer":
         return 0 - self
 
     def __abs__(self) -> "Layer":
-        return Layer.compute("abs(a)", {"a": self})
+        return _applied("abs", self)
 
     def _repr_html_(self) -> str:
         return notebook_html(repr(self), pd.DataFrame([described(self)]))

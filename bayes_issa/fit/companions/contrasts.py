@@ -155,11 +155,10 @@ def budget_grouping(table: Table, by: str | None) -> dict[str, str]:
 def _with_draws(
     table: Table, arguments: tuple[Any, ...], options: dict[str, Any]
 ) -> tuple[Posterior, pd.DataFrame]:
-    fit, rows = getattr(table, "__self__", None), None
-    if isinstance(fit, Fit):
+    fit = getattr(table, "__self__", None)
+    if isinstance(fit, Fit) and table.__name__ in ("summary", "log_rss", "movement", *_OF_STATES):
         keeping = replace(fit, posterior=replace(fit.posterior, keeps_draws=True))
-        rows = getattr(keeping, table.__name__)(*arguments, **options)
-        if isinstance(rows, pd.DataFrame) and DRAWS in rows:
+        if DRAWS in (rows := getattr(keeping, table.__name__)(*arguments, **options)):
             return fit.posterior, rows
     raise BayesIssaError(
         "Give fit.summary, fit.log_rss, fit.movement or a table of states such as fit.time_budget "
@@ -169,17 +168,22 @@ def _with_draws(
 
 def _pairs(labels: pd.DataFrame, by: str, reference: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """The labels of each contrast, and its two rows as ``[side, contrast]``."""
-    if by not in labels:
-        raise BayesIssaError(f"by={by!r} is no label of this table. {suggestion(by, labels)}")
+    if by not in list(labels):
+        raise BayesIssaError(
+            f"by={by!r} is no label of this table. {suggestion(by, labels)} A condition becomes "
+            "one if you give its values, as in {'night': [0, 1]}."
+        )
     labels = labels.reset_index(drop=True).dropna(subset=by)
     if len(values := labels[by].unique().tolist()) < 2:
         raise BayesIssaError(
             f"by={by!r} needs two values or more, but the table has {quoted(values) or 'none'}. "
             "Give several, in the conditions or in level=."
         )
-    reference = values[0] if reference is None else reference
-    reference = str(reference) if isinstance(values[0], str) else reference
-    require_choice("reference", reference, values)
+    # 1, 1.0 and "1" are one value, whether the label is a number or a name.
+    spelt = {str(value).removesuffix(".0"): value for value in values}
+    wanted = str(values[0] if reference is None else reference).removesuffix(".0")
+    require_choice("reference", wanted, spelt)
+    reference = spelt[wanted]
     base, rest = labels[labels[by] == reference], labels[labels[by] != reference]
     # What goes with `by`, as an animal's sex does, or what the reference lacks, is not matched.
     follows = labels.groupby(labels[by].to_numpy()).nunique(dropna=False).max() == 1

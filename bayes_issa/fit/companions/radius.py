@@ -29,6 +29,7 @@ from bayes_issa.expressions.parse import call_name, require_call
 from bayes_issa.fit.inference.inference import Inference
 from bayes_issa.fit.model import Model
 from bayes_issa.fit.samplers.approximation import approximate
+from bayes_issa.model.design.field_term import refuse_field
 from bayes_issa.model.hierarchy.priors import GivenPriors
 
 _FIRST_RADII = 6
@@ -123,6 +124,7 @@ def choose_radius(
                 pooling=pooling,
                 priors=priors,
             ).inference
+        refuse_field(model.design.field, "choose_radius")
         if land and not any(variable.layer in land for variable in model.design.variables):
             raise BayesIssaError(f"The formula '{formula}' must use one of {quoted(land)}.")
         rows.add(len(model.strata.steps))

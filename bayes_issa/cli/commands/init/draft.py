@@ -55,7 +55,7 @@ class Draft:
 
 def usable(drafts: Sequence[Draft]) -> dict[Draft, Layer]:
     """The drafts that are still in the model, with their cells."""
-    return {draft: draft.layer for draft in drafts if draft.layer and not draft.refusal}
+    return {one: one.layer for one in drafts if one.layer is not None and not one.refusal}
 
 
 def plain_name(text: str) -> str:

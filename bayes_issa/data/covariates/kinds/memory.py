@@ -111,8 +111,8 @@ class Memory(Covariate):
 
     def _ages(self, step: float) -> tuple[float, float]:
         """The seconds from which a fix counts, and no longer does. A late fix is not lost."""
-        slack = SAME_TIME * step
-        return max(self._numbers["lag"] - slack, 0.0), self._numbers["window"] - slack
+        lag, slack = self._numbers["lag"], SAME_TIME * step
+        return lag - min(slack, lag / 2), self._numbers["window"] - slack
 
     def _recalled(self, table: StepTable) -> Floats:
         fixes, ends = all_fixes(table, self.name), np.array(on_plane(table, table.steps, ENDS))
