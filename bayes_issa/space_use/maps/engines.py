@@ -287,7 +287,7 @@ class WalkerEngine:
             whole = use + found.others + self._unseen
             return self._holding(whole, animal.draw, animal.traits) if self._holding else 1.0
 
-        def held(use: Floats) -> Floats:
+        def in_range(use: Floats) -> Floats:
             return factor(use) * (use + self._unseen * use.sum())
 
         own, guide = (
@@ -298,10 +298,10 @@ class WalkerEngine:
             own * (found.use + self._unseen * found.use.sum()),
             [notes],
             # A range's factor follows the use, and so takes out a part of its noise.
-            difference=(held(found.use + difference) - held(found.use - difference)) / 2,
+            difference=(in_range(found.use + difference) - in_range(found.use - difference)) / 2,
             variance=own**2 * found.variance,
             others=float(np.sum(own * found.others)),
-            guide=0.0 if guide is None else held(guide),
+            guide=0.0 if guide is None else in_range(guide),
         )
 
     @staticmethod

@@ -35,8 +35,9 @@ class LocalUse:
         beta, cycle, kernel_for = beta[self.columns], few_moments(self.predictor, cycle), None
         if (motions := self.predictor.motions(beta, cycle)) is None:
             return None
-        is_even = usual is not None and motions.shape[0] > 2 and motions.shape[1:] == (1, 1)
-        if is_even and (shared := self.predictor.motions(np.take(usual, self.columns), cycle)):
+        is_even = motions.shape[0] > 2 and motions.shape[1:] == (1, 1)
+        usual = usual[self.columns] if is_even and usual is not None else None
+        if usual is not None and (shared := self.predictor.motions(usual, cycle)):
             motions, made = shared, self.solved.kernels(shared.headings(precise=False))
             kernel_for = self._kernels.setdefault(tuple(one.key for one in shared.each()), made)
         return closed_form_map(

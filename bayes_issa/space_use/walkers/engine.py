@@ -80,7 +80,8 @@ class Engine:
         per_try = 70 + 8 * len(program.after) + self.compiled.selecting
         for (kind, *_), (per_metre, size, *_) in zip(*self.ground.sweeps[:2], strict=True):
             cells = length * per_metre
-            if len(program.means):  # a few places stand for the mean
+            # A few places stand for the mean, but not where it may pass a fitted limit.
+            if len(program.means) and self.ground.are_shares:
                 per_try += 20
                 continue
             per_try += 50 + 8 * cells
