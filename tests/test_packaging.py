@@ -30,7 +30,8 @@ def test_every_import_is_declared_and_every_dependency_imported():
     imported = {distribution(name) for module in modules for name in owners[module]}
     optional = [each for extra in PROJECT["optional-dependencies"].values() for each in extra]
     declared = set(map(distribution, PROJECT["dependencies"] + optional))
-    assert imported == declared - {"tzdata"}  # zoneinfo imports that
+    # zoneinfo imports the first, and the report reads the second's files.
+    assert imported == declared - {"tzdata", "xstatic-leaflet"}
 
 
 def test_the_extras_are_those_of_the_project():

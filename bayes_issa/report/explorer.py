@@ -123,7 +123,7 @@ class _Plane:
         ends = ends[np.isfinite(ends).all(axis=(1, 2))].round().astype(int)[..., ::-1]
         breaks = 1 + np.flatnonzero((ends[1:, 0] != ends[:-1, 1]).any(axis=1))
         return [
-            [*run[0, 0].tolist(), *(run[:, 1] - run[:, 0]).ravel().tolist()]
+            np.vstack([run[0, 0], run[:, 1] - run[:, 0]]).ravel().tolist()
             for run in np.split(ends, breaks)
             if len(run)
         ]
@@ -157,7 +157,7 @@ def _explorer(
         views.append(view | {"animals": [k for k, n in enumerate(lines) if n == level] or None})
     animals = []
     for (name, line), colour in zip(lines.items(), cycle(PALETTE)):
-        shows, box = {}, boxes[name]
+        shows: Data = {}
         if ranges and (own := own_maps.get(name)):
             shows = _use(plane, own.grid, own.bands, own.bands["mean"], own.grid)
             if own.outlines.any():
@@ -165,10 +165,10 @@ def _explorer(
                     plane, own.grid, own.outlines, ranges.levels, colour
                 )
                 rows, columns = (slice(n.min(), n.max() + 1) for n in own.outlines.nonzero()[1:])
-                box = united([box, _bounds(own.grid.window(rows, columns), crs)])
-        animal = {"name": discreet(name), "box": plane.box(box), "shows": shows, "colour": colour}
+                boxes[name] = united([boxes[name], _bounds(own.grid.window(rows, columns), crs)])
+        box = plane.box(boxes[name])
+        animal = {"name": discreet(name), "box": box, "shows": shows, "colour": colour}
         animals.append(animal | {"track": plane.track(line, unit)})
-        boxes[name] = box
     if animals[1:] and (ranges or not maps):
         box, name = plane.box(united([*boxes.values()])), "All ranges" if ranges else "All tracks"
         views.append({"name": name, "box": box, "shows": {}, "animals": None, "together": True})
@@ -193,7 +193,7 @@ def _bounds(grid: Grid, crs: pyproj.CRS) -> Bounds:
     west, south, east, north = grid.bounds
     x, y = np.array([west, west, east, east]), np.array([south, north] * 2)
     x, y = transform_points(x, y, grid.crs, crs)
-    return x.min(), y.min(), x.max(), y.max()
+    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
 
 def _shows(plane: _Plane, ud: xr.Dataset, maps: Sequence[xr.Dataset]) -> Data:

@@ -99,7 +99,8 @@ def test_the_wheel_holds_the_package_and_no_more(built):
     about = f"bayes_issa-{bi.__version__}.dist-info/"
     own = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("bayes_issa/**/*.*")}
     own = {name for name in own if "__pycache__" not in name}
-    assert {"bayes_issa/py.typed", "bayes_issa/report/page.html"} < own
+    assert {"bayes_issa/py.typed", "bayes_issa/report/web/page.html"} < own
+    assert {"bayes_issa/report/web/page.css", "bayes_issa/report/web/explorer.js"} < own
     assert {name for name in names if not name.startswith(about)} == own
     assert f"{about}licenses/LICENSE" in names
 

@@ -160,9 +160,9 @@ def test_the_report_is_by_state(food, tmp_path):
     fit = model.fit(method="laplace", draws=2000, seed=1, progress=False)
     bi.write_report(fit, tmp_path / "page.html", checks={"validate_map": False})
     page = (tmp_path / "page.html").read_text()
-    for words in "In state 2, a step is", "State 1 took", "2 hidden states", "curves: state 2":
+    for words in "state 2: food of", "State 1 took", "2 hidden states", "curves: state 2":
         assert words in page
-    assert "depends on the priors for &#39;food (state" in page
+    assert "on the priors for &#39;food (state" in page
     assert "Not shown" not in page
     assert "come in bouts" not in page
 
