@@ -157,7 +157,8 @@ _demo = functools.cache(main)
 
 
 def _run_command(words, runs):
-    words = words[4:] if words[:4] == ["python", "-m", "uv", "run"] else words
+    if words[:4] == ["python", "-m", "uv", "run"]:
+        words = words[4 + (words[4] == "--no-dev") :]
     line = " ".join(words)
     if words[0] == "bayes-issa":
         _parser().parse_args(words[1:])
