@@ -38,6 +38,10 @@ def test_too_sparse_a_sample_is_warned_of_and_a_scenario_reads_the_same_one(tmp_
     design, slopes = make_design(["elev"], Kernel(None, None, STEPS)), [0.4, 0.5, 0.6, 0.7]
     with finds("sparse-sample"):
         first = run(design, slopes, land, resolution=100, points=20_000)
+    with finds("sparse-sample"):
+        assert run(design, slopes, land, points=20_000).attrs["resolution"] == 4 * 25
+    with pytest.raises(bi.BayesIssaError, match="Give resolution= too"):
+        bi.Process({"elev": 1.0}, step_length=STEPS).ud(land, points=20_000)
     assert run(design, slopes, land, resolution=100, points=400_000).attrs["findings"] == "[]"
     points = read_recipe(first.assign_attrs(level="new", seed=1)).size.frame.points
     inner = points.window(slice(7, 20), slice(3, 50))

@@ -22,6 +22,7 @@ from bayes_issa.space_use.master_equation.lattice import STRIDES
 from bayes_issa.space_use.master_equation.motion import Motion
 from bayes_issa.space_use.master_equation.transient import MOST_CACHED_STEPS
 from bayes_issa.space_use.scene.frame import Frame, cell_sides
+from bayes_issa.space_use.scene.sampling import FEWEST_POINTS, Scattered
 
 # A minute on two cores, less the time to read the layers.
 BUDGET_SECONDS = 100.0
@@ -309,8 +310,11 @@ def _ample_draws(prob: float) -> int:
 
 def _coarsened(frame: Frame, factor: int) -> Frame:
     """Join points into cells that are as square as can be, and `factor` of the shorter side."""
-    sides = cell_sides(frame.points)
-    rows, columns = np.maximum(np.round(factor * sides.min() / sides), 1).astype(int)
+    sides, least = (
+        cell_sides(frame.points),
+        FEWEST_POINTS if isinstance(frame.points, Scattered) else 1,
+    )
+    rows, columns = np.maximum(np.round(factor * sides.min() / sides), least).astype(int)
     return Frame(frame.points, (int(rows), int(columns)))
 
 

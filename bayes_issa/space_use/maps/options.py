@@ -42,8 +42,8 @@ class WalkOptions:
     )
     points: int | None = option(
         None,
-        "The most places at which the layers are read. By default, all cells of the finest layer "
-        "up to 16 million, and beyond that a sample of them.",
+        "The most places at which the layers are read, though a map's cell has at least 16. By "
+        "default, all cells of the finest layer up to 16 million, and beyond that a sample.",
         partial(require_count, least=10_000),
     )
     at: Time | Mapping[str, Any] | None = option(

@@ -257,7 +257,12 @@ def make_plan(
     if frame is None:
         bounds, area = _area(land, options, tracked, origin, study, length)
         frame, final = make_frame(land, bounds, options.resolution), bool(options.resolution)
-        if length and (tracked or final or options.points):
+        if options.points and not (tracked or final):
+            raise BayesIssaError(
+                "points= samples the layers within larger cells, but a Process is mapped on the "
+                "finest layer's own. Give resolution= too."
+            )
+        if length and (tracked or final):
             walks = options.engine == SIMULATOR or simulator_reason(design)
             widest = length / _POINTS_A_STEP if walks or placed_switches(design) else math.inf
             frame = sampled(frame, options.points, final=final, widest=widest)

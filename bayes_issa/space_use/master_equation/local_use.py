@@ -55,7 +55,8 @@ class LocalUse:
                 ratio = np.divide(square, mean**2, out=np.ones_like(mean), where=mean > 1e-150)
                 errors = np.fmax(errors, ratio - 1)
         # Use goes as the weights squared, at the most.
-        return 2 * np.sqrt(errors.reshape(frame.grid.shape) / frame.covered / np.prod(frame.block))
+        others = np.maximum(frame.covered * np.prod(frame.block) - 1, 1)
+        return 2 * np.sqrt(errors.reshape(frame.grid.shape) / others)
 
 
 def local_use(design: Design, sites: Sites, frame: Frame) -> LocalUse | None:

@@ -15,8 +15,8 @@ from bayes_issa.geo.grid import Grid
 from bayes_issa.space_use.scene.frame import MOST_POINTS, Frame, cell_sides
 
 _USUAL_POINTS = 2**23
-# Along the side of a map's cell.
-_FEWEST, _AMPLE = 4, 64
+# Along the side of a map's cell. Fewer would not show their own error.
+FEWEST_POINTS, _AMPLE = 4, 64
 _IRRATIONAL = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 
 
@@ -41,10 +41,9 @@ def sampled(frame: Frame, most: int | None, *, final: bool, widest: float = math
     if count <= (most or 2 * _USUAL_POINTS):
         return frame
     if final:
-        usual = np.clip(math.sqrt(_USUAL_POINTS / cells), _FEWEST, _AMPLE)
-        wanted = max(math.sqrt(most / cells) if most else usual, 1)
+        wanted = math.sqrt(most / cells) if most else min(math.sqrt(_USUAL_POINTS / cells), _AMPLE)
         least = np.ceil(block * cell_sides(points) / widest)
-        block = np.minimum(block, np.maximum(int(wanted), least)).astype(int)
+        block = np.minimum(block, np.maximum(max(int(wanted), FEWEST_POINTS), least)).astype(int)
         spacing = frame.block / block
     else:
         wanted = math.ceil(math.sqrt(count / (most or _USUAL_POINTS)))
