@@ -1,10 +1,9 @@
 """The waits for a map that users notice most. Each function gives one figure, in processor time.
 
-Run it as ``python -m tests.benchmarks.map_targets [CASE ...]``. Needs a Unix.
+Run it as ``python -m tests.benchmarks.map_targets [CASE ...]``. Needs Linux.
 """
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -100,8 +99,8 @@ def map_raster(path):
     land = bi.Landscape({"canopy": path})
     walk = bi.Process({"canopy": 0.5}, step_length=bi.Gamma(1, 200))
     seconds, ud = timed(partial(walk.ud, land, resolution=land["canopy"].grid.shape[0] / 25))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    # `getrusage` would also count the peak of the process that started this one.
+    gigabytes = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024e-9
     return {"seconds": seconds, "peak_gb": gigabytes, "error": ud.attrs.get("reading_error", 0)}
 
 
