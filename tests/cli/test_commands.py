@@ -147,3 +147,9 @@ def test_the_fishers_from_the_untouched_export(example, command, tmp_path):
         ]
         at_used, at_nearby = (np.nanmean(raster.read(1)[tuple(cell)]) for cell in cells)
     assert at_used > 1.2 * at_nearby
+
+
+def test_init_imports_neither_arviz_nor_matplotlib():
+    code = "import sys, bayes_issa.cli.commands.init.command; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert {"arviz_stats", "scipy.stats", "matplotlib"}.isdisjoint(done.stdout.split())

@@ -3,6 +3,7 @@
 import threading
 from dataclasses import replace
 
+import arviz_stats  # noqa: F401  it must not first load in a thread: see `ready_for_threads`
 import numpy as np
 import xarray as xr
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.dropped import count_dropped, join_dropped
@@ -111,7 +111,7 @@ def fit_rsa(
     animal, ids = pd.factorize(frame["id"][on_data])
     weight *= math.prod(area.shape) / x.size
     table = _estimates(design, matrix, animal, list(ids), weight)
-    reach = stats.t.ppf((1 + prob) / 2, table.pop("freedom")) * table["sd"]
+    reach = special.stdtrit(table.pop("freedom"), (1 + prob) / 2) * table["sd"]
     table = table.assign(lower=table["mean"] - reach, upper=table["mean"] + reach)
     table = table[[*table.columns[:5], "lower", "upper", "log_likelihood", "aic"]]
     dropped = count_dropped(frame["id"][~on_data], _OFF, "fix")

@@ -5,7 +5,6 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import quoted
@@ -99,6 +98,8 @@ FEW_CORRECTED = FindingKind(
 
 def mixing(draws: Floats, stats: xr.Dataset) -> dict[str, Floats]:
     """Bulk ESS and R-hat of ``draws[chain, draw, row]``. One chain has no R-hat."""
+    from arviz_stats.base import array_stats  # slow to import
+
     if "pareto_k" in stats:  # ArviZ would take resampled draws for independent ones
         rows = draws.shape[2]
         return {"ess_bulk": np.full(rows, stats["ess"].item()), "r_hat": np.full(rows, np.nan)}
@@ -122,6 +123,8 @@ def added_rows(
 
 def sampler_figures(stats: xr.Dataset) -> dict[str, float]:
     """Divergences, trees cut short and the least BFMI; or Pareto k and ESS of a correction."""
+    from arviz_stats.base import array_stats  # slow to import
+
     if "pareto_k" in stats:
         return {name: stats[name].item() for name in ("pareto_k", "ess")}
     figures: dict[str, float] = {}  # a sampler of the user's choice may record none of these

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.seeds import stream
@@ -99,7 +99,7 @@ def slope_correlations(posterior: Posterior, terms: list[str], prob: float) -> p
     error = 1 / np.sqrt(slopes.shape[1] - 3)
     if not posterior.is_classical:
         rng = stream(study.seed, "sample of animals")
-        normals = stats.norm.ppf((rng.permutation(len(draws)) + 0.5) / len(draws))  # evenly spread
+        normals = special.ndtri((rng.permutation(len(draws)) + 0.5) / len(draws))  # evenly spread
         draws = np.tanh(np.arctanh(draws) + error * normals[:, None])
     if modelled.any():
         factor = posterior.hierarchy.animals.factor(posterior.draws)
@@ -110,6 +110,6 @@ def slope_correlations(posterior: Posterior, terms: list[str], prob: float) -> p
     rows = pd.DataFrame(pairs, columns=["first", "second"]).assign(modelled=modelled)
     if not posterior.is_classical:
         return describe(rows, draws, prob)
-    reach = stats.norm.ppf((1 + prob) / 2) * error
+    reach = special.ndtri((1 + prob) / 2) * error
     lower, upper = np.tanh(np.arctanh(draws[0]) + np.array([[-reach], [reach]]))
     return rows.assign(mean=draws[0], sd=np.nan, lower=lower, upper=upper)

@@ -7,7 +7,6 @@ mirrored draws, between which the cubic error of the approximation cancels.
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
 from scipy import special
 
 from bayes_issa.core.arrays import Floats
@@ -119,6 +118,8 @@ def resample(
     log_weights: Floats, draws: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Pick rows, in order, by their Pareto-smoothed weights in each column of ``log_weights``."""
+    from arviz_stats.base import array_stats  # slow to import
+
     picks, shapes, sizes = [], [], []
     for column in log_weights.T:
         smoothed, shape = array_stats.psislw(np.minimum(column.max() - column, 700))

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy  # which loads its slow `stats` only when that is used
 import xarray as xr
-from scipy import special, stats
-from scipy.stats import qmc
+from scipy import special
 
 from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.seeds import stream
@@ -42,7 +42,9 @@ class Population:
     def of_two_stage(cls, hierarchy: Hierarchy, draws: xr.Dataset, picks: Ints, seed: int) -> Self:
         """Each draw has its own spread, so a new animal is Student's t. `seed` is the fit's."""
         counts = draws["theta"].isel(chain=0, draw=0).count("id").to_numpy().clip(2)
-        shares = qmc.LatinHypercube(1, rng=stream(seed, "spreads")).random(draws.sizes["draw"])
+        shares = scipy.stats.qmc.LatinHypercube(1, rng=stream(seed, "spreads")).random(
+            draws.sizes["draw"]
+        )
         widths = spread_ratios(counts, shares[picks].clip(max=WIDEST_SPREAD))
         mean = draws["mu"].mean(["chain", "draw"]).to_numpy()
         errors = (_picked(draws["mu"].to_numpy(), picks) - mean) / student_widening(counts)
@@ -94,7 +96,7 @@ class Population:
         )
 
     def _one_each(self, rng: np.random.Generator) -> Floats:
-        shares = qmc.LatinHypercube(self.factor.shape[-1], rng=rng).random(len(self.mu))
+        shares = scipy.stats.qmc.LatinHypercube(self.factor.shape[-1], rng=rng).random(len(self.mu))
         return special.ndtri(shares.clip(1e-9))[:, None]
 
     def _departures(self, normals: Floats) -> Floats:
@@ -114,7 +116,7 @@ class Population:
 
 def even_normals(width: int, count: int, rng: np.random.Generator) -> Floats:
     """Standard normals ``[count, width]``, evenly spread, with a mean of exactly 0 and sd 1."""
-    shares = qmc.Sobol(width, rng=rng).random_base2(math.ceil(math.log2(count)))[:count]
+    shares = scipy.stats.qmc.Sobol(width, rng=rng).random_base2(math.ceil(math.log2(count)))[:count]
     normals = special.ndtri(shares.clip(1e-6))
     return (normals - normals.mean(axis=0)) / normals.std(axis=0)
 
@@ -141,7 +143,7 @@ def scatter(values: Floats) -> tuple[Floats, Floats, Ints]:
 
 def student_widening(counts: Ints) -> Floats:
     """What makes a normal 95% interval Student's, for the mean of so many."""
-    return stats.t.ppf(0.975, counts - 1) / stats.norm.ppf(0.975)
+    return special.stdtrit(counts - 1, 0.975) / special.ndtri(0.975)
 
 
 def spread_ratios(counts: Ints | int, shares: Floats | float) -> Floats:

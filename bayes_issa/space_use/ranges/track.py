@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pyproj
 from affine import Affine
-from scipy import signal, spatial
+from scipy import fft, spatial
 
 from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.geo.grid import Grid
@@ -69,7 +69,7 @@ class Track:
     def returns(self) -> float:
         """`crossings`, or fewer if the places' own autocorrelation shows slower changes."""
         centred = (self.places - self.places.mean(axis=0)) @ [1, 1j]
-        products = signal.correlate(centred, centred, method="fft").real[len(self) - 1 :]
+        products = fft.ifft(abs(fft.fft(centred, 2 * len(self))) ** 2).real[: len(self)]
         positive = products[: max(int(np.argmax(products <= 0)), 1)]
         return min(self.crossings, len(self) * products[0] / positive.sum()) if products[0] else 1
 

@@ -33,7 +33,7 @@ from bayes_issa.fit.posterior.products.range_maps import (
     track_places,
 )
 from bayes_issa.fit.posterior.products.range_overlap import Overlaps
-from bayes_issa.fit.posterior.ranges.learning import study_ranges
+from bayes_issa.fit.posterior.ranges.learning import has_places, study_ranges
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.summaries import require_kernel
 from bayes_issa.space_use.maps.findings import PILED_ON_EDGE
@@ -72,6 +72,11 @@ def home_ranges(posterior: Posterior, land: Landscape, options: RangeOptions) ->
     """See `Fit.home_ranges`."""
     study, land = posterior.study, require_landscape(land)
     levels, traits, groups = plan_ranges(study, options)
+    if not has_places(posterior):
+        raise BayesIssaError(
+            "Home ranges need to know where the controls ended, but this fit has neither their "
+            "x2_ and y2_ nor their sl_ and ta_. Give read_strata those columns."
+        )
     learnt, rows, maps = study_ranges(posterior, land), [], {}
     with (
         tempfile.TemporaryDirectory(prefix="bayes-issa-") as folder,

@@ -23,10 +23,9 @@ _MOST_STRATA = 1500
 
 def fidelities(
     posterior: Posterior, strata: StepTable, crs: pyproj.CRS, *, remembering: bool = False
-) -> list[Fidelity] | None:
-    """By animal. None if the strata do not say where the controls end."""
-    if (ends := _ends(posterior, strata, crs)) is None:
-        return None
+) -> list[Fidelity]:
+    """By animal."""
+    ends = _ends(posterior, strata, crs)
     starts, chances = used_places(posterior.study, 1, crs), _chances(posterior, strata, remembering)
     is_known = np.logical_and.reduceat(np.isfinite(ends).all(axis=1), strata.first_rows)
     order = in_order(strata, is_known & np.isfinite(starts).all(axis=1))
@@ -50,7 +49,7 @@ def beyond_memory(
     if not posterior.design.needing("past"):
         return 1.0
     left = fidelities(posterior, strata, crs, remembering=True)
-    if not (left and chances_held(left).any()):
+    if not chances_held(left).any():
         return 0.0
     part, total = (
         sum(one.score[0] for one in own) / sum(one.information[0, 0] for one in own)
@@ -77,11 +76,9 @@ def is_own_pull(column: Column, design: Design, need: Need = "id") -> bool:
     return any(name in pulls for factor in column.factors for name in factor.variables)
 
 
-def _ends(posterior: Posterior, strata: StepTable, crs: pyproj.CRS) -> Floats | None:
+def _ends(posterior: Posterior, strata: StepTable, crs: pyproj.CRS) -> Floats:
     if {"x2_", "y2_"} <= set(strata.steps):
         return np.column_stack(transform_points(*strata.end, strata.crs or crs, crs))
-    if not {"sl_", "ta_"} <= set(strata.steps):
-        return None
     # A saved fit has only the used step's end. Its controls differ by length and turn.
     first = strata.first_rows[strata.stratum]
     start, end = (used_places(posterior.study, k, crs) @ [1, 1j] for k in (1, 2))

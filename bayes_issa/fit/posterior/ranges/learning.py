@@ -71,14 +71,14 @@ def study_ranges(
     x, y = steps[_PLACES[:2]].dropna().to_numpy(float).T
     crs = metric_crs(x, y, posterior.study.crs)
     evidence = fidelities(posterior, strata, crs)
-    held = chances_held(evidence) if evidence else np.zeros(1)
+    held = chances_held(evidence)
     if not held.any():
         return _learnt.setdefault(posterior, None)
     home, is_sure = strata.landscape or None, bool(strata.landscape)
     if not (home or readings):
         home, is_sure = land, _is_home(posterior, land)
     ranges = _gather(posterior, held, crs, Survey(home, readings or {}), land)
-    if ranges and evidence:
+    if ranges:
         ranges.beyond_memory = beyond_memory(posterior, strata, crs, evidence)
     return _learnt.setdefault(posterior, ranges) if is_sure else ranges
 
@@ -96,7 +96,7 @@ def ranges_or_habitat(
             "cannot hold the animals as that one did. Use the whole fit."
         )
     if not has_places(posterior):
-        warn(NO_RANGES(cause="the fit has no coordinates"))
+        warn(NO_RANGES(cause="the fit has no coordinates of its steps and controls"))
     try:
         return study_ranges(posterior, land, readings)
     except UnknownHomeError:
@@ -120,9 +120,11 @@ def ranges_of_walks(
 
 
 def has_places(posterior: Posterior) -> bool:
-    """Whether the fit knows where its steps were."""
+    """Whether the fit knows where its steps were, and where their controls ended."""
     study = posterior.study
-    is_known = study.crs and study.strata is not None and set(_PLACES) <= set(study.steps)
+    columns = set() if study.strata is None else set(study.strata.steps)
+    has_ends = {"x2_", "y2_"} <= columns or {"sl_", "ta_"} <= columns
+    is_known = study.crs and has_ends and set(_PLACES) <= set(study.steps)
     return bool(is_known and study.steps[_PLACES].notna().all(axis=1).any())
 
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy import sparse
 
 from bayes_issa.core.arrays import Floats
@@ -106,6 +105,8 @@ class Chains:
 
     def efficiency(self, entries: Floats) -> float:
         """The least share of independent draws that the spreads are worth."""
+        from arviz_stats.base import array_stats  # slow to import
+
         if not entries.size:
             return 1.0
         draws = np.hstack(list(self.spreads(entries).values()))
