@@ -123,7 +123,7 @@ class FieldDraws:
             which = np.unique(basis.indices)
             return map(basis[:, which].dot, self.knots(picks, which))
         corner, shape = self.covering(x, y)
-        index, weights = corners(*(places[::-1] - corner[:, None]), shape[1])
+        index, weights = corners(places[1] - corner[0], places[0] - corner[1], shape[1])
         basis = bumps(index, weights, math.prod(shape))
         return (basis @ own.ravel() for own in self.on(corner, shape, animal, picks))
 
