@@ -42,7 +42,8 @@ def test_years_within_animals_are_scored_by_their_own_slopes():
     assert serial_dependence(fit).attrs["findings"] == []
     assert set(prior_sensitivity(fit)["level"]) == {"population", "sd", "group_sd"}
     # Each fold is a whole year, so only the animal's slope can tell its sign.
-    assert gain(cross_validate(fit, by="time", folds=2, **QUIET)) > 0.5
+    known, new = (gain(cross_validate(fit, by=by, folds=2, **QUIET)) for by in ("time", "animal"))
+    assert known > new + 0.1
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Levels that cut across each other, and whom ``level=`` then stands for."""
 
+from dataclasses import replace
+
 import numpy as np
 import nutpie
 import pandas as pd
@@ -11,6 +13,7 @@ from scipy import special, stats
 
 import bayes_issa as bi
 from tests.checks.quick import brute_log_likelihood, drifting
+from tests.design.herd import write_raster
 from tests.fit.agreement import MOST_ERRORS, largest_gap
 from tests.fit.choices import FORMULA, MEAN, TERMS, choices, model_of, quietly, rows
 
@@ -209,3 +212,39 @@ def test_both_methods_agree_with_plain_pymc():
         assert bool(ess) == (method == "laplace")
         for name in "mu", "sigma", "dependence", "sigma_year", "sigma_herd", "theta", "theta_year":
             assert largest_gap(found["posterior"], expected, name, our_ess=ess) < MOST_ERRORS, name
+
+
+def test_maps_paths_and_the_report_are_of_the_groups_that_are_named(walkers, tmp_path):
+    late = (walkers.table.stratum % 2).astype(float)
+    strata = walkers.assign(
+        year=2001 + late, herd=np.where(walkers.table.animal < 2, "n", "s")[walkers.table.stratum]
+    )
+    model = bi.Model(strata, "(elev || id) + (elev || year) + (elev || herd)")
+    fit = quietly(model.fit, method="laplace", draws=400, **QUIET)
+    rising = np.tile(np.linspace(1200, 1800, 200), (200, 1))
+    land = bi.Landscape({"elev": write_raster(tmp_path / "elev.tif", rising, size=100)})
+    # With slopes so far apart, each year's animals keep to opposite ground.
+    draws, scale = fit.idata["posterior"], model.inference.design.scales[0]
+    draws["theta_year"].loc[{"year": "2001"}], draws["theta_year"].loc[{"year": "2002"}] = -3, 3
+    fit = bi.Fit(replace(fit.posterior))
+    slopes = fit.log_rss({"elev": 1501}, {"elev": 1500}, level=["year=2001", "year=2002"])["mean"]
+    assert list(slopes * scale) == pytest.approx([-3, 3])
+    for word in "new, herd=s", "c", "tracked, herd=s":
+        options = {"home_range": False, "draws": 10, "seed": 1}
+        low, high = (
+            quietly(fit.ud, land, level=f"{word}, year={y}", **options) for y in (2001, 2002)
+        )
+        assert "year 2002" in high.attrs["description"]
+        # Short steps give a use of exp(2 beta elev), which moves the mean by its slope x variance.
+        expected = 2 * 6 / scale * 600 / 20_000 * float(high["x"].var())
+        shift = float(((high["mean"] - low["mean"]) * high["x"]).sum())
+        assert shift == pytest.approx(expected, rel=0.2)
+    for word in "population, herd=s", "animal, herd=s":
+        options = {"steps": 300, "paths": 6, "home_range": False, "seed": 1}
+        low, high = (
+            quietly(fit.simulate, land, level=f"{word}, year={y}", **options) for y in (2001, 2002)
+        )
+        assert set(high["like"]) == {"c", "d"}
+        assert low["x_"].mean() < high["x_"].mean()
+    quietly(bi.write_report, fit, tmp_path / "report.html", checks=False)
+    assert "across animals, by year" in (tmp_path / "report.html").read_text()

@@ -68,6 +68,7 @@ def test_the_density_is_the_plain_one_times_the_jacobian_of_the_change_of_variab
         ("elev + cover", "partial"),
         ("elev + cover + log_sl_:night + (elev || id)", "partial"),
         ("(elev + cos_ta_ + sl_ | id) + (cover | id) + log_sl_:night", "partial"),
+        ("cover + (elev || id) + (elev + cos_ta_ | night)", "partial"),
         ("elev", "complete"),
         ("elev", "none"),
     ],

@@ -146,8 +146,6 @@ def test_smooths_that_make_no_sense_are_refused(table, formula, options, message
         model_of(table[:800], formula, **options)
 
 
-def test_a_smooth_of_the_length_and_laplaces_method_are_refused(walkers):
+def test_a_smooth_of_the_length_is_refused(walkers):
     with pytest.raises(bi.BayesIssaError, match="no term of the gamma family"):
         bi.Model(walkers, "s(sl_)")
-    with pytest.raises(bi.BayesIssaError, match="cannot fit a penalised spline"):
-        bi.Model(walkers, "s(elev)").fit(method="laplace")
