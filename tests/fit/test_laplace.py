@@ -8,8 +8,8 @@ from scipy import stats
 import bayes_issa as bi
 from bayes_issa.fit.posterior.convergence import failed_correction
 from bayes_issa.fit.samplers.approximation import Quadratic
-from bayes_issa.fit.samplers.gaussian.chain import Chains
 from bayes_issa.fit.samplers.laplace import resample
+from bayes_issa.fit.samplers.laplace_chains import Chains
 from tests.design.herd import steps_of, walk
 from tests.fit.agreement import MOST_ERRORS, largest_gap
 from tests.fit.choices import model_of, quietly

@@ -22,9 +22,7 @@ def function_of(model, outputs):
 
 
 def scattered(model, seed):
-    rng = np.random.default_rng(seed)
-    shapes = {"sigma": ["varying_term"], "mu": ["term"], "theta": ["id", "varying_term"]}
-    shapes["dependence"] = ["pair"]
+    rng, shapes = np.random.default_rng(seed), model.named_vars_to_dims
     sizes = [[len(model.coords[dim]) for dim in shapes[rv.name]] for rv in model.free_RVs]
     return [rng.normal(size=size) for size in sizes]
 

@@ -15,8 +15,8 @@ from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.samplers.approximation import Approximation, Quadratic
 from bayes_issa.fit.samplers.draws import draws_tree, model_coords, model_dims
-from bayes_issa.fit.samplers.gaussian.chain import CHAINS, Chains
 from bayes_issa.fit.samplers.gaussian.layout import Layout
+from bayes_issa.fit.samplers.laplace_chains import CHAINS, Chains
 from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.link import user_coefficients
@@ -39,7 +39,7 @@ def sample_laplace(
         points = chains.draw(quadratic, 1 + _MATCHING_PAIRS // CHAINS, _WARM_UP // 4).x[:, CHAINS:]
         quadratic = _match_slopes(problem, quadratic, layout.theta(np.concatenate(points)))
     sweeps = min(round(1 / chains.efficiency(chains.draw(quadratic, _TRIAL).entries)), _MOST_SWEEPS)
-    mirrored, sides = chains.mirrored, 1 + chains.mirrored.terms.any()
+    mirrored, sides = chains.mirrored, 1 + int(chains.mirrored.terms.any())
     of_member = mirrored.of_unit == np.arange(len(mirrored.members))[:, None]
     # Animals that share nothing are independent, so each has weights of its own.
     apart = not (hierarchy.has_population or hierarchy.design.smooths)

@@ -162,8 +162,8 @@ class Hierarchy:
 
     def among(self, units: Mapping[str, list[str]]) -> Self:
         """The same with members, from what `units` gives."""
-        found = [(each, *pd.factorize(np.array(units[each.by], object))) for each in self.effects]
-        effects = (replace(e, members=list(names), of_unit=index) for e, index, names in found)
+        found = [(each, pd.factorize(np.array(units[each.by], object))) for each in self.effects]
+        effects = (replace(e, members=list(names), of_unit=index) for e, (index, names) in found)
         return replace(self, effects=tuple(effects))
 
     @property

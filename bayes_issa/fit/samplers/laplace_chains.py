@@ -83,7 +83,7 @@ class Chains:
 
     def spreads(self, entries: Floats) -> dict[str, Floats]:
         """The posterior's ``smooth_sd``, sigmas and dependences, ``[draw, each]``."""
-        hierarchy, layout, found = self._hierarchy, self._layout, {}
+        hierarchy, layout, found = self._hierarchy, self._layout, dict[str, Floats]()
         levels, rows, columns = np.nonzero(self._kept)
         for number, level in enumerate(layout.filled):
             own, rank = levels == number, np.argsort(level.order)
