@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import rasterio
 import xarray as xr
 from scipy import ndimage
 
@@ -35,6 +36,13 @@ def test_log_rss_between_places_adds_the_field(alone):
     for first, second in ({"x2_": 1}, {"x2_": 2}), (best, None):
         with pytest.raises(bi.BayesIssaError, match="'x2_', 'y2_'"):
             alone.fit.log_rss(first, second)
+
+
+def test_its_map_is_written_where_it_lies(alone, tmp_path):
+    bi.write_geotiff(found := alone.fit.spatial_field(), tmp_path / "field.tif")
+    with rasterio.open(tmp_path / "field.tif") as raster:
+        (values,) = raster.sample([tuple(ends(found, "idxmax").values())])
+    assert values[0] == found["mean"].where(found["extrapolated"] == 0).max()
 
 
 def test_the_field_reverts_to_its_prior_away_from_the_steps(alone):

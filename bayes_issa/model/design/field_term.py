@@ -47,7 +47,9 @@ class FieldTerm:
     def count(self, strata: StepTable) -> int:
         """The knots under these steps, or a figure past the limit if they cannot be numbered."""
         places, field = self.places(strata)
-        return len(Lattice.under(places, field)) if abs(places).max() < FURTHEST else 4 * len(field)
+        if abs(places).max() >= FURTHEST:
+            return max(len(field), MOST_KNOTS + 1)
+        return len(Lattice.under(places, field))
 
 
 def split_field(formula: str) -> tuple[str, str | None]:
@@ -85,6 +87,7 @@ def read_field(call: str, strata: StepTable) -> FieldTerm:
     term = FieldTerm(by_animal, spacing or (usual / 4 if most else usual))
     if most:
         term = term.within(most, strata)
+        require_within(f"'{call}'", term.count(strata), most, "knots", "Give a larger k.")
     if (count := term.count(strata)) > MOST_KNOTS:
         wider = term.within(MOST_KNOTS, strata)
         advice = (
