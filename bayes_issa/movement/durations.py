@@ -15,6 +15,7 @@ LOG_DURATION, LOG_PREVIOUS = DURATION_NAMES = "log_dt_", "log_dt_prev_"
 # What a formula divides a stratum's lengths by: see `stretches`.
 STRETCH_COLUMN = "dt_stretch_"
 DURATION_COLUMNS = (*DURATION_NAMES, STRETCH_COLUMN)
+IN_INTERVALS = "about {} intervals"  # in the labels of `duration_groups`
 
 _FEWEST_IN_CELL = 10
 # Of the log of a scale: the sd that one step leaves, and the sd between animals.
@@ -39,7 +40,7 @@ def stretches(fitter: Fitter, steps: pd.DataFrame, log_durations: pd.Series) -> 
 
 def duration_groups(groups: pd.Series, log_durations: pd.Series) -> pd.Series:
     """Split the labels of `groups` by duration."""
-    about = (2 ** (_classes(log_durations) / 2)).map("about {:.2g} intervals".format)
+    about = (2 ** (_classes(log_durations) / 2)).map("{:.2g}".format).map(IN_INTERVALS.format)
     return (groups + "; " + about).str.removeprefix("; ")
 
 

@@ -72,6 +72,13 @@ def test_a_burst_goes_on_up_to_the_longest():
     assert before == pytest.approx([np.nan, 1, 2, 1, 1.5, np.nan], nan_ok=True)
 
 
+def test_longer_steps_cost_no_turn_between_regular_ones():
+    """From minute 0, steps to 80, 140, 220 and 300 would have more turns, but only one is 1 h."""
+    minutes = [0, 50, 80, 110, 140, 170, 220, 300]
+    steps = steps_at(minutes, "1h", longest="2h").to_frame()
+    assert (steps["t1_"].dt.hour * 60 + steps["t1_"].dt.minute).tolist()[:2] == [50, 110]
+
+
 def test_regular_fixes_give_the_same_steps_with_longest():
     plain, allowed = (steps_at(range(0, 600, 20), "1h", longest=x) for x in (None, "3h"))
     pd.testing.assert_frame_equal(plain.to_frame(), allowed.to_frame())
@@ -132,8 +139,25 @@ def test_animals_on_a_slower_schedule_come_back(walked, land):
     assert (np.abs(found["mean"] - scales) < 3 * found["sd"]).all()
     assert found["sd"].iloc[1::2].min() > found["sd"].iloc[::2].max()
     by_schedule = strata_of(on_two_schedules(fixes), land).assign(slow="log_dt_ > 0")
+    with pytest.raises(bi.BayesIssaError, match="'food:slow' varies only in steps that last long"):
+        bi.Model(by_schedule, "food:slow")
     with pytest.raises(bi.BayesIssaError, match="follows the collars' schedule"):
         bi.Model(by_schedule, "food + food:slow")
+
+
+def test_families_are_ranked_for_the_animals_that_have_the_interval(walked, land):
+    with finds("not-ranked", animals="'a01', 'a03', 'a05', 'a07'"):
+        ranks = bi.rank_step_lengths(strata_of(on_two_schedules(walked[0]), land), "food")
+    assert ranks["step_length"][0] == "gamma"
+
+
+def test_the_previous_step_is_typical_of_the_interval(strata):
+    fit = bi.Model(strata, "log_sl_:log_sl_prev_", pooling="complete").fit(**ML)
+    usual = np.log(strata.to_frame().query("log_dt_prev_ == 0")["sl_prev_"]).mean()
+    beta = rows_of(fit, "population")["mean"]
+    shape = 1 + beta["log_sl_"] + usual * beta["log_sl_:log_sl_prev_"]
+    for table in fit.movement(), fit.movement(at={}):
+        assert table.query("parameter == 'shape'")["mean"].iloc[0] == pytest.approx(shape)
 
 
 @ignoring("laplace-failed")
@@ -225,6 +249,31 @@ def test_files_and_tables_keep_the_durations(strata, pooled, tmp_path):
     loaded = bi.load_fit(tmp_path / "fit.nc").posterior.study.strata
     assert loaded.scaled_length == pytest.approx(strata.table.scaled_length)
     assert (loaded.scaled_length != loaded.length).any()
+
+
+@pytest.mark.parametrize(
+    "drawn",
+    [
+        {"step_length": bi.Gamma(1, 300), "turning": "uniform"},
+        {"step_length": "empirical", "turning": bi.VonMises(0.5)},
+    ],
+)
+def test_a_table_keeps_what_was_given_ready(walked, land, drawn):
+    made = strata_of(missing(walked[0], 1 / 3, seed=1), land, "8h", **drawn)
+    ours, read = (s.table.tentative.pooled for s in (made, bi.read_strata(made.to_frame())))
+    assert (read.turns, read.lengths.name) == (ours.turns, ours.lengths.name)
+    assert read.coefficients == ours.coefficients
+
+
+def test_a_table_without_its_durations_is_refused(strata):
+    table = strata.to_frame()
+    for lost in "log_dt_", "dt_stretch_", "tentative_group_":
+        with pytest.raises(bi.BayesIssaError, match="drawn by duration"):
+            bi.read_strata(table.drop(columns=lost))
+    with pytest.raises(bi.BayesIssaError, match="drawn by duration"):
+        bi.read_strata(table, step_length="empirical", turning="empirical")
+    regular = table.query("log_dt_ == 0").drop(columns=["log_dt_", "dt_stretch_"])
+    assert len(bi.read_strata(regular)) == regular["case_"].sum()
 
 
 def test_checks_walk_for_as_long_as_each_step_lasted(fit, land):

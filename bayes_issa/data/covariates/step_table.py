@@ -1,6 +1,6 @@
 """Used steps with their controls, as the table that covariates and fits read."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,7 +17,12 @@ from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.expressions.operands import Roles
 from bayes_issa.expressions.parse import averaged_expression, call_name, read_call
 from bayes_issa.expressions.tree import Expression, require_small, rewrite
-from bayes_issa.movement.durations import DURATION_COLUMNS, LOG_DURATION, STRETCH_COLUMN
+from bayes_issa.movement.durations import (
+    DURATION_COLUMNS,
+    LOG_DURATION,
+    LOG_PREVIOUS,
+    STRETCH_COLUMN,
+)
 from bayes_issa.movement.tentative import Tentative
 
 _LEADING_COLUMNS = ("id", "step_id_", "case_", "burst_", "x1_", "y1_", "x2_", "y2_", "t1_", "t2_")
@@ -120,6 +125,16 @@ class StepTable:
         if not self.has_durations:
             return np.ones(len(self))
         return np.exp(self.shared[LOG_DURATION].to_numpy(float))
+
+    def regular_rows(self, tags: Collection[str]) -> Bools | slice:
+        """Those on which what depends on these `tags` is as it is at the interval."""
+        names = [
+            n for tag, n in (("path", LOG_DURATION), ("previous", LOG_PREVIOUS)) if tag in tags
+        ]
+        if not (names and self.has_durations):
+            return slice(None)
+        is_regular = (self.shared[names] == 0).all(axis=1).to_numpy()
+        return np.repeat(is_regular, self.sizes) if is_regular.any() else slice(None)
 
     @property
     def scaled_length(self) -> Floats:

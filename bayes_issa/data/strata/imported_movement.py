@@ -13,7 +13,12 @@ from bayes_issa.core.findings import FindingKind, warn
 from bayes_issa.data.covariates.kinds.step import turn_value
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.geo.projection import ELLIPSOID, to_lonlat
-from bayes_issa.movement.durations import DURATION_NAMES, tentative_by_duration
+from bayes_issa.movement.durations import (
+    DURATION_COLUMNS,
+    DURATION_NAMES,
+    IN_INTERVALS,
+    tentative_by_duration,
+)
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.movement.length_law import length_value
 from bayes_issa.movement.lengths import LengthFamily
@@ -21,6 +26,7 @@ from bayes_issa.movement.naming import lengths_from
 from bayes_issa.movement.proposals import Empirical, Uniform
 from bayes_issa.movement.tentative import (
     EMPIRICAL_COLUMN,
+    FEWEST_STEPS_FOR_OWN_FIT,
     FLOOR_COLUMN,
     GROUP_COLUMN,
     SHORTEST_COLUMN,
@@ -55,6 +61,7 @@ def with_tentative(
 ) -> StepTable:
     """Attach the distributions that were given, or that the table's own columns state."""
     from_columns = step_length is None and turning is None
+    _check_durations(strata, from_columns=from_columns)
     if from_columns and not set(_STATED) & {*strata.shared, *strata.steps}:
         return strata
     shortest = _stated_limit(strata, SHORTEST_COLUMN, "drop_shorter")
@@ -115,6 +122,20 @@ def check_movement_columns(strata: StepTable, formula: str = "") -> None:
             )
 
 
+def _check_durations(strata: StepTable, *, from_columns: bool) -> None:
+    """Refuse a table whose longer steps would pass for regular ones, or for drawn like them."""
+    shared = strata.shared
+    groups = shared.get(GROUP_COLUMN, pd.Series()).drop_duplicates().astype("str")
+    by_duration = groups.str.contains(IN_INTERVALS.format("(?!1 )[0-9.]+")).any()
+    lacking = [name for name in (*DURATION_COLUMNS, GROUP_COLUMN) if name not in shared]
+    if (by_duration or (strata.intervals > 1).any()) and (lacking or not from_columns):
+        raise BayesIssaError(
+            "Some of the table's steps last longer than the interval, and their controls were "
+            f"drawn by duration. Keep its columns {quoted(DURATION_COLUMNS)} and 'tentative_...', "
+            "and give no step_length= or turning=."
+        )
+
+
 def _tentative(strata: StepTable, fitters: Mapping[str, Fitter], grouped: bool) -> Tentative:
     """`fitters` has one for each animal, or else for each group."""
     used = strata.used_steps
@@ -137,11 +158,17 @@ def _tentative(strata: StepTable, fitters: Mapping[str, Fitter], grouped: bool) 
         return replace(refitted, turns=first.turns) if alike else refitted
 
     shortest = next(iter(fitters.values())).shortest
-    if strata.has_durations and len(set(own.values())) > 1:
-        drawn, ids = merged(used), strata.shared["id"]
-        fitter = Fitter(drawn.lengths.name, getattr(drawn.turns, "name", "vonmises"), shortest)
+    if strata.has_durations and grouped:
+        drawn, (first, *others) = merged(used), fitters.values()
+        # What all groups share was given ready, or is empirical. The rest is fitted again.
+        lengths = first.step_length
+        fitter = Fitter(
+            lengths if all(f.step_length == lengths for f in others) else drawn.lengths.name,
+            first.turning if all(f.turning == first.turning for f in others) else "vonmises",
+            shortest,
+        )
         timed = used.join(strata.shared[["id", *DURATION_NAMES]])
-        return replace(tentative_by_duration(fitter, timed, ids), by_group=own if grouped else {})
+        return replace(tentative_by_duration(fitter, timed, timed["id"]), by_group=own)
     by_animal = {str(animal): merged(some) for animal, some in used.groupby(strata.shared["id"])}
     return Tentative(by_animal, merged(used), shortest, own if grouped else {})
 
@@ -230,9 +257,11 @@ def _check_controls(strata: StepTable, *, from_columns: bool) -> None:
     is_whole = strata.sizes.min() == strata.sizes.max() > 2
     ratio = means["sl_"] / lengths
     is_beyond_filters = (ratio < 0.01) | (ratio > (1.5 if is_whole else 20))
+    # A rare duration has a few controls, which were drawn from a fit to other steps.
+    is_told = np.bincount(index) >= FEWEST_STEPS_FOR_OWN_FIT * strata.has_durations
     # Controls on no data may have been dropped or redrawn, so only a large gap counts.
     for name, expected, slack in (("sl_", lengths, 0.2 * lengths), ("cos_ta_", cosines, 0.05)):
-        is_off = (means[name] - expected).abs() > slack + 5 * errors[name]
+        is_off = is_told & ((means[name] - expected).abs() > slack + 5 * errors[name])
         is_asked = is_off & (is_beyond_filters | (not from_columns))
         if is_off.any():
             first = int(np.argmax(is_asked if is_asked.any() else is_off))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.arrays import Bools, Floats, Ints
 from bayes_issa.core.jit import compiled
 
 
@@ -14,17 +14,18 @@ def resample(times: Ints, interval: int, tolerance: int, longest: int = 0) -> tu
     within `tolerance`. Steps never overlap. Bursts start and stop where they give the most turns,
     then the most steps, then the least departure from `interval`, then as early as possible.
     Failing such an end, a step goes on to the next fix, if within `longest` and `tolerance`.
+    Turns between two steps of `interval` count first, so longer steps cost none of those.
 
     `times` must increase strictly, and `tolerance` must be less than `interval`.
     """
     ends = _closest_ends(times, interval, tolerance)
+    is_regular = ends >= 0
     if longest > interval:
         later = np.searchsorted(times, times + interval).clip(max=len(times) - 1)
         waits = times[later] - times
-        ends = np.where(
-            (ends < 0) & (waits > interval) & (waits <= longest + tolerance), later, ends
-        )
-    starts = _best_starts(times, ends, interval)
+        goes_on = ~is_regular & (waits > interval) & (waits <= longest + tolerance)
+        ends = np.where(goes_on, later, ends)
+    starts = _best_starts(times, ends, is_regular, interval)
     return starts, ends[starts]
 
 
@@ -51,7 +52,7 @@ def _closest_ends(times: Ints, interval: int, tolerance: int) -> Ints:
 
 
 @compiled
-def _best_starts(times: Ints, ends: Ints, interval: int) -> Ints:
+def _best_starts(times: Ints, ends: Ints, is_regular: Bools, interval: int) -> Ints:
     # Dynamic programming from the last fix back. Taking the first start that works would let
     # one stray fix put a whole burst out of phase with the collar's schedule.
     # A score is (turns, steps, -departure), and the best is kept for two cases:
@@ -65,7 +66,8 @@ def _best_starts(times: Ints, ends: Ints, interval: int) -> Ints:
         end = ends[start]
         if end >= 0:
             rest = (free[end + 1, 0], free[end + 1, 1], free[end + 1, 2])
-            onward = (stepping[end, 0] + 1, stepping[end, 1], stepping[end, 2])
+            worth = n if is_regular[start] and is_regular[end] else 1  # more than all other turns
+            onward = (stepping[end, 0] + worth, stepping[end, 1], stepping[end, 2])
             if ends[end] >= 0 and onward >= rest:
                 carries_on[start], rest = True, onward
             score = (rest[0], rest[1] + 1, rest[2] - abs(times[end] - times[start] - interval))

@@ -107,10 +107,10 @@ class Inputs:
             )
         if choices := self.choices(name):
             return choices[0]
-        values = self.observed(name)
+        values, strata = self.observed(name), self.study.require_strata(name)
         if name == "sl_":
-            strata = self.study.require_strata(name)
             return float(np.median(values[strata.first_rows[strata.intervals == 1]]))
+        values = values[strata.regular_rows([self.variable(name).depends])]
         return float(np.quantile(values, 0.5, method="lower") if name == "month" else values.mean())
 
     def read(self, argument: str, given: Conditions) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from bayes_issa.core.seeds import stream
 from bayes_issa.fit.samplers.draws import DIMS, draws_tree, model_coords
 from bayes_issa.fit.samplers.own_estimates import POOLED, OwnEstimates, named
 from bayes_issa.fit.samplers.problem import Problem
+from bayes_issa.model.design.durations import is_zero_at_interval
 from bayes_issa.model.hierarchy.new_animals import scatter, student_widening
 from bayes_issa.model.likelihood.maximum import Limit, maximum_likelihood
 
@@ -50,7 +51,11 @@ def sample_classical(
     limits = limits or list(map_on(solve, range(len(units))))
     user = OwnEstimates.of(limits, design.to_user)
     theta = OwnEstimates.of_theta(limits, problem.link)
-    found = user.findings(units, design.labels, averaging=method == "two-stage")
+    # Where no animal has steps of two durations, none can tell their effect, and none needs to.
+    told = ~(user.blind.all(axis=0) & [is_zero_at_interval(c, design) for c in design.columns])
+    found = OwnEstimates(user.values[:, told], user.blind[:, told]).findings(
+        units, np.array(design.labels)[told].tolist(), averaging=method == "two-stage"
+    )
     found += _improper(units, limits, theta.values, problem.link.gain != 0)
     rng = stream(seed, "sampling distribution")
     errors = np.stack([_errors(limit.covariance, draws, rng) for limit in limits], axis=1)

@@ -240,8 +240,8 @@ def _fit_basis(
             if not ((numbers == 0) | (numbers == 1)).all():
                 # Uniform controls lie far from where the kernel does.
                 moves = factor.depends & {"length", "turn"}
-                typical = numbers[strata.first_rows] if moves else numbers
-                means[factor] = float(typical.mean())
+                rows = strata.first_rows if moves else strata.regular_rows(factor.depends)
+                means[factor] = float(numbers[rows].mean())
     centred, uncentre = centre_columns(columns, means, references)
     scales, of_smooths = [], dict.fromkeys((column.smooth for column in columns), 0.0)
     for column in centred:

@@ -13,8 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Bools, Floats
 from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.data.covariates.base import STRATUM_TAGS
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.expressions.operands import read_factor
 from bayes_issa.expressions.values import Values
@@ -48,7 +49,17 @@ def duration_twins(
     jumps_vary = bool((fewer >= FEWEST_AT_INTERVAL).sum() >= _FEWEST_FOR_SPREAD)
     twins, written = [], list(map(_key, columns))
     for column, labels in _wanted(columns, kernel):
-        x = column.evaluate(values)
+        x, first = column.evaluate(values), strata.first_rows
+        sides = np.array([end.reduceat(x, first) != x[first] for end in (np.minimum, np.maximum)])
+        # An interaction with a herd or a season can borrow the twin of its main term.
+        main = Counter(f for f in column.factors if not f.depends <= STRATUM_TAGS)
+        borrows = main.total() < len(column.factors) and (main, set()) in written
+        told = is_long[sides.any(axis=0)]
+        if len(told) >= FEWEST_AT_INTERVAL and told.all() and not borrows:
+            raise BayesIssaError(
+                f"'{column.label}' varies only in steps that last longer than the interval, at "
+                "which all results are given. Remove it, or fit each schedule without longest=."
+            )
         known: list[Floats] = [np.ones(len(strata))]
         for label in labels:
             factor = Factor(read_factor(label).expression, frozenset({"time"}))
@@ -57,7 +68,7 @@ def duration_twins(
             times = is_long * np.log(2) if label == _JUMP else logs[label]
             if _key(twin) in written:
                 known.append(times)
-            elif _can_estimate(x, times, known, strata):
+            elif _can_estimate(sides, times, known):
                 known.append(times)
                 twins.append(twin)
     return twins
@@ -104,13 +115,12 @@ def _key(column: Column) -> tuple[Counter[Factor], set[str]]:
     return Counter(f for f in column.factors if not timed.intersection(f.variables)), timed
 
 
-def _can_estimate(x: Floats, times: Floats, known: list[Floats], strata: StepTable) -> bool:
-    """Whether, where `x` varies, `times` differs enough from the `known` and bounds its slope."""
-    first = strata.first_rows
-    low, high = np.minimum.reduceat(x, first), np.maximum.reduceat(x, first)
-    varies = low < high
+def _can_estimate(sides: Bools, times: Floats, known: list[Floats]) -> bool:
+    """Whether, where a column varies, `times` differs enough from the `known` and bounds its slope.
+
+    ``sides[2, stratum]`` says whether a control lies below the used step, and whether one is above.
+    """
+    varies = sides.any(axis=0)
     others = np.column_stack(known)[varies]
     left = times[varies] - others @ np.linalg.lstsq(others, times[varies])[0]
-    long = varies & (times > 0)
-    is_bounded = (x[first] > low)[long].any() and (x[first] < high)[long].any()
-    return bool(left @ left >= _LEAST_CONTRAST and is_bounded)
+    return bool(left @ left >= _LEAST_CONTRAST and sides[:, times > 0].any(axis=1).all())
