@@ -200,6 +200,7 @@ def render(
         studied=f"{len(study.steps):,} steps of {count_animals(study.steps)}",
         verdict=verdict,
         widening=posterior.widening_note,
+        durations=bool(study.design.at_interval),
         facts=_facts(posterior, len(animals)),
         pooling=study.pooling if animals[1:] else "one",
         own_hierarchy=study.own_hierarchy,
