@@ -134,5 +134,5 @@ def _without_maps(file: ModelFile) -> ModelFile:
     """Nor anything else that needs one."""
     no_ranges = RangesSection(enabled=False)
     checks = file.checks.model_copy(update={"validate_map": False})
-    others = {"connectivity": None, "selection_map": None, "scenario": {}}
+    others = dict[str, object](connectivity=None, selection_map=None, scenario={})
     return file.model_copy(update={"home_ranges": no_ranges, "checks": checks, **others})
