@@ -255,7 +255,7 @@ def test_groups_within_animals_walk_with_their_own_coefficients(land):
     fit = fitted(tracks, land, "elev + cover + (sl_ || id/season)", "nuts")
     assert predictive_check(fit, **QUICK).attrs["findings"] == []
     table = habitat_calibration(fit, **QUICK)
-    assert "in sample, since a fit to half of the steps needs NUTS" in table.attrs["description"]
+    assert "out of sample" in table.attrs["description"]
 
 
 def test_a_term_that_an_animals_traits_rule_out_leaves_it_in_every_check(land):

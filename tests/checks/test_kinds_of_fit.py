@@ -1,4 +1,4 @@
-"""Every check on the fits that only NUTS can make."""
+"""Every check on fits with further levels, correlations and smooths."""
 
 import numpy as np
 import pymc as pm
