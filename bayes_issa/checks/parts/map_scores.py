@@ -17,6 +17,7 @@ from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
 from bayes_issa.data.habitat.thinned import thinned
 from bayes_issa.fit.posterior.posterior import Posterior
+from bayes_issa.fit.posterior.ranges.memory import on_new_ground
 from bayes_issa.fit.posterior.space_use import map_level
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.posterior.tracking import describe_tracking
@@ -74,12 +75,13 @@ class Arena:
         """
         terms, engine = self._ground(animal)
         options = replace(self._plan.options, level=animal if own else "new", seed=refit.seed)
-        # Ranges stand for a memory, which then needs no walkers.
-        if engine == SIMULATOR and not (options.home_range and refit.design.needing("past")):
+        if engine == SIMULATOR:
             options = replace(options, walker_steps=options.walker_steps or _WALKER_STEPS)
         # They are about bands, or are the same for the map that the user asked for.
         with warnings.catch_warnings(action="ignore", category=BayesIssaWarning):
-            ours = map_level(refit, self._plan.land, options, tallied=False)["mean"].to_numpy()
+            ours = map_level(
+                refit, self._plan.land, options, tallied=False, memory_steps=_WALKER_STEPS
+            )["mean"].to_numpy()
         is_open = ~np.isnan(ours)
         maps = np.array([ours, *[is_open] * len(PEERS)], float)
         if (counts := self._counts(seen) * is_open).any():
@@ -129,7 +131,10 @@ class Arena:
         if (key := tuple((whose := plan.whose(traits)).values())) not in self._grounds:
             sites = plan.ground(whose).sites
             terms = habitat_terms(plan.design, sites, self.frame)
-            self._grounds[key] = terms, plan.engine(sites)[0]
+            # Ranges may stand for a memory, which then needs no walkers.
+            plain = replace(plan, design=on_new_ground(plan.design))
+            engine, _ = plain.engine(None if plan.design.needing("past") else sites)
+            self._grounds[key] = terms, engine
         return self._grounds[key]
 
 

@@ -39,10 +39,12 @@ def map_level(
     *,
     settled: bool = False,
     tallied: bool = True,
+    memory_steps: int | None = None,
 ) -> xr.Dataset:
     """Compute the map of one level. See `Fit.ud`.
 
     A `settled` animal never leaves its range. Unless `tallied`, the use of classes is not counted.
+    `memory_steps` is the default of ``walker_steps`` if no range stands for a memory.
     """
     land, (options, recipe) = require_landscape(land), follow_like(options)
     level, seed = require_level(options.level, posterior.study, "map"), resolve_seed(options.seed)
@@ -71,6 +73,8 @@ def map_level(
         remark = f"Ranges stand for {quoted(memory)}, which would count the same returns again."
         design = on_usual_ground(subject.design, posterior.study)
         subject = replace(subject, design=design, remark=remark)
+    elif memory:
+        options = replace(options, walker_steps=options.walker_steps or memory_steps)
     subject = subject_in_field(replace(subject, tallied=tallied), posterior, level)
     ud = posterior_ud(subject, land, options, recipe)
     return ud.assign_attrs(level=level, seed=seed)
@@ -109,7 +113,7 @@ def _remembering(subject: Subject, study: Study, level: str, options: MapOptions
         return subject
     given = options.time, options.day, None if isinstance(options.at, Mapping) else options.at
     time = next((time for time in given if time is not None), subject.tracked.day)
-    day = require_time("time", time).normalize()
+    day = require_time("time", time)
 
     def homes(animal: str | None, draws: int) -> list[Hold]:
         past = past_of(study, animal or word_of(level, study), day)
