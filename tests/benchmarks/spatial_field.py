@@ -1,6 +1,6 @@
 """Coverage with and without a spatial field, and its time beside mgcv's.
 
-python -m tests.benchmarks.spatial_field [CASE ...] [--replicates 40]
+python -m tests.benchmarks.spatial_field [CASE ...] [--replicates 40] [--first-seed 0]
 python -m tests.benchmarks.spatial_field --mgcv PATH_OF_RSCRIPT [--knots 144]
 """
 
@@ -21,6 +21,7 @@ SEVERAL = {"animals": 5, "steps": 400, "spread": 0.1, "sd": 1.25}
 CASES = {
     "one": ({"sd": 1.25}, SHARED, "laplace"),
     "one-weak": ({"sd": 1.0}, SHARED, "laplace"),
+    "one-1.4": ({"sd": 1.4}, SHARED, "laplace"),
     "one-strong": ({"sd": 1.5}, SHARED, "laplace"),
     "one-none-hidden": ({"sd": 0.0}, SHARED, "laplace"),
     "several-shared": (SEVERAL, SHARED, "nuts"),
@@ -42,10 +43,10 @@ def fitted(strata, formula, method):
     return fit, time.process_time() - start
 
 
-def coverage(case, replicates, folder):
+def coverage(case, seeds, folder):
     """Of the population's coefficients. Bias is in units of their posterior sd."""
     (options, term, method), rows = CASES[case], []
-    for seed in range(replicates):
+    for seed in seeds:
         own = world(seed, **options)
         strata = own.strata(own.land(folder))
         for name, formula, how in ("plain", "food", "laplace"), ("field", f"food + {term}", method):
@@ -80,6 +81,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", choices=list(CASES))
     parser.add_argument("--replicates", type=int, default=40)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--mgcv")
     parser.add_argument("--knots", type=int, default=144)
     given = parser.parse_args()
@@ -88,6 +90,5 @@ if __name__ == "__main__":
         if given.mgcv:
             beside_mgcv(given.mgcv, given.knots, Path(temporary))
         for one in given.cases or ([] if given.mgcv else CASES):
-            print(
-                one, coverage(one, given.replicates, Path(temporary)).round(4), sep="\n", flush=True
-            )
+            seeds = range(given.first_seed, given.first_seed + given.replicates)
+            print(one, coverage(one, seeds, Path(temporary)).round(4), sep="\n", flush=True)

@@ -145,3 +145,17 @@ def test_nothing_ignores_the_field_in_silence(alone):
     ):
         with pytest.raises(bi.BayesIssaError, match="spatial field"):
             call()
+
+
+def test_a_tables_knots_follow_its_coordinates_or_it_is_refused(alone):
+    rows = alone.strata.to_frame()[["id", "step_id_", "case_", "food", "sl_", "x2_", "y2_"]]
+
+    def spacing(table, **options):
+        model = bi.Model(bi.read_strata(table, **options), "food + s(x2_, y2_)")
+        return model.inference.design.field.spacing
+
+    assert spacing(rows.assign(sl_=rows["sl_"] / 1000)) == pytest.approx(spacing(rows), rel=0.2)
+    degrees = rows.assign(x2_=rows["x2_"] / 111_000, y2_=rows["y2_"] / 111_000)
+    for table, crs in (degrees, None), (degrees.drop(columns="sl_"), None), (rows, "EPSG:2263"):
+        with pytest.raises(bi.BayesIssaError, match="in metres"):
+            spacing(table, crs=crs)

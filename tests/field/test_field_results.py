@@ -1,5 +1,8 @@
 """The spatial field in log-RSS, checks, paths, maps and files."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import rasterio
@@ -8,7 +11,8 @@ from scipy import ndimage
 
 import bayes_issa as bi
 from bayes_issa.fit.posterior.field.draws import FieldDraws
-from bayes_issa.fit.posterior.field.weights import in_field
+from bayes_issa.fit.posterior.field.weights import in_field, subject_in_field
+from bayes_issa.fit.posterior.space_use import level_subject
 from bayes_issa.geo.projection import transform_points
 from bayes_issa.space_use.scene.range_weight import RangeWeight
 from tests import reference_walker
@@ -183,3 +187,24 @@ def test_it_is_saved_whole_or_without_its_places(apart, tmp_path):
     ):
         with pytest.raises(bi.BayesIssaError, match="strata=True"):
             call()
+
+
+@ignoring("few-groups", "few-animals")
+def test_a_level_that_names_a_group_keeps_its_animals_field(apart):
+    fixes = apart.world.fixes
+    world = replace(apart.world, fixes=fixes.assign(week=(fixes["t_"].dt.day // 5).astype(str)))
+    formula = "food + (food || id) + (food || week) + s(x2_, y2_, by=id)"
+    fit = bi.Model(world.strata(apart.land), formula).fit(**QUICK)
+    found = fit.spatial_field(level="a1")
+    table = fit.log_rss(ends(found, "idxmax"), ends(found, "idxmin"), level=["a1", "a1, week=1"])
+    assert table["mean"][1] == pytest.approx(table["mean"][0])
+
+    def fields(level):
+        subject = level_subject(fit.posterior, apart.land, level, 1)
+        animals = [SimpleNamespace(draw=0, number=k, traits={}, home=None) for k in range(2)]
+        holds = subject_in_field(subject, fit.posterior, level).in_field(grid, animals, 1)
+        return [hold and hold.logs for hold in holds]
+
+    grid = apart.land["food"].grid
+    for word in "a1", "typical", "population":
+        np.testing.assert_equal(fields(f"{word}, week=1"), fields(word))

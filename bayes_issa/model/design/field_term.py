@@ -72,18 +72,7 @@ def split_field(formula: str) -> tuple[str, str | None]:
 def read_field(call: str, strata: StepTable) -> FieldTerm:
     """Settle the spacing, and refuse too many knots."""
     by_animal, spacing, most = _options(call, strata.table_roles or Roles())
-    ends = strata.steps.reindex(columns=["x2_", "y2_"]).to_numpy(float)
-    if not np.isfinite(ends).all() or (strata.crs and strata.crs.is_geographic):
-        raise BayesIssaError(
-            f"'{call}' needs the end of every used and available step, in the columns x2_ and y2_ "
-            "of a projected CRS. Make the strata from tracks, or add those to the table."
-        )
-    used, step = strata.first_rows, strata.steps.get("sl_")
-    if step is None:  # two ends from one start lie about the root of 2 steps apart
-        lengths = np.hypot(*(ends[used] - ends[used + 1]).T) / math.sqrt(2)
-    else:
-        lengths = step.to_numpy(float)[used]
-    usual = float(f"{np.sqrt(np.nanmean(lengths**2)):.2g}") or 1.0
+    usual = _usual_step(call, strata)
     term = FieldTerm(by_animal, spacing or (usual / 4 if most else usual))
     if most:
         term = term.within(most, strata)
@@ -106,6 +95,24 @@ def refuse_field(term: FieldTerm | None, purpose: str) -> None:
             f"{purpose} takes only coefficients, and would ignore the spatial field {term.label}. "
             "Remove that from the formula, or use Model.fit."
         )
+
+
+def _usual_step(call: str, strata: StepTable) -> float:
+    """The root of the mean square. Refuses ends that are missing, or not in metres."""
+    table, used = strata.steps.reindex(columns=["x2_", "y2_", "sl_"]), strata.first_rows
+    ends, lengths = table[["x2_", "y2_"]].to_numpy(float), table["sl_"].iloc[used].astype(float)
+    # Two ends from one start lie about the root of 2 steps apart, or less if turns are small.
+    apart = np.sqrt(np.mean((ends[used] - ends[used + 1]) ** 2))
+    step, crs = np.sqrt((lengths**2).mean()), strata.crs
+    agree = step / 10 < apart < 2 * step  # or else a table's lengths are absent, or were scaled
+    in_metres = crs.axis_info[0].unit_conversion_factor == 1 if crs else agree or apart >= 1
+    if not (in_metres and np.isfinite(ends).all()):
+        raise BayesIssaError(
+            f"'{call}' needs the end of every used and available step in the columns x2_ and y2_, "
+            "in metres: not in degrees, km or feet. Make the strata from tracks, or give the "
+            "table those columns in a CRS such as UTM, and read it with crs=."
+        )
+    return float(f"{step if agree else apart:.2g}") or 1.0
 
 
 def _options(call: str, roles: Roles) -> tuple[bool, float | None, int | None]:

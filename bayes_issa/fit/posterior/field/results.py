@@ -15,6 +15,7 @@ from bayes_issa.data.covariates.base import Covariate
 from bayes_issa.data.covariates.registry import covariate_named
 from bayes_issa.fit.posterior.conditions import Inputs
 from bayes_issa.fit.posterior.field.draws import FieldDraws
+from bayes_issa.fit.posterior.levels import word_of
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.subjects import Subject
 from bayes_issa.space_use.scene.map_format import grid_coords, labelled_map
@@ -53,8 +54,9 @@ def field_difference(
     if field.term.by_animal and subject.level not in ("animal", "new"):
         return None, nowhere
     x, y = pd.concat([first, second])[PLACE].to_numpy(float).T
-    ends = np.array(list(field.at(x, y, subject.id, posterior.picks(None))))
-    owners = np.full(len(x), field.owner(subject.id))
+    animal = word_of(str(subject.id), posterior.study) if subject.level == "animal" else None
+    ends = np.array(list(field.at(x, y, animal, posterior.picks(None))))
+    owners = np.full(len(x), field.owner(animal))
     is_known = field.lattice.basis(np.array([x, y]) / field.term.spacing, owners)[1]
     return np.subtract(*np.split(ends, 2, axis=1)), ~is_known.reshape(2, -1).all(axis=0)
 

@@ -16,7 +16,7 @@ from scipy import ndimage
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.room import require_room
 from bayes_issa.fit.posterior.field.draws import FieldDraws
-from bayes_issa.fit.posterior.levels import OF_POPULATION
+from bayes_issa.fit.posterior.levels import OF_POPULATION, word_of
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.geo.grid import Grid
 from bayes_issa.geo.projection import transform_points
@@ -37,6 +37,7 @@ def subject_in_field(subject: Subject, posterior: Posterior, level: str) -> Subj
     if subject.holder:
         remark = f"Ranges stand for {term.label}, which home_range=False maps in their place."
         return replace(subject, remark=f"{subject.remark} {remark}".strip())
+    level = word_of(level, posterior.study)
 
     def holds(grid: Grid, animals: Sequence[Animal], draws: int) -> list[Hold]:
         picks = posterior.picks(draws)[[animal.draw for animal in animals]]
@@ -66,7 +67,7 @@ def in_field(
 
     New animals of one draw have fields of their own if their `numbers` differ.
     """
-    field = FieldDraws.of(posterior, "A map or a path")
+    field, level = FieldDraws.of(posterior, "A map or a path"), word_of(level, posterior.study)
     if not field or (field.term.by_animal and level == "typical"):
         return list(holds)
     is_new, keys = field.term.by_animal and level in OF_POPULATION, []
