@@ -1,5 +1,6 @@
 """Selection and movement in a biologist's words."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +33,7 @@ _LIMITS = ["mean", "lower", "upper"]
 
 
 def selection_part(posterior: Posterior) -> Part:
-    """A sentence for each comparison of two steps, the clearest variable first.
+    """A sentence for each comparison of two steps, the clearest variable and class first.
 
     Where animals speak for themselves, the sentences name them, and the table has their ratios.
     """
@@ -45,7 +46,7 @@ def selection_part(posterior: Posterior) -> Part:
             f"The variables {', '.join(tied)} are made from each other, so a step cannot differ in "
             "only one of them. For their effect, write the formula as in x + I(x^2)."
         )
-    clarity = dict.fromkeys(names, 0.0)
+    clarity = defaultdict[object, float](float)
     levels = [level for level in posterior.levels if level in ("population", "animal")]
     levels = ["animal"] if is_by_animal(posterior) else levels
     for name in (name for name in names if name not in tied):
@@ -60,7 +61,9 @@ def selection_part(posterior: Posterior) -> Part:
                     notes.append(f"No ratio is given where an animal has no estimate for {name}.")
                 elif len(rows := rows.dropna(subset=_LIMITS)):
                     top = rows[rows["level"] == rows["level"].iloc[0]]
-                    clarity[name] = max(clarity[name], (top["mean"].abs() / top["sd"]).mean())
+                    own = (top["mean"].abs() / top["sd"]).mean()
+                    for key in [name, (name, one)] if isinstance(one, str) else [name]:
+                        clarity[key] = max(clarity[key], own)
                     ranked.append(_Comparison(inputs, name, one, other, given, rows))
         if _is_curved(inputs, name):
             notes.append(
@@ -68,7 +71,9 @@ def selection_part(posterior: Posterior) -> Part:
             )
         if inputs.variable(name).codes and OTHER_CLASS in (inputs.choices(name) or ()):
             notes.append(f"In {name}, 'other' holds all codes that were given no class.")
-    ranked.sort(key=lambda each: (each.one == OTHER_CLASS, -clarity[each.name]))
+    ranked.sort(
+        key=lambda c: (c.one == OTHER_CLASS, -clarity[c.name], -clarity.get((c.name, c.one), 0.0))
+    )
     if not is_by_animal(posterior):
         return Part(sentences=tuple(each.of_population() for each in ranked), notes=tuple(notes))
     cells = pd.DataFrame({each.heading(): each.cells() for each in ranked}, posterior.animals)

@@ -16,6 +16,7 @@ from bayes_issa.fit.posterior.products.home_ranges import (
 from bayes_issa.report.parts import Part, attempt, encoded
 from bayes_issa.report.plots.home_ranges import home_ranges
 from bayes_issa.report.tables import Table
+from bayes_issa.report.verdict import FEWEST_FOR_A_POPULATION
 
 RANGES = "Home ranges"
 _CAPTION = (
@@ -41,9 +42,11 @@ def range_parts(ranges: HomeRanges | None) -> list[Part]:
 
 
 def range_sentences(ranges: HomeRanges) -> list[str]:
-    """The mean areas, and any ratios between groups."""
+    """The mean areas and any ratios between groups, or a few animals' own areas."""
     if (ranges.table["status"] == NO_RANGE).all():
         return ["No animal shows a home range: the steps show nothing that holds one in place."]
+    if ranges.table["id"].nunique() < FEWEST_FOR_A_POPULATION and "group" not in ranges.table:
+        return _by_name(ranges.table) or ["No range lies within the layers."]
     sentences, means = [], ranges.means().dropna(subset="area_km2")
     for row in means.itertuples():
         whose = "" if row.Index < len(ranges.levels) else f" in group '{row.group}'"
@@ -57,16 +60,23 @@ def range_sentences(ranges: HomeRanges) -> list[str]:
             f"That of '{row.group}' is {_span(row.ratio, row.lower, row.upper, ' times')} that of "
             f"'{row.versus}', at {100 * row.level:g}%."
         )
-    if not sentences and ranges.table["id"].nunique() == 1:
-        rows = ranges.table.dropna(subset="area_km2").sort_values("level")
-        doubts = [""] * (len(rows) - 1) + [_DOUBTS.get(ranges.table["status"].iloc[0], "")]
-        sentences = [
-            f"Its {100 * level:g}% range is {_span(middle, lower, upper, ' km²')}{doubt}."
-            for (level, middle, lower, upper), doubt in zip(
-                rows[["level", *AREAS]].to_numpy(), doubts, strict=False
-            )
-        ]
     return sentences or ["Fewer than two animals are resident, so there is no mean area."]
+
+
+def _by_name(table: pd.DataFrame) -> list[str]:
+    """For animals that are too few for a mean. Doubts are given once, with the widest range."""
+    sentences, is_alone = [], table["id"].nunique() == 1
+    for level, rows in table.dropna(subset="area_km2").groupby("level"):
+        doubts = _DOUBTS if level == table["level"].max() else {}
+        spans = [
+            _span(row.area_km2, row.lower_km2, row.upper_km2, " km²")
+            + f" for {row.id}" * (not is_alone)
+            + doubts.get(row.status, "")
+            for row in rows.itertuples()
+        ]
+        whose = "Its" if is_alone else "The"
+        sentences.append(f"{whose} {100 * level:g}% range is {'; '.join(spans)}.")
+    return sentences
 
 
 def _ranges(ranges: HomeRanges) -> Part:

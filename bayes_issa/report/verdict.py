@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from bayes_issa.report.parts import Part
 
 # With fewer, the spread between animals, and so the population's interval, is mostly the prior's.
-_FEWEST_FOR_A_POPULATION = 6
+FEWEST_FOR_A_POPULATION = 6
 _SMALL = 0.1  # of `Finding.size`
 _FINE = {"sampler": "The sampler converged", "approximation": "The approximation passed its checks"}
 
@@ -38,7 +38,7 @@ def few_animals(posterior: Posterior) -> str:
         why = "Your own PyMC model gives" if posterior.study.own_hierarchy else "Without pooling,"
         has = "" if posterior.study.own_hierarchy else " there is"
         return f"{why}{has} no population: each of the {count} animals has its own results."
-    if count >= _FEWEST_FOR_A_POPULATION:
+    if count >= FEWEST_FOR_A_POPULATION:
         return ""
     whose = "each animal's own" if hierarchy.has_spread else "of these animals taken as one"
     return f"{count} animals are too few to stand for a population, so the results are {whose}."
