@@ -43,7 +43,9 @@ def test_the_files_that_the_manual_names_exist():
 
 
 def test_the_reference_has_every_public_name_and_command(site):
-    api, commands = ((site / f"docs/reference/{name}.html").read_text("utf-8") for name in ("api", "cli"))
+    api, commands = (
+        (site / f"docs/reference/{name}.html").read_text("utf-8") for name in ("api", "cli")
+    )
     names = {*bi.__all__, "Fit.ud", *(f"plot.{name}" for name in bi.plot.__all__)} - {"plot"}
     assert [name for name in names if f'id="bayes_issa.{name}"' not in api] == []
     assert "--scheduler" in commands
