@@ -138,8 +138,9 @@ def serial_dependence(fit: Fit, *, lags: int = 24, block: int | None = None) -> 
     else:
         scores = np.concatenate([x[0] for *_, x in choices_by_block(fitted)])
         curvature = conditional.information(mean, blocks)
-        if not (applied or block) and (ratio := score_ratio(mean, blocks, order)) is not None:
-            pooled = Adjustment.at(mean, blocks, ratio)
+        if not (applied or block):
+            ratio = score_ratio(mean, blocks, order, fitted.animal_of_unit)
+            pooled = None if ratio is None else Adjustment.at(mean, blocks, ratio)
     counted = applied.score_variance(curvature) if applied else curvature
     needed = pooled.score_variance(curvature) if pooled and not block else None
     covariance = np.array([np.atleast_2d(np.cov(own.T)) for own in fitted.betas])

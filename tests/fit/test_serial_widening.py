@@ -219,3 +219,12 @@ def test_nuts_and_the_pymc_model_have_the_same_posterior(few):
         densities.append(pm.logp(fixed["choice"], drawn[0]).eval(mode="FAST_COMPILE"))
     np.testing.assert_array_equal(*drawn)
     np.testing.assert_allclose(*densities, atol=1e-6)
+
+
+@pytest.mark.parametrize("group", [lambda step: step // 20, lambda step: step % 12])
+def test_groups_that_cut_the_bouts_up_do_not_hide_them(group):
+    table, formula = bouts.choices(1, animals=10), "(forage + road || id)"
+    strata = bi.read_strata(table.assign(part=group(table["step_id_"])))
+    whole, cut = (fitted(strata, own) for own in (formula, f"{formula} + (road || part)"))
+    assert whole.widening["forage"] > 2
+    assert cut.widening["forage"] == pytest.approx(whole.widening["forage"], rel=0.05)

@@ -90,7 +90,8 @@ class FieldInference(Inference):
         found = Integrated.of(Joint(lattice, basis, rows, centre.ravel()))
         blocks = blocks_given(basis @ found.mean, self.hierarchy, strata)
         narrowing, serial = Narrowing.of(found, blocks, centre), None
-        if (ratio := clear_ratio(narrowing.top, blocks, self._order)) is not None:
+        ratio = clear_ratio(narrowing.top, blocks, self._order, self.hierarchy.animals.of_unit)
+        if ratio is not None:
             serial = Adjustment.at(narrowing.top, blocks, ratio)
         parts = blocks, self.hierarchy, plain.priors, plain.start, serial
         problem = FieldProblem(*parts, narrowing=narrowing)

@@ -26,9 +26,9 @@ def serial_order(serial: str, strata: StepTable) -> Ints | None:
     return strata.track_order if serial == "auto" else None
 
 
-def clear_ratio(beta: Floats, blocks: Blocks, order: Ints | None) -> Floats | None:
+def clear_ratio(beta: Floats, blocks: Blocks, order: Ints | None, animal: Ints) -> Floats | None:
     """The `score_ratio`, if it is worth allowing for."""
-    ratio = None if order is None else score_ratio(beta, blocks, order)
+    ratio = None if order is None else score_ratio(beta, blocks, order, animal)
     return None if ratio is None or np.linalg.eigvalsh(ratio).max() < _WORTH_IT**2 else ratio
 
 
@@ -38,7 +38,7 @@ def allowing_for_dependence(
     """The problem with its `Adjustment`, or both as they came if none is needed."""
     plain, blocks = (problem, approximation), problem.blocks
     beta = problem.link(approximation.theta)
-    if (ratio := clear_ratio(beta, blocks, order)) is None:
+    if (ratio := clear_ratio(beta, blocks, order, problem.hierarchy.animals.of_unit)) is None:
         return plain
     # The plain mode follows each animal's noise too far, so it is only the first anchor.
     for _ in range(2):

@@ -59,14 +59,16 @@ class Adjustment:
         return self.anchor + stretched, np.vecdot(self.tilt, away)
 
 
-def score_ratio(beta: Floats, blocks: Blocks, order: Ints) -> Floats | None:
-    """Each unit's J over H, in whitened terms. None unless its steps clearly depend on each other.
+def score_ratio(beta: Floats, blocks: Blocks, order: Ints, animal: Ints) -> Floats | None:
+    """Each unit's J over H, in whitened terms. None unless steps clearly depend on each other.
 
-    `order` is that of time, within each animal.
+    `order` is by animal and time. A unit has the ratio of its `animal`'s whole track, since a bout
+    runs on through short units, such as weeks, and through those that take turns, as day and night.
     """
-    root, known = _whitening(conditional.information_on_all_cores(beta, blocks))
-    unit, none = blocks.unit_of_stratum, np.empty(0)
-    sizes, order = np.bincount(unit), order[np.argsort(unit[order], kind="stable")]
+    information = np.zeros((animal.max() + 1, blocks.terms, blocks.terms))
+    np.add.at(information, animal, conditional.information_on_all_cores(beta, blocks))
+    root, known = _whitening(information)
+    sizes, none = np.bincount(animal[blocks.unit_of_stratum]), np.empty(0)
     # The kernel gives only sums of scores, but is so fast that differences cost less than a loop.
     slopes = [
         conditional.weighted(beta + nudge, none, blocks)[0]
@@ -75,7 +77,8 @@ def score_ratio(beta: Floats, blocks: Blocks, order: Ints) -> Floats | None:
     ]
     scores = np.split(np.array(slopes).T[order] / (2 * _NUDGE), np.cumsum(sizes)[:-1])
     white = np.linalg.inv(root).mT * np.sqrt(sizes)[:, None, None]
-    return long_run(Series(np.vstack(list(map(np.matmul, scores, white))), sizes), known)
+    ratio = long_run(Series(np.vstack(list(map(np.matmul, scores, white))), sizes), known)
+    return None if ratio is None else ratio[animal]
 
 
 def _whitening(information: Floats) -> tuple[Floats, Floats]:
