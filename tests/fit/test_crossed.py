@@ -119,6 +119,27 @@ def test_an_animal_in_a_year_is_its_cell_or_else_has_a_new_part(case):
     assert np.std(rest / posterior.draws["beta_id_year_sd"][0, :, 0]) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.parametrize(
+    "bars", ["(forage || year) + (forage || herd:year)", "(forage || herd/id/year)"]
+)
+def test_an_animal_in_a_year_is_in_its_own_herd_of_that_year(bars):
+    table = study(8, 4, 2, 30)[0].replace({"id": {"a3": "a=3"}})
+    model = model_of(table, f"(forage || id) + {bars}" if "/" not in bars else bars)
+    posterior = quietly(model.fit, method="laplace", draws=400, **QUIET).posterior
+    units, fit = posterior.units, bi.Fit(posterior)
+    (cell,) = (k for k, own in enumerate(units.members) if "a=3" in own and "2002" in own)
+    assert forage(fit, "id=a=3, year=2002") == pytest.approx(units.betas[:, cell, 0])
+
+
+def test_groups_are_listed_in_order_and_a_blank_is_none():
+    table = study(6, 4, 3, 20)[0]
+    table["year"] = table["year"].map({"2001": "10", "2002": " 9 ", "2003": "", "2004": "8"})
+    model = quietly(model_of, table, "(forage || id) + (forage || year)")
+    fit = quietly(model.fit, method="laplace", draws=400, **QUIET)
+    assert list(fit.log_rss(*STEP, level="year")["id"]) == ["8", "9", "10"]
+    assert "'year' is missing" in set(fit.dropped["reason"])
+
+
 def test_the_animals_of_a_draw_share_its_new_year_and_are_of_their_herd(case):
     posterior = case[0].posterior
     found, usual = (posterior.coefficients(f"tracked, herd=h1{y}") for y in (", year=new", ""))

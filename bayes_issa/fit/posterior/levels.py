@@ -4,6 +4,7 @@ import re
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from bayes_issa.core.arrays import Bools
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
@@ -50,7 +51,8 @@ class Whom(NamedTuple):
         return cls(word, within)
 
     def __str__(self) -> str:
-        return ", ".join([self.word, *filter(None, [self.groups])])
+        word = f"id={self.word}" if self.within and "=" in self.word else self.word
+        return ", ".join([word, *filter(None, [self.groups])])
 
     @property
     def groups(self) -> str:
@@ -60,16 +62,38 @@ class Whom(NamedTuple):
     def members(self, study: Study, animal: str | None = None) -> dict[str, str | None]:
         """The member of each effect that the groups and a tracked `animal` settle. None is new."""
         hierarchy, values = study.peopled, self.within | ({"id": animal} if animal else {})
-        settled = [e for e in hierarchy.effects[::-1] if values.keys() >= set(e.tier.columns)]
         found: dict[str, str | None] = {}
-        for effect in settled:
-            label = ":".join(values[name] for name in effect.tier.columns)
-            found[effect.by] = label if label in effect.members else None
-        for effect in sorted(settled, key=lambda e: (found[e.by] is None, e.by == "id")):
-            for above in hierarchy.above(effect):
-                own = found[effect.by]
-                found.setdefault(above.by, own and above.holder(effect, own))
+        for known in values, _with_implied(values, study):
+            settled = [e for e in hierarchy.effects[::-1] if known.keys() >= set(e.tier.columns)]
+            for effect in settled:
+                label = ":".join(known[name] for name in effect.tier.columns)
+                found.setdefault(effect.by, label if label in effect.members else None)
+            for effect in sorted(settled, key=lambda e: (found[e.by] is None, e.by == "id")):
+                for above in hierarchy.above(effect):
+                    own = found[effect.by]
+                    found.setdefault(above.by, own and above.holder(effect, own))
         return found
+
+
+def _values(effect: Effect, label: str) -> dict[str, str]:
+    columns = effect.tier.columns
+    return dict(zip(columns, label.rsplit(":", len(columns) - 1), strict=True))
+
+
+def _with_implied(values: dict[str, str], study: Study) -> dict[str, str]:
+    """Add those that always follow from one of them, as an animal's herd does for herd:year."""
+    effects = sorted(study.hierarchy.effects, key=lambda effect: -len(effect.tier.columns))
+    found, columns = dict(values), dict[str, pd.Series]()
+    if len(effects[0].tier.columns) == 1:
+        return found
+    for effect in effects:
+        columns.update(pd.DataFrame([_values(effect, own) for own in study.units[effect.by]]))
+    units = pd.DataFrame(columns)
+    for name in (name for name in values if name in units):
+        if len(own := units[units[name] == values[name]]):
+            follows = units.groupby(name).nunique().max() == 1
+            found = {other: own[other].iloc[0] for other in follows.index[follows]} | found
+    return found
 
 
 def require_level(level: object, study: Study, use: Use) -> str:
@@ -119,12 +143,13 @@ def _require_groups(whom: Whom, study: Study, *, is_group: bool) -> None:
             fix = suggestion(name, sorted(known)) if known else f"Fit (elev || {name}) too."
             raise BayesIssaError(f"level= has '{name}', but no slopes vary by that. {fix}")
         if value != "new" and not _units_with(study, name, value).any():
-            members = list(dict.fromkeys(study.units[own[0].by]))
+            members = sorted(set(study.units[own[0].by]))
             raise BayesIssaError(
                 f"level= has {name}={value}, but the fit knows only {quoted(members, 12)}. "
                 f"For one that it has not seen, write {name}=new."
             )
-        given = {*whom.within, *["id"] * (whom.word not in OF_POPULATION)}
+        animal = {} if whom.word in OF_POPULATION else {"id": study.animals[0]}
+        given = _with_implied(whom.within | animal, study).keys()
         if is_group or not any(given >= set(effect.tier.columns) for effect in own):
             raise BayesIssaError(
                 f"level='{whom}' does not say which group of '{own[0].by}' it is in. Write "
@@ -134,8 +159,7 @@ def _require_groups(whom: Whom, study: Study, *, is_group: bool) -> None:
 
 def _example(study: Study, effect: Effect) -> str:
     """The level of an effect's first member."""
-    columns, label = effect.tier.columns, study.units[effect.by][0]
-    values = dict(zip(columns, label.rsplit(":", len(columns) - 1), strict=True))
+    values = _values(effect, study.units[effect.by][0])
     whom = Whom(values.pop("id", ""), values)
     return str(whom) if whom.word else whom.groups
 

@@ -88,7 +88,9 @@ def _column(strata: StepTable, name: str) -> pd.Series:
     values = variable.values(strata)
     if isinstance(values, Classes):
         codes = pd.Series(values.codes[strata.first_rows])
-        return codes.map(dict(enumerate(values.levels))).astype("str")
+        # As level= reads them. A blank cell is no group.
+        names = {code: own.strip() for code, own in enumerate(values.levels) if own.strip()}
+        return codes.map(names).astype("str")
     return _as_text(values[strata.first_rows])
 
 

@@ -162,9 +162,15 @@ class Hierarchy:
 
     def among(self, units: Mapping[str, list[str]]) -> Self:
         """The same with members, from what `units` gives."""
-        found = [(each, pd.factorize(np.array(units[each.by], object))) for each in self.effects]
-        effects = (replace(e, members=list(names), of_unit=index) for e, (index, names) in found)
-        return replace(self, effects=tuple(effects))
+
+        def peopled(effect: Effect) -> Effect:
+            members = list(dict.fromkeys(labels := units[effect.by]))
+            # Animals and units keep the order of the strata. Others are sorted, 9 before 10.
+            if effect is not self.animals and len(members) < len(labels):
+                members.sort(key=lambda label: re.sub(r"\d+", lambda n: n[0].zfill(20), label))
+            return replace(effect, members=members, of_unit=pd.Index(members).get_indexer(labels))
+
+        return replace(self, effects=tuple(map(peopled, self.effects)))
 
     @property
     def units(self) -> dict[str, list[str]]:
