@@ -189,7 +189,6 @@ def test_it_is_saved_whole_or_without_its_places(apart, tmp_path):
             call()
 
 
-@ignoring("few-groups", "few-animals")
 def test_a_level_that_names_a_group_keeps_its_animals_field(apart):
     fixes = apart.world.fixes
     world = replace(apart.world, fixes=fixes.assign(week=(fixes["t_"].dt.day // 5).astype(str)))
@@ -208,3 +207,15 @@ def test_a_level_that_names_a_group_keeps_its_animals_field(apart):
     grid = apart.land["food"].grid
     for word in "a1", "typical", "population":
         np.testing.assert_equal(fields(f"{word}, week=1"), fields(word))
+
+
+@ignoring("noisy-mean", "noisy-spread")
+def test_walkers_are_given_the_time_that_their_steps_take_in_the_field(alone, monkeypatch):
+    monkeypatch.setattr("bayes_issa.space_use.maps.cost.BUDGET_SECONDS", 0.2)
+    options = {"steps": 5, "start": (WEST + 6000, NORTH - 6000), "draws": 2, "resolution": 400}
+    options |= {"engine": "simulator", "home_range": False, "seed": 1, "progress": False}
+    without, within = (
+        fit.ud(alone.land, **options).attrs["walker_steps"]
+        for fit in (bi.Model(alone.strata, "food").fit(**QUICK), alone.fit)
+    )
+    assert within < 0.7 * without

@@ -250,9 +250,11 @@ class WalkerEngine:
         if not plan.tracked:
             return cost.single_walker_size(plan.frame, plan.options)
         simulator = _simulator(plan, ground, cost.with_cells(plan.frame, cost.LEAST_CELLS))
-        walks = ((animal.beta, animal.cycle(plan.schedule.moments)) for animal in pilots)
+        walks = ((a.beta, a.cycle(plan.schedule.moments), a.home) for a in pilots)
         if not (
-            proper := list(islice((w for w in walks if simulator.is_proper(*w)), _WALKER_PILOTS))
+            proper := list(
+                islice((w for w in walks if simulator.is_proper(*w[:2])), _WALKER_PILOTS)
+            )
         ):
             return None
         per_step = float(np.median([simulator.seconds(10**9, *walk) for walk in proper])) / 10**9

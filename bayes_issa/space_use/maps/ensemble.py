@@ -4,6 +4,7 @@ A walk whose coefficients are known is an ensemble of one.
 """
 
 import math
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -59,7 +60,10 @@ def posterior_ud(
     rough = with_cells(plan.frame, _ROUGH_CELLS) if is_open else plan.frame
     read = [(whose, replace(plan, frame=rough).ground(whose))]
     name, why = plan.engine(read[0][1].sites)
-    size = like.size if like else ENGINE_NAMED[name].size(plan, read[0][1], pilots, herd, most)
+    tried: Iterable[Animal] = pilots
+    if (field := subject.in_field) and name == SIMULATOR:  # its slopes make steps take many tries
+        tried = (replace(one, home=field(plan.frame.grid, [one], most)[0]) for one in pilots)
+    size = like.size if like else ENGINE_NAMED[name].size(plan, read[0][1], tried, herd, most)
     if size is None:
         raise improper_error(subject)
     if even_distances(plan.design, rough) and rough != size.frame:

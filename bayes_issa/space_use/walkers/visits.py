@@ -256,10 +256,14 @@ class Simulator:
         return self._pilot(beta, self._given(cycle)) is not None
 
     def seconds(
-        self, steps: int, beta: Floats | None = None, cycle: Sequence[Moment] | None = None
+        self,
+        steps: int,
+        beta: Floats | None = None,
+        cycle: Sequence[Moment] | None = None,
+        home: Hold = None,
     ) -> float:
         """Roughly what a solution takes on one core. Coefficients let a trial count the work."""
-        pilot = None if beta is None or not cycle else self._pilot(beta, self._given(cycle))
+        pilot = None if beta is None or not cycle else self._pilot(beta, self._given(cycle), home)
         tries, rings, length = pilot or (4.0, 4.0, 5 * self._frame.points.cell_size)
         per_step = self._engine.step_seconds(tries, rings, length)
         return 0.02 + steps * per_step + 1e-7 * GROUPS * self.on_data.size
@@ -278,13 +282,16 @@ class Simulator:
     def _length(self, beta: Floats, given: Floats) -> float:
         return (self._pilot(beta, given) or (math.nan,))[-1]
 
-    def _pilot(self, beta: Floats, given: Floats) -> tuple[float, float, float] | None:
+    def _pilot(
+        self, beta: Floats, given: Floats, home: Hold = None
+    ) -> tuple[float, float, float] | None:
         """The tries, rings and metres of a step, from the same few walkers for any coefficients."""
         rng, herd = np.random.default_rng(0), 2 if self._near else 1
         walkers = GROUPS if self._engine.span else _PILOT_WALKERS
         shape, steps = (walkers // herd, herd), max(len(given), 8, self._engine.span)
         origins = self._starts.draw(self._starts.area, walkers, rng).reshape(*shape, 2)
-        walk, seeds = Walk(self._engine, beta, 10**5, herd), new_seeds(rng, shape[0])
+        walk = Walk(self._engine, beta, 10**5, herd, home=make_home(home, self._frame.points))
+        seeds = new_seeds(rng, shape[0])
         try:
             states = walk.start(origins, rng.uniform(-np.pi, np.pi, shape), given, seeds)
             metres = self._run(walk, given, states, seeds, steps, np.zeros(self._bins))
