@@ -196,6 +196,9 @@ def whose(level: str, study: Study) -> str:
     """Whom a level stands for, in a sentence."""
     word, within = Whom.of(level, study)
     is_id = word in study.animals and word not in OF_POPULATION
-    groups = (f"a new {name}" if own == "new" else f"{name} {own}" for name, own in within.items())
+    groups = (
+        f"{name} {own}" if _units_with(study, name, own).any() else f"a new {name}"
+        for name, own in within.items()
+    )
     who = f"the animal '{word}'" if is_id else LEVELS[word].whose
     return f"{who}, in {' and '.join(groups)}" if within else who
