@@ -6,6 +6,7 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+import shapely
 from affine import Affine
 
 import bayes_issa as bi
@@ -13,7 +14,9 @@ from bayes_issa.data.covariates.kinds.layer import layer_on_grid
 from bayes_issa.geo.grid import Grid
 from bayes_issa.movement.kernel import Kernel
 from bayes_issa.space_use.maps.recipe import read_recipe
-from tests.findings import finds
+from bayes_issa.space_use.scene.barriers import lay_barriers
+from bayes_issa.space_use.scene.sampling import Scattered
+from tests.findings import finds, ignoring
 from tests.space_use.ensembles import make_design, run
 from tests.space_use.scenes import CRS, NORTH, SMALL_SCENE, WEST, distance, hills, landscape
 
@@ -81,3 +84,37 @@ def test_a_linear_distance_is_taken_once_a_cell_without_changing_the_map(tmp_pat
         design = replace(make_design(["cover[forest]", term]), kernel=Kernel(None, None, STEPS))
         maps.append(run(design, [[0.8, -0.002]] * 4, land, resolution=200)["mean"])
     assert 1e-6 < distance(*maps) < 0.002
+
+
+@pytest.mark.slow
+def test_a_strong_pull_is_resolved_within_cells_of_many_steps(tmp_path):
+    land = landscape(tmp_path, elev=np.zeros((1040, 1040)), cell=50)
+    pull, kernel = f"distance_to({WEST + 25_130}, {NORTH - 25_870})", bi.Gamma(2, 50)
+    walks = (bi.Process({term: -0.004}, step_length=kernel) for term in (pull, f"I(1 * {pull})"))
+    assert 1e-6 < distance(*(walk.ud(land, resolution=400)["mean"] for walk in walks)) < 0.01
+
+
+@ignoring("coarse-cells")
+def test_a_sample_does_not_take_fine_patches_for_coarse_ones(tmp_path):
+    """Its points are 120 m apart, and steps are 60 m long. Use of large patches would be 0.76."""
+    cover, classes = np.random.default_rng(1).random((600, 600)) < 0.3, {"a": [0], "b": [1]}
+    land = landscape(tmp_path, cell=30, classes={"cover": classes}, cover=cover)
+    design = make_design(["cover[b]"], Kernel(None, None, bi.Gamma(2, 30)))
+    whole, part = (run(design, [1] * 4, land, resolution=1800, points=n) for n in (None, 22_500))
+    np.testing.assert_allclose(part["class_use"], whole["class_use"], atol=0.01)
+
+
+def test_the_stated_error_covers_a_layer_that_only_shortens_steps(tmp_path):
+    land = landscape(tmp_path, cell=5, elev=np.random.default_rng(1).random((600, 600)) < 0.1)
+    walk = bi.Process({"elev_start:sl_": -0.05}, step_length=STEPS)
+    whole, part = (walk.ud(land, resolution=100, points=points) for points in (None, 22_500))
+    assert distance(part["mean"], whole["mean"]) < part.attrs["reading_error"] < 0.05
+
+
+def test_no_ground_is_free_within_a_barrier_where_layers_are_sampled():
+    points = Scattered(Affine(20, 0, WEST, 0, -20, NORTH), (50, 50), pyproj.CRS(CRS))
+    lake = shapely.Point(WEST + 500, NORTH - 500).buffer(300)
+    places = 50 * np.random.default_rng(1).random((20_000, 2))
+    free = lay_barriers(lake, points).is_free(places)
+    assert free.any()
+    assert not shapely.contains_xy(lake, *points.position(*places[free].T)).any()

@@ -25,6 +25,7 @@ from bayes_issa.space_use.master_equation.motion import Motion
 from bayes_issa.space_use.master_equation.redistribution import Predictor
 from bayes_issa.space_use.scene.frame import Frame, cell_sides
 from bayes_issa.space_use.scene.map_format import cell_areas
+from bayes_issa.space_use.scene.sampling import Scattered
 from bayes_issa.space_use.scene.schedule import Moment
 from bayes_issa.space_use.scene.sites import Sites, count_points
 
@@ -168,7 +169,7 @@ def _count_classes(
         if (codes := _read_codes(layer, sites.index >= 0, frame.points)) is not None:
             levels = layer.levels or ("0", "1")
             points = _count_points(codes, len(levels), sites, frame)
-            likeness = _likeness(codes, points, frame)
+            likeness = _likeness(layer, codes, points, frame)
             if inside is not None:
                 codes[~inside] = -1
                 points = _count_points(codes, len(levels), sites, frame)
@@ -195,7 +196,7 @@ def _count_points(codes: Ints, classes: int, sites: Sites, frame: Frame) -> list
     return [count_points(index, len(sites), frame, np.ones(frame.grid.shape)) for index in each]
 
 
-def _likeness(codes: Ints, points: list[sparse.csr_array], frame: Frame) -> Floats:
+def _likeness(layer: Layer, codes: Ints, points: list[sparse.csr_array], frame: Frame) -> Floats:
     shares = np.array([own.sum(axis=1) for own in points])
     shares /= np.maximum(shares.sum(axis=0), 1)
     rng = np.random.default_rng(0)
@@ -205,13 +206,16 @@ def _likeness(codes: Ints, points: list[sparse.csr_array], frame: Frame) -> Floa
     cell = rows // frame.block[0] * frame.grid.shape[1] + columns // frame.block[1]
     angle = rng.uniform(0, 2 * np.pi, len(rows))
     metre = np.array([np.sin(angle), np.cos(angle)]) / cell_sides(frame.points)[:, None]
-    found = []
-    for lag in _LAGS:
-        end = np.floor(start + lag * metre).astype(int)
-        inside = ((end >= 0) & (end < np.array(codes.shape)[:, None])).all(axis=0)
-        there = np.where(inside, codes[tuple(end * inside)], -1)
-        found.append(((there == codes[rows, columns]) - shares[there, cell]) @ (there >= 0))
-    return np.array(found) / found[0] if found[0] > 1e-6 else np.zeros(len(_LAGS))
+    ends = start[:, None] + _LAGS[:, None] * metre[:, None]
+    inside = ((ends >= 0) & (ends < np.reshape(codes.shape, (2, 1, 1)))).all(axis=0)
+    there = np.where(inside, codes[*(ends * inside).astype(int)], -1)
+    if isinstance(grid := frame.points, Scattered):
+        # In a sample, no patch would seem smaller than the spacing of its points.
+        true = layer.sample(*grid.position(*ends[:, there >= 0]), grid.crs)
+        there[there >= 0] = np.where(np.isin(true, range(len(points))), true, -1)
+    seen = (there >= 0) & (there[0] >= 0)
+    found = (((there == there[0]) - shares[there, cell]) * seen).sum(axis=1)
+    return found / found[0] if found[0] > 1e-6 else np.zeros(len(_LAGS))
 
 
 def _may_be_indicator(layer: Layer, points: Grid) -> bool:

@@ -66,7 +66,8 @@ def posterior_ud(
     size = like.size if like else ENGINE_NAMED[name].size(plan, read[0][1], tried, herd, most)
     if size is None:
         raise improper_error(subject)
-    if even_distances(plan.design, rough) and rough != size.frame:
+    is_apart = any(even_distances(plan.design, own, length) for own in (rough, size.frame))
+    if is_apart and rough != size.frame:
         read.clear()
     ensemble = _Ensemble(subject, replace(plan, frame=size.frame), size, name, pilots[0])
     ensemble.solve(read)

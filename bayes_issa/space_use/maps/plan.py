@@ -176,7 +176,7 @@ class Plan:
         points, extrapolate = self.frame.points, self.options.extrapolate
         animal = str(whose["id"]) if "id" in whose else None
         require_few_points(points)
-        apart = even_distances(self.design, self.frame)
+        apart = even_distances(self.design, self.frame, self.length)
         kept = tuple(v for v in self.design.variables if v not in apart)
         design = replace(self.design, variables=kept)
         own = (
@@ -193,7 +193,7 @@ class Plan:
             key = kept, design.columns, layers, points, extrapolate, own, self.barriers
             sites = _LAST_SITES.get(key, read, lambda _: count)
         if apart:
-            sites = with_distances(sites, self.design, land, self.frame, animal)
+            sites = with_distances(sites, self.design, land, self.frame, self.length, animal)
         return Ground(land, sites)
 
     def engine(self, sites: Sites | None = None) -> tuple[str, str]:

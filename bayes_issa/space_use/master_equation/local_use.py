@@ -9,7 +9,11 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.model.design.design import Design
 from bayes_issa.space_use.master_equation.cell_kernel import CellKernel
 from bayes_issa.space_use.master_equation.motion import Motion
-from bayes_issa.space_use.master_equation.redistribution import Predictor, Redistribution
+from bayes_issa.space_use.master_equation.redistribution import (
+    Predictor,
+    Redistribution,
+    distinct_moments,
+)
 from bayes_issa.space_use.master_equation.steady_state import closed_form_map, few_moments
 from bayes_issa.space_use.scene.frame import Frame
 from bayes_issa.space_use.scene.schedule import Moment
@@ -46,17 +50,27 @@ class LocalUse:
 
     def sampling_errors(self, beta: Floats, cycle: Sequence[Moment], frame: Frame) -> Floats:
         """The relative standard error of each cell's use, if its points are a random sample."""
-        predictor, errors = self.predictor, np.zeros(np.prod(frame.grid.shape))
-        areas, start = predictor.sites.areas(frame), predictor.starts[0]
-        for own in predictor.betas(beta[self.columns]):
-            for moment in few_moments(predictor, cycle):
-                weights = predictor.weights(own, moment, start, [0.0] * len(predictor.ends))
-                mean, square = areas @ weights, areas @ weights**2
-                ratio = np.divide(square, mean**2, out=np.ones_like(mean), where=mean > 1e-150)
-                errors = np.fmax(errors, ratio - 1)
-        # Use goes as the weights squared, at the most.
+        predictor, beta = self.predictor, beta[self.columns]
+        areas, starts = predictor.sites.areas(frame), predictor.starts
+        moments = distinct_moments(few_moments(predictor, cycle))[0]
+        motions, errors = predictor.motions(beta, moments), np.zeros(np.prod(frame.grid.shape))
+
+        def variance(values: Floats) -> Floats:
+            mean, square = areas @ values, areas @ values**2
+            return np.divide(square, mean**2, out=np.ones_like(mean), where=mean > 1e-150) - 1
+
+        for state, own in enumerate(predictor.betas(beta)):
+            for now, moment in enumerate(moments):
+                # Use goes as the weights squared, at the most, and inversely as the steps' spread.
+                weights = predictor.weights(own, moment, starts[0], [0.0] * len(predictor.ends))
+                total = 4 * variance(weights)
+                if motions and len(starts) > 1:
+                    nodes = enumerate(starts, state * len(starts))
+                    spread = np.sum([n.share * motions[now, k].mean_square for k, n in nodes], 0)
+                    total += np.maximum(variance(spread), 0)
+                errors = np.fmax(errors, total)
         others = np.maximum(frame.covered * np.prod(frame.block) - 1, 1)
-        return 2 * np.sqrt(errors.reshape(frame.grid.shape) / others)
+        return np.sqrt(errors.reshape(frame.grid.shape) / others)
 
 
 def local_use(design: Design, sites: Sites, frame: Frame) -> LocalUse | None:

@@ -184,6 +184,8 @@ class Barriers:
 
 def lay_barriers(given: Any, points: Grid) -> Barriers | None:
     """Read ``barriers=`` onto a map's points. None if there are none."""
+    # `is_free` needs `closed` at the points' very centres, also where layers are read elsewhere.
+    points = Grid(points.transform, points.shape, points.crs)
     parts = [_laid(part, points) for part in _listed(given)]
     if not parts:
         return None

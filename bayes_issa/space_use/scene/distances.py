@@ -23,22 +23,28 @@ from bayes_issa.space_use.scene.sites import Sites, placed_variables
 _FEWEST_PARTS = 128**2
 
 
-def even_distances(design: Design, frame: Frame) -> list[Covariate]:
-    """Those that enter only linearly, if the frame has several points in each part of a cell."""
+def even_distances(design: Design, frame: Frame, length: float) -> list[Covariate]:
+    """Those that enter only linearly, if the frame has several points in each part of a cell.
+
+    A part is no longer than about a mean step. If that `length` is 0, for unknown, there are none.
+    """
+    if not length or _parts(frame, length) >= min(frame.block):
+        return []
     factors = (factor for column in design.columns for factor in column.factors)
     curved = {name for f in factors if f.expression[0] != "variable" for name in f.variables}
     distances = (v for v in placed_variables(design) if not v.layer and v.value_unit == "m")
-    return [v for v in distances if v.name not in curved and _parts(frame) < min(frame.block)]
+    return [v for v in distances if v.name not in curved]
 
 
 def with_distances(
-    layers: Sites, design: Design, land: Landscape, frame: Frame, animal: str | None
+    layers: Sites, design: Design, land: Landscape, frame: Frame, length: float, animal: str | None
 ) -> Sites:
     """Add the `even_distances` to sites that were read without them."""
-    sites, parts, places = layers.once(("parts", frame.block), lambda: _in_parts(layers, frame))
+    side = _parts(frame, length)
+    sites, parts, places = layers.once((frame.block, side), lambda: _in_parts(layers, frame, side))
     values = {
         variable.name: variable.on_grid(parts, land, animal).ravel()[places]
-        for variable in even_distances(design, frame)
+        for variable in even_distances(design, frame, length)
     }
     factors = (factor for column in design.columns for factor in column.factors)
     own = {f: f.evaluate(values) for f in factors if values.keys() & set(f.variables)}
@@ -51,14 +57,15 @@ def _taken(values: Floats | Classes, index: Ints) -> Floats | Classes:
     return values[index]
 
 
-def _parts(frame: Frame) -> int:
+def _parts(frame: Frame, length: float) -> int:
     """Along a cell's side."""
-    return math.ceil(math.sqrt(_FEWEST_PARTS / math.prod(frame.grid.shape)))
+    fewest = math.ceil(math.sqrt(_FEWEST_PARTS / math.prod(frame.grid.shape)))
+    return max(fewest, round(frame.resolution / length))
 
 
-def _in_parts(sites: Sites, frame: Frame) -> tuple[Sites, Grid, Ints]:
+def _in_parts(sites: Sites, frame: Frame, side: int) -> tuple[Sites, Grid, Ints]:
     """Split the sites so that each lies in one part of a cell. Give the parts, and each one's."""
-    grid, side = frame.grid, _parts(frame)
+    grid = frame.grid
     shape = grid.shape[0] * side, grid.shape[1] * side
     rows, columns = (
         ((np.arange(size) + 0.5) * side / block).astype(np.int64)
