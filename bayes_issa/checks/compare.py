@@ -14,7 +14,7 @@ from bayes_issa.checks.parts.fitted import clustered_se, fitted_strata, posterio
 from bayes_issa.core.arrays import Ints
 from bayes_issa.core.display import counted
 from bayes_issa.core.errors import BayesIssaError, quoted
-from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.core.findings import Finding, FindingKind, passed_on
 from bayes_issa.data.covariates.step_table import StepTable
 from bayes_issa.data.strata.order import time_order
 from bayes_issa.fit.fit import Fit
@@ -131,9 +131,7 @@ def _steps_in_all(strata: dict[str, StepTable]) -> dict[str, StepTable]:
 
 
 def _of_model(name: str, finding: Finding) -> Finding:
-    texts = {"text": finding, "in_model_file": finding.in_model_file}
-    named = {key: f"In '{name}': {text}" for key, text in texts.items()}
-    return Finding.from_data(vars(finding) | named | {"values": {**finding.values, "model": name}})
+    return passed_on(finding, f"In '{name}': ", values={**finding.values, "model": name})
 
 
 def _verdict(table: pd.DataFrame, animals: int) -> str:

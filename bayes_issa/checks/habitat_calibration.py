@@ -61,7 +61,7 @@ CURVED_RESPONSE = FindingKind(
     "caution",
     "checks",
     _MISFIT,
-    "Let the response curve, with s({variable}) in the formula.",
+    "Let the response {how}.",
 )
 CLASS_MISFIT = FindingKind(
     "class-misfit",
@@ -181,7 +181,8 @@ def habitat_calibration(
     if lost := len(strata) - len(replicates.used):
         description += f" {lost:,} steps are left out, because their animal has too few steps."
     flagged = judged[judged["flagged"]].groupby("variable", sort=False)
-    findings = [_finding(str(name), rows, table.attrs["units"].get(name)) for name, rows in flagged]
+    units = table.attrs["units"]
+    findings = [_finding(str(n), rows, units.get(n), posterior.design) for n, rows in flagged]
     return with_verdict(table, description, findings)
 
 
@@ -281,7 +282,7 @@ def _is_in(design: Design, name: str) -> bool:
     return any(name in (v.name, v.name.removesuffix("_end")) for v in design.variables)
 
 
-def _finding(name: str, rows: pd.DataFrame, unit: str | None) -> Finding:
+def _finding(name: str, rows: pd.DataFrame, unit: str | None, design: Design) -> Finding:
     rows = rows[rows["half"] == rows["half"].min()]
     if rows["half"].iloc[0]:
         kind = CHANGING_EFFECT
@@ -289,4 +290,7 @@ def _finding(name: str, rows: pd.DataFrame, unit: str | None) -> Finding:
         kind = MISSING_COVARIATE
     else:
         kind = CURVED_RESPONSE if rows["left"].notna().any() else CLASS_MISFIT
-    return Gap.of(rows).finding(kind, with_unit("", unit), variable=name)
+    how = f"curve, with s({name}) in the formula"
+    if any(c.smooth and name in f.variables for c in design.columns for f in c.factors):
+        how = "differ between animals or seasons"
+    return Gap.of(rows).finding(kind, with_unit("", unit), variable=name, how=how)

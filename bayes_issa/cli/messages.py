@@ -42,6 +42,7 @@ class Findings(list[Finding]):
     """Those of a command. Each is printed once, in a model file's terms and with its code."""
 
     _waiting: list[Finding] | None = None
+    _only_named: Sequence[Finding] = ()
 
     def add(self, finding: Finding) -> None:
         """Print it, unless it is `held`. What concerns the run itself cannot wait."""
@@ -59,11 +60,12 @@ class Findings(list[Finding]):
         try:
             yield
         except BaseException:
-            _show(waiting)
+            _show([*self._only_named, *waiting])
             raise
         finally:
             self._waiting = None
         first, rest = leading(waiting)
+        self._only_named = [*self._only_named, *rest]
         _show(first)
         if rest:
             codes = ", ".join(dict.fromkeys(finding.code for finding in rest))

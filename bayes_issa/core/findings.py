@@ -20,7 +20,8 @@ OPTION = re.compile(r"\[(?P<table>[\w.]+)\](?P<key>\w+)=(?P<value>'[^']*'|\{[^}]
 
 _PACKAGE_FOLDER = f"{Path(__file__).parent.parent}{os.sep}"
 _SEVERITIES = ("problem", "caution", "note")
-_UNMEASURED = 0.1  # so a caution without a size follows large misfits, and comes before slight ones
+# The least size that is not small. A caution without a size is ranked as if it had this one.
+NOT_SMALL = 0.1
 _MOST_LEADING = 3
 
 
@@ -123,11 +124,17 @@ def sized(finding: Finding, size: float) -> Finding:
     return finding
 
 
+def passed_on(finding: Finding, whose: str, **changes: Any) -> Finding:
+    """The finding of one model or some animals, with its advice, after words that say `whose`."""
+    texts = {"text": whose + finding, "in_model_file": whose + finding.in_model_file}
+    return Finding.from_data(vars(finding) | texts | changes)
+
+
 def ranked(findings: Iterable[Finding]) -> list[Finding]:
     """Each once: problems, cautions and then notes, and within those the largest first."""
 
     def rank(finding: Finding) -> tuple[int, float]:
-        size = _UNMEASURED if finding.size is None else finding.size
+        size = NOT_SMALL if finding.size is None else finding.size
         return _SEVERITIES.index(finding.severity), -size
 
     return sorted(dict.fromkeys(findings), key=rank)

@@ -159,7 +159,7 @@ def _explorer(
     for (name, line), colour in zip(lines.items(), cycle(PALETTE)):
         shows: Data = {}
         if ranges and (own := own_maps.get(name)):
-            shows = _use(plane, own.grid, own.bands, own.bands["mean"], own.grid)
+            shows = _use(plane, own.grid, own.bands, own.bands["mean"], own.grid, ranges.prob)
             if own.outlines.any():
                 shows["Isopleths"] = _isopleths(
                     plane, own.grid, own.outlines, ranges.levels, colour
@@ -200,7 +200,8 @@ def _shows(plane: _Plane, ud: xr.Dataset, maps: Sequence[xr.Dataset]) -> Data:
     """A scenario has the first map's colour scale."""
     grid, cells = grid_of(ud), int(ud["mean"].count())
     bands = {n: band_values(ud, n) / cells for n in _BANDS if n in ud and ud[n].count()}
-    shows = _use(plane, grid, bands, maps[0]["mean"].to_numpy(), grid_of(maps[0]))
+    prob = ud.attrs.get("prob", 0.95)
+    shows = _use(plane, grid, bands, maps[0]["mean"].to_numpy(), grid_of(maps[0]), prob)
     within = band_values(ud, "isopleths") * len(ISOPLETHS)
     outlines = np.array([within > k + 0.5 for k in reversed(range(len(ISOPLETHS)))])
     shows["Isopleths"] = _isopleths(plane, grid, outlines, ISOPLETHS, BLUE)
@@ -211,7 +212,9 @@ def _shows(plane: _Plane, ud: xr.Dataset, maps: Sequence[xr.Dataset]) -> Data:
     return shows
 
 
-def _use(plane: _Plane, grid: Grid, bands: Mapping[str, Floats], mean: Floats, on: Grid) -> Data:
+def _use(
+    plane: _Plane, grid: Grid, bands: Mapping[str, Floats], mean: Floats, on: Grid, prob: float
+) -> Data:
     """The mean and its limits, all on the log scale that suits a `mean` `on` some grid."""
     shares = np.sort(mean[np.isfinite(mean)])
     ends = shares[np.searchsorted(shares.cumsum(), shares.sum() * np.array([_FAINT, 0.98]))]
@@ -219,9 +222,10 @@ def _use(plane: _Plane, grid: Grid, bands: Mapping[str, Floats], mean: Floats, o
     low = max(low, high / _WIDEST_RATIO)
     ramp = colormaps["viridis"](np.linspace(0, 1, _SHADES))
     ticks = [significant(value) for value in np.geomspace(low, high, 3)]
-    key = _ramp("% of use per km². Clear is less, and pink is no data.", ramp, ticks)
     colours, shows = [(0, 0, 0, 0), *ramp, _NO_DATA], {}
     for name, band in bands.items():
+        limit = f", at the {name} limit of each cell's {100 * prob:g}% interval" * (name != "mean")
+        key = _ramp(f"% of use per km²{limit}. Clear is less, and pink is no data.", ramp, ticks)
         density = np.maximum(band * 1e8 / grid.cell_size**2, 1e-30)
         shades = np.ceil(_SHADES * np.log(density / low) / np.log(high / low)).clip(0, _SHADES)
         shows[_BANDS[name]] = plane.picture(

@@ -181,14 +181,15 @@ def render(
     found_by = {f: name for name, part in checks.items() for f in findings_of([part])}
     said = [*verdict.first, *verdict.rest]
     maps = sorted(maps, key=lambda part: not (few and part is ranges))
+    each_animal = animal_rows(selection, ranges) if few and animals[1:] else None
     return _template().render(
         few=few,
         by_animal=by_animal,
         has_ranges=bool(ranges.table),
         opening=chief_sentences(
-            selection, [*states[:1], *steps], Part() if by_animal and ranges.table else ranges
+            selection, [*states[:1], *steps], Part() if each_animal and ranges.table else ranges
         ),
-        each_animal=animal_rows(selection, ranges) if few and animals[1:] else None,
+        each_animal=each_animal,
         found_by=found_by,
         doubts_paths=any(
             n == "predictive_check" and f.affects == "map" and matters(f)

@@ -63,6 +63,11 @@ def range_sentences(ranges: HomeRanges) -> list[str]:
     return sentences or ["Fewer than two animals are resident, so there is no mean area."]
 
 
+def other_intervals(ranges: HomeRanges) -> str:
+    """For where areas stand among results with 95% intervals."""
+    return f" The areas have {100 * ranges.prob:g}% intervals." * (ranges.prob != 0.95)
+
+
 def _by_name(table: pd.DataFrame) -> list[str]:
     """For animals that are too few for a mean. Doubts are given once, with the widest range."""
     sentences, is_alone = [], table["id"].nunique() == 1
@@ -85,8 +90,10 @@ def _ranges(ranges: HomeRanges) -> Part:
         table.drop_duplicates("id").filter(["id", "group", "status", "crossings"]).set_index("id")
     )
     text = names.fillna("").assign(crossings=names["crossings"].map(_figure))
+    odd = f", {100 * ranges.prob:g}% interval" if other_intervals(ranges) else ""
     for level, rows in table.set_index("id").groupby("level"):
-        text[f"{100 * level:g}% range (km²)"] = [_span(*row) for row in rows[AREAS].to_numpy()]
+        heading = f"{100 * level:g}% range (km²{odd})"
+        text[heading] = [_span(*row) for row in rows[AREAS].to_numpy()]
     widest = f" {100 * max(ranges.levels):g}% range "
     brief = next((sentence for sentence in sentences if widest in sentence), sentences[-1])
     if table["area_km2"].isna().all():
@@ -97,7 +104,7 @@ def _ranges(ranges: HomeRanges) -> Part:
         caption=f"{_CAPTION} Intervals are of {100 * ranges.prob:g}%.",
         table=Table(["animal", *text], text.reset_index().to_numpy().tolist(), names.shape[1]),
         method=_METHOD,
-        brief=brief,
+        brief=brief + other_intervals(ranges),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from bayes_issa.core.findings import Finding, leading
+from bayes_issa.core.findings import NOT_SMALL, Finding, leading
 from bayes_issa.fit.posterior.posterior import Posterior
 from bayes_issa.fit.posterior.study import STORED
 from bayes_issa.report.discretion import screened
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
 # With fewer, the spread between animals, and so the population's interval, is mostly the prior's.
 FEWEST_FOR_A_POPULATION = 6
-_SMALL = 0.1  # of `Finding.size`
 _FINE = {"sampler": "The sampler converged", "approximation": "The approximation passed its checks"}
 
 
@@ -46,7 +45,7 @@ def few_animals(posterior: Posterior) -> str:
 
 def matters(finding: Finding) -> bool:
     """Whether it is a problem, or a caution that is not known to be small."""
-    is_small = finding.size is not None and finding.size < _SMALL
+    is_small = finding.size is not None and finding.size < NOT_SMALL
     return finding.severity == "problem" or (finding.severity == "caution" and not is_small)
 
 

@@ -10,6 +10,7 @@ from bayes_issa.checks.habitat_calibration import CLASS_MISFIT, habitat_calibrat
 from bayes_issa.checks.lineup import lineup
 from bayes_issa.checks.parts.misfit import Bins, Comparison, Gap, judge
 from bayes_issa.checks.predictive_check import predictive_check
+from bayes_issa.report.verdict import matters
 from tests.checks import walked
 from tests.checks.walked import CELL, ELEV, FOOD, FOREST, SIDE
 from tests.findings import coded
@@ -161,7 +162,18 @@ def test_a_certain_misfit_is_worded_by_its_size_and_a_tiny_one_is_none(observed,
         finding = Gap.of(table).finding(CLASS_MISFIT, "", variable="cover")
         assert words in finding
         assert f"{observed:.0%} lie in 'burn', where the model expects {expected:.0%}" in finding
-        assert finding.size == pytest.approx(observed - expected, abs=0.001)
+        assert matters(finding) == ("a little" not in words)
+        assert finding.size == pytest.approx(max(observed - expected, 0.1 * matters(finding)), 0.02)
+
+
+def test_a_common_class_that_is_a_little_off_hides_no_rare_one_that_is_far_off():
+    shares = np.random.default_rng(1).multinomial(10**6, [0.5, 0.455, 0.045, 0], 100) / 10**6
+    real, bins = np.array([0.54, 0.45, 0.01, 0]), Bins(("forest", "meadow", "burn"))
+    table = judge([Comparison.of_shares(bins, real, shares)], 0.95)
+    assert table["flagged"].all()
+    finding = Gap.of(table).finding(CLASS_MISFIT, "", variable="cover")
+    assert "far off" in finding
+    assert "1% lie in 'burn'" in finding
 
 
 def test_a_missing_home_shows_only_at_long_lags(homely):

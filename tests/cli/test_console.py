@@ -9,7 +9,8 @@ import rasterio
 
 import bayes_issa as bi
 from bayes_issa.cli.messages import Findings
-from bayes_issa.core.findings import Finding
+from bayes_issa.core.findings import Finding, passed_on
+from bayes_issa.space_use.maps.findings import SPARSE_SAMPLE
 from tests.cli.small_study import write_study
 
 
@@ -42,6 +43,16 @@ def test_after_an_error_no_held_finding_is_lost(capsys):
     assert re.findall(r"\[(\w+)\]", capsys.readouterr().err) == list("abcde")
 
 
+def test_findings_left_to_a_report_are_printed_if_a_later_error_prevents_it(capsys):
+    findings = Findings()
+    with findings.held():
+        for code in "abcde":
+            findings.add(finding(code))
+    with pytest.raises(KeyboardInterrupt), findings.held():
+        raise KeyboardInterrupt
+    assert re.findall(r"\[(\w+)\]", capsys.readouterr().err) == list("abcde")
+
+
 def test_a_quick_run_has_no_map_and_lists_no_spline_columns(command, tmp_path):
     model = write_study(tmp_path, mapped=True)
     text = model.read_text().replace('formula = "elev"', 'formula = "s(elev)"')
@@ -55,7 +66,10 @@ def test_a_quick_run_has_no_map_and_lists_no_spline_columns(command, tmp_path):
     assert printed.count("fit.nc") == 1
 
 
-@pytest.mark.parametrize(("condition", "warns"), [("sex == 'f'", False), ("id != 'c'", True)])
+@pytest.mark.parametrize(
+    ("condition", "warns"),
+    [("sex == 'f'", False), ("id != 'b' & id != 'c'", False), ("id != 'c'", True)],
+)
 def test_an_animal_that_the_filter_removes_gets_no_warning(command, tmp_path, condition, warns):
     model = write_study(tmp_path)
     own = pd.read_csv(tmp_path / "tracks.csv").assign(sex="f")
@@ -107,3 +121,10 @@ def test_init_gives_the_range_of_each_unnamed_band(command, tmp_path):
         spans = np.array(re.findall(r"run from (\S+) to (\S+),", text), float)
         assert spans == pytest.approx(np.quantile(cells, [0, 1], (1, 2)).T, rel=1e-3)
         assert text.count("has no name") == 2
+
+
+def test_a_finding_that_is_passed_on_keeps_its_advice_in_a_model_file_s_keys():
+    own = SPARSE_SAMPLE(error=0.2, enough=5000)
+    passed = passed_on(own, "In the ranges of 'a': ", code="range-map")
+    assert passed.in_model_file == f"In the ranges of 'a': {own.in_model_file}"
+    assert passed.file_advice.startswith("Give points = 5_000 under [ud]")

@@ -101,6 +101,7 @@ def test_places_in_messages_are_withheld_and_other_numbers_are_not():
         "Give points within (-1234500, 987600, -1230000, 990000) in ESRI:102001 (Canada (Albers)).",
         f"The steps span longitude {LON:.3f} to {LON:.3f}, latitude {LAT:.3f} to {LAT:.3f};",
         f"Data row 3 has E = {EAST} and N = {NORTH}. It lay at {LAT:.5f} N.",
+        f"Over 99% of bounds=({LON - 1:.1f}, {LAT - 1:.1f}, {LON + 1:.1f}, {LAT:.1f}) lies off.",
         "fails the filter x1_ > 6e5 and y2_ <= 5700000",
         "In +proj=lcc +lat_1=51.65 +lon_0=-115.38 +datum=WGS84, if they were in UTM zone 12 north",
     ]
@@ -111,7 +112,7 @@ def test_places_in_messages_are_withheld_and_other_numbers_are_not():
     with discretion(bi.load_fit(FOLDER / "default.nc"), coordinates=False):
         assert discreet(harmless) == harmless
         left = " ".join(map(discreet, messages))
-    assert re.findall(r"\d+", left) == ["3"]
+    assert re.findall(r"\d+", left) == ["3", "99"]
 
 
 @pytest.mark.parametrize(("lon", "lat"), [(36.9, 0.35), (0.3, 51.5), (0.6, 0.4), (0.01, 51.5)])

@@ -311,6 +311,14 @@ def test_few_animals_lead_by_name_with_their_own_ratios(written, land, pooling, 
     assert "(3 to 5), shifting" in report.text["animals"]
 
 
+def test_a_slope_that_all_animals_share_is_not_told_as_each_one_s_own(land):
+    strata = wandering_strata(land, ["Al", "Bo", "Cy"])
+    fit = made_up_fit(strata, "elev + (sl_ || id)", noise=0.05)
+    (sentence,) = selection_part(fit.posterior).sentences
+    assert "takes all animals as alike" in sentence
+    assert "Al" not in sentence.split()
+
+
 @pytest.mark.parametrize(
     ("options", "opening", "rows"),
     [

@@ -11,7 +11,7 @@ from scipy import special
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.findings import Finding, FindingKind, sized
+from bayes_issa.core.findings import NOT_SMALL, Finding, FindingKind, sized
 from bayes_issa.expressions.values import Classes
 
 BINS = 20
@@ -20,7 +20,8 @@ RARE = 0.02
 # A misfit counts only from this factor: in a distance, or in the odds of a share. Those odds are
 # what a coefficient would have to make up. A share must also misplace so many of the steps.
 LEAST_FACTOR, LEAST_SHARE = 1.2, 0.03
-_DEGREES = ((1.5, "a little "), (2.5, ""), (np.inf, "far "))
+_SLIGHT = 1.5
+_DEGREES = ((_SLIGHT, "a little "), (2.5, ""), (np.inf, "far "))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +124,16 @@ class Gap:
         gaps = {
             (a, b): excess[b] - excess[a] for a, b in runs if b == a + 1 or classes[a] == classes[b]
         }
-        # Of a run and its complement, the one that holds too many steps is easier to picture.
-        first, stop = max(gaps, key=lambda run: (round(abs(gaps[run]), 9), gaps[run] > 0))
+        widest = max(map(abs, gaps.values()))
+
+        def rank(run: tuple[int, int]) -> tuple[bool, float, bool]:
+            # A common class that is a little off must not hide a rare one that is far off.
+            size = abs(gaps[run])
+            is_grave = size >= widest / 2 and _factor(shares[slice(*run)].sum(axis=0)) > _SLIGHT
+            # Of a run and its complement, the one that holds too many steps is easier to picture.
+            return bool(is_grave), round(size, 9), gaps[run] > 0
+
+        first, stop = max(gaps, key=rank)
         part = rows.iloc[first:stop]
         left, right = (plain_number(edge) for edge in (part["left"].min(), part["right"].max()))
         where = f"from {left} to {right}"
@@ -140,15 +149,20 @@ class Gap:
     @property
     def factor(self) -> float:
         """The larger of the two shares' odds, over the smaller."""
-        shares = np.clip([self.observed, self.predicted], 1e-6, 1 - 1e-6)
-        return float(np.exp(np.ptp(special.logit(shares))))
+        return _factor(np.array([self.observed, self.predicted]))
 
     def finding(self, kind: FindingKind, unit: str, **values: object) -> Finding:
         """One of a kind that quotes a ``gap`` and its ``degree``."""
         where = self.where + unit * (not self.is_class)
         gap = f"{self.observed:.0%} lie {where}, where the model expects {self.predicted:.0%}"
         finding = kind(gap=gap, degree=degree(self.factor), **values)
-        return sized(finding, abs(self.observed - self.predicted))
+        # Few steps may be misplaced, but a coefficient would have to change by this factor.
+        least = NOT_SMALL * (self.factor > _SLIGHT)
+        return sized(finding, max(abs(self.observed - self.predicted), least))
+
+
+def _factor(shares: Floats) -> float:
+    return float(np.exp(np.ptp(special.logit(shares.clip(1e-6, 1 - 1e-6)))))
 
 
 def judge(comparisons: Sequence[Comparison], prob: float) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from bayes_issa.core.findings import warn
 from bayes_issa.core.folder import Folder
 from bayes_issa.data.tables.spreadsheet import write_csv
 from bayes_issa.fit.fit import load_fit
+from bayes_issa.fit.posterior.whereabouts import Whereabouts
 
 _SAME_KEYS = (
     "Give every model file the same seed, [tracks], [layers] and [strata], and change only [model] "
@@ -47,7 +48,9 @@ def compare_saved_fits(given: Sequence[Path], out: Path | None) -> None:
         folder = Folder(out.parent, [out.name])
         with folder.claimed([out.name]):
             folder.replace({out.name: partial(write_csv, table.reset_index())})
-        tell(f"Wrote {out}")
+        formulas = ((Whereabouts.of(f.posterior.study), f.posterior.design) for f in fits.values())
+        tells = any(places.without_places(d.formula) != d.formula for places, d in formulas)
+        tell(f"Wrote {out}" + ", whose formulas hold positions, so share it with care" * tells)
 
 
 def _names(paths: Sequence[Path]) -> list[str]:

@@ -32,7 +32,8 @@ def tell_coefficients(posterior: Posterior, summary: pd.DataFrame) -> None:
     if few and len(own):
         rows = pd.concat([own, shared[~shared["term"].isin(own["term"])].assign(id="all")])
     else:
-        rows = shared.assign(id="population" if posterior.animals[1:] else posterior.animals[0])
+        whose = "all" if few else "population"
+        rows = shared.assign(id=whose if posterior.animals[1:] else posterior.animals[0])
     if "state" in rows:
         rows = rows.assign(id=rows["id"] + ", state " + rows["state"].astype(str))
     spans = [f"{r.mean:.3g} ({r.lower:.3g} to {r.upper:.3g})" for r in rows.itertuples()]

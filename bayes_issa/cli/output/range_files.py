@@ -75,9 +75,9 @@ def range_files(ranges: HomeRanges | None) -> dict[str, Writer]:
     """Say what the ranges come to, and give a writer for each file that has something to hold."""
     if ranges is None:
         return {}
-    from bayes_issa.report.range_parts import range_sentences  # slow to import
+    from bayes_issa.report.range_parts import other_intervals, range_sentences  # slow to import
 
-    say(" ".join(range_sentences(ranges)))
+    say(" ".join(range_sentences(ranges)) + other_intervals(ranges))
     tables: dict[str, Any] = {
         Result.RANGES: ranges.table,
         Result.RANGE_MEANS: ranges.means() if ranges.maps else (),

@@ -179,7 +179,15 @@ class Steps:
 
     def _rows(self) -> Rows:
         count, times = len(self.table), partial(times_in, self.table)
-        return Rows(count, self.to_frame, self.look_up, times, _OUTCOMES, self.zone_assumed)
+
+        def look_up(name: str) -> Floats | Classes:
+            values = self.look_up(name)
+            if name == "id" and isinstance(values, Classes):  # one without steps is no misspelling
+                known = dict.fromkeys([*values.levels, *self.dropped["id"].dropna()])
+                return replace(values, levels=tuple(known))
+            return values
+
+        return Rows(count, self.to_frame, look_up, times, _OUTCOMES, self.zone_assumed)
 
     def look_up(self, name: str) -> Floats | Classes:
         """The values of a column, or of a term of the clock, at each step's start.

@@ -31,6 +31,7 @@ _ANY_NUMBER = re.compile(
     rf"(?P<number>{_WRITTEN})(?!\w)(?P<compass>(?=°| [NSEW]\b))?(?P<length>(?= k?m\b))?)"
 )
 _LEAST_DIGITS = 5  # estimates are written with fewer, and counts with commas
+_NEAR_DEGREES = 5  # a corner of the bounds, or a start, lies beyond the tracks
 _ROW = rf"{_NUMBER}(?:, {_NUMBER})+"
 _POINT_OR_BOUNDS = re.compile(rf"(?<!\w)(?:\({_ROW}\)|\[{_ROW}\])")
 _POINT_CALL = re.compile(rf"(cos_towards|distance_to)\s*{_BRACKETS}")
@@ -125,8 +126,13 @@ class Whereabouts:
 
     def _holds(self, *pair: float) -> bool:
         """Whether two numbers, in either order, are a point near the tracks."""
+
+        def near(span: Span, value: float) -> bool:
+            margin = min(abs(value) / 10, _NEAR_DEGREES)
+            return span[0] - margin <= value <= span[1] + margin
+
         return any(
-            x[0] <= one <= x[1] and y[0] <= other <= y[1] and (x[0] * x[1] > 0 or y[0] * y[1] > 0)
+            near(x, one) and near(y, other) and (x[0] * x[1] > 0 or y[0] * y[1] > 0)
             for x, y in zip(self.spans[::2], self.spans[1::2], strict=False)
             for one, other in (pair, pair[::-1])
         )

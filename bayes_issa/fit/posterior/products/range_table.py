@@ -1,6 +1,7 @@
 """Map each animal in turn, judge its track, and gather the table of home ranges."""
 
 import math
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_issa.core.errors import BayesIssaError, quoted, suggestion
-from bayes_issa.core.findings import Finding, FindingKind, sized, warn
+from bayes_issa.core.findings import Finding, FindingKind, passed_on, sized, warn
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.data.habitat.landscape import Landscape, require_landscape
 from bayes_issa.fit.posterior.posterior import Posterior
@@ -59,6 +60,7 @@ NO_GROUP = FindingKind(
     "{who} have no group, and so count only in the mean area of all.",
     when="The column or mapping of `by=` has no value for them.",
 )
+_OWN_KEY = re.compile(r"(\b(?:resolution|draws|prob|walker_steps)(?: = \S+)? under )\[ud\]")
 RANGE_MAP = FindingKind(
     "range-map",
     "caution",
@@ -188,5 +190,13 @@ def _findings(animals: pd.DataFrame, maps: dict[str, RangeMap]) -> tuple[Finding
             if finding.severity != "note" and finding.code != PILED_ON_EDGE.code:
                 by_code.setdefault(finding.code, {})[animal] = finding
     for alike in by_code.values():
-        found.append(RANGE_MAP(who=quoted(alike, 5), sentence=next(iter(alike.values()))))
+        first = next(iter(alike.values()))
+        ours = RANGE_MAP(who=quoted(alike, 5), sentence=first)
+        kind = {"code": ours.code, "severity": ours.severity, "affects": ours.affects}
+        passed = passed_on(first, ours.removesuffix(first), **kind, values=ours.values)
+        passed.in_model_file, passed.file_advice = (
+            _OWN_KEY.sub(r"\1[home_ranges]", text)
+            for text in (passed.in_model_file, passed.file_advice)
+        )
+        found.append(passed)
     return tuple(found)
