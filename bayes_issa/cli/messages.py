@@ -31,7 +31,7 @@ def opening(description: str, sentences: int = 2) -> str:
 
 
 def _wrapped(text: str) -> str:
-    width = min(shutil.get_terminal_size((_WIDEST, 0)).columns, _WIDEST)
+    width = min(shutil.get_terminal_size().columns, _WIDEST) if sys.stderr.isatty() else _WIDEST
     wrapper = textwrap.TextWrapper(
         width, subsequent_indent=" " * 4, break_long_words=False, break_on_hyphens=False
     )

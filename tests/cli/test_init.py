@@ -166,7 +166,7 @@ def test_a_collar_that_stops_is_left_for_run_to_ask(init, fixes):
     assert "QUESTION under [tracks]" in init("food.tif")[1]
     with pytest.raises(bi.BayesIssaError, match="lies still"):
         answered()
-    whole, cut = answered("keep_stays"), answered("stopped =", "stopped_radius")
+    whole, cut = answered("keep_stays ="), answered("stopped =", "stopped_radius")
     assert whole["step_id_"].nunique() - cut["step_id_"].nunique() == pytest.approx(100, abs=5)
 
 
@@ -211,7 +211,7 @@ def test_layers_that_would_spoil_the_fit_are_comments_with_a_reason(init):
     within = table[[*land]] - table.groupby("step_id_")[[*land]].transform("mean")
     unexplained = np.linalg.lstsq(within[["food", "other"]], within["alike"])[1].item()
     share = 1 - unexplained / (within["alike"] ** 2).sum()
-    assert f"alike: Earlier layers, chiefly 'food', explain {share:.0%}" in said
+    assert re.search(f"alike: .*Earlier layers, chiefly 'food', explain {share:.0%}", said)
 
 
 def test_classes_take_their_names_from_the_rasters_table(init):

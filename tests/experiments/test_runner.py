@@ -144,7 +144,7 @@ def test_results_that_cannot_be_stored_are_refused(tmp_path, work, message):
 def test_the_command_refuses(tmp_path, capsys, options, message):
     repeat(tmp_path)
     assert main(["experiment", "estimability", "--out", str(tmp_path), *options]) == 1
-    assert message in capsys.readouterr().err
+    assert message in " ".join(capsys.readouterr().err.split())
 
 
 def test_help_imports_nothing_heavy():

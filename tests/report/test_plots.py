@@ -18,6 +18,7 @@ NORTH_UP = Affine(100, 0, 500_000, 0, -100, 3_000)
 # 3 degrees east on the equator is (500,000, 0) in UTM.
 STEPS = pd.DataFrame({"id": ["a", "b"], "x1_": 3.0, "y1_": 0.0, "x2_": 3.01, "y2_": 0.01})
 STUDY = SimpleNamespace(steps=STEPS, crs=LONLAT)
+PANELS = "mean", "tracks", "isopleths", "lower", "upper", "sd"
 
 
 def made_up_map(shape, transform=NORTH_UP, crs=UTM, **attrs):
@@ -72,7 +73,8 @@ def test_hundreds_of_animals_are_ranked_in_a_small_figure():
 
 def test_the_mean_and_limits_share_a_scale_on_which_zero_is_not_no_data():
     panels = {
-        axes.get_title(): axes.images[0] for axes in map_figure(made_up_map((9, 12)), STUDY).axes
+        axes.get_title(): axes.images[0]
+        for axes in map_figure(made_up_map((9, 12)), STUDY, PANELS).axes
     }
     lower, upper = (panels[f"{side} limit of the 90% band"] for side in ("Lower", "Upper"))
     assert lower.get_clim() == upper.get_clim() == panels["Mean"].get_clim()
@@ -83,14 +85,14 @@ def test_the_mean_and_limits_share_a_scale_on_which_zero_is_not_no_data():
 def test_bands_without_values_get_no_panel():
     ud = made_up_map((9, 12))
     ud = ud.assign({name: ud[name] * np.nan for name in ("sd", "lower", "upper")})
-    figure = map_figure(ud, STUDY)
+    figure = bi.plot.ud(ud)
     figure.draw_without_rendering()
-    assert len(figure.axes) == 4
+    assert len(figure.axes) == 3
 
 
 def test_the_isopleths_drawn_hold_their_use_and_have_the_areas_in_the_table():
     ud = made_up_map((40, 50))
-    drawn = map_figure(ud, STUDY).axes[2].images[0].get_array().filled(np.nan)
+    drawn = map_figure(ud, STUDY, PANELS).axes[2].images[0].get_array().filled(np.nan)
     rows = isopleth_table(ud).rows
     for row, level, cells in zip(rows, (0.5, 0.95), (drawn == 1, drawn > 0), strict=True):
         assert ud["mean"].to_numpy()[cells].sum() == pytest.approx(level, abs=2e-3)
@@ -99,7 +101,7 @@ def test_the_isopleths_drawn_hold_their_use_and_have_the_areas_in_the_table():
 
 @pytest.mark.parametrize(("level", "tracks"), [("new", 2), ("b", 1)])
 def test_tracks_are_moved_to_the_maps_crs(level, tracks):
-    axes = map_figure(made_up_map((9, 12), level=level), STUDY).axes[1]
+    axes = map_figure(made_up_map((9, 12), level=level), STUDY, PANELS).axes[1]
     assert len(axes.lines) == tracks
     np.testing.assert_allclose(
         axes.lines[0].get_xydata()[:2], [[500, 0], [501.113, 1.105]], atol=1e-3
@@ -110,7 +112,7 @@ def test_tracks_are_moved_to_the_maps_crs(level, tracks):
 @pytest.mark.parametrize("transform", [NORTH_UP, Affine(100, 0, 500_000, 0, 100, 3_000)])
 def test_cells_are_drawn_at_their_coordinates(transform):
     ud = made_up_map((9, 12), transform)
-    axes = map_figure(ud, STUDY).axes[0]
+    axes = map_figure(ud, STUDY, PANELS).axes[0]
     x, y = axes.transData.transform((float(ud["x"][-1]) / 1000, float(ud["y"][0]) / 1000))
     value = axes.images[0].get_cursor_data(SimpleNamespace(x=x, y=y))
     assert value == pytest.approx(107 * float(ud["mean"].max()))
@@ -119,7 +121,7 @@ def test_cells_are_drawn_at_their_coordinates(transform):
 
 @pytest.mark.parametrize("shape", [(1, 300), (300, 2)])
 def test_a_strip_of_a_map_gives_readable_panels(shape):
-    figure = map_figure(made_up_map(shape), STUDY)
+    figure = map_figure(made_up_map(shape), STUDY, PANELS)
     figure.draw_without_rendering()
     assert figure.get_figheight() < 16 / 6 * len(figure.axes)
     assert min(min(axes.bbox.size) for axes in figure.axes) / figure.dpi > 1

@@ -40,10 +40,10 @@ def motions(land, terms, kernel=GAMMA):
         ("sqrt(sl_):elev", None),
         ("I(cos(2 * ta_))", None),
         ("elev:I(elev_start > 0)", None),
-        ("elev_along", "uses 'elev_along'"),
+        ("elev_along", "'elev_along' "),
         ("log_sl_:log_sl_prev_", "uses 'log_sl_prev_'"),
-        ("cos_bearing(45)", "uses 'cos_bearing"),
-        ("dist_neighbour_", "uses 'dist_neighbour_'"),
+        ("cos_bearing(45)", "'cos_bearing(45)' "),
+        ("dist_neighbour_", "'dist_neighbour_' "),
         ("sl_:ta_", "another function of the turn"),
         ("I(abs(sl_ - elev))", "mixes length or turn"),
         ("I(abs(elev - elev_start))", "mixes a layer"),
@@ -52,7 +52,7 @@ def motions(land, terms, kernel=GAMMA):
 )
 def test_why_a_term_needs_the_simulator(label, reason):
     found = simulator_reason(design_from_labels(["wet", label], GAMMA))
-    assert found is None if reason is None else reason in found and f"'{label}'" in found
+    assert found is None if reason is None else reason in found and found.count(f"'{label}'") == 1
 
 
 def test_too_many_kernels_need_the_simulator(land):

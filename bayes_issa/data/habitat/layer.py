@@ -28,7 +28,7 @@ from bayes_issa.data.habitat.varying.choice import as_rasters
 from bayes_issa.data.habitat.varying.dated import dated_layer
 from bayes_issa.data.habitat.varying.grouped import grouped_layer
 from bayes_issa.expressions.parse import parse_expression
-from bayes_issa.expressions.tree import ARITHMETIC, COMPARISONS, FUNCTIONS
+from bayes_issa.expressions.tree import ARITHMETIC, COMPARISONS, CONDITIONS, FUNCTIONS
 from bayes_issa.geo.durations import Duration
 
 _UFUNCS = {function: symbol for symbol, function in (FUNCTIONS | ARITHMETIC | COMPARISONS).items()}
@@ -49,7 +49,9 @@ def _applied(symbol: str, *sides: Any) -> "Layer":
         ("variable", name) if name in layers else ("constant", require_number(symbol, side))
         for name, side in zip("ab", sides, strict=False)
     )
-    return Layer.of(computed_layer((symbol, *parts), layers, None))
+    layer = Layer.of(computed_layer((symbol, *parts), layers, None))
+    vars(layer)["_is_condition"] = symbol in CONDITIONS
+    return layer
 
 
 def _operator(symbol: str, order: int = 1) -> Callable[["Layer", Any], "Layer"]:
@@ -118,6 +120,8 @@ class Layer(Raster):
         return _applied(_UFUNCS[ufunc], *plain)
 
     def __bool__(self) -> bool:  # or 1 < a < 2, max(a, b) and np.where would drop a side unseen
+        if not vars(self).get("_is_condition"):
+            return True
         raise BayesIssaError(
             "A layer is not true or false as a whole. Write (a > 1) & (a < 2), np.maximum(a, b) or "
             "Layer.compute('ifelse(a > 1, a, 0)', {'a': a})."

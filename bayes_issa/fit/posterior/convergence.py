@@ -9,12 +9,12 @@ import xarray as xr
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import quoted
 from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.fit.samplers.laplace import MOST_PARETO_K
 
 # The limits of Vehtari et al. (2021) and, for BFMI, of Betancourt (2016).
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
 LEAST_BFMI = 0.3
-MOST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _LONGEST_PATH = 2**10 - 1
 
 ONE_CHAIN = FindingKind(

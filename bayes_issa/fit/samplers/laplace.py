@@ -21,6 +21,8 @@ from bayes_issa.fit.samplers.problem import Problem
 from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.link import user_coefficients
 
+MOST_PARETO_K = 0.7  # Vehtari et al. (2024)
+_HOPELESS_K = 0.9
 _MATCHING_ROUNDS = 2
 _MATCHING_PAIRS = 16
 _WARM_UP, _TRIAL = 20, 100  # sweeps of each chain
@@ -45,22 +47,27 @@ def sample_laplace(
     apart = not (hierarchy.has_population or hierarchy.design.smooths)
     each, batch = -(-draws // (sides * CHAINS)), max(_NUMBERS_A_BATCH // quadratic.linear.size, 128)
     parts = []
-    with progress_bar("Correcting", each, show=progress) as advance:
-        for first in range(0, each, batch // CHAINS):
-            pairs = chains.draw(quadratic, count := min(batch // CHAINS, each - first), sweeps)
-            theta = layout.theta(pairs.x[:sides])
-            errors = problem.log_likelihood_of_draws(theta) - quadratic(theta)
-            errors = errors.clip(-1e30) @ of_member.T
-            own = np.logaddexp.reduce(errors)
-            logs = [own, pairs.log_weights]
-            log_weights = sum(part if apart else part.sum(axis=1, keepdims=True) for part in logs)
-            parts.append(
-                (pairs.entries, pairs.x.swapaxes(0, 1), np.exp(errors[0] - own), log_weights)
-            )
-            advance(first + count)
-    entries, x, first_share, log_weights = map(np.concatenate, zip(*parts, strict=True))
 
-    picks, stats = resample(log_weights, draws, rng)
+    def weighted(count: int) -> tuple[Floats, ...]:
+        pairs = chains.draw(quadratic, count, sweeps)
+        theta = layout.theta(pairs.x[:sides])
+        errors = problem.log_likelihood_of_draws(theta) - quadratic(theta)
+        errors = errors.clip(-1e30) @ of_member.T
+        own = np.logaddexp.reduce(errors)
+        logs = [own, pairs.log_weights]
+        log_weights = sum(part if apart else part.sum(axis=1, keepdims=True) for part in logs)
+        return pairs.entries, pairs.x.swapaxes(0, 1), np.exp(errors[0] - own), log_weights
+
+    # From a few thousand weights, k has an error of 0.1 or more. So a near miss gets more of them.
+    for more in each, 3 * each:
+        with progress_bar("Correcting", more, show=progress) as advance:
+            for first in range(0, more, batch // CHAINS):
+                parts.append(weighted(count := min(batch // CHAINS, more - first)))
+                advance(first + count)
+        entries, x, first_share, log_weights = map(np.concatenate, zip(*parts, strict=True))
+        picks, stats = resample(log_weights, draws, rng)
+        if not MOST_PARETO_K < stats["pareto_k"].item() < _HOPELESS_K:
+            break
     # What the chains lose and what the weights lose add up, as variances do.
     stats["ess"] = 1 / (1 / stats["ess"] + (1 / chains.efficiency(entries) - 1) / len(entries))
     # Successive picks of a pair take opposite sides, as far as the sides' weights allow.

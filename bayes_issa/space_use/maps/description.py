@@ -14,7 +14,11 @@ from bayes_issa.core.errors import quoted
 from bayes_issa.core.findings import Finding, warn
 from bayes_issa.geo.durations import describe_duration
 from bayes_issa.geo.grid import Grid
-from bayes_issa.space_use.maps.findings import edge_findings, extrapolation_findings, sample_findings
+from bayes_issa.space_use.maps.findings import (
+    edge_findings,
+    extrapolation_findings,
+    sample_findings,
+)
 from bayes_issa.space_use.maps.plan import Plan
 from bayes_issa.space_use.master_equation.diffusion_limit import block_sums
 from bayes_issa.space_use.scene.frame import Frame, warn_if_distorted

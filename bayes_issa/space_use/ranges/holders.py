@@ -95,7 +95,9 @@ class OwnHolder:
 
     def _own_pieces(self, walk: Walk, ground: Ground, size: Size) -> Bools | bool:
         """The cells that no closed barrier parts from the animal's fixes."""
-        if not (ground.sites.barriers and (local := local_use(walk.design, ground.sites, size.frame))):
+        if not (
+            ground.sites.barriers and (local := local_use(walk.design, ground.sites, size.frame))
+        ):
             return True
         pieces, grid = local.solved.pieces(), size.frame.grid
         rows, columns = self.ranges.used_cells(walk.name, grid)

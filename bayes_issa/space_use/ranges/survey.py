@@ -69,7 +69,9 @@ class Walk:
             use = sites.open_shares(frame) if states is None else states.sum(axis=0)
             return use / use.sum()
 
-        return sites.once((self.name, beta.tobytes(), repr(cycle), sites.animal, frame.block), compute)
+        return sites.once(
+            (self.name, beta.tobytes(), repr(cycle), sites.animal, frame.block), compute
+        )
 
 
 class Survey:

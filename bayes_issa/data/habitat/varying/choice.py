@@ -22,7 +22,7 @@ type Chooser = Callable[[pd.DataFrame, str], Ints]
 def one_of(rasters: Sequence[Raster], choose: Chooser, by: str, label: str) -> Raster:
     """One of a list of rasters, which may themselves vary. `by` is time, or a column."""
     first = rasters[0]
-    if odd := next((own for own in rasters if own.levels != first.levels), None):
+    for odd in (own for own in rasters if own.levels != first.levels):
         raise BayesIssaError(
             f"The rasters of one layer need the same classes, in the same order, but "
             f"'{first.path}' has {quoted(first.levels or ()) or 'none'} and '{odd.path}' has "

@@ -103,7 +103,11 @@ def map_range(
     """Map an animal. Also give the draws that stay within the map, as `Overlaps` takes them."""
     with warnings.catch_warnings(action="ignore", category=BayesIssaWarning):
         ud = map_level(
-            posterior, land, _map_options(posterior, land, animal, crossings, options), settled=True, tallied=False
+            posterior,
+            land,
+            _map_options(posterior, land, animal, crossings, options),
+            settled=True,
+            tallied=False,
         )
     surface = Surface(ud, grid_of(ud))
     rim = np.ones(surface.grid.shape, bool)
