@@ -5,6 +5,8 @@ estimate of exact over approximate marginal likelihood. An animal's estimate com
 mirrored draws, between which the cubic error of the approximation cancels.
 """
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -48,7 +50,7 @@ def sample_laplace(
     each, batch = -(-draws // (sides * CHAINS)), max(_NUMBERS_A_BATCH // quadratic.linear.size, 128)
     parts = []
 
-    def weighted(count: int) -> tuple[Floats, ...]:
+    def weighted(count: int) -> tuple[Any, ...]:
         pairs = chains.draw(quadratic, count, sweeps)
         theta = layout.theta(pairs.x[:sides])
         errors = problem.log_likelihood_of_draws(theta) - quadratic(theta)

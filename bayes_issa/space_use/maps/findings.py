@@ -10,9 +10,9 @@ from bayes_issa.core.arrays import Floats
 from bayes_issa.core.findings import Finding, FindingKind, sized
 from bayes_issa.geo.durations import describe_duration
 from bayes_issa.space_use.maps.cost import fewest_draws
-from bayes_issa.space_use.scene.frame import MOST_POINTS
 from bayes_issa.space_use.master_equation.headings import MOST_HEADINGS, MOST_KAPPA
 from bayes_issa.space_use.master_equation.redistribution import Notes
+from bayes_issa.space_use.scene.frame import MOST_POINTS
 
 _FINER = "finer [ud]resolution=, with smaller [ud]bounds= to save time."
 _IMPROPER = "step lengths have no proper distribution at some time or covariate value on the map."

@@ -7,7 +7,7 @@ change. So each reading is kept, and goes with a map to its scenarios.
 import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from affine import Affine
@@ -24,13 +24,10 @@ from bayes_issa.space_use.maps.cost import Size
 from bayes_issa.space_use.maps.engines import Animal, WalkerEngine, unseen_use
 from bayes_issa.space_use.maps.options import SIMULATOR, MapOptions
 from bayes_issa.space_use.maps.plan import Ground, Plan, Tracked, make_plan
-from bayes_issa.space_use.master_equation.redistribution import Predictor, Redistribution
-from bayes_issa.space_use.master_equation.steady_state import closed_form_map, few_moments
 from bayes_issa.space_use.master_equation.local_use import local_use
 from bayes_issa.space_use.scene.frame import Frame
 from bayes_issa.space_use.scene.grounds import dated_layers
 from bayes_issa.space_use.scene.sites import Sites
-from bayes_issa.space_use.scene.terms import held_columns, simulator_reason
 
 type Readings = dict[str, np.ndarray]
 # The product of these factors of a step's end.
