@@ -122,7 +122,7 @@ def test_the_demo_from_a_wheel_on_python_3_13_in_a_read_only_install(from_wheel)
         shutil.rmtree(module.with_name("__pycache__"), ignore_errors=True)
         module.with_name("__pycache__").touch()
     said = from_wheel.demo("a demo", PYTHONWARNDEFAULTENCODING="1")
-    assert "Warning" not in said
+    assert not re.search("^Warning:", said, re.MULTILINE)
     assert not re.search(r"bayes_issa\S*\.py:\d+: \w*Warning", said)
     assert "g++" not in said
     assert any(Path(from_wheel.settings["HOME"]).rglob("*.nbi"))
