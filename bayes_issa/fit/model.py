@@ -133,9 +133,10 @@ class Model:
 
     def __repr__(self) -> str:
         strata = self.inference.strata
+        pooling = self.inference.hierarchy.pooling.replace("none", "no")
         return (
             f"Model of {len(strata):,} strata and {count_animals(strata.shared)}, "
-            f"{self.inference.hierarchy.pooling} pooling: {model_words(self.inference.design)}"
+            f"{pooling} pooling: {model_words(self.inference.design)}"
         )
 
     def _repr_html_(self) -> str:

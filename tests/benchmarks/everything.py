@@ -106,7 +106,6 @@ def in_python():
     land, steps, strata = timed("Tracks, steps and strata", drawn)
     timed("Laplace's method", fitted)
     fit = timed("NUTS", lambda: fitted(method="nuts"))
-    timed("Two states, by Laplace's method", lambda: fitted(states=2))
     timed("A spatial field", lambda: fitted("elev + cover + s(x2_, y2_)"))
     timed("`save` and `load_fit`", lambda: (fit.save("out/fit.nc"), bi.load_fit("out/fit.nc")))
     timed("Tables", lambda: (fit.summary(), fit.movement(), fit.log_rss({"elev": 1600})))

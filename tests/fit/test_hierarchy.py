@@ -118,7 +118,7 @@ def test_student_slopes_resist_an_odd_animal():
     betas[0, 0] = -2
     table = choices([300] * 15, betas=betas)
     normal, student = (
-        rows(model_of(table, slopes=slopes).fit(**QUIET), "population").loc["forage"]
+        rows(model_of(table, slopes=slopes).fit(draws=3000, **QUIET), "population").loc["forage"]
         for slopes in ("normal", "student")
     )
     assert student["lower"] < 0.5 < student["upper"]

@@ -18,7 +18,7 @@ from bayes_issa.model.hierarchy.link import user_coefficients, weighted_sums
 
 type Levels = str | Sequence[str] | None
 
-_LACKING = "need a coefficient that maximum likelihood could not estimate: see fit.diagnose()."
+_LACKING = "need a coefficient that maximum likelihood could not estimate."
 EMPTY_ROWS = FindingKind(
     "empty-rows",
     "caution",

@@ -27,7 +27,7 @@ IMPROPER_ESTIMATE = FindingKind(
     "caution",
     "coefficients",
     "For {animals} the estimated shape or rate is not positive, so there is no step-length "
-    "distribution, and those rows of movement() are empty, as is any average of them.",
+    "distribution, and those rows of the table of movement are empty, as is any average.",
     "[fit]method='nuts' keeps them positive.",
 )
 

@@ -50,7 +50,7 @@ NOT_IN_MEANS = FindingKind(
     "caution",
     "map",
     "Mean areas leave out {count} of {total} animals: {who}.",
-    "Give a migrant's seasons a fit each, and a range that is cut off larger layers.",
+    "Fit each season of a migrant on its own. If a range is cut off, give larger layers.",
     when="Their status in the table of home ranges is not `resident` or `short`.",
 )
 NO_GROUP = FindingKind(
