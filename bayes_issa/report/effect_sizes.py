@@ -164,7 +164,7 @@ class _Comparison:
 
     def of_animals(self) -> str:
         """Who clearly selects which. A slope that does not vary says that of no single animal."""
-        if self.rows["mean"].nunique() == 1:
+        if self.inputs.study.hierarchy.has_population and self.rows["mean"].nunique() == 1:
             return f"{self.of_population()} The model takes all animals as alike in this."
         ids, choices = self.rows["id"], [self._versus("over", way) for way in (1, -1)]
         above, below = ids[self.rows["lower"] > 0], ids[self.rows["upper"] < 0]
