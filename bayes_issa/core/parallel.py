@@ -30,6 +30,7 @@ NO_WORKERS = FindingKind(
 
 _CONNECT_SECONDS = 10
 _just_started = threading.Event()
+_busy: set[int] = set()  # the threads that are working on an item
 
 
 def map_on[T, R](
@@ -43,14 +44,16 @@ def map_on[T, R](
     """
     require_executor(executor)
     if executor is None:
-        workers = core_count()
+        if len(_busy) >= (workers := core_count()) and threading.get_ident() in _busy:
+            yield from map(function, items)  # more threads would only take turns
+            return
         with futures.ThreadPoolExecutor(workers) as pool:
             yield from map_on(function, items, pool)
     elif isinstance(executor, futures.ThreadPoolExecutor):
         with ready_for_threads():
             window = AHEAD * worker_count(executor)
             yield from in_order(
-                lambda item: executor.submit(copy_context().run, function, item),
+                lambda item: executor.submit(copy_context().run, _counted, function, item),
                 items,
                 lambda: window,
             )
@@ -58,6 +61,14 @@ def map_on[T, R](
         yield from on_dask(executor, function, items)
     else:
         yield from on_processes(executor, function, items)
+
+
+def _counted[T, R](function: Callable[[T], R], item: T) -> R:
+    _busy.add(thread := threading.get_ident())
+    try:
+        return function(item)
+    finally:
+        _busy.discard(thread)
 
 
 def map_large[T, R](function: Callable[[T], R], items: Iterable[T]) -> Generator[R]:

@@ -11,7 +11,8 @@ from bayes_issa.core.arrays import Floats, Ints
 
 def corners(rows: Floats, columns: Floats, width: int) -> tuple[Ints, Floats]:
     """``[place, 4]``: the knots around each place, numbered row by row, and their weights."""
-    (top, down), (left, across) = np.divmod(rows.ravel(), 1), np.divmod(columns.ravel(), 1)
+    top, left = np.floor(rows.ravel()), np.floor(columns.ravel())
+    down, across = rows.ravel() - top, columns.ravel() - left
     first = top.astype(np.int64) * width + left.astype(np.int64)
     weights = [a * b for a in (1 - down, down) for b in (1 - across, across)]
     return first[:, None] + np.array([0, 1, width, width + 1]), np.column_stack(weights)

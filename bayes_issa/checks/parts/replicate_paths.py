@@ -173,8 +173,10 @@ class Retracer:
         places = [np.tile(s.fixes[["x_", "y_"]].to_numpy(), (1 + draws, 1, 1)) for s in stretches]
         ids = [str(stretch.fixes["id"].iloc[0]) for stretch in stretches]
         names = sorted(set(ids))
+        self.held = list(filter(self._tethers.holds, names))
+        if self.held and self._tethers.ranges:
+            self._tethers.ranges.pooled()
         homes = dict(zip(names, map_on(partial(self._homes, picks, seed), names), strict=True))
-        self.held = list(filter(self._tethers.holds, homes))
         pasts = [
             past_of(self._study, name, party.times[0]).positions(self.grid)
             for name, party in zip(ids, parties, strict=True)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayes_issa.core.arrays import Bools, Floats
@@ -81,11 +82,11 @@ def improper_kernel_findings(
             continue  # no interactions, and a modelled baseline is always proper
         multipliers = np.broadcast_to(multipliers, (2, len(rows), beta.shape[2]))
         for animal, name_of_animal in enumerate(owners):
-            own = np.unique(np.concatenate(multipliers[:, unit == animal]), axis=0)
+            own = pd.DataFrame(np.concatenate(multipliers[:, unit == animal])).drop_duplicates()
             assert strata.tentative is not None
             fixed = strata.tentative.by_animal[name_of_animal].fill(kernel).fixed_coefficients
             base = sign * fixed[name] + (name == "log_sl_")
-            improper[:, animal] |= _reaches(-base, own, beta[:, animal])
+            improper[:, animal] |= _reaches(-base, own.to_numpy(), beta[:, animal])
     if not improper.any():
         return []
     animals, terms = quoted(owners[improper.any(axis=0)], 5), " and ".join(signs)

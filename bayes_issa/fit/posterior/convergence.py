@@ -9,6 +9,7 @@ import xarray as xr
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import quoted
 from bayes_issa.core.findings import Finding, FindingKind
+from bayes_issa.fit.samplers.mixing import ess_and_r_hat
 from bayes_issa.fit.samplers.resampling import MOST_PARETO_K, has_sound_weights
 
 # The limits of Vehtari et al. (2021) and, for BFMI, of Betancourt (2016).
@@ -103,15 +104,10 @@ def is_shuffled(stats: xr.Dataset) -> bool:
 
 def mixing(draws: Floats, stats: xr.Dataset) -> dict[str, Floats]:
     """Bulk ESS and R-hat of ``draws[chain, draw, row]``. One chain has no R-hat."""
-    from arviz_stats.base import array_stats  # slow to import
-
     if is_shuffled(stats):  # ArviZ would take them for independent ones
         rows = draws.shape[2]
         return {"ess_bulk": np.full(rows, stats["ess"].item()), "r_hat": np.full(rows, np.nan)}
-    axes = {"chain_axis": 0, "draw_axis": 1}
-    ess = array_stats.ess(draws, method="bulk", **axes)
-    r_hat = array_stats.rhat(draws, **axes) if len(draws) > 1 else np.full(draws.shape[2:], np.nan)
-    return {"ess_bulk": ess, "r_hat": r_hat}
+    return dict(zip(("ess_bulk", "r_hat"), ess_and_r_hat(draws), strict=True))
 
 
 def added_rows(

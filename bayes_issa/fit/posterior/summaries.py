@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Floats, quantiles
 from bayes_issa.core.errors import BayesIssaError, require_probability
 from bayes_issa.fit.posterior.study import Study
 from bayes_issa.fit.samplers.draws import model_dims
@@ -125,7 +125,7 @@ def describe(rows: pd.DataFrame, draws: Floats, prob: float) -> pd.DataFrame:
     """Add the mean, sd and equal-tailed interval of each row's draws."""
     require_probability("prob", prob)
     flat = draws.reshape(-1, draws.shape[-1])
-    lower, upper = np.quantile(flat, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    lower, upper = quantiles(flat, [(1 - prob) / 2, (1 + prob) / 2])
     return rows.assign(
         mean=flat.mean(axis=0), sd=flat.std(axis=0, ddof=1), lower=lower, upper=upper
     )

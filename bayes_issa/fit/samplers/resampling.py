@@ -9,6 +9,7 @@ from scipy import special
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.fit.samplers.laplace_chains import CHAINS
+from bayes_issa.fit.samplers.mixing import bulk_ess
 
 MOST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _MILD_WEIGHT, _MILD_SHARE = 5, 0.0025  # times the mean, or of the sum
@@ -65,8 +66,6 @@ def worth(posterior: Mapping[Any, Any]) -> dict[str, float]:
     A tail that the proposals reach too seldom is made of a few draws, each many times over. That
     shows where Pareto k does not, as for a class that is hardly ever used.
     """
-    from arviz_stats.base import array_stats
-
     draws = {
         name: np.reshape(np.asarray(own), (*own.shape[:2], -1))
         for name, own in posterior.items()
@@ -74,7 +73,7 @@ def worth(posterior: Mapping[Any, Any]) -> dict[str, float]:
     }
     shared = [own for name, own in draws.items() if not name.startswith("theta")]
     series = np.concatenate(shared or list(draws.values()), axis=2)
-    ess = array_stats.ess(series, method="bulk", chain_axis=0, draw_axis=1)
+    ess = bulk_ess(series)
     ranked = np.concatenate([np.concatenate(own).T for own in draws.values()])
     ranked.sort()
     count = int(np.ceil(_TAIL * ranked.shape[1]))

@@ -49,6 +49,7 @@ def home_ranges(ranges: HomeRanges) -> Figure:
     for index, (level, own) in enumerate(rows.groupby("level", sort=False)):
         axes = plain(below.add_subplot(1, len(ranges.levels), index + 1))
         names = []
+        most = np.nanmax(own[["area_km2", "upper_km2"]].replace(np.inf, np.nan), initial=0)
         style: Style
         for place, row in enumerate(own.itertuples()):
             if pd.isna(row.id):
@@ -58,7 +59,6 @@ def home_ranges(ranges: HomeRanges) -> Figure:
                 names.append(labels[row.id] + f" ({row.status})" * (row.status != RESIDENT))
                 colour = colours[row.id]
                 style = {"marker": "o", "mfc": colour if row.status in IN_MEANS else "white"}
-            most = np.nanmax(own[["area_km2", "upper_km2"]].replace(np.inf, np.nan), initial=0)
             upper = min(row.upper_km2, 1.5 * most)
             axes.plot([row.lower_km2, upper], [place] * 2, color=colour, linewidth=1.2)
             axes.plot(upper if row.upper_km2 == np.inf else np.nan, place, ">", color=colour, ms=4)

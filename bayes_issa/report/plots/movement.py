@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from bayes_issa.checks.parts.fitted import posterior_of
-from bayes_issa.core.arrays import Bools, Floats
+from bayes_issa.core.arrays import Bools, Floats, quantiles
 from bayes_issa.core.errors import BayesIssaError, require_probability
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.fit import Fit
@@ -175,7 +175,7 @@ def _curves(law: JointLaw, grids: dict[str, Floats], prob: float) -> Iterator[pd
             density = law.length_density(x) * x * np.log(10)
         else:
             density = law.turn_density(x := np.linspace(-np.pi, np.pi, 73))
-        lower, upper = np.quantile(density, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        lower, upper = quantiles(density, [(1 - prob) / 2, (1 + prob) / 2])
         figures = {"x": x, "mean": density.mean(axis=0), "lower": lower, "upper": upper}
         yield pd.DataFrame(figures).assign(variable=name)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.arrays import Floats, Ints, quantiles
 
 MOST_HELD_BYTES = 2**28
 _BLOCK_VALUES = 2**22
@@ -57,7 +57,7 @@ def summarise(maps: Floats, prob: float) -> dict[str, Floats]:
         bands[:2, cells] = block.mean(axis=0), block.std(axis=0, ddof=1)
         # These plotting positions make the band hold a further draw with chance `prob`.
         limits = [(1 - prob) / 2, (1 + prob) / 2]
-        bands[2:, cells] = np.quantile(block, limits, axis=0, method="weibull")
+        bands[2:, cells] = quantiles(block, limits, weibull=True)
     bands[0] /= np.nansum(bands[0])  # undoes the rounding to float32
     shaped = bands.reshape(4, *maps.shape[1:])
     return dict(zip(("mean", "sd", "lower", "upper"), shaped, strict=True))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from bayes_issa.space_use.scene.schedule import Moment
 from bayes_issa.space_use.scene.sites import Sites
 from bayes_issa.space_use.scene.terms import (
     Slope,
+    Term,
     check_mappable,
     crossed_by,
     kernel_of,
@@ -30,7 +32,7 @@ from bayes_issa.space_use.scene.terms import (
 _LEAST_LOG_WEIGHT, _LEAST_ROUGH_LOG = -200.0, -60.0
 # Keeps the weight of very many crossings within single precision.
 _MOST_LOG_GAIN = 50.0
-_KEPT_WEIGHTS = 2**25  # bytes
+_KEPT_WEIGHTS, _KEPT_COLUMNS = 2**25, 2**27  # bytes
 
 
 def distinct_moments(moments: Sequence[Moment]) -> tuple[list[Moment], list[int]]:
@@ -63,7 +65,8 @@ class Predictor:
         self._of_time: dict[tuple[Factor, tuple[object, ...]], Floats] = {}
         selecting = [t for t in self.terms if t.slope is None or self.ends[0].factors]
         self._selects_by = {name for t in selecting for f in t.factors for name in f.variables}
-        self._known = Cache(_KEPT_WEIGHTS)
+        self._selecting = [term.index for term in self.terms if term.slope is None]
+        self._known, self._columns = Cache(_KEPT_WEIGHTS), Cache(_KEPT_COLUMNS)
 
     def selecting(self, moment: Moment) -> tuple[object, ...]:
         """What the `weights` depend on, of a moment."""
@@ -123,8 +126,21 @@ class Predictor:
 
     def rough_weights(self, beta: Floats, moment: Moment) -> Floats:
         """The same in single precision, where there is one kernel."""
-        logs = np.broadcast_to(self._slope(None, beta, moment, {}), len(self.sites))
-        return np.exp(np.maximum(logs - logs.max(), _LEAST_ROUGH_LOG, dtype=np.float32))
+        make = partial(self._centred_columns, moment)
+        logs = beta[self._selecting].astype(np.float32) @ self._columns.get(
+            self.selecting(moment), make, lambda columns: columns.nbytes
+        )
+        logs -= logs.max()
+        return np.exp(np.maximum(logs, _LEAST_ROUGH_LOG, out=logs), out=logs)
+
+    def _centred_columns(self, moment: Moment) -> Floats:
+        """``[term, site]`` for selection. Centred, single precision is enough for any covariate."""
+        terms = [term for term in self.terms if term.slope is None]
+        columns = np.empty((len(terms), len(self.sites)), np.float32)
+        for column, term in zip(columns, terms, strict=True):
+            values = self._times(1.0, term, moment, {})
+            column[:] = values - np.mean(values)
+        return columns
 
     def crossing_weights(self, beta: Floats, moment: Moment) -> dict[str, Floats]:
         """The weight of a step at each number of crossings of each variable's lines."""
@@ -150,14 +166,14 @@ class Predictor:
         total: Floats = np.zeros(())
         for term in self.terms:
             if term.slope == name:
-                part = beta[term.index]
-                for factor in term.factors:
-                    value = held.get(factor, self.sites.factors.get(factor))
-                    if value is None:
-                        value = self._at_moment(factor, moment, term.label)
-                    part = part * value
-                total = total + part
+                total = total + self._times(beta[term.index], term, moment, held)
         return total
+
+    def _times(self, part: Any, term: Term, moment: Moment, held: Mapping[Factor, float]) -> Floats:
+        for factor in term.factors:
+            value = held.get(factor, self.sites.factors.get(factor))
+            part = part * (self._at_moment(factor, moment, term.label) if value is None else value)
+        return part
 
     def _at_moment(self, factor: Factor, moment: Moment, label: str) -> Floats:
         """A factor of the time alone is kept, since each node of each draw asks for it again."""

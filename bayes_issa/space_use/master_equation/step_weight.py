@@ -48,7 +48,7 @@ def step_weights(
     """
     metres = ground_metres(grid)
     sides = np.hypot(*metres)
-    table = motion.table(spacing=SPACING * sides.min())
+    table = motion.table()
     power = power or table.moments.drift / table.moments.diffusion
     slope = 2 * _HOMING * (table.masses @ table.lengths) / table.moments.square
     near = motion.table(float(np.hypot(*sides * grid.shape[::-1])), SPACING * sides.min())

@@ -6,6 +6,7 @@ takes many steps to cross changes little over one, and so gets little informatio
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import linalg, ndimage, sparse, special
@@ -104,18 +105,18 @@ class Field:
         normal -= np.outer(normal @ tightening, tightening)
         drawn = self._mode + normal @ self._root.T
 
-        logs = self._habitat + (self._basis[:, _PULL:] @ drawn[:, _PULL:].T).T
-        shrinkage = np.sqrt(shares)
-        for own, factor, coefficients in zip(logs, shrinkage, drawn, strict=True):
-            own += _pull(factor * self._radii, coefficients)
-            own += self._shifts @ (factor * coefficients[_RADIAL:_PULL])
+        logs = self._basis[:, _PULL:].astype(np.float32) @ drawn[:, _PULL:].T.astype(np.float32)
+        logs, shrinkage = np.ascontiguousarray(logs.T), np.sqrt(shares)[:, None]
+        logs += self._habitat + (shrinkage * drawn[:, _RADIAL:_PULL]) @ self._shifts.T
+        logs += _pull(np.multiply(shrinkage, self._radii, dtype=np.float32), drawn)
         return self._normalised(logs).reshape(count, *self._shape)
 
     def _normalised(self, logs: Floats) -> Floats:
         logs = np.where(self._open, logs, -np.inf)
         logs -= logs.max(axis=-1, keepdims=True)
         use = np.exp(logs, dtype=np.float32).astype(float)
-        return use / use.sum(axis=-1, keepdims=True)
+        use /= use.sum(axis=-1, keepdims=True)
+        return use
 
     def _loss(self, mode: Floats, precisions: Floats) -> float:
         near = self._weights @ np.logaddexp(0, self._offset_changes + self._changes @ mode)
@@ -136,8 +137,8 @@ class Fields:
         fixes = np.array([len(part) for part in self._parts])
         weights = dirichlet((self._moves + 2) * fixes / fixes.sum(), count, rng).T[..., None, None]
         shares = [size.shares(part, even_quantiles(count, rng)) for part in self._parts]
-        drawn = [field.draws(own, rng) for field, own in zip(self.each, shares, strict=True)]
-        return (weights * drawn).sum(axis=0)
+        parts = zip(weights, self.each, shares, strict=True)
+        return reduce(np.add, (weight * field.draws(own, rng) for weight, field, own in parts))
 
 
 def fit_fields(animals: Sequence[Fields], rounds: int, pooled: Floats | None = None) -> Floats:
@@ -186,8 +187,13 @@ def _radial(radii: Floats) -> Floats:
 
 def _pull(radii: Floats, coefficients: Floats) -> Floats:
     """The Gaussian plus the `_radial` columns times their coefficients, without forming those."""
-    falls = np.append(0, np.cumsum(coefficients[1:_RADIAL] * np.diff(_RINGS)))
-    return -(1 + coefficients[0]) / 2 * radii**2 - np.interp(radii, _RINGS, falls)
+    own = np.moveaxis(coefficients[..., None], -2, 0).astype(radii.dtype)
+    pull = -(1 + own[0]) / 2 * radii**2
+    for ring, bend in zip(
+        _RINGS[1:].tolist(), np.diff(own[1:_RADIAL], axis=0, append=0), strict=True
+    ):
+        pull += bend.astype(radii.dtype) * np.minimum(radii, ring)
+    return pull
 
 
 def _knots(counts: Floats, spacing: float) -> sparse.csr_array:

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.parallel import map_on
 from bayes_issa.geo.grid import Grid
 from bayes_issa.geo.projection import transform_points
-from bayes_issa.space_use.ranges.kernels import Kernels, cell_shares
+from bayes_issa.space_use.ranges.kernels import Kernels
 from bayes_issa.space_use.ranges.stacking import dirichlet, stacked
 from bayes_issa.space_use.scene.frame import cell_sides
 
@@ -25,7 +25,7 @@ _WIDTHS = (0.1, 0.3, 1.0, 3.0)
 _CHOICES, _PRIOR_WORTH = 3, 0.1
 _GROUPS, _SCORED_FIXES = 8, 200
 _NEWTON_STEPS = 50
-_LEAST_DENSITY, _LEAST_TASTE = 1e-3, 1e-9
+_LEAST_DENSITY, _LEAST_TASTE, _ROUND_OFF = 1e-3, 1e-9, 1e-16
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,10 +182,7 @@ class PlacementFactor:
                 kernels = placement.kernels(groups[group].tolist(), placement.widths[width])
                 self._near[width, group] = usual * kernels.factor(grid, at_home)
         widths = placement.spread / cell_sides(grid)
-        self._smoothers = [
-            cell_shares(np.arange(cells) + 0.5, width, 0, cells).astype(np.float32)
-            for cells, width in zip(grid.shape, widths, strict=True)
-        ]
+        self._smoothers = list(map(_smoother, grid.shape, widths))
 
     def __call__(self, use: Floats, draw: int) -> Floats:
         """The factor on one animal's `use` of habitat alone."""
@@ -209,6 +206,12 @@ class PlacementFactor:
     def _smoothed(self, values: Floats) -> Floats:
         down, across = self._smoothers
         return (down @ values.astype(np.float32) @ across).astype(float)
+
+
+def _smoother(cells: int, width: float) -> Floats:
+    """The mass in each cell of one axis, of a normal around each."""
+    masses = -np.diff(special.ndtr((0.5 - np.arange(cells + 1)) / width))
+    return linalg.toeplitz(np.where(masses > _ROUND_OFF, masses, 0).astype(np.float32))
 
 
 def _ratio(above: Floats, below: Floats) -> Floats:

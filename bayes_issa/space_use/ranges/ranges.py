@@ -90,10 +90,14 @@ class Ranges:
         x, y = self[animal].track.places.T
         return grid.locate(*transform_points(x, y, self.crs, grid.crs))[1:]
 
+    def pooled(self) -> Pooled:
+        """What the ranges have in common. Ask before sharing out work, and it takes all cores."""
+        with self._pooling:
+            return self._pooled
+
     def own(self, animal: str) -> OwnRange:
         """That of an animal which may be held."""
-        with self._pooling:
-            pooled = self._pooled
+        pooled = self.pooled()
         if animal not in self._own:
             self._own[animal] = learn_another(self._home(animal), pooled)
         return self._own[animal]

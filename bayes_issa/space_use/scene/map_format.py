@@ -17,7 +17,7 @@ from bayes_issa.geo.projection import crs_label
 
 FORMAT_KEY, FORMAT_VERSION = "bayes_issa_format", 1
 
-_AREA_NODES = 257
+_AREA_NODES, _NODE_METRES = 257, 2000
 _PLACED = {"grid_mapping": "spatial_ref"}
 
 
@@ -96,7 +96,10 @@ def grid_of(data: xr.Dataset) -> Grid:
 def cell_areas(grid: Grid, cells: Bools) -> Floats:
     """Square kilometres on the WGS 84 ellipsoid, of the chosen cells."""
     # Area changes slowly, so a large map's is measured on a lattice and interpolated.
-    rows, columns = (np.linspace(0, size - 1, min(size, _AREA_NODES)) for size in grid.shape)
+    enough = np.fmin(
+        3 + np.hypot(*grid.ground_steps()).max() * max(grid.shape) // _NODE_METRES, _AREA_NODES
+    )
+    rows, columns = (np.linspace(0, size - 1, min(size, int(enough))) for size in grid.shape)
     areas = _measured(grid, *np.meshgrid(rows, columns, indexing="ij"))
     if np.isnan(areas).any():  # the grid's corners are off the globe
         areas = _measured(grid, *np.nonzero(cells))

@@ -76,6 +76,8 @@ def home_ranges(posterior: Posterior, land: Landscape, options: RangeOptions) ->
     study, land = posterior.study, require_landscape(land)
     levels, traits, groups = plan_ranges(study, options)
     learnt, rows, maps = study_ranges(posterior, land), [], {}
+    if learnt and any(learnt[animal].held >= _LEAST_HELD for animal in traits.index):
+        learnt.pooled()
 
     def mapped(animal: str) -> tuple[dict[str, Any], RangeMap | None]:
         facts = _track_facts(posterior, animal)
