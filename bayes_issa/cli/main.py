@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with shown_findings() as findings:
             with quick_imports():
-                command = _command(options, findings)
+                command = _command(options, findings, is_ours=arguments is None)
             if arguments is None:  # the process is ours, and its libraries need no clearing up
                 gc.freeze()
             command()
@@ -87,8 +87,13 @@ def _with_offsets_joined(arguments: Sequence[str] | None) -> list[str]:
     return joined
 
 
-def _command(options: argparse.Namespace, findings: Findings) -> Callable[[], None]:
-    """Import what a command needs, unless its fit cannot be read."""
+def _command(
+    options: argparse.Namespace, findings: Findings, *, is_ours: bool
+) -> Callable[[], None]:
+    """Import what a command needs, unless its fit cannot be read.
+
+    A second process would run a caller's script again, so only a process that `is_ours` starts one.
+    """
     hints = {name: getattr(options, name, None) for name in _TRACK_OPTIONS}
     # If the arguments are swapped, the model file's reader says so.
     if options.command in ("ud", "report") and options.fit.suffix != ".toml":
@@ -106,7 +111,11 @@ def _command(options: argparse.Namespace, findings: Findings) -> Callable[[], No
     if options.command == "run":
         from bayes_issa.cli.commands.run import run
 
-        parts = {"mapped": not options.no_map, "checked": not options.no_checks}
+        parts = {
+            "mapped": not options.no_map,
+            "checked": not options.no_checks,
+            "may_spawn": is_ours,
+        }
         return partial(run, options.model, options.out, findings, options.scheduler, **parts)
     if options.command == "compare":
         from bayes_issa.cli.commands.compare import compare_saved_fits
@@ -126,7 +135,7 @@ def _command(options: argparse.Namespace, findings: Findings) -> Callable[[], No
         return partial(report_saved_fit, *paths, options.scheduler, findings)
     from bayes_issa.cli.commands.demo import demo
 
-    return partial(demo, options.out, findings)
+    return partial(demo, options.out, findings, is_ours)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,9 +1,9 @@
 """The local cores: how many there are, and how threads share them."""
 
 import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
 
 import joblib
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 _lock = threading.Lock()
-_blas_users: list[Any] = []
+_users, _held = list[None](), ExitStack()
 
 
 def core_count() -> int:
@@ -21,16 +21,23 @@ def core_count() -> int:
 
 @contextmanager
 def ready_for_threads() -> Iterator[None]:
-    """Hold BLAS to one thread, as threaded sums round differently. The last user lifts that."""
+    """Hold BLAS to one thread, as threaded sums round differently. The last user lifts that.
+
+    It also puts back the filters of warnings. Libraries silence all for a moment, and two threads
+    that do so together can leave them so.
+    """
     with _lock:
         # ArviZ leaves JAX to be loaded at SciPy's first look at an array, which fails if two
         # threads get there together.
         special.logsumexp(np.zeros(2))
-        _blas_users.append(_blas_users[0] if _blas_users else threadpool_limits(1, user_api="blas"))
+        if not _users:
+            _held.enter_context(threadpool_limits(1, user_api="blas"))
+            _held.enter_context(warnings.catch_warnings())
+        _users.append(None)
     try:
         yield
     finally:
         with _lock:
-            limits = _blas_users.pop()
-            if not _blas_users:
-                limits.restore_original_limits()
+            _users.pop()
+            if not _users:
+                _held.close()

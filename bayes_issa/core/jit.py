@@ -1,6 +1,7 @@
 """numba's compiler, with its disk cache wherever there is a place for one."""
 
 import hashlib
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,9 @@ import numba
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use. Other threads run while it does."""
+    # numba lists a file in its index before it writes it. Meanwhile another process would load the
+    # file of that name from before an upgrade.
+    function.__qualname__ += f"_{zlib.crc32(Path(function.__code__.co_filename).read_bytes()):x}"
     try:
         return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's can be written to

@@ -14,7 +14,7 @@ from typing import Any
 from bayes_issa.core.cores import core_count, ready_for_threads
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.extras import require_extra
-from bayes_issa.core.findings import FindingKind, warn
+from bayes_issa.core.findings import Finding, FindingKind, heard, warn
 from bayes_issa.core.remote import AHEAD, in_order, is_client, on_dask, on_processes, worker_count
 
 # A `concurrent.futures.Executor`, a `distributed.Client`, or None for the local cores.
@@ -80,6 +80,26 @@ def map_large[T, R](function: Callable[[T], R], items: Iterable[T]) -> Generator
         yield from map_on(function, items, pool)
 
 
+def later[T](
+    submit: Callable[..., Any], work: Callable[..., T], *arguments: Any
+) -> Callable[[], T]:
+    """Queue work on a pool. Give a function that waits for it, and then gives its warnings."""
+
+    def result() -> T:
+        made, findings = future.result()
+        for finding in findings:
+            warn(finding)
+        return made
+
+    future = submit(_with_findings, work, *arguments)
+    return result
+
+
+def _with_findings[T](work: Callable[..., T], *arguments: Any) -> tuple[T, list[Finding]]:
+    with heard() as findings:
+        return work(*arguments), findings
+
+
 def require_executor(executor: Executor) -> None:
     """Refuse what cannot take work."""
     if not (executor is None or isinstance(executor, futures.Executor) or is_client(executor)):
@@ -141,10 +161,15 @@ def _start() -> None:
     _just_started.set()
     os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # read by `core_count`: the other cores are taken
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it at once, with no traceback
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    end_with_parent()
 
 
-def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
+def end_with_parent() -> None:
+    """Have a worker process end when the one that started it does, even if that is killed."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

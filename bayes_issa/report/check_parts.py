@@ -197,7 +197,10 @@ def check_parts(
     walk: Mapping[str, Any],
     easel: Easel,
 ) -> dict[str, Part]:
-    """Run each check with the options `asked`, or show the result given. `walk` has the map's."""
+    """Run each check with the options `asked`, or show the result that is given or awaited.
+
+    `walk` has the map's options.
+    """
     supplied = {"land": land or None, "seed": seed, "executor": executor, "walk": walk}
     results = {}
 
@@ -205,6 +208,8 @@ def check_parts(
         check, result = CHECKS[name], asked[name]
         if isinstance(result, dict):
             result = check.run(fit, **{key: supplied[key] for key in check.takes} | result)
+        elif callable(result):
+            result = result()
         real, findings = result.attrs.get("real_panel"), ranked(result.attrs["findings"])
         table, results[name] = check.tabulate(result) if check.tabulate else None, result
         return Part(

@@ -6,12 +6,12 @@ import io
 import re
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -21,6 +21,7 @@ from PIL import Image, ImageOps
 from bayes_issa.core.cores import ready_for_threads
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.findings import Finding, FindingKind, heard, warn
+from bayes_issa.core.parallel import later
 from bayes_issa.report.discretion import discreet, hidden
 from bayes_issa.report.tables import Table
 
@@ -83,26 +84,17 @@ class Part:
 
 
 class Easel:
-    """One thread that draws, while the caller's runs the checks. Only one may use Matplotlib."""
+    """One thread that draws, while the caller's runs the checks. Only one may use Matplotlib.
 
-    def __init__(self, thread: ThreadPoolExecutor) -> None:
-        self._thread = thread
+    The caller's `findings` wait until it is done, since its libraries may be silencing warnings.
+    """
+
+    def __init__(self, thread: ThreadPoolExecutor, findings: list[Finding]) -> None:
+        self._thread, self.findings = thread, findings
 
     def later[T](self, make: Callable[..., T], *arguments: Any) -> Callable[[], T]:
         """Queue the work. Give a function that waits for it, and then gives its warnings."""
-
-        def run() -> tuple[T, list[Finding]]:
-            with heard() as findings:
-                return make(*arguments), findings
-
-        def result() -> T:
-            made, findings = future.result()
-            for finding in findings:
-                warn(finding)
-            return made
-
-        future = self._thread.submit(copy_context().run, run)
-        return result
+        return later(partial(self._thread.submit, copy_context().run), make, *arguments)
 
 
 @contextmanager
@@ -110,17 +102,21 @@ def drawing() -> Iterator[Easel]:
     """After an error or Ctrl-C, only the part that is under way is finished."""
     interval, thresholds = sys.getswitchinterval(), gc.get_threshold()
     token = _GIVEN_UP.set(given_up := threading.Event())
-    # Libraries change the filters of warnings for a moment, and two threads may mix those up.
-    with ready_for_threads(), warnings.catch_warnings(), ThreadPoolExecutor(1) as thread:
-        try:
-            sys.setswitchinterval(_SWITCH_SECONDS)
-            gc.set_threshold(_OBJECTS_A_SEARCH)
-            yield Easel(thread)
-        finally:
-            given_up.set()
-            _GIVEN_UP.reset(token)
-            sys.setswitchinterval(interval)
-            gc.set_threshold(*thresholds)
+    findings: list[Finding] = []
+    try:
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        gc.set_threshold(_OBJECTS_A_SEARCH)
+        with heard() as findings, ready_for_threads(), ThreadPoolExecutor(1) as thread:
+            try:
+                yield Easel(thread, findings)
+            finally:
+                given_up.set()
+    finally:
+        _GIVEN_UP.reset(token)
+        sys.setswitchinterval(interval)
+        gc.set_threshold(*thresholds)
+        for finding in findings:
+            warn(finding)
 
 
 def attempt(title: str, make: Callable[[], Part]) -> Part:

@@ -171,7 +171,7 @@ def test_ud_destroys_no_map_that_has_no_record(released, out, tmp_path, command)
 
 
 def test_the_demo_keeps_an_edited_input(out, command, monkeypatch):
-    monkeypatch.setattr(demo_command, "run", lambda *_: None)
+    monkeypatch.setattr(demo_command, "run", lambda *_, **__: None)
     monkeypatch.setattr(demo_command, "_herd", lambda *_: pd.DataFrame({"x": [1]}))
     assert command("demo", "--out", out)[0] == 0
     shutil.rmtree(out / ".bayes-issa")

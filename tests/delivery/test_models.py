@@ -28,8 +28,7 @@ def test_each_ready_model_file_is_fitted(path, example, command, tmp_path, monke
         bi.Fit, "ud", lambda f, land, **o: ud(f, land, **o if "like" in o else o | small)
     )
     if path.stem != "fishers":  # a range for each of thirty elk takes a minute
-        for name in "range_request", "draw_ranges":
-            monkeypatch.setattr(f"bayes_issa.cli.commands.run.{name}", lambda *_: None)
+        monkeypatch.setattr("bayes_issa.cli.commands.run.range_request", lambda *_: None)
     status, _, said = command("run", path, "--out", tmp_path)
     assert status == 0
     assert "There will be no map" not in said

@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+from bayes_issa.cli.aide import Aide, aide
 from bayes_issa.cli.messages import Findings, say
 from bayes_issa.cli.model_file.advice import naming_keys
 from bayes_issa.cli.model_file.check_keys import ChecksSection, asked_checks
@@ -12,23 +13,19 @@ from bayes_issa.cli.model_file.map_checks import checked_requests
 from bayes_issa.cli.model_file.map_request import map_inputs
 from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.cli.model_file.schema import ModelFile, RangesSection
+from bayes_issa.cli.output.aided import UNAIDED, hand_over, ready_walkers
 from bayes_issa.cli.output.connectivity_files import check_links, draw_links
 from bayes_issa.cli.output.console import say_dropped, tell_coefficients, tell_files
 from bayes_issa.cli.output.effect_files import check_effects, effect_files
 from bayes_issa.cli.output.fit_files import field_files, fit_tables
 from bayes_issa.cli.output.map_files import NO_MAP, draw_maps, map_files
 from bayes_issa.cli.output.other_analyses import other_analyses
-from bayes_issa.cli.output.range_files import (
-    check_selection,
-    draw_ranges,
-    range_files,
-    range_request,
-    selection_files,
-)
+from bayes_issa.cli.output.range_files import check_selection, range_request, selection_files
 from bayes_issa.cli.output.results import Result, asked_results, require_writable
 from bayes_issa.cli.output.resuming import discard, resumable_fit, stopped_seed
 from bayes_issa.cli.output.state_files import check_budget, state_files
 from bayes_issa.cli.output.unrecorded import form_test
+from bayes_issa.core.cores import core_count
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.folder import Folder, Writer, link_or_copy
 from bayes_issa.core.parallel import connected
@@ -47,19 +44,39 @@ def run(
     *,
     mapped: bool = True,
     checked: bool = True,
+    may_spawn: bool = False,
 ) -> None:
     """Check all input, fit, map, and write the results. `findings` go into the report."""
     file = read_model_file(path)
     if file.model is None:
         raise BayesIssaError(f"'{path}' has no [model]. Add one, with a formula.")
-    inputs, keys = [*input_paths(file, path), *map_inputs(file, path)], file.model.given()
+    inputs = [*input_paths(file, path), *map_inputs(file, path)]
     file = file if checked else file.model_copy(update={"checks": ChecksSection(quick=False)})
     file = file if mapped else _without_maps(file)
-    folder = Folder(out, list(Result))
+    may_range = bool(file.layers and file.home_ranges.enabled)
+    apart = may_spawn and may_range and not scheduler and core_count() > 1
+    with aide(hand_over.__module__, apart=apart) as second:
+        _run(file, path, inputs, out, findings, scheduler, second, mapped=mapped)
+
+
+def _run(
+    file: ModelFile,
+    path: Path,
+    inputs: list[Path],
+    out: Path,
+    findings: Findings,
+    scheduler: str | None,
+    second: Aide,
+    *,
+    mapped: bool,
+) -> None:
+    assert file.model
+    folder, keys = Folder(out, list(Result)), file.model.given()
     seed = resolve_seed(stopped_seed(folder) if file.seed is None else file.seed)
     with naming_keys("fit"):
         settings = file.fit_settings(seed)
     asked_checks(file.checks)
+    ready_walkers(second, file)
     with findings.held():
         land = load_landscape(file, path)
         strata = load_strata(file, path, land, seed)
@@ -91,10 +108,10 @@ def run(
         others |= effect_files(fit, file) | state_files(fit, file) | field_files(fit)
         write = partial(_write, folder, fit, saved, file, inputs)
         try:
+            aided = hand_over(second, fit, file, requests, executor) if has_ranges else UNAIDED
             maps = draw_maps(fit, requests, seed, executor) if requests else []
             files = map_files(maps, file, path, land) if maps else {}
-            ranges = draw_ranges(fit, file, requests, executor)
-            files |= range_files(ranges) | selection_files(fit, file, land)
+            files |= selection_files(fit, file, land)
             links = draw_links(fit, file, path, land, executor)
             files |= connectivity_files(links) if links else {}
         except (Exception, KeyboardInterrupt) as error:
@@ -109,7 +126,7 @@ def run(
                 f"The fit is in '{out if is_first else saved}', but it has no map. {error} "
                 "Then use 'bayes-issa ud'."
             ) from error
-        page = report_files(fit, maps, file, path, land, findings, executor, ranges, links)
+        page = report_files(fit, maps, file, path, land, findings, executor, aided, links)
         write(files | others | page)
 
 

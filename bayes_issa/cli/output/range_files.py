@@ -59,13 +59,15 @@ def range_request(study: Study, file: ModelFile, maps: list[MapRequest]) -> MapR
 
 
 def draw_ranges(
-    fit: Fit, file: ModelFile, maps: list[MapRequest], executor: Executor
+    fit: Fit, file: ModelFile, maps: list[MapRequest], executor: Executor, progress: bool = True
 ) -> HomeRanges | None:
     """Compute the ranges, if there are to be any. If they fail, the run goes on without them."""
     try:
         if (request := range_request(fit.posterior.study, file, maps)) is None:
             return None
-        return fit.home_ranges(request.land, executor=executor, **request.options)
+        return fit.home_ranges(
+            request.land, executor=executor, progress=progress, **request.options
+        )
     except BayesIssaError as error:
         warn(NO_TABLE(why=str(error)))
         return None

@@ -16,14 +16,15 @@ from bayes_issa.cli.model_file.check_keys import asked_checks
 from bayes_issa.cli.model_file.inputs import input_paths
 from bayes_issa.cli.model_file.map_request import map_inputs, map_options
 from bayes_issa.cli.model_file.schema import ModelFile
+from bayes_issa.cli.output.aided import UNAIDED, Aided
 from bayes_issa.cli.output.fit_files import draws_mark
+from bayes_issa.cli.output.range_files import range_files
 from bayes_issa.cli.output.results import Result
 from bayes_issa.core.findings import Finding, warn
 from bayes_issa.core.folder import Writer
 from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.fit.fit import Fit
-from bayes_issa.fit.posterior.products.home_ranges import HomeRanges
 from bayes_issa.fit.posterior.study import STORED
 from bayes_issa.report.check_parts import check_parts
 from bayes_issa.report.discretion import discretion, screened
@@ -104,26 +105,39 @@ def report_files(
     land: Landscape,
     findings: Sequence[Finding],
     executor: Executor = None,
-    ranges: HomeRanges | None = None,
+    aided: Aided = UNAIDED,
     links: Sequence[xr.Dataset] = (),
     *,
     checked: bool = True,
 ) -> dict[str, Writer]:
-    """Run the model file's checks, and give writers for the page and for its parts."""
+    """Run the model file's checks, and give writers for the ranges, the page and its parts."""
     walk = map_options(file, path, land) if maps else {}
+    asked, seed = asked_checks(file.checks) if checked else {}, fit.posterior.seed
+    awaited = {name: result for name, result in aided.checks.items() if name in asked}
     with discretion(fit, coordinates=file.report.coordinates, model_file=True), drawing() as easel:
+        own = easel.later(fit_parts, fit)
+        if asked:
+            say(f"Checking: {', '.join(asked)}")
+        ours = {name: options for name, options in asked.items() if name not in awaited}
+        checks = check_parts(fit, ours, land, seed, executor, walk, easel)
+        files = range_files(ranges := aided.ranges())
+        warnings = tuple(screened(f).to_data() for f in dict.fromkeys([*findings, *easel.findings]))
         tracks = easel.later(track_part, fit, land, maps, ranges)
-        shown, own = easel.later(space_parts, fit, maps, ranges, links), easel.later(fit_parts, fit)
+        shown = easel.later(space_parts, fit, maps, ranges, links)
+        checks |= check_parts(fit, awaited, land, seed, executor, walk, easel)
         parts = ReportParts(
             draws_mark(fit),
             path.stem,
             *input_marks(file, path),
-            warnings=tuple(screened(finding).to_data() for finding in findings),
+            warnings=warnings,
+            tracks=tracks(),
+            maps=shown(),
+            checks={name: checks[name] for name in asked},
+            options=asked,
             coordinates=file.report.coordinates,
-        ).checked(fit, asked_checks(file.checks) if checked else {}, land, executor, walk, easel)
-        parts = replace(parts, tracks=tracks(), maps=shown())
+        )
         stored = partial(write_page, page=json.dumps(TypeAdapter(ReportParts).dump_python(parts)))
-        return {Result.REPORT: parts.page(fit, own()), Result.REPORT_PARTS: stored}
+        return files | {Result.REPORT: parts.page(fit, own()), Result.REPORT_PARTS: stored}
 
 
 def read_parts(path: Path, fit: Fit) -> ReportParts | None:

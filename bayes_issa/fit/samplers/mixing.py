@@ -1,7 +1,6 @@
 """ArviZ's bulk ESS and R-hat (Vehtari et al. 2021). We rank the draws, its slowest part."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
@@ -14,30 +13,33 @@ _ROWS_A_PART = 16
 
 def bulk_ess(draws: Floats) -> Floats:
     """Of ``draws[chain, draw, row]``."""
-    return _by_parts(lambda stats, part: stats.ess(_normal_scores(part), method="mean"), draws)
+    from arviz_stats.base import array_stats  # slow to import
+
+    scores = map(_normal_scores, _parts(draws))
+    return np.concatenate([array_stats.ess(part, method="mean") for part in scores])
 
 
 def ess_and_r_hat(draws: Floats) -> Floats:
     """``[2, row]``. One chain has no R-hat."""
+    from arviz_stats.base import array_stats
 
-    def both(stats: Any, part: Floats) -> Floats:
-        scores = _normal_scores(part)
-        folded = _normal_scores(abs(part - np.median(part, axis=(1, 2), keepdims=True)))
-        bulk, tail = (stats.rhat(own, method="split") for own in (scores, folded))
-        return np.array([stats.ess(scores, method="mean"), np.where(tail > bulk, tail, bulk)])
+    def scored(part: Floats) -> list[Floats]:
+        folded = abs(part - np.median(part, axis=(1, 2), keepdims=True))
+        return [_normal_scores(part), _normal_scores(folded)]
 
-    return _by_parts(both, draws)
+    found = []
+    for scores in map_on(scored, _parts(draws)):  # ArviZ holds the GIL, so it has this thread
+        bulk, tail = (array_stats.rhat(own, method="split") for own in scores)
+        found.append([array_stats.ess(scores[0], method="mean"), np.where(tail > bulk, tail, bulk)])
+    return np.hstack(found)
 
 
-def _by_parts(measure: Callable[[Any, Floats], Floats], draws: Floats) -> Floats:
-    """Each part is ``[row, chain, draw]``, without the middle draw that splitting would drop."""
-    from arviz_stats.base import array_stats  # slow to import
-
+def _parts(draws: Floats) -> Iterator[Floats]:
+    """Each is ``[row, chain, draw]``, without the middle draw that splitting would drop."""
     count, rows = draws.shape[1], np.moveaxis(draws, 2, 0)
     kept = np.flatnonzero((2 * np.arange(count) + 1 != count) | (count == 1))
     parts = np.array_split(rows, max(len(rows) // _ROWS_A_PART, 1))
-    found = map_on(lambda part: measure(array_stats, part.take(kept, axis=2)), parts)
-    return np.concatenate(list(found), axis=-1)
+    return (part.take(kept, axis=2) for part in parts)
 
 
 def _normal_scores(draws: Floats) -> Floats:

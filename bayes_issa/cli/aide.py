@@ -1,0 +1,104 @@
+"""A second process for a run. Threads would take turns, since ranges and plots hold the GIL."""
+
+import gc
+import importlib
+import multiprocessing
+import pickle
+import signal
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from bayes_issa.core.atomic import writing_to
+from bayes_issa.core.importing import quick_imports
+from bayes_issa.core.parallel import end_with_parent, later
+from bayes_issa.core.room import usable_bytes
+
+# The aide comes to hold as much as this process, and each still has its own work to do.
+_ROOM_NEEDED = 4
+
+_shared: list[Any] = []
+
+
+class Aide:
+    """Does work in the order given. Without a process, each piece is done when it is asked for."""
+
+    def __init__(self, pool: ProcessPoolExecutor | None = None) -> None:
+        self._pool, self._shared = pool, tuple[Any, ...]()
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether it has a process."""
+        return self._pool is not None
+
+    def prepare(self, work: Callable[[], object]) -> None:
+        """Do work that only makes later work quicker, if there is a process to be spared."""
+        if self._pool:
+            with suppress(BrokenProcessPool):
+                self._pool.submit(work)
+
+    def share(self, *shared: Any) -> None:
+        """Give the first arguments of all `later` work, of which it keeps one copy."""
+        self._shared = shared
+        if usable_bytes() < _ROOM_NEEDED * psutil.Process().memory_info().rss:
+            self._pool = None
+        if self._pool:  # the pool would pickle them in a thread, while this one changes them
+            self.prepare(partial(_keep, pickle.dumps(shared)))
+
+    def later[T](self, work: Callable[..., T], *arguments: Any) -> Callable[[], T]:
+        """Give a function that waits for the work, and then gives its warnings."""
+        here = partial(work, *self._shared, *arguments)
+
+        def result() -> T:
+            with suppress(BrokenProcessPool):  # the system ends a process that runs out of memory
+                return apart()
+            return here()
+
+        if self._pool:
+            with suppress(BrokenProcessPool):
+                apart = later(self._pool.submit, _with_shared, work, *arguments)
+                return result
+        return here
+
+
+@contextmanager
+def aide(module: str, *, apart: bool) -> Iterator[Aide]:
+    """One for the work of a module. It is killed at the end, and we remove its temporary files."""
+    if not apart:
+        yield Aide()
+        return
+    others = set(multiprocessing.active_children())
+    with writing_to(Path(tempfile.gettempdir())):
+        folder = tempfile.TemporaryDirectory(prefix="bayes-issa-")
+    context = multiprocessing.get_context("spawn")
+    with folder, ProcessPoolExecutor(1, context, _start, (folder.name, module)) as pool:
+        try:
+            pool.submit(int)  # which starts it
+            yield Aide(pool)
+        finally:
+            for process in set(multiprocessing.active_children()) - others:
+                process.kill()
+
+
+def _start(folder: str, module: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process answers Ctrl-C
+    tempfile.tempdir = folder
+    end_with_parent()
+    with quick_imports():
+        importlib.import_module(module)
+    gc.freeze()
+
+
+def _keep(packed: bytes) -> None:
+    _shared[:] = pickle.loads(packed)
+
+
+def _with_shared[T](work: Callable[..., T], *arguments: Any) -> T:
+    return work(*_shared, *arguments)
