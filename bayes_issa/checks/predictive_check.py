@@ -21,7 +21,7 @@ from bayes_issa.checks.parts.misfit import (
 )
 from bayes_issa.checks.parts.replicate_paths import Retracer, Stretch, retracing_obstacle
 from bayes_issa.checks.parts.replicates import Replicates
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Floats, quantiles
 from bayes_issa.core.errors import BayesIssaError, quoted, require_count, require_probability
 from bayes_issa.core.findings import Finding, FindingKind, sized, warn
 from bayes_issa.core.room import require_room
@@ -239,7 +239,7 @@ def _displacement(
     retracer: Retracer, stretches: Sequence[Stretch], places: Sequence[Floats]
 ) -> list[Comparison]:
     """The median distance between fixes that are 1, 2, 4 and so on steps apart."""
-    metres = np.hstack([retracer.metres(xy[..., 0], xy[..., 1]) for xy in places])
+    metres = np.hstack([retracer.metres(xy[..., 0], xy[..., 1]) for xy in places]).T.copy()
     longest = max(int(stretch.ticks[-1]) for stretch in stretches)
     ticks = np.concatenate([s.ticks + 2 * (longest + 1) * k for k, s in enumerate(stretches)])
     elapsed, medians = np.concatenate([stretch.elapsed for stretch in stretches]), {}
@@ -250,7 +250,7 @@ def _displacement(
         on_time = np.abs(elapsed[second] - elapsed[first] - lag) <= lag / 10
         if on_time.sum() >= _FEWEST_PAIRS:
             first, second = first[on_time], second[on_time]
-            medians[lag] = np.median(np.abs(metres[:, second] - metres[:, first]), axis=1)
+            medians[lag] = quantiles(np.abs(metres[second] - metres[first]), [0.5])[0]
     if not medians:
         return []
     rows = pd.DataFrame({"check": "displacement", "variable": "displacement", "lag": list(medians)})

@@ -17,7 +17,7 @@ from typing import Any
 import psutil
 
 from bayes_issa.core.atomic import writing_to
-from bayes_issa.core.importing import quick_imports
+from bayes_issa.core.importing import OBJECTS_A_SEARCH, quick_imports
 from bayes_issa.core.parallel import end_with_parent, later
 from bayes_issa.core.room import usable_bytes
 
@@ -94,6 +94,7 @@ def _start(folder: str, module: str) -> None:
     with quick_imports():
         importlib.import_module(module)
     gc.freeze()
+    gc.set_threshold(OBJECTS_A_SEARCH)
 
 
 def _keep(packed: bytes) -> None:

@@ -13,7 +13,7 @@ from bayes_issa import __version__
 from bayes_issa.cli.commands.experiment import add_experiments, experiment
 from bayes_issa.cli.messages import Findings, say, shown_findings
 from bayes_issa.core.errors import BayesIssaError
-from bayes_issa.core.importing import quick_imports
+from bayes_issa.core.importing import OBJECTS_A_SEARCH, quick_imports
 from bayes_issa.data.tables.netcdf_record import FIT_FORMAT
 
 _TRACK_OPTIONS = {
@@ -49,6 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 command = _command(options, findings, is_ours=arguments is None)
             if arguments is None:  # the process is ours, and its libraries need no clearing up
                 gc.freeze()
+                gc.set_threshold(OBJECTS_A_SEARCH)
             command()
     except BayesIssaError as error:
         say(f"Error: {error.in_model_file or error}")

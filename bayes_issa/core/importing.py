@@ -4,7 +4,8 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_MANY_OBJECTS = 20_000
+# For garbage. Figures and the compiler make so many that Python's own searches take a seventh.
+OBJECTS_A_SEARCH = 20_000
 
 
 @contextmanager
@@ -15,7 +16,7 @@ def quick_imports() -> Iterator[None]:
     try:
         yield
     finally:
-        if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
+        if gc.get_count()[0] > OBJECTS_A_SEARCH and not gc.get_freeze_count():
             gc.freeze()
             gc.unfreeze()  # into the oldest generation, which is seldom searched
         if was_on:

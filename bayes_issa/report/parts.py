@@ -21,6 +21,7 @@ from PIL import Image, ImageOps
 from bayes_issa.core.cores import ready_for_threads
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.findings import Finding, FindingKind, heard, warn
+from bayes_issa.core.importing import OBJECTS_A_SEARCH
 from bayes_issa.core.parallel import later
 from bayes_issa.report.discretion import discreet, hidden
 from bayes_issa.report.tables import Table
@@ -28,7 +29,6 @@ from bayes_issa.report.tables import Table
 _DPI, _MARGIN = 115, 12
 # Matplotlib never lets go of the GIL, so a check would wait Python's 5 ms after each NumPy call.
 _SWITCH_SECONDS = 3e-4
-_OBJECTS_A_SEARCH = 20_000  # for garbage. Figures have so many that searches take a seventh
 _GIVEN_UP: ContextVar[threading.Event | None] = ContextVar("given_up", default=None)
 
 PART_FAILED = FindingKind(
@@ -105,7 +105,7 @@ def drawing() -> Iterator[Easel]:
     findings: list[Finding] = []
     try:
         sys.setswitchinterval(_SWITCH_SECONDS)
-        gc.set_threshold(_OBJECTS_A_SEARCH)
+        gc.set_threshold(OBJECTS_A_SEARCH)
         with heard() as findings, ready_for_threads(), ThreadPoolExecutor(1) as thread:
             try:
                 yield Easel(thread, findings)

@@ -6,8 +6,9 @@ The numbers are ArviZ's. It takes one stratum at a time, and sorts all of its dr
 import math
 
 import numpy as np
+from scipy import special
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.jit import compiled
 
 # A log-likelihood that varies less than this over the draws is constant but for round-off.
@@ -41,42 +42,39 @@ def leave_one_out(log_likelihood: Floats, efficiency: float) -> Floats:
     return np.array([elpd, in_sample, np.where(varies, shape, 0), most - least])
 
 
-@compiled
 def _fit_pareto(excesses: Floats) -> tuple[Floats, Floats]:
     """Shape and scale of each sorted row (Zhang & Stephens 2009). NaN if a quarter are tied."""
-    rows, count = excesses.shape
-    shapes, scales = np.full(rows, np.nan), np.full(rows, np.nan)
-    points = 30 + int(math.sqrt(count))
+    count, found = excesses.shape[1], np.full((2, len(excesses)), np.nan)
+    points, quartile = 30 + int(math.sqrt(count)), int(count / 4 - 0.5)
+    x = excesses[untied := excesses[:, quartile] > excesses[:, 0]]
     spacing = (1 - np.sqrt(points / (np.arange(points) + 0.5))) / 3
-    fits = np.empty(points)
-    for row in range(rows):
-        x = excesses[row]
-        quartile = x[int(count / 4 - 0.5)]
-        if quartile <= x[0]:
-            continue
-        rates = 1 / x[-1] + spacing / quartile
-        for point, shape in enumerate(_mean_logs(rates, x)):
-            inverse_scale = -rates[point] / shape if shape else 1 / x.mean()
-            fits[point] = count * (math.log(inverse_scale) - shape - 1)
-        best, rate, total = fits.max(), 0.0, 0.0
-        for point in range(points):
-            weight = math.exp(fits[point] - best)
-            rate, total = rate + weight * rates[point], total + weight
-        shape = _mean_logs(np.full(1, rate / total), x)[0]
-        scales[row] = -shape * total / rate
-        shapes[row] = (count * shape + _PRIOR_WEIGHT * _PRIOR_SHAPE) / (count + _PRIOR_WEIGHT)
-    return shapes, scales
+    shapes = _mean_logs(rates := 1 / x[:, -1:] + spacing / x[:, quartile, None], x)
+    exponential = np.repeat(1 / x.mean(axis=1, keepdims=True), points, axis=1)
+    inverse_scales = np.divide(-rates, shapes, out=exponential, where=shapes != 0)
+    rate = np.vecdot(special.softmax(count * (np.log(inverse_scales) - shapes), axis=1), rates)
+    shape = _mean_logs(rate[:, None], x)[:, 0]
+    drawn_in = (count * shape + _PRIOR_WEIGHT * _PRIOR_SHAPE) / (count + _PRIOR_WEIGHT)
+    found[:, untied] = drawn_in, -shape / rate
+    return found[0], found[1]
+
+
+def _mean_logs(rates: Floats, x: Floats) -> Floats:
+    """The means of ``log(1 - rate * x)`` for a row's rising rates. Products spare most logs."""
+    widest = abs(np.log(1 - rates[:, [0, -1]] * x[:, -1:])).max(axis=1, initial=1)
+    runs = np.fmax(700 / widest, 1).astype(np.int64)  # so many cannot overflow
+    _add_logs(rates, x, runs, np.empty(rates.shape[1]), totals := np.zeros(rates.shape))
+    return totals / x.shape[1]
 
 
 @compiled
-def _mean_logs(rates: Floats, x: Floats) -> Floats:
-    """The means of ``log(1 - rate * x)`` for rising rates. Products spare most of the logs."""
-    widest = max(1.0, abs(math.log(1 - rates[0] * x[-1])), -math.log(1 - rates[-1] * x[-1]))
-    totals, run = np.zeros(len(rates)), max(int(700 / widest), 1)  # so many cannot overflow
-    for first in range(0, len(x), run):
-        products = np.ones(len(rates))
-        for value in x[first : first + run]:
-            for k in range(len(rates)):
-                products[k] *= 1 - rates[k] * value
-        totals += np.log(products)
-    return totals / len(x)
+def _add_logs(rates: Floats, x: Floats, runs: Ints, products: Floats, totals: Floats) -> None:
+    for row in range(len(x)):
+        own = rates[row]
+        for first in range(0, x.shape[1], runs[row]):
+            for k in range(len(own)):
+                products[k] = 1
+            for value in x[row, first : first + runs[row]]:
+                for k in range(len(own)):
+                    products[k] *= 1 - own[k] * value
+            for k in range(len(own)):
+                totals[row, k] += math.log(products[k])

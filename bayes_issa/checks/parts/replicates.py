@@ -59,6 +59,9 @@ class Replicates:
 
     def shares(self, index: Ints, bins: int) -> tuple[Floats, Floats]:
         """The observed share of each bin, and the replicates', from each row's bin."""
-        counts = [np.bincount(index[rows], minlength=bins) for rows in (self.used, *self.chosen)]
+        index = index.astype(np.min_scalar_type(bins))  # small enough to stay in the cache
+        counts = [
+            np.bincount(index.take(rows), minlength=bins) for rows in (self.used, *self.chosen)
+        ]
         shares = np.array(counts) / len(self.used)
         return shares[0], shares[1:]

@@ -26,7 +26,9 @@ def resample(times: Ints, interval: int, tolerance: int, longest: int = 0) -> tu
     if longest > interval:
         goes_on = ~is_regular & (waits > interval) & (waits <= longest + tolerance)
         ends = np.where(goes_on, later, ends)
-    starts = _best_starts(times, ends, is_regular, interval)
+    scores, marks = np.zeros((2, len(times) + 1, 3), np.int64), np.zeros((3, len(times)), bool)
+    _mark_starts(times, ends, is_regular, interval, scores, marks)
+    starts = np.flatnonzero(marks[0])
     return starts, ends[starts]
 
 
@@ -39,15 +41,15 @@ def log_intervals(durations: pd.Series, interval: pd.Timedelta, tolerance: pd.Ti
 
 
 @compiled
-def _best_starts(times: Ints, ends: Ints, is_regular: Bools, interval: int) -> Ints:
+def _mark_starts(
+    times: Ints, ends: Ints, is_regular: Bools, interval: int, scores: Ints, marks: Bools
+) -> None:
     # Dynamic programming from the last fix back. Taking the first start that works would let
     # one stray fix put a whole burst out of phase with the collar's schedule.
     # A score is (turns, steps, -departure), and the best is kept for two cases:
-    n = len(times)
-    stepping = np.zeros((n, 3), np.int64)  # a step starts at this fix;
-    free = np.zeros((n + 1, 3), np.int64)  # no burst is under way before this fix.
-    opens = np.zeros(n, np.bool_)
-    carries_on = np.zeros(n, np.bool_)
+    stepping = scores[0]  # a step starts at this fix;
+    free = scores[1]  # no burst is under way before this fix.
+    n, chosen, opens, carries_on = len(times), marks[0], marks[1], marks[2]
     for start in range(n - 1, -1, -1):
         best = (free[start + 1, 0], free[start + 1, 1], free[start + 1, 2])
         end = ends[start]
@@ -63,7 +65,6 @@ def _best_starts(times: Ints, ends: Ints, is_regular: Bools, interval: int) -> I
                 opens[start], best = True, score
         free[start, 0], free[start, 1], free[start, 2] = best
 
-    chosen = np.zeros(n, np.bool_)
     fix, in_burst = 0, False
     while fix < n:
         if in_burst or opens[fix]:
@@ -71,4 +72,3 @@ def _best_starts(times: Ints, ends: Ints, is_regular: Bools, interval: int) -> I
             fix = ends[fix] if in_burst else ends[fix] + 1
         else:
             fix += 1
-    return np.flatnonzero(chosen)

@@ -46,7 +46,8 @@ class Approximation:
         self.layout, self.quadratic, self.spreads = layout, quadratic, spreads
         self._factor = layout.values(quadratic.information, quadratic.linear)
         priors = layout.factors(spreads), np.ones(layout.size)
-        self._partial = factorise(layout.panels, self._factor, *priors)
+        self._partial = np.zeros_like(self._factor)
+        factorise(layout.panels, self._factor, *priors, self._partial)
         self.x, self.variances = moments(layout.panels, self._factor, layout.size)
 
     @property

@@ -96,7 +96,8 @@ class Chains:
             normals = rng.standard_normal((each, layout.size))
             log_weights = self._widen_tails(normals, rng)
             options = sweeps, self._members, normals, kept, rng
-            entries, x = chain_kernel.advance(*given, *state, *options)
+            entries, x = np.empty((each, len(kept))), np.full((2, each, layout.size + 1), -1.0)
+            chain_kernel.advance(*given, *state, *options, entries, x)
             return entries, x[..., :-1].swapaxes(0, 1), log_weights
 
         parts = zip(*map_on(run, range(CHAINS)), strict=True)

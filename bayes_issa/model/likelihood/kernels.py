@@ -182,7 +182,7 @@ def _probabilities(beta: Floats, values: Floats, block: Ints) -> tuple[Floats, F
     """A block's data [control, slot, lane], its probabilities [choice, lane], and log p[0]."""
     start, controls, slots, terms = block[1], block[2], block[3], beta.shape[1]
     x = values[start : start + controls * slots * LANES].reshape(controls, slots, LANES)
-    p, log_used = np.zeros((controls + 1, LANES)), np.empty(LANES)
+    p, log_used = np.zeros((controls + 1, LANES)), np.zeros(LANES)
     for j in range(controls):
         for k in range(slots):
             slope = beta[block[0], k] if k < terms else 1.0
@@ -208,7 +208,7 @@ def information(beta: Floats, values: Floats, table: Ints) -> Floats:
     result = np.zeros((len(beta), terms, terms))
     for block in table:
         x, p, _ = _probabilities(beta, values, block)
-        centred, sums = np.empty((terms, len(p), LANES)), np.empty(LANES)
+        centred, sums = np.zeros((terms, len(p), LANES)), np.zeros(LANES)
         for k in range(terms):
             mean = np.zeros(LANES)
             for j in range(len(x)):
@@ -221,11 +221,13 @@ def information(beta: Floats, values: Floats, table: Ints) -> Floats:
                     centred[k, j + 1, lane] = x[j, k, lane] - mean[lane]
         for k in range(terms):
             for m in range(k + 1):
-                sums[:] = 0  # one for each lane, so that no addition waits for the last
                 for j in range(len(p)):
                     for lane in range(LANES):
                         sums[lane] += p[j, lane] * centred[k, j, lane] * centred[m, j, lane]
-                result[block[0], k, m] += sums.sum()
+                total = 0.0
+                for lane in range(LANES):  # a sum for each, so that no addition waits for the last
+                    total, sums[lane] = total + sums[lane], 0.0
+                result[block[0], k, m] += total
                 result[block[0], m, k] = result[block[0], k, m]
     return result
 
@@ -236,7 +238,7 @@ def draw_choices(beta: Floats, uniforms: Floats, values: Floats, table: Ints) ->
     choices, left = np.zeros(len(uniforms), np.int64), np.zeros(LANES, np.float32)
     for block in table:
         controls, stride, first = block[2], block[3] * LANES, block[4]
-        slopes, odds = beta[block[0]].astype(np.float32), np.empty(controls * LANES, np.float32)
+        slopes, odds = beta[block[0]], np.empty(controls * LANES, np.float32)
         top = _predictors(slopes, values, block[1], controls, stride, odds, True)
         chosen, total = choices[first : first + block[5]], _odds(top, controls, odds)
         for lane in range(len(chosen)):

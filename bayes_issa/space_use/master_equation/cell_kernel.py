@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_issa.core.arrays import Floats
+from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.jit import compiled
 from bayes_issa.space_use.master_equation.headings import Headings
 from bayes_issa.space_use.master_equation.length_table import LengthTable, Moments
@@ -61,10 +61,20 @@ def cell_kernel(table: LengthTable, metres: Floats, headings: Headings) -> CellK
     cells = np.zeros((len(kappas), headings.count, 2 * reach[1] + 1, 2 * reach[0] + 1))
     # Lengths that are close together are deposited as one, at their mean.
     rings = (np.minimum(table.lengths, 4 * spacing) + table.lengths) // spacing
+    angle = 2 * np.pi / (sectors := headings.blend.shape[1])
     for band, mass in zip(cells, masses / shares[:, None], strict=True):
         totals, sums = (np.bincount(rings.astype(int), mass * table.lengths**n) for n in (0, 1))
         kept = totals > 0
-        _deposit(sums[kept] / totals[kept], totals[kept], to_cells, spacing, headings.blend, band)
+        lengths, own = sums[kept] / totals[kept], np.zeros(band.shape[1:])
+        counts = np.maximum((lengths * angle / spacing).astype(np.int64) + 1, 96 // sectors)
+        firsts, turned = (
+            lengths * np.exp(0.5j * angle * (1 / counts - 1)),
+            np.exp(1j * angle / counts),
+        )
+        points = firsts, turned, counts, totals[kept] / counts
+        _deposit(
+            *points, np.exp(1j * angle * np.arange(sectors)), to_cells, headings.blend, own, band
+        )
 
     turns = np.array([headings.turns(table.turns, kappa) for kappa in kappas])
     real = table.moments
@@ -92,18 +102,25 @@ def step_moments(cells: Floats, turns: Floats, shares: Floats) -> Moments[Floats
 
 @compiled
 def _deposit(
-    lengths: Floats, masses: Floats, to_cells: Floats, spacing: float, blend: Floats, cells: Floats
+    firsts: np.ndarray,
+    turns: np.ndarray,
+    counts: Ints,
+    shares: Floats,
+    facings: np.ndarray,
+    to_cells: Floats,
+    blend: Floats,
+    own: Floats,
+    cells: Floats,
 ) -> None:
-    """Share each point among four cells, which is exact for a start uniform in its cell."""
-    (count, height, width), sectors = cells.shape, blend.shape[1]
-    angle, own = 2 * np.pi / sectors, np.zeros((height, width))
-    counts = np.maximum((lengths * angle / spacing).astype(np.int64) + 1, 96 // sectors)
-    turns, firsts = np.exp(1j * angle / counts), lengths * np.exp(0.5j * angle * (1 / counts - 1))
-    for sector in range(sectors):
-        facing = np.exp(1j * angle * sector)
+    """Share each point among four cells, which is exact for a start uniform in its cell.
+
+    In each sector a ring has `counts` points, which are its first turned again and again.
+    """
+    count, height, width = cells.shape
+    for sector in range(len(facings)):
         top, bottom, left, right = height, 0, width, 0
-        for ring in range(len(lengths)):
-            share, step = masses[ring] / counts[ring], firsts[ring] * facing
+        for ring in range(len(firsts)):
+            share, step = shares[ring], firsts[ring] * facings[sector]
             for _ in range(counts[ring]):
                 x = to_cells[0, 0] * step.real + to_cells[0, 1] * step.imag + width // 2
                 y = to_cells[1, 0] * step.real + to_cells[1, 1] * step.imag + height // 2
@@ -122,4 +139,5 @@ def _deposit(
                 if weight != 0:
                     for column in range(left, right):
                         cells[heading, row, column] += weight * own[row, column]
-            own[row, left:right] = 0
+            for column in range(left, right):
+                own[row, column] = 0

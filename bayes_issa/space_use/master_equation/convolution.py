@@ -82,16 +82,19 @@ class Convolution:
             _add_weighted(self._invert(spectra), weights, out[batch])
 
     def gather(self, weights: Floats, sign: int = 1) -> Floats:
-        """Give ``sum_y kernel[h, sign * (y - x)] weights[y]`` at each heading h and cell x."""
+        """Give ``sum_y kernel[h, sign * (y - x)] weights[y]`` at each heading h and cell x.
+
+        Each heading may have `weights` of its own.
+        """
         out = np.zeros((self._count, *self._shape))
         maps = np.broadcast_to(weights, out.shape)
         if self.is_direct:
             self.spread(maps.astype(float, order="C"), np.ones(self._shape), out, -sign)
             return out
-        transformed = fft.rfft2(weights, self.padded)
+        transformed = np.broadcast_to(fft.rfft2(weights, self.padded), self._spectra.shape)
         for batch in self._batches():
             spectra = self._spectra[batch]
-            spectra = (spectra.conj() if sign > 0 else spectra) * transformed
+            spectra = (spectra.conj() if sign > 0 else spectra) * transformed[batch]
             out[batch] = self._invert(spectra)[..., : self._shape[1]]
         if self._cut:
             out -= self._cut.lost(self._entries[::-sign], maps)

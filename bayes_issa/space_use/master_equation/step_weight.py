@@ -1,6 +1,6 @@
 """From a range's factor on use to the weight on a step's end that gives it in the long run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -22,6 +22,7 @@ _HOMING = 0.25
 # With kappa under 3, each round leaves a third of the error, or less.
 _ROUNDS = 6
 _ROUND_OFF = 1e-14
+_DRAWS_AT_ONCE = 8
 
 
 def switching_power(motions: Sequence[Motion], chances: Floats) -> float:
@@ -53,23 +54,28 @@ def step_weights(
     slope = 2 * _HOMING * (table.masses @ table.lengths) / table.moments.square
     near = motion.table(float(np.hypot(*sides * grid.shape[::-1])), SPACING * sides.min())
     kernel = cell_kernel(near, metres, Headings(1)).cells[0]
-    around = Convolution(kernel, grid.shape, torus=False)
-    on_grid = around.gather(np.ones(grid.shape))[0]
+    on_grid = Convolution(kernel, grid.shape, torus=False).gather(np.ones(grid.shape))
 
-    def weight(factor: Floats) -> RangeWeight:
-        inside = _inside(factor := factor / factor.mean())
-        wanted = np.log(np.where(inside, factor, _OUTSIDE))
-        logs = wanted / power
+    def weights(factors: Floats) -> Iterator[RangeWeight]:
+        around = Convolution(kernel.repeat(len(factors), axis=0), grid.shape, torus=False)
+        factors = factors / factors.mean(axis=(1, 2), keepdims=True)
+        insides = list(map(_inside, factors))
+        wanted = np.log(np.where(insides, factors, _OUTSIDE))
+        found = wanted / power
         for _ in range(_ROUNDS):
-            nearby = around.gather(np.exp(logs - logs.max()))[0] / on_grid
-            found = logs + (power - 1) * (np.log(np.maximum(nearby, _ROUND_OFF)) + logs.max())
-            logs += 2 / (1 + power) * (wanted - found)
-        # Outside, the factor is flat or too steep to walk on, so an even slope leads home.
-        logs -= slope * ndimage.distance_transform_edt(~inside, sides[::-1])
-        # A range ends with its grid. Only a roamer's factor is even.
-        return RangeWeight(grid, logs - logs.max(), slope * sides.min() * bool(np.ptp(factor)))
+            most = found.max(axis=(1, 2), keepdims=True)
+            nearby = np.maximum(around.gather(np.exp(found - most)) / on_grid, _ROUND_OFF)
+            found += 2 / (1 + power) * (wanted - found - (power - 1) * (np.log(nearby) + most))
+        for logs, inside, factor in zip(found, insides, factors, strict=True):
+            # Outside, the factor is flat or too steep to walk on, so an even slope leads home.
+            logs -= slope * ndimage.distance_transform_edt(~inside, sides[::-1])
+            # A range ends with its grid. Only a roamer's factor is even.
+            yield RangeWeight(grid, logs - logs.max(), slope * sides.min() * bool(np.ptp(factor)))
 
-    return [weight(factor) for factor in factors]
+    parts = (
+        factors[first : first + _DRAWS_AT_ONCE] for first in range(0, len(factors), _DRAWS_AT_ONCE)
+    )
+    return [weight for part in parts for weight in weights(part)]
 
 
 def _inside(factor: Floats) -> Bools:

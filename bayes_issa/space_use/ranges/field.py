@@ -54,9 +54,9 @@ class Field:
         self._levels = np.repeat(np.arange(len(SPACINGS)), [b.shape[1] for b in blocks[1:]])
 
         here, there, square = _neighbours(counts, habitat, math.sqrt(track.rate))
+        self._basis.sort_indices()  # sorted rows are quicker to subtract
         self._changes = self._basis[there] - self._basis[here]
         self._changes.sort_indices()
-        self._basis.sort_indices()
         self._offset_changes = self._offset[there] - self._offset[here]
         pace = track.rate / square / (1 + track.memory) / 4
         self._weights = EFFICIENCY * (1 - _FAR_SHARE) * pace * counts[here]
@@ -164,7 +164,9 @@ def _add_products(
     starts: Ints, columns: Ints, values: Floats, weights: Floats, out: Floats
 ) -> None:
     """Add the lower triangle of ``X.T @ diag(weights) @ X``, for X in CSR with sorted columns."""
-    for row in np.flatnonzero(weights):
+    for row in range(len(weights)):
+        if not weights[row]:
+            continue
         own, entries = columns[starts[row] : starts[row + 1]], values[starts[row] :]
         for first in range(len(own)):
             target, weighted = out[own[first]], weights[row] * entries[first]

@@ -11,15 +11,17 @@ from bayes_issa.space_use.scene.frame import Frame
 def count_points(index: Ints, kinds: int, frame: Frame, worth: Floats) -> sparse.csr_array:
     """``[cell, kind]``: the points of each `index` but -1, times each cell's `worth`."""
     starts = np.zeros(worth.size + 1, np.int32)
-    met, counts = _counted(index, np.full(kinds, -1, np.int32), *frame.block, starts)
-    values = counts * worth.ravel().repeat(np.diff(starts))
-    return sparse.csr_array((values, met.copy(), starts), shape=(worth.size, kinds))
+    met, counts = np.empty((2, index.size), np.int32)
+    _count(index, np.full(kinds, -1, np.int32), *frame.block, starts, met, counts)
+    values = counts[: starts[-1]] * worth.ravel().repeat(np.diff(starts))
+    return sparse.csr_array((values, met[: starts[-1]].copy(), starts), shape=(worth.size, kinds))
 
 
 @compiled
-def _counted(index: Ints, entry: Ints, rows: int, columns: int, starts: Ints) -> tuple[Ints, Ints]:
-    """Fill in where each cell's entries start. `entry` is the latest one of each kind."""
-    met, counts = np.empty(index.size, np.int32), np.empty(index.size, np.int32)
+def _count(
+    index: Ints, entry: Ints, rows: int, columns: int, starts: Ints, met: Ints, counts: Ints
+) -> None:
+    """Fill in each cell's entries, and where they start. `entry` is the latest one of each kind."""
     cell, filled = 0, 0
     for top in range(0, index.shape[0], rows):
         for left in range(0, index.shape[1], columns):
@@ -32,4 +34,3 @@ def _counted(index: Ints, entry: Ints, rows: int, columns: int, starts: Ints) ->
                         counts[entry[kind]] += 1
             cell += 1
             starts[cell] = filled
-    return met[:filled], counts[:filled]

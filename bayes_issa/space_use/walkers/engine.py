@@ -19,6 +19,7 @@ from bayes_issa.space_use.scene.terms import kernel_of
 from bayes_issa.space_use.walkers import layout
 from bayes_issa.space_use.walkers.ground import diagonal, make_ground
 from bayes_issa.space_use.walkers.kernels.step import MOST_CANDIDATES, advance, weigh_steps
+from bayes_issa.space_use.walkers.kernels.sweeps import sweep_address
 from bayes_issa.space_use.walkers.program import Compiled
 from bayes_issa.space_use.walkers.tape import Tape, evaluate_all
 
@@ -131,6 +132,7 @@ class Walk:
         # Each anchor costs a pass over the sites, which a short walk does not repay.
         anchors = min(2 * len(betas) + 20 * steps // len(ground.table), _MOST_ANCHORS)
         nodes = len(ground.ranges) + ground.levels[0, 1] * ground.levels[0, 2]
+        is_swept = len(ground.sweeps.layout) or len(ground.walls.layout)
         self._work = layout.Work(
             coefficients=np.array([engine.compiled.coefficients(b, self._kernel) for b in betas]),
             switching=switching,
@@ -160,6 +162,7 @@ class Walk:
             random=np.zeros(1, np.uint64),
             counts=np.zeros(6, np.int64),
             metres=np.zeros(1),
+            sweep=sweep_address(ground.sweeps) if is_swept else 0,
         )
         self.counts = self._work.counts
         self.behaviours: np.ndarray = np.zeros((0, 0, 0), np.int8)

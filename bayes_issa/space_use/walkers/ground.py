@@ -83,8 +83,9 @@ def make_home(weight: Hold, grid: Grid) -> Home:
     if isinstance(weight, Past):
         return make_home(weight.weight, grid)._replace(past=weight.positions(grid))
     logs, placing = np.ascontiguousarray(weight.logs, float), weight.placing(grid)
-    a, b, c, d = corners = logs[:-1, :-1], logs[:-1, 1:], logs[1:, :-1], logs[1:, 1:]
-    slopes = np.hypot(np.maximum(abs(a - b), abs(c - d)), np.maximum(abs(a - c), abs(b - d)))
+    corners = logs[:-1, :-1], logs[:-1, 1:], logs[1:, :-1], logs[1:, 1:]
+    across, down = np.diff(logs) ** 2, np.diff(logs, axis=0) ** 2
+    slopes = np.sqrt(np.maximum(across[:-1], across[1:]) + np.maximum(down[:, :-1], down[:, 1:]))
     levels, ranges = _pyramid(np.dstack([np.max(corners, axis=0), slopes]), 0, signs=(1, 1))
     per_metre = float(np.linalg.norm(placing[:, :2] @ np.linalg.inv(ground_metres(grid)), 2))
     return Home(logs, placing.copy(), float(weight.fall), per_metre, levels, ranges)
@@ -205,7 +206,8 @@ def _pyramid(tiles: Floats, shift: int, signs: tuple[int, int] = (-1, 1)) -> tup
             break
         count, shift = count + height * width, shift + 1
         for axis, length in enumerate((height, width)):
-            tiles = np.maximum.reduceat(tiles, np.arange(0, length, 2), axis)
+            evens = np.arange(0, length, 2)
+            tiles = np.maximum(tiles.take(evens, axis), tiles.take(evens + 1, axis, mode="clip"))
     whole = (count + height * width, 1, 1, 60)
     nodes.append(tiles.max(axis=(0, 1))[None])
     return np.array(levels + [whole] * (_LEVELS - len(levels))), np.concatenate(nodes) * signs

@@ -140,3 +140,4 @@ class Work(NamedTuple):
     random: np.ndarray
     counts: Ints
     metres: Floats  # the sum of all steps' lengths
+    sweep: int  # the `sweep_address`, if the ground has sweeps or walls

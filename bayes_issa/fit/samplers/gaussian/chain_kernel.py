@@ -19,7 +19,7 @@ from bayes_issa.fit.samplers.gaussian.factor_kernel import (
 )
 from bayes_issa.model.likelihood.jit import inner_kernel, kernel
 
-SHARE, BLOCK, TAIL, MATES, LATER, ALONE = range(6)
+SHARE, BLOCK, TAIL, MATES, LATER, ALONE = np.arange(6)
 
 
 class Laws(NamedTuple):
@@ -58,19 +58,22 @@ def advance(
     normals: Floats,
     kept: Ints,
     rng: Any,
-) -> tuple[Floats, Floats]:
+    entries: Floats,
+    sides: Floats,
+) -> None:
     """Move `factors` and `weights` on, by so many `sweeps` for each row of `normals`.
 
-    Returns the `kept` entries of the factors, and ``x[side, draw]`` given them. The sides have
-    opposite normals for the first `mirrored` members.
+    Fills in the `kept` entries of the factors, and ``x[side, draw]`` given them, which must end in
+    -1. The sides have opposite normals for the first `mirrored` members.
     """
     count, size = normals.shape
-    entries, sides = np.empty((count, len(kept))), np.full((2, count, size + 1), -1.0)
-    x, z, members = np.full(size + 1, -1.0), np.empty(size), len(panels.members) - 1
+    x, z, members = np.zeros(size + 1), np.zeros(size), len(panels.members) - 1
+    x[size], factor, partial = -1, np.zeros(len(likelihood)), np.zeros(len(likelihood))
     for draw in range(count):
         for sweep in range(sweeps):
-            factor = likelihood.copy()
-            partial = factorise(panels, factor, factors, weights)
+            for k in range(len(factor)):
+                factor[k] = likelihood[k]
+            factorise(panels, factor, factors, weights, partial)
             if not sweep:
                 for k in range(len(kept)):
                     entries[draw, k] = factors.reshape(factors.size)[kept[k]]
@@ -85,7 +88,7 @@ def advance(
                 substitute(panels, factor, first, first + many, x, z, 1.0)
                 start = panels.columns[panels.members[first, 3]]
                 ours = x[start : start + many * n].reshape(many, n)
-                if laws.kinds[level, :, SHARE].max() >= 0:
+                if _most(laws.kinds[level], SHARE) >= 0:
                     their = weights[start : start + many * n].reshape(many, n)
                     _with_departures_held(laws, level, factors[level], ours, their, rng)
                     slope = _slope(panels, laws, level, partial, x)
@@ -96,7 +99,15 @@ def advance(
                         if laws.kinds[level, i, ALONE] > 0:
                             given_rest = ours, their, partial, slope, start
                             _with_departures_out(laws, level, i, factors[level], given_rest, rng)
-    return entries, sides
+
+
+@inner_kernel
+def _most(kinds: Ints, what: int) -> int:
+    """NumPy's takes a second to compile."""
+    most = -1
+    for i in range(len(kinds)):
+        most = max(most, kinds[i, what])
+    return most
 
 
 @inner_kernel
@@ -132,7 +143,7 @@ def _with_departures_held(
         for k in range(i + 1):
             for m in range(many if root[i, k] else 0):
                 t[i, m] += root[i, k] * x[m, k]
-    for tail in range(kinds[:, TAIL].max() + 1):
+    for tail in range(_most(kinds, TAIL) + 1):
         for m in range(many):
             squares, freedom = laws.freedom - 2, laws.freedom
             for i in range(n):
@@ -144,7 +155,7 @@ def _with_departures_held(
                     weights[m, i] = weight
 
     before = _log_prior(laws, level, lower, n)
-    for share in range(kinds[:, SHARE].max() + 1):
+    for share in range(_most(kinds, SHARE) + 1):
         squares, count, entries, trial = 0.0, 0, 0, lower.copy()
         for k in range(n):
             if kinds[k, SHARE] == share and not kinds[k, ALONE]:
@@ -272,7 +283,7 @@ def _with_departures_out(
     """Draw one term's sigma by slice sampling, and then its departures."""
     x, weights, partial, slope, start = given
     (many, n), prior = x.shape, laws.precisions[level, i]
-    curvature, linear = np.empty(many), np.empty(many)
+    curvature, linear = np.zeros(many), np.zeros(many)
     for m in range(many):
         curvature[m] = max(partial[laws.places[laws.starts[start + m * n + i] + i]], 0.0)
         linear[m] = slope[m * n + i] + curvature[m] * x[m, i]

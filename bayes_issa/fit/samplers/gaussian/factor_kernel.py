@@ -34,14 +34,15 @@ class Panels(NamedTuple):
 
 
 @kernel
-def factorise(panels: Panels, values: Floats, factors: Floats, weights: Floats) -> Floats:
+def factorise(
+    panels: Panels, values: Floats, factors: Floats, weights: Floats, partial: Floats
+) -> None:
     """Add the priors to the likelihood's `values`, and turn them into the Cholesky factor.
 
     A member's departure is ``factors[level] @ t``, where t are normals whose precisions are
-    `weights`. Returns each level's likelihood, with those before it integrated out.
+    `weights`. `partial` gets each level's likelihood, with those before it integrated out.
     """
-    partial = np.zeros(len(values))
-    work = np.empty(len(weights) + 1)
+    work = np.zeros(len(weights) + 1)
     for level in range(len(panels.levels)):
         first, count, n = panels.levels[level]
         for place in range(panels.members[first, 2], panels.members[first + count, 2]):
@@ -56,7 +57,6 @@ def factorise(panels: Panels, values: Floats, factors: Floats, weights: Floats) 
                         values[start + i * width + j] += weight * root[k, i] * root[k, j]
         for member in range(first, first + count):
             _eliminate(values, panels.members[member], panels.targets, work)
-    return partial
 
 
 @inlined

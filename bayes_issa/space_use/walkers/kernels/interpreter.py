@@ -6,12 +6,12 @@ import numpy as np
 
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.data.covariates.instructions import EXTEND, MASK, Op
-from bayes_issa.data.habitat.sweeps.along import class_crossings, line_crossings, mean_along
-from bayes_issa.data.habitat.sweeps.around import BRIDGE_REACH, mean_in_ellipse, mean_under_bridge
+from bayes_issa.data.habitat.sweeps.around import BRIDGE_REACH
 from bayes_issa.space_use.walkers.kernels.bounds import node_around
 from bayes_issa.space_use.walkers.kernels.intervals import Range, curve_range, interval, number
-from bayes_issa.space_use.walkers.kernels.jit import gateway, inlined, inner_kernel
+from bayes_issa.space_use.walkers.kernels.jit import inlined, inner_kernel
 from bayes_issa.space_use.walkers.kernels.recall import recall
+from bayes_issa.space_use.walkers.kernels.sweeps import swept
 from bayes_issa.space_use.walkers.layout import Ground, Program, Sweep, Sweeps, Work
 
 # Room for the bending of one CRS in another, when a reach is carried from one to the other.
@@ -66,7 +66,7 @@ def evaluate_features(
         elif op == Op.SWEEP:
             r1, c1 = field_at(ground, ground.sweeps.layout[a, 1], here[0], here[1])
             r2, c2 = field_at(ground, ground.sweeps.layout[a, 1], there[0], there[1])
-            value = _sweep(ground.sweeps, a, r1, c1, r2, c2)
+            value = swept(work.sweep, ground.sweeps, a, r1, c1, r2, c2)
             possible &= not np.isnan(value)
         elif op == Op.LENGTH:
             value = there[4]
@@ -104,7 +104,7 @@ def passing(ground: Ground, work: Work) -> float:
     """The weight that barriers give the step to `work.there`, from 0 to 1."""
     weight, here, there = 1.0, work.here, work.there
     for wall in range(len(ground.wall_weights)):
-        count = _sweep(ground.walls, wall, here[1], here[0], there[1], there[0])
+        count = swept(work.sweep, ground.walls, wall, here[1], here[0], there[1], there[0])
         if ground.wall_weights[wall, 1] > 0 and count % 2 > 0:
             return 0.0  # it would end within an area
         weight *= math.pow(ground.wall_weights[wall, 0], count)
@@ -217,25 +217,6 @@ def _blend(fields: Floats, f: int, i: int, j: int, k: int, down: float, across: 
     top = fields[f, i, j, k] + across * (fields[f, i, j + 1, k] - fields[f, i, j, k])
     end = fields[f, i + 1, j, k] + across * (fields[f, i + 1, j + 1, k] - fields[f, i + 1, j, k])
     return top + down * (end - top)
-
-
-@gateway
-def _sweep(sweeps: Sweeps, k: int, r1: float, c1: float, r2: float, c2: float) -> float:
-    layout, numbers = sweeps.layout, sweeps.numbers
-    kind, offset, height, width = layout[k, 0], layout[k, 2], layout[k, 3], layout[k, 4]
-    if kind == Sweep.LINES:
-        spans = sweeps.spans[offset : offset + height * width].reshape(height, width, 2)
-        lines = (sweeps.segments, spans, sweeps.members, numbers[k, 2:])
-        return line_crossings(lines, r1, c1, r2, c2)
-    cells = sweeps.cells[offset : offset + height * width].reshape(height, width)
-    if kind == Sweep.ALONG:
-        return mean_along(cells, r1, c1, r2, c2)[0]
-    if kind == Sweep.CROSSINGS:
-        return class_crossings(cells, r1, c1, r2, c2)[0]
-    metric = (numbers[k, 2], numbers[k, 3], numbers[k, 4])
-    if kind == Sweep.ELLIPSE:
-        return mean_in_ellipse(cells, r1, c1, r2, c2, metric, numbers[k, 1])[0]
-    return mean_under_bridge(cells, r1, c1, r2, c2, metric, numbers[k, 1])[0]
 
 
 @inner_kernel

@@ -1,6 +1,7 @@
 """Compile the walkers once for all formulas, with a disk cache that follows every source file."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -39,7 +40,7 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **_INNER)(function)
 
 
-def gateway(function: Callable[..., Any]) -> Any:
-    """Compile a function that calls other modules' kernels, which inherit its options."""
-    options: dict[str, Any] = {**_INNER, "error_model": "python", "_nrt": True}
-    return numba.njit(forceinline=False, **options)(function)
+def addressed(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function now, to be called by its ``address``."""
+    function.__qualname__ += f"_{_DIGEST}"
+    return compiled(function, partial(numba.cfunc, signature))

@@ -12,7 +12,9 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, models, register_model
 
 
-class _Pointer(types.Type):
+class Pointer(types.Type):
+    """The type of what `by_address` gives."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"pointer({target.instance_class.__name__})")
@@ -23,28 +25,28 @@ class _Pointer(types.Type):
 
     def field(self, name: str) -> Any:
         found = self.target[self.target.fields.index(name)]
-        return _Pointer(found) if isinstance(found, types.BaseNamedTuple) else found
+        return Pointer(found) if isinstance(found, types.BaseNamedTuple) else found
 
 
-@register_model(_Pointer)
+@register_model(Pointer)
 class _PointerModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, pointer: _Pointer) -> None:
+    def __init__(self, manager: Any, pointer: Pointer) -> None:
         address = manager.lookup(pointer.target).get_value_type().as_pointer()
         super().__init__(manager, pointer, address)
 
 
 @infer_getattr
 class _Fields(AttributeTemplate):
-    key = _Pointer
+    key = Pointer
 
-    def generic_resolve(self, pointer: _Pointer, name: str) -> Any:  # type: ignore[override]
+    def generic_resolve(self, pointer: Pointer, name: str) -> Any:  # type: ignore[override]
         return pointer.field(name)
 
 
-@lower_getattr_generic(_Pointer)
-def _load(context: Any, builder: Any, pointer: _Pointer, value: Any, name: str) -> Any:
+@lower_getattr_generic(Pointer)
+def _load(context: Any, builder: Any, pointer: Pointer, value: Any, name: str) -> Any:
     address = cgutils.gep_inbounds(builder, value, 0, pointer.target.fields.index(name))
-    if isinstance(field := pointer.field(name), _Pointer):
+    if isinstance(field := pointer.field(name), Pointer):
         return address
     return impl_ret_borrowed(context, builder, field, builder.load(address))
 
@@ -55,7 +57,7 @@ def _by_address(_: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])
 
-    return _Pointer(target)(target), generate
+    return Pointer(target)(target), generate
 
 
 by_address: Any = intrinsic(_by_address)
