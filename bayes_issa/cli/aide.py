@@ -32,11 +32,20 @@ class Aide:
 
     def __init__(self, pool: ProcessPoolExecutor | None = None) -> None:
         self._pool, self._shared = pool, tuple[Any, ...]()
+        self._others = set(multiprocessing.active_children())
 
     @property
     def is_apart(self) -> bool:
         """Whether it has a process."""
         return self._pool is not None
+
+    def dismiss(self) -> None:
+        """End its process, whatever that is doing."""
+        if self._pool:
+            for process in set(multiprocessing.active_children()) - self._others:
+                process.kill()
+            self._pool.shutdown()
+        self._pool = None
 
     def prepare(self, work: Callable[[], object]) -> None:
         """Do work that only makes later work quicker, if there is a process to be spared."""
@@ -48,7 +57,7 @@ class Aide:
         """Give the first arguments of all `later` work, of which it keeps one copy."""
         self._shared = shared
         if usable_bytes() < _ROOM_NEEDED * psutil.Process().memory_info().rss:
-            self._pool = None
+            self.dismiss()
         if self._pool:  # the pool would pickle them in a thread, while this one changes them
             self.prepare(partial(_keep, pickle.dumps(shared)))
 
@@ -74,17 +83,16 @@ def aide(module: str, *, apart: bool) -> Iterator[Aide]:
     if not apart:
         yield Aide()
         return
-    others = set(multiprocessing.active_children())
     with writing_to(Path(tempfile.gettempdir())):
         folder = tempfile.TemporaryDirectory(prefix="bayes-issa-")
     context = multiprocessing.get_context("spawn")
-    with folder, ProcessPoolExecutor(1, context, _start, (folder.name, module)) as pool:
+    second = Aide(ProcessPoolExecutor(1, context, _start, (folder.name, module)))
+    with folder:
         try:
-            pool.submit(int)  # which starts it
-            yield Aide(pool)
+            second.prepare(int)  # which starts it
+            yield second
         finally:
-            for process in set(multiprocessing.active_children()) - others:
-                process.kill()
+            second.dismiss()
 
 
 def _start(folder: str, module: str) -> None:

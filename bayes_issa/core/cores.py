@@ -1,14 +1,16 @@
 """The local cores: how many there are, and how threads share them."""
 
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 
 import joblib
 import numpy as np
 from scipy import special
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users, _held = list[None](), ExitStack()
@@ -17,6 +19,12 @@ _users, _held = list[None](), ExitStack()
 def core_count() -> int:
     """Count the cores that this process may use, respecting container limits."""
     return int(joblib.cpu_count())
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """The search takes 10 ms, and only an import can add to what it finds."""
+    return ThreadpoolController()
 
 
 @contextmanager
@@ -31,7 +39,7 @@ def ready_for_threads() -> Iterator[None]:
         # threads get there together.
         special.logsumexp(np.zeros(2))
         if not _users:
-            _held.enter_context(threadpool_limits(1, user_api="blas"))
+            _held.enter_context(_libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
             _held.enter_context(warnings.catch_warnings())
         _users.append(None)
     try:

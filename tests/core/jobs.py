@@ -1,6 +1,13 @@
 """Work that worker processes can import."""
 
 import os
+import tempfile
+import threading
+from pathlib import Path
+
+from bayes_issa.core.errors import BayesIssaError
+from bayes_issa.core.findings import warn
+from bayes_issa.core.parallel import NO_WORKERS
 
 
 class Scaled:
@@ -21,3 +28,18 @@ class Scaled:
 
 def end_process(_):
     os._exit(1)
+
+
+def note(notes, text):
+    notes.append(text)
+    warn(NO_WORKERS(address=text))
+    return os.getpid(), notes
+
+
+def refuse_in_two_ways(_):
+    raise BayesIssaError("in Python", in_model_file="in a file")
+
+
+def wait_in_a_folder(_, name):
+    Path(tempfile.mkdtemp(), name).touch()
+    threading.Event().wait()

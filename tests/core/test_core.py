@@ -1,10 +1,13 @@
 import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayes_issa as bi
+from bayes_issa.core.arrays import quantiles
 from bayes_issa.core.atomic import atomic_path
 from bayes_issa.core.cores import core_count
 from bayes_issa.core.dropped import count_dropped, join_dropped
@@ -105,3 +108,41 @@ def test_progress_never_goes_to_standard_output(capsys, show):
 def test_a_finding_keeps_a_size_of_zero():
     finding = sized(NO_WORKERS(address="here"), 0.0)
     assert passed_on(finding, "Also: ").size == bi.Finding.from_data(finding.to_data()).size == 0
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 80])
+@pytest.mark.parametrize("method", ["linear", "weibull"])
+def test_quantiles_are_numpys(count, method):
+    draws = np.random.default_rng(1).normal(size=(count, 3, 4))
+    draws[0, 0, 0], shares = np.nan, [0, 0.025, 0.5, 0.9, 1]
+    kept, found = draws.copy(), quantiles(draws, shares, weibull=method == "weibull")
+    np.testing.assert_allclose(found, np.quantile(draws, shares, axis=0, method=method), atol=1e-14)
+    np.testing.assert_array_equal(draws, kept)
+
+
+def test_threads_that_silence_warnings_together_do_not_leave_them_silenced():
+    entered, before = [threading.Event() for _ in range(3)], list(warnings.filters)
+
+    def silence(turn):  # the second enters after the first, and leaves after it too
+        assert not turn or entered[0].wait(10)
+        with warnings.catch_warnings(action="ignore"):
+            entered[turn].set()
+            assert entered[turn + 1].wait(10)
+        entered[2].set()
+
+    with ThreadPoolExecutor(2) as pool:
+        list(map_on(silence, [0, 1], pool))
+    assert warnings.filters == before
+
+
+def test_work_within_work_starts_threads_only_while_a_core_is_idle(monkeypatch):
+    monkeypatch.setattr("bayes_issa.core.parallel.core_count", lambda: 2)
+
+    def stays_here(meeting):
+        meeting.wait(10)
+        threads = set(map_on(lambda _: threading.get_ident(), range(3)))
+        meeting.wait(10)
+        return threads == {threading.get_ident()}
+
+    assert list(map_on(stays_here, [threading.Barrier(2)] * 2)) == [True, True]
+    assert list(map_on(stays_here, [threading.Barrier(1)])) == [False]

@@ -115,7 +115,8 @@ def _walk(habitat: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """
     home = rng.uniform(0.25, 0.75, 2) @ [1, 1j] * _CELLS * _CELL
     slopes, pull = rng.normal(*np.transpose(list(_TRUTH.values()))), _PULL * rng.lognormal(0, 0.15)
-    shape, scale, kappa = *[1.2, 220] * rng.lognormal(0, [0.1, 0.2]), abs(rng.normal(0.5, 0.15))
+    shape, scale = 1.2 * rng.lognormal(0, 0.1), 220 * rng.lognormal(0, 0.2)
+    kappa = abs(rng.normal(0.5, 0.15))
     liking = np.pad(habitat @ slopes, 1, constant_values=-np.inf)
     places, heading = [home], 0.0
     for _ in range(_STEPS):

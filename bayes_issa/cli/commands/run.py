@@ -88,6 +88,8 @@ def _run(
         check_budget(study, file)
         check_links(study, file, path, land)
         has_ranges = bool(range_request(study, file, requests))
+        if not has_ranges:  # it then has nothing to do
+            second.dismiss()
         names = asked_results(file, len(requests), ranges=has_ranges)
         require_writable([out / name for name in names], inputs)
         others = other_analyses(file, path, strata, land)

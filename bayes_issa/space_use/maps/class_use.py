@@ -207,15 +207,22 @@ def _likeness(layer: Layer, codes: Ints, points: list[sparse.csr_array], frame: 
     cell = rows // frame.block[0] * frame.grid.shape[1] + columns // frame.block[1]
     angle = rng.uniform(0, 2 * np.pi, len(rows))
     metre = np.array([np.sin(angle), np.cos(angle)]) / cell_sides(frame.points)[:, None]
-    ends = start[:, None] + _LAGS[:, None] * metre[:, None]
-    inside = ((ends >= 0) & (ends < np.reshape(codes.shape, (2, 1, 1)))).all(axis=0)
-    there = np.where(inside, codes[*(ends * inside).astype(int)], -1)
-    if isinstance(grid := frame.points, Scattered):
-        # In a sample, no patch would seem smaller than the spacing of its points.
-        true = layer.sample(*grid.position(*ends[:, there >= 0]), grid.crs)
-        there[there >= 0] = np.where(np.isin(true, range(len(points))), true, -1)
-    seen = (there >= 0) & (there[0] >= 0)
-    found = (((there == there[0]) - shares[there, cell]) * seen).sum(axis=1)
+    framed, found = np.pad(codes, 1, constant_values=-1), np.zeros(len(_LAGS))
+
+    def class_at(ends: Floats) -> Ints:
+        there = framed.take(
+            np.ravel_multi_index(tuple((ends + 1).astype(int)), framed.shape, "clip")
+        )
+        if isinstance(grid := frame.points, Scattered):
+            # In a sample, no patch would seem smaller than the spacing of its points.
+            true = layer.sample(*grid.position(*ends[:, there >= 0]), grid.crs)
+            there[there >= 0] = np.where(np.isin(true, range(len(points))), true, -1)
+        return there
+
+    here, across = class_at(start), np.hypot(*cell_sides(frame.points) * codes.shape)
+    for k, lag in enumerate(_LAGS[across > _LAGS]):
+        there = class_at(start + lag * metre)
+        found[k] = ((there == here) - shares[there, cell]) @ ((there >= 0) & (here >= 0))
     return found / found[0] if found[0] > 1e-6 else np.zeros(len(_LAGS))
 
 

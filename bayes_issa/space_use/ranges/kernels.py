@@ -49,7 +49,8 @@ class Kernels:
 
     def factor(self, grid: Grid, habitat: Floats) -> Floats:
         """Times `habitat`, each cell's share of use. What falls off the grid is lost."""
-        centres = np.column_stack(cell_positions(grid, *self.places.T, self.crs))
+        x, y = self.places.T
+        centres = np.column_stack(cell_positions(grid, x, y, self.crs))
         factor, widths = np.zeros(grid.shape), self.width / cell_sides(grid)
         _weights(centres, self.shares, widths, habitat, factor)
         return factor
