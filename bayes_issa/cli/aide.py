@@ -4,19 +4,22 @@ import gc
 import importlib
 import multiprocessing
 import pickle
+import shutil
 import signal
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import psutil
 
+from bayes_issa.cli.messages import say
 from bayes_issa.core.atomic import writing_to
+from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.importing import OBJECTS_A_SEARCH, quick_imports
 from bayes_issa.core.parallel import end_with_parent, later
 from bayes_issa.core.room import usable_bytes
@@ -24,7 +27,7 @@ from bayes_issa.core.room import usable_bytes
 # The aide comes to hold as much as this process, and each still has its own work to do.
 _ROOM_NEEDED = 4
 
-_shared: list[Any] = []
+_packed: list[bytes] = []
 
 
 class Aide:
@@ -66,13 +69,17 @@ class Aide:
         here = partial(work, *self._shared, *arguments)
 
         def result() -> T:
-            with suppress(BrokenProcessPool):  # the system ends a process that runs out of memory
-                return apart()
+            try:
+                return _taken(apart())
+            except BayesIssaError:
+                raise
+            except Exception as error:  # as when the system ends a process for lack of memory
+                say(f"The second process failed ({type(error).__name__}), so this one goes on.")
             return here()
 
         if self._pool:
             with suppress(BrokenProcessPool):
-                apart = later(self._pool.submit, _with_shared, work, *arguments)
+                apart = later(self._pool.submit, _to_file, work, *arguments)
                 return result
         return here
 
@@ -96,9 +103,10 @@ def aide(module: str, *, apart: bool) -> Iterator[Aide]:
 
 
 def _start(folder: str, module: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process answers Ctrl-C
+    for sent in signal.SIGINT, signal.SIGTERM:  # the first process answers, and this one tidies
+        signal.signal(sent, signal.SIG_IGN)
     tempfile.tempdir = folder
-    end_with_parent()
+    end_with_parent(partial(shutil.rmtree, folder, ignore_errors=True))
     with quick_imports():
         importlib.import_module(module)
     gc.freeze()
@@ -106,8 +114,24 @@ def _start(folder: str, module: str) -> None:
 
 
 def _keep(packed: bytes) -> None:
-    _shared[:] = pickle.loads(packed)
+    _packed.append(packed)
 
 
-def _with_shared[T](work: Callable[..., T], *arguments: Any) -> T:
-    return work(*_shared, *arguments)
+@cache
+def _shared() -> tuple[Any, ...]:
+    return pickle.loads(_packed.pop())
+
+
+def _to_file(work: Callable[..., object], *arguments: Any) -> Path:
+    """The pool would wait for ever on a large result whose sender was killed half way."""
+    made = work(*_shared(), *arguments)
+    with tempfile.NamedTemporaryFile(delete=False) as file:
+        pickle.dump(made, file)
+    return Path(file.name)
+
+
+def _taken(path: Path) -> Any:
+    with path.open("rb") as file:
+        made = pickle.load(file)
+    path.unlink()
+    return made

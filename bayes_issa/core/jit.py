@@ -3,24 +3,21 @@
 import hashlib
 import zlib
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
 
-_NOGIL = partial(numba.njit, nogil=True)
 
-
-def compiled(function: Callable[..., Any], compiler: Any = _NOGIL, **options: Any) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use. Other threads run while it does."""
     # numba lists a file in its index before it writes it. Meanwhile another process would load the
     # file of that name from before an upgrade.
     function.__qualname__ += f"_{zlib.crc32(Path(function.__code__.co_filename).read_bytes()):x}"
     try:
-        return compiler(cache=True, **options)(function)
+        return numba.njit(nogil=True, cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's can be written to
-        return compiler(**options)(function)
+        return numba.njit(nogil=True, **options)(function)
 
 
 def source_digest(*patterns: str) -> str:

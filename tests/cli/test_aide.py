@@ -45,6 +45,13 @@ def test_the_work_of_a_process_that_was_killed_is_done_here():
         assert second.later(jobs.note, "b")() == (os.getpid(), ["a", "b"])
 
 
+def test_work_that_fails_only_there_is_done_here(capsys):
+    with aide("tests.core.jobs", apart=True) as second:
+        second.share([])
+        assert second.later(jobs.fail_apart, os.getpid())() == "done"
+    assert "MemoryError" in capsys.readouterr().err
+
+
 def test_without_room_for_a_copy_the_work_is_done_here(monkeypatch):
     monkeypatch.setattr("bayes_issa.cli.aide.usable_bytes", lambda: 10**6)
     with aide("tests.core.jobs", apart=True) as second, heard():

@@ -1,5 +1,7 @@
 """[home_ranges] and [selection_map]."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import rasterio
 
 import bayes_issa as bi
 from bayes_issa.cli.main import main
+from bayes_issa.report.check_parts import CHECKS
 from tests.cli.small_study import forbid_sampling, write_study
 
 OF_RANGES = {"home_ranges.csv", "home_range_means.csv", "home_range_overlap.csv"}
@@ -36,6 +39,23 @@ def test_ranges_can_be_switched_off_and_selection_on(tmp_path):
     elev = rasterio.open(tmp_path / "elev.tif")
     with elev, rasterio.open(tmp_path / "out/selection.tif") as found:
         np.testing.assert_allclose(found.read(1), np.exp(beta * elev.read(1)), rtol=1e-5)
+
+
+@pytest.mark.usefixtures("empty_reports")
+def test_ranges_that_fail_cost_no_other_result(tmp_path, monkeypatch):
+    monkeypatch.setattr(bi.Fit, "home_ranges", lambda *_, **__: np.empty(2**60, bool))
+    assert run(write_study(tmp_path, mapped=True)) == 0
+    assert {"fit.nc", "summary.csv", "ud.tif"} <= {p.name for p in (tmp_path / "out").iterdir()}
+    assert "failed with MemoryError" in (tmp_path / "out/report_parts.json").read_text("utf-8")
+
+
+@pytest.mark.usefixtures("empty_reports")
+def test_a_check_that_broke_is_not_stored_as_a_warning(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("bayes_issa.cli.output.report_files.asked_checks", lambda _: {"loo": {}})
+    monkeypatch.setitem(CHECKS, "loo", replace(CHECKS["loo"], run=lambda _: 1 / 0))
+    assert run(write_study(tmp_path)) == 0
+    assert "report-part-failed" in capsys.readouterr().err
+    assert "report-part-failed" not in (tmp_path / "out/report_parts.json").read_text("utf-8")
 
 
 @pytest.mark.usefixtures("empty_reports")

@@ -43,3 +43,9 @@ def refuse_in_two_ways(_):
 def wait_in_a_folder(_, name):
     Path(tempfile.mkdtemp(), name).touch()
     threading.Event().wait()
+
+
+def fail_apart(_, process):
+    if os.getpid() != process:
+        raise MemoryError
+    return "done"

@@ -1,5 +1,6 @@
 """Every file in models/, on the real data, with few draws and a coarse map."""
 
+import pickle
 import re
 import runpy
 import warnings
@@ -11,6 +12,7 @@ import pytest
 import rasterio
 
 import bayes_issa as bi
+from bayes_issa.cli.commands import run
 
 ROOT = Path(__file__).parents[2]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("brief_reports")]
@@ -29,6 +31,8 @@ def test_each_ready_model_file_is_fitted(path, example, command, tmp_path, monke
     )
     if path.stem != "fishers":  # a range for each of thirty elk takes a minute
         monkeypatch.setattr("bayes_issa.cli.commands.run.range_request", lambda *_: None)
+    draw = run.draw_maps  # from copies, such as a second process gets
+    monkeypatch.setattr(run, "draw_maps", lambda *given: draw(*pickle.loads(pickle.dumps(given))))
     status, _, said = command("run", path, "--out", tmp_path)
     assert status == 0
     assert "There will be no map" not in said

@@ -14,6 +14,7 @@ import bayes_issa as bi
 from bayes_issa.space_use.master_equation.equation import MasterEquation
 from bayes_issa.space_use.master_equation.lattice import thinned
 from bayes_issa.space_use.master_equation.redistribution import Redistribution
+from bayes_issa.space_use.walkers import ground
 from tests.findings import finds
 from tests.reference_walker import batches, releases
 from tests.space_use.engine import problem
@@ -273,3 +274,14 @@ def test_a_scenario_keeps_or_changes_the_barriers_of_a_stored_map(fit, land, tmp
 def test_barriers_that_make_no_sense_are_refused(land, barriers, message):
     with pytest.raises(bi.BayesIssaError, match=message):
         WALK.ud(land, barriers=barriers(), steps=1, start=on_map(1120, 900))
+
+
+def test_an_error_in_a_sweep_is_not_read_as_no_crossing(land, monkeypatch):
+    def without_spans(sweeps, joined=ground._Sweeps.joined):
+        whole = joined(sweeps)
+        return whole._replace(spans=whole.spans[:0])
+
+    monkeypatch.setattr(ground._Sweeps, "joined", without_spans)
+    walk = {"start": on_map(900, 900), "steps": 5, "barriers": with_gap(0)[0], "seed": 1}
+    with pytest.raises(ValueError, match="size"):
+        WALK.simulate(land, **walk)

@@ -67,7 +67,7 @@ def report_saved_fit(
         with drawing() as easel:
             own = easel.later(fit_parts, fit)
             parts = parts.checked(fit, asked, land, executor, walk, easel)
-            folder.replace({out.name: parts.page(fit, own(), findings)})
+            folder.replace({out.name: parts.page(fit, own(), [*findings, *easel.findings])})
     tell(f"Wrote {out}")
 
 

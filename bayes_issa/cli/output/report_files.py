@@ -30,7 +30,7 @@ from bayes_issa.report.check_parts import check_parts
 from bayes_issa.report.discretion import discretion, screened
 from bayes_issa.report.explorer import track_part
 from bayes_issa.report.page import FitParts, fit_parts, render, space_parts, write_page
-from bayes_issa.report.parts import Easel, Part, drawing
+from bayes_issa.report.parts import PART_FAILED, Easel, Part, drawing
 from bayes_issa.report.verdict import findings_of
 
 
@@ -121,7 +121,9 @@ def report_files(
         ours = {name: options for name, options in asked.items() if name not in awaited}
         checks = check_parts(fit, ours, land, seed, executor, walk, easel)
         files = range_files(ranges := aided.ranges())
-        warnings = tuple(screened(f).to_data() for f in dict.fromkeys([*findings, *easel.findings]))
+        # A part that failed says so itself, and is tried again by `report`.
+        lasting = (f for f in [*findings, *easel.findings] if f.code != PART_FAILED.code)
+        warnings = tuple(screened(finding).to_data() for finding in dict.fromkeys(lasting))
         tracks = easel.later(track_part, fit, land, maps, ranges)
         shown = easel.later(space_parts, fit, maps, ranges, links)
         checks |= check_parts(fit, awaited, land, seed, executor, walk, easel)

@@ -1,7 +1,6 @@
 """Compile the walkers once for all formulas, with a disk cache that follows every source file."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numba
@@ -40,7 +39,7 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **_INNER)(function)
 
 
-def addressed(function: Callable[..., Any], signature: Any) -> Any:
-    """Compile a function now, to be called by its ``address``."""
+def addressed(function: Callable[..., Any]) -> Any:
+    """Compile a function that kernels call by its address. It may allocate."""
     function.__qualname__ += f"_{_DIGEST}"
-    return compiled(function, partial(numba.cfunc, signature))
+    return compiled(function, **_INNER | {"_nrt": True})

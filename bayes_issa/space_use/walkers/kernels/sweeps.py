@@ -4,12 +4,10 @@ Most walks need none of it, and it would be a third of the walkers' time to comp
 compiled apart, and called by its address.
 """
 
-from functools import cache
 from typing import Any
 
 import numba
-from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from bayes_issa.data.habitat.sweeps.along import class_crossings, line_crossings, mean_along
@@ -23,14 +21,11 @@ _STEP = (types.int64, *[types.float64] * 4)
 
 def sweep_address(sweeps: Sweeps) -> int:
     """For `swept`, in this process alone."""
-    return _compiled(numba.typeof(sweeps)).address
+    made = _sweep.get_compile_result(types.float64(Pointer(numba.typeof(sweeps)), *_STEP))
+    return made.library.get_pointer_to_function(made.fndesc.llvm_func_name)
 
 
-@cache
-def _compiled(sweeps: Any) -> Any:
-    return addressed(_sweep, types.float64(Pointer(sweeps), *_STEP))
-
-
+@addressed
 def _sweep(sweeps: Sweeps, k: int, r1: float, c1: float, r2: float, c2: float) -> float:
     layout, numbers = sweeps.layout, sweeps.numbers
     kind, offset, height, width = layout[k, 0], layout[k, 2], layout[k, 3], layout[k, 4]
@@ -53,9 +48,14 @@ def _swept(_: Any, address: Any, sweeps: Any, k: Any, r1: Any, c1: Any, r2: Any,
     """Sweep `k`'s value, for a step from one row and column to another."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, *given = arguments
-        kind = ir.FunctionType(ir.DoubleType(), [value.type for value in given])
-        return builder.call(builder.inttoptr(address, kind.as_pointer()), given)
+        # numba's own convention passes errors on. Through C's, an error would read as 0.
+        (address, *given), calls = arguments, context.call_conv
+        kinds = signature.return_type, signature.args[1:]
+        function = builder.inttoptr(address, calls.get_function_type(*kinds).as_pointer())
+        status, value = calls.call_function(builder, function, *kinds, given)
+        with cgutils.if_unlikely(builder, status.is_error):
+            calls.return_status_propagate(builder, status)
+        return value
 
     return types.float64(types.int64, sweeps, *_STEP), generate
 
