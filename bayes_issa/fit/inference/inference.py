@@ -173,7 +173,7 @@ class Inference:
         if not reaches(idata["sample_stats"].to_dataset(), least):
             return None
         posterior = self._posterior("laplace", settings, idata, found)
-        is_short = posterior.summary()["ess_bulk"].min() < least
+        is_short = posterior.mixing["ess_bulk"].min() < least
         return None if is_short or posterior.sampler_findings else posterior
 
     def _posterior(

@@ -226,7 +226,7 @@ class Posterior:
             table.loc[table["level"] == "sd", ["sd", "lower", "upper"]] = np.nan
             table = table.assign(ess_bulk=np.nan, r_hat=np.nan)
         else:
-            table = rows.join(self.interval(draws, prob)).assign(**self.mixing)
+            table = rows.join(self.interval(draws, prob)).join(self.mixing[["ess_bulk", "r_hat"]])
         return table if form == "kernel" else summaries.as_adjustments(table, self.study)
 
     def aic(self) -> pd.DataFrame:
@@ -245,9 +245,10 @@ class Posterior:
         return table.assign(parameters=terms, aic=2 * (terms - table["log_likelihood"]))
 
     @cached_property
-    def mixing(self) -> dict[str, Floats]:
-        """ESS and R-hat of each row of the summary."""
-        return mixing(summaries.coefficient_draws(self.draws, self.study)[1], self.stats)
+    def mixing(self) -> pd.DataFrame:
+        """The rows of the summary, with only their ESS and R-hat."""
+        rows, draws = summaries.coefficient_draws(self.draws, self.study)
+        return rows.assign(**mixing(draws, self.stats))
 
     @property
     def findings(self) -> list[Finding]:
@@ -261,7 +262,7 @@ class Posterior:
             return []
         ours = summaries.our_variables(self.study)
         added = added_rows(self._group("posterior"), self.stats, ours)
-        rows = pd.concat([self.summary(), *added], ignore_index=True)
+        rows = pd.concat([self.mixing, *added], ignore_index=True)
         rows["term"] = self.design.named(rows["term"])
         return convergence_findings(rows, self.stats, *self.draws["beta"].shape[:2])
 

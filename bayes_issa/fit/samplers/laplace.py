@@ -5,6 +5,7 @@ proportion to the exact posterior over the approximate one. That weight is a pro
 of unbiased estimates, each from two mirrored draws, between which the cubic error cancels.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 from math import ceil
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.core.cores import ready_for_threads
 from bayes_issa.core.parallel import map_on
 from bayes_issa.core.progress import progress_bar
 from bayes_issa.core.seeds import stream
@@ -36,6 +38,7 @@ _FLAT = 1e-4  # a curvature, against that of the terms on their own
 _NUMBERS_A_BATCH = 2**18
 
 
+@ready_for_threads()  # or BLAS's idle threads would spin while the chains run
 def sample_laplace(
     problem: Problem,
     approximation: Approximation,
@@ -74,7 +77,7 @@ def sample_laplace(
         log_weights = own + pairs.log_weights @ (whose[chains.wide, None] == range(len(of_member)))
         if not apart:
             log_weights = (log_weights.sum(axis=1) + pairs.of_priors)[:, None]
-        return pairs.entries, pairs.x.swapaxes(0, 1), np.exp(errors[0] - own), log_weights
+        return pairs.entries, pairs.x.swapaxes(0, 1).copy(), np.exp(errors[0] - own), log_weights
 
     def corrected(entries: Floats, x: Floats, first_share: Floats, log_weights: Floats) -> Any:
         picks, figures = resample(log_weights, -(-draws // CHAINS), rng)
@@ -82,9 +85,13 @@ def sample_laplace(
         own = picks, np.arange(len(of_member))
         chance = (rng.random(first_share.shape)[own] + np.arange(len(picks))[:, None] / 2) % 1
         side = (chance >= first_share[own]).astype(int)
-        picks = np.broadcast_to(picks, side.shape)
-        x = x[picks[:, whose], side[:, whose], np.arange(layout.size)]
-        flat = _variables(hierarchy, layout, x) | chains.spreads(entries[picks[:, 0]])
+        starts = (2 * picks + side) * layout.size
+
+        def variables(rows: slice) -> dict[str, Floats]:
+            picked = x.take(starts[rows].take(whose, axis=1) + np.arange(layout.size))
+            return _variables(hierarchy, layout, picked) | chains.spreads(entries[picks[rows, 0]])
+
+        flat = _in_batches(variables, len(picks), batch)
         drawn = {name: own.reshape(CHAINS, -1, *own.shape[1:]) for name, own in flat.items()}
         stats = xr.Dataset(figures | worth(drawn))
         return draws_tree(drawn, model_dims(hierarchy), model_coords(hierarchy), stats)
@@ -104,6 +111,18 @@ def sample_laplace(
         if reaches(stats, least_ess) or is_hopeless:
             break
     return tree
+
+
+def _in_batches(
+    make: Callable[[slice], dict[str, Floats]], count: int, batch: int
+) -> dict[str, Floats]:
+    """Arrays of `count` rows. Batches reuse memory, which is slower to get than to fill."""
+    batches, found = [slice(at, at + batch) for at in range(0, count, batch)], dict[str, Floats]()
+    for rows, made in zip(batches, map_on(make, batches), strict=True):
+        found = found or {name: np.empty((count, *own.shape[1:])) for name, own in made.items()}
+        for name, own in made.items():
+            found[name][rows] = own
+    return found
 
 
 def _variables(hierarchy: Hierarchy, layout: Layout, x: Floats) -> dict[str, Floats]:

@@ -8,12 +8,14 @@ import xarray as xr
 from scipy import special
 
 from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.parallel import map_on
 from bayes_issa.fit.samplers.laplace_chains import CHAINS
 from bayes_issa.fit.samplers.mixing import bulk_ess
 
 MOST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _MILD_WEIGHT, _MILD_SHARE = 5, 0.0025  # times the mean, or of the sum
 _TAIL = 0.025
+_ROWS_A_PART = 64
 _MARGIN = 1.1  # the rows of a summary are functions of the variables, with an ESS of their own
 
 
@@ -74,13 +76,21 @@ def worth(posterior: Mapping[Any, Any]) -> dict[str, float]:
     shared = [own for name, own in draws.items() if not name.startswith("theta")]
     series = np.concatenate(shared or list(draws.values()), axis=2)
     ess = bulk_ess(series)
-    ranked = np.concatenate([np.concatenate(own).T for own in draws.values()])
+    parts = (
+        own[..., first : first + _ROWS_A_PART]
+        for own in draws.values()
+        for first in range(0, own.shape[2], _ROWS_A_PART)
+    )
+    tails = min(map_on(_worth_of_tails, parts))
+    return {"ess": float(np.nan_to_num(ess, nan=1).min()), "ess_tail": tails}
+
+
+def _worth_of_tails(draws: Floats) -> float:
+    ranked = np.array(np.concatenate(draws).T, order="C")
     ranked.sort()
     count = int(np.ceil(_TAIL * ranked.shape[1]))
-    tails = (
-        min(_distinct(ranked[:, :count]), _distinct(ranked[:, -count:])) * ranked.shape[1] / count
-    )
-    return {"ess": float(np.nan_to_num(ess, nan=1).min()), "ess_tail": tails}
+    least = min(_distinct(ranked[:, :count]), _distinct(ranked[:, -count:]))
+    return least * ranked.shape[1] / count
 
 
 def _distinct(ranked: Floats) -> float:

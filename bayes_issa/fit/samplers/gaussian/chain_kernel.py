@@ -205,14 +205,20 @@ def _slope(panels: Panels, laws: Laws, level: int, partial: Floats, x: Floats) -
     """The gradient of a level's likelihood."""
     first, many, n = panels.levels[level]
     start, slope = panels.columns[panels.members[first, 3]], np.zeros(many * n)
-    for own in range(many * n):
-        _, width, place, column, _ = panels.members[first + own // n]
-        for j in range(n, width):
-            other = panels.columns[column + j]
-            if other >= start + many * n:
-                slope[own] -= partial[place + own % n * width + j] * x[other]
-        for p in range(laws.starts[start + own], laws.starts[start + own + 1]):
-            slope[own] -= partial[laws.places[p]] * x[start + laws.others[p]]
+    for m in range(many):
+        _, width, place, column, _ = panels.members[first + m]
+        later = n  # columns are in order, so those of other levels come last
+        while panels.columns[column + later] < start + many * n:
+            later += 1
+        for i in range(n):
+            own, total = m * n + i, 0.0
+            for j in range(later, width):
+                other = np.uint64(panels.columns[np.uint64(column + j)])
+                total += partial[np.uint64(place + i * width + j)] * x[other]
+            for p in range(laws.starts[start + own], laws.starts[start + own + 1]):
+                at, tied = laws.places[np.uint64(p)], start + laws.others[np.uint64(p)]
+                total += partial[np.uint64(at)] * x[np.uint64(tied)]
+            slope[own] = -total
     return slope
 
 
@@ -311,5 +317,7 @@ def _with_departures_out(
         precision = curvature[m] + weights[m, i] / lower[i, i] ** 2
         step = linear[m] / precision + rng.standard_normal() / np.sqrt(precision) - x[m, i]
         x[m, i] += step
+        row = laws.starts[start + m * n + i]
         for j in range(n):
-            slope[m * n + j] -= step * partial[laws.places[laws.starts[start + m * n + i] + j]]
+            place = np.uint64(laws.places[np.uint64(row + j)])
+            slope[np.uint64(m * n + j)] -= step * partial[place]

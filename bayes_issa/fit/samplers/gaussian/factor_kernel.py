@@ -67,7 +67,20 @@ def _eliminate(values: Floats, member: Ints, targets: Ints, work: Floats) -> Non
         rest = width - i
         for j in range(rest):
             work[j] = 0
-        for k in range(min(i, n)):
+        # Rows are short, so each pass over `work` takes four of them.
+        fours = min(i, n) // 4
+        for k in range(fours):
+            a = start + 4 * k * width + i
+            b, c, d = a + width, a + 2 * width, a + 3 * width
+            at_a, at_b, at_c, at_d = values[a], values[b], values[c], values[d]
+            for j in range(rest):
+                work[j] += (
+                    at_a * values[np.uint64(a + j)]
+                    + at_b * values[np.uint64(b + j)]
+                    + at_c * values[np.uint64(c + j)]
+                    + at_d * values[np.uint64(d + j)]
+                )
+        for k in range(4 * fours, min(i, n)):
             row = start + k * width + i
             entry = values[np.uint64(row)]
             for j in range(rest):
