@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import shutil
@@ -7,6 +8,15 @@ import pytest
 
 import bayes_issa as bi
 from bayes_issa.cli.main import main
+from bayes_issa.core.importing import OBJECTS_A_SEARCH
+
+# For the workers, which start after this. BLAS's idle threads would spin on the other's core.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+gc.set_threshold(OBJECTS_A_SEARCH)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries need no searching for garbage
 
 
 def _unavailable(reason):

@@ -86,7 +86,7 @@ def _model(
     fences=(),
 ):
     arrays = np.broadcast_arrays(np.nan_to_num(weights), shape, scale, kappa, end_rate)
-    maps = np.stack([np.array(a, dtype=float, ndmin=3) for a in arrays], axis=-1)
+    maps = np.array(np.stack(arrays, axis=-1), dtype=float, ndmin=4, copy=None)
     maps[..., 0] /= maps[..., 0].max(axis=(1, 2), keepdims=True)
     numbers = np.array([*np.broadcast_to(cell, 2), shortest, square_rate, joint], dtype=float)
     listed = np.array(lengths, float), np.array(turns, float)

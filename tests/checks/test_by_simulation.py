@@ -233,7 +233,7 @@ def test_a_track_that_keeps_to_a_home_stands_out(homely):
 
 def test_walkers_keep_the_real_heading_and_follow_a_column_of_the_tracks(land):
     warm = np.arange(601) // 20 % 2
-    scale = np.where(warm, 200, 20)[:, None, None]
+    scale = np.where(warm[:40], 200, 20)[:, None, None]  # one cycle
     tracks = [t.assign(warm=warm) for t in herd(0, gaps=0, shape=4, scale=scale / 4, kappa=8)]
     fit = fitted(tracks, land, "sl_:warm")
     table = lineup(fit, animal="a", panels=50, fixes=60, seed=1)
