@@ -1,12 +1,16 @@
 """The conditional likelihood, row by row, for weights that the packed kernels do not hold."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add, methodcaller
 
 import numpy as np
 from scipy import sparse
 
 from bayes_issa.core.arrays import Floats, Ints
+from bayes_issa.core.parallel import map_on
+
+_ROWS_A_PART, _MOST_PARTS = 50_000, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,19 @@ class Choices:
 
     def information(self, x: Floats) -> sparse.csr_array:
         """Minus the Hessian of the log-likelihood."""
+        return reduce(add, map_on(methodcaller("_information", x), self._parts))
+
+    @cached_property
+    def _parts(self) -> list["Choices"]:
+        """Their number follows the rows alone, so that sums round alike on any machine."""
+        count = min(-(-len(self.offset) // _ROWS_A_PART), _MOST_PARTS, len(self.sizes))
+        parts = []
+        for strata in np.array_split(np.arange(len(self.sizes)), count):
+            rows = slice(first := self.used[strata[0]], first + self.sizes[strata].sum())
+            parts.append(Choices(self.matrix[rows], self.offset[rows], self.sizes[strata]))
+        return parts
+
+    def _information(self, x: Floats) -> sparse.csr_array:
         chances, rows = np.exp(self.log_chances(x)), self.matrix
         parts = rows.data * chances.repeat(np.diff(rows.indptr)), rows.indices, rows.indptr
         weighted = sparse.csr_array(parts, rows.shape)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.core.cores import ready_for_threads
 from bayes_issa.core.errors import BayesIssaError
 from bayes_issa.core.seeds import stream
 from bayes_issa.fit.samplers.field.modes import Joint, Mode
@@ -48,6 +49,7 @@ class Integrated:
     scales: Floats
 
     @classmethod
+    @ready_for_threads()  # SuperLU's blocks are too small for BLAS's threads
     def of(cls, joint: Joint) -> Self:
         """The same data always give the same result."""
         rng, knots = stream(0, "field"), len(joint.order)
