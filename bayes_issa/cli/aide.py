@@ -3,6 +3,7 @@
 import gc
 import importlib
 import multiprocessing
+import os
 import pickle
 import shutil
 import signal
@@ -57,7 +58,7 @@ class Aide:
                 self._pool.submit(work)
 
     def share(self, *shared: Any) -> None:
-        """Give the first arguments of all `later` work, of which it keeps one copy."""
+        """Give, once, the first arguments of all `later` work, of which it keeps one copy."""
         self._shared = shared
         if usable_bytes() < _ROOM_NEEDED * psutil.Process().memory_info().rss:
             self.dismiss()
@@ -70,11 +71,13 @@ class Aide:
 
         def result() -> T:
             try:
-                return _taken(apart())
+                if self._pool:
+                    return _taken(apart())
             except BayesIssaError:
                 raise
             except Exception as error:  # as when the system ends a process for lack of memory
                 say(f"The second process failed ({type(error).__name__}), so this one goes on.")
+                self.dismiss()
             return here()
 
         if self._pool:
@@ -103,10 +106,14 @@ def aide(module: str, *, apart: bool) -> Iterator[Aide]:
 
 
 def _start(folder: str, module: str) -> None:
-    for sent in signal.SIGINT, signal.SIGTERM:  # the first process answers, and this one tidies
-        signal.signal(sent, signal.SIG_IGN)
+    def end(*_: object) -> None:
+        shutil.rmtree(folder, ignore_errors=True)  # the first process may have been killed too
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process answers Ctrl-C
+    signal.signal(signal.SIGTERM, end)
     tempfile.tempdir = folder
-    end_with_parent(partial(shutil.rmtree, folder, ignore_errors=True))
+    end_with_parent(end)
     with quick_imports():
         importlib.import_module(module)
     gc.freeze()

@@ -164,13 +164,12 @@ def _start() -> None:
     end_with_parent()
 
 
-def end_with_parent(tidy: Callable[[], object] = lambda: None) -> None:
+def end_with_parent(end: Callable[[int], object] = os._exit) -> None:
     """Have a worker process end when the one that started it does, even if that is killed."""
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
-            tidy()
-            os._exit(1)
+            end(1)
 
     threading.Thread(target=watch, daemon=True).start()

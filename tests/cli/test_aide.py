@@ -1,7 +1,7 @@
 """The second process of a run."""
 
 import json
-import multiprocessing
+import multiprocessing.connection
 import os
 import subprocess
 import sys
@@ -77,12 +77,26 @@ def test_an_interrupt_ends_the_work_and_leaves_no_files(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_process_that_is_told_to_end_removes_its_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with aide("tests.core.jobs", apart=True) as second:
+        second.share([])
+        second.later(jobs.wait_in_a_folder, "draws")
+        while not list(tmp_path.rglob("draws")):
+            time.sleep(0.01)
+        (process,) = multiprocessing.active_children()
+        process.terminate()
+        multiprocessing.connection.wait([process.sentinel])
+        assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.slow
 def test_two_processes_give_the_results_and_warnings_of_one(demo, tmp_path):
     line = [sys.executable, "-m", "bayes_issa", "run", demo / "model.toml", "--out", tmp_path]
     settings = os.environ | {"PYTHONPATH": str(Path(bi.__file__).parents[1])}
     said = subprocess.run(line, capture_output=True, text=True, check=True, env=settings).stderr
     assert "second process" in said or core_count() == 1
+    assert "second process failed" not in said
     for name in "home_ranges.csv", "home_range_overlap.csv", "ud_isopleths.csv":
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / name), pd.read_csv(demo / name))
     two, one = (json.loads((out / "report_parts.json").read_text()) for out in (tmp_path, demo))

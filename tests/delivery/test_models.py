@@ -36,6 +36,7 @@ def test_each_ready_model_file_is_fitted(path, example, command, tmp_path, monke
     status, _, said = command("run", path, "--out", tmp_path)
     assert status == 0
     assert "There will be no map" not in said
+    assert "no-range-table" not in said
     summary = pd.read_csv(tmp_path / "summary.csv")
     assert np.isfinite(summary.query("level == 'population'")[["mean", "sd"]]).all(axis=None)
     if "[layers" in path.read_text():

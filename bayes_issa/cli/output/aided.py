@@ -1,6 +1,7 @@
 """What a run leaves to its `Aide`: the home ranges, and the check whose walkers they hold."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from bayes_issa.cli.messages import say
 from bayes_issa.cli.model_file.check_keys import asked_checks
 from bayes_issa.cli.model_file.map_request import MapRequest
 from bayes_issa.cli.model_file.schema import ModelFile
-from bayes_issa.cli.output.range_files import draw_ranges
+from bayes_issa.cli.output.range_files import NO_TABLE, draw_ranges
+from bayes_issa.core.findings import warn
 from bayes_issa.core.parallel import Executor
 from bayes_issa.data.habitat.landscape import Landscape
 from bayes_issa.data.habitat.layer import Layer
@@ -47,10 +49,19 @@ def hand_over(
     aide.share(fit, file, maps)
     if aide.is_apart:
         say("The home ranges are mapped in a second process, which shows no progress.")
-    ranges = aide.later(draw_ranges, executor, not aide.is_apart)
+    ranges = partial(_unless_they_fail, aide.later(draw_ranges, executor, not aide.is_apart))
     return Aided(
         ranges, {_CHECK: aide.later(_check)} if _CHECK in asked_checks(file.checks) else {}
     )
+
+
+def _unless_they_fail(ranges: Callable[[], HomeRanges | None]) -> HomeRanges | None:
+    """The map and the checks are done by then, and should not be lost."""
+    try:
+        return ranges()
+    except Exception as error:
+        warn(NO_TABLE(why=f"They failed with {type(error).__name__}: {error}"))
+        return None
 
 
 def _check(fit: Fit, file: ModelFile, maps: list[MapRequest]) -> Any:

@@ -70,9 +70,7 @@ def draw_ranges(
         )
     except BayesIssaError as error:
         warn(NO_TABLE(why=str(error)))
-    except Exception as error:
-        warn(NO_TABLE(why=f"They failed with {type(error).__name__}: {error}"))
-    return None
+        return None
 
 
 def range_files(ranges: HomeRanges | None) -> dict[str, Writer]:
