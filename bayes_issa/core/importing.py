@@ -16,7 +16,8 @@ def quick_imports() -> Iterator[None]:
     try:
         yield
     finally:
-        if gc.get_count()[0] > OBJECTS_A_SEARCH and not gc.get_freeze_count():
+        # What a program has frozen must stay so. Python 3.12 starts with a few hundred.
+        if gc.get_count()[0] > OBJECTS_A_SEARCH > gc.get_freeze_count():
             gc.freeze()
             gc.unfreeze()  # into the oldest generation, which is seldom searched
         if was_on:

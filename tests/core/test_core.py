@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -146,3 +148,18 @@ def test_work_within_work_starts_threads_only_while_a_core_is_idle(monkeypatch):
 
     assert list(map_on(stays_here, [threading.Barrier(2)] * 2)) == [True, True]
     assert list(map_on(stays_here, [threading.Barrier(1)])) == [False]
+
+
+def test_imports_leave_nothing_to_search_and_frozen_objects_frozen():
+    code = """
+import gc
+from bayes_issa.core.importing import quick_imports
+with quick_imports():
+    made = [[] for _ in range(50_000)]
+assert len(gc.get_objects(generation=2)) > len(made)
+gc.freeze()
+with quick_imports():
+    more = [[] for _ in made]
+assert gc.get_freeze_count() > len(made) and gc.isenabled()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

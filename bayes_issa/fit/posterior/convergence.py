@@ -9,7 +9,7 @@ import xarray as xr
 from bayes_issa.core.arrays import Floats
 from bayes_issa.core.errors import quoted
 from bayes_issa.core.findings import Finding, FindingKind
-from bayes_issa.fit.samplers.mixing import ess_and_r_hat
+from bayes_issa.fit.samplers.mixing import array_stats, ess_and_r_hat
 from bayes_issa.fit.samplers.resampling import MOST_PARETO_K, has_sound_weights
 
 # The limits of Vehtari et al. (2021) and, for BFMI, of Betancourt (2016).
@@ -124,8 +124,6 @@ def added_rows(
 
 def sampler_figures(stats: xr.Dataset) -> dict[str, float]:
     """Divergences, trees cut short and the least BFMI; or Pareto k and ESS of a correction."""
-    from arviz_stats.base import array_stats  # slow to import
-
     if "pareto_k" in stats:
         return {name: stats[name].item() for name in ("pareto_k", "ess")}
     figures: dict[str, float] = {}  # a sampler of the user's choice may record none of these
@@ -134,7 +132,7 @@ def sampler_figures(stats: xr.Dataset) -> dict[str, float]:
     if "n_steps" in stats:
         figures["cut_short"] = int((stats["n_steps"] >= _LONGEST_PATH).sum())
     if "energy" in stats:
-        figures["bfmi"] = float(np.min(array_stats.bfmi(stats["energy"].to_numpy())))
+        figures["bfmi"] = float(np.min(array_stats().bfmi(stats["energy"].to_numpy())))
     return figures
 
 

@@ -10,6 +10,7 @@ from bayes_issa.core.parallel import map_on
 from bayes_issa.fit.samplers.approximation import Approximation, Quadratic
 from bayes_issa.fit.samplers.gaussian import chain_kernel
 from bayes_issa.fit.samplers.gaussian.layout import Layout
+from bayes_issa.fit.samplers.mixing import array_stats
 from bayes_issa.model.hierarchy.correlation import LKJ_ETA
 from bayes_issa.model.hierarchy.effects import Hierarchy
 from bayes_issa.model.hierarchy.link import FREEDOM
@@ -129,13 +130,11 @@ class Chains:
 
     def efficiency(self, entries: Floats) -> float:
         """The least share of independent draws that the spreads are worth."""
-        from arviz_stats.base import array_stats  # slow to import
-
         if not entries.size:
             return 1.0
         draws = np.hstack(list(self.spreads(entries).values()))
         draws = draws.reshape(-1, CHAINS, draws.shape[1])
-        ess = array_stats.ess(draws, method="mean", chain_axis=1, draw_axis=0)
+        ess = array_stats().ess(draws, method="mean", chain_axis=1, draw_axis=0)
         return float(min(np.nan_to_num(ess, nan=1).min() / len(entries), 1))
 
     def _widen_tails(self, normals: Floats, rng: np.random.Generator) -> Floats:

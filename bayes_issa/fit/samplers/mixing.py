@@ -1,27 +1,35 @@
 """ArviZ's bulk ESS and R-hat (Vehtari et al. 2021). We rank the draws, its slowest part."""
 
 from collections.abc import Iterator
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bayes_issa.core.arrays import Floats
+from bayes_issa.core.importing import quick_imports
 from bayes_issa.core.parallel import map_on
 
 _ROWS_A_PART = 16
 
 
+@cache
+def array_stats() -> Any:
+    """ArviZ's, which takes as long to import as a small study does to fit."""
+    with quick_imports():
+        from arviz_stats.base import array_stats
+    return array_stats
+
+
 def bulk_ess(draws: Floats) -> Floats:
     """Of ``draws[chain, draw, row]``."""
-    from arviz_stats.base import array_stats  # slow to import
-
     scores = map(_normal_scores, _parts(draws))
-    return np.concatenate([array_stats.ess(part, method="mean") for part in scores])
+    return np.concatenate([array_stats().ess(part, method="mean") for part in scores])
 
 
 def ess_and_r_hat(draws: Floats) -> Floats:
     """``[2, row]``. One chain has no R-hat."""
-    from arviz_stats.base import array_stats
 
     def scored(part: Floats) -> list[Floats]:
         folded = abs(part - np.median(part, axis=(1, 2), keepdims=True))
@@ -29,8 +37,10 @@ def ess_and_r_hat(draws: Floats) -> Floats:
 
     found = []
     for scores in map_on(scored, _parts(draws)):  # ArviZ holds the GIL, so it has this thread
-        bulk, tail = (array_stats.rhat(own, method="split") for own in scores)
-        found.append([array_stats.ess(scores[0], method="mean"), np.where(tail > bulk, tail, bulk)])
+        bulk, tail = (array_stats().rhat(own, method="split") for own in scores)
+        found.append(
+            [array_stats().ess(scores[0], method="mean"), np.where(tail > bulk, tail, bulk)]
+        )
     return np.hstack(found)
 
 

@@ -10,7 +10,7 @@ from scipy import special
 from bayes_issa.core.arrays import Floats, Ints
 from bayes_issa.core.parallel import map_on
 from bayes_issa.fit.samplers.laplace_chains import CHAINS
-from bayes_issa.fit.samplers.mixing import bulk_ess
+from bayes_issa.fit.samplers.mixing import array_stats, bulk_ess
 
 MOST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _MILD_WEIGHT, _MILD_SHARE = 5, 0.0025  # times the mean, or of the sum
@@ -43,10 +43,8 @@ def resample(
 
 
 def _pareto_k(log_weights: Floats) -> float:
-    from arviz_stats.base import array_stats  # slow to import
-
     try:
-        return float(array_stats.psislw(np.minimum(log_weights.max() - log_weights, 700))[1])
+        return float(array_stats().psislw(np.minimum(log_weights.max() - log_weights, 700))[1])
     except ValueError:  # the largest are all equal, so there is no tail
         return 0.0
 
