@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -93,7 +94,8 @@ class Easel:
 
     def later[T](self, make: Callable[..., T], *arguments: Any) -> Callable[[], T]:
         """Queue the work. Give a function that waits for it, and then gives its warnings."""
-        return later(lambda *call: self._thread.submit(copy_context().run, *call), make, *arguments)
+        in_context: Callable[..., Any] = copy_context().run
+        return later(partial(self._thread.submit, in_context), make, *arguments)
 
 
 @contextmanager
