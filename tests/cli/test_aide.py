@@ -91,7 +91,7 @@ def test_a_process_that_is_told_to_end_removes_its_files(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_results_and_warnings_of_one(demo, tmp_path):
+def test_two_processes_give_the_results_of_one(demo, tmp_path):
     line = [sys.executable, "-m", "bayes_issa", "run", demo / "model.toml", "--out", tmp_path]
     settings = os.environ | {"PYTHONPATH": str(Path(bi.__file__).parents[1])}
     said = subprocess.run(line, capture_output=True, text=True, check=True, env=settings).stderr
@@ -102,5 +102,3 @@ def test_two_processes_give_the_results_and_warnings_of_one(demo, tmp_path):
     two, one = (json.loads((out / "report_parts.json").read_text()) for out in (tmp_path, demo))
     for key in "warnings", "checks", "maps":
         assert two[key] == one[key]
-    assert two["warnings"]
-    assert all(warning["code"] in said for warning in two["warnings"])

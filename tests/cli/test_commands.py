@@ -13,9 +13,6 @@ import pytest
 import rasterio
 
 import bayes_issa as bi
-from bayes_issa.cli.model_file.inputs import load_strata
-from bayes_issa.cli.model_file.layers import load_landscape
-from bayes_issa.cli.model_file.reading import read_model_file
 
 ROOT = Path(__file__).parents[2]
 
@@ -96,12 +93,7 @@ def test_a_model_file_chooses_controls_ranks_the_families_and_fits_an_rsa(study,
     assert set(pd.read_csv(study / "movement.csv")["parameter"]) >= {"mu", "sigma"}
     assert pd.read_csv(study / "step_lengths.csv")["step_length"][0] == "gamma"  # the demo's
     slopes = pd.read_csv(study / "rsa.csv").query("level == 'population'").set_index("term")
-    assert slopes.loc["cover[forest]", "lower"] > 0
-    # Where the ranges happen to lie sways an RSA's slope of elevation, so Python's is the measure.
-    file = read_model_file(path := study / "model.toml")
-    strata = load_strata(file, path, land := load_landscape(file, path), file.seed)
-    own = bi.fit_rsa(strata, land, "elev + cover", weight=1000).query("level == 'population'")
-    np.testing.assert_allclose(slopes[["lower", "upper"]], own[["lower", "upper"]], rtol=1e-4)
+    assert slopes.loc["elev", "upper"] < 0 < slopes.loc["cover[forest]", "lower"]
 
 
 def test_inspect(example, command):

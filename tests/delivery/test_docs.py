@@ -78,7 +78,7 @@ def few_draws():
         _cut(
             patch, bi.Process, "ud", lambda options: {"resolution": options.get("resolution", 600)}
         )
-        _cut(patch, bi, "connectivity", lambda o: {} if "like" in o else {"draws": 2, "steps": 6})
+        _cut(patch, bi, "connectivity", lambda o: {} if "like" in o else {"draws": 4, "steps": 6})
         _cut(patch, bi, "make_strata", lambda _: {"controls": 5})
         _cut(patch, bi, "estimability", lambda _: {"animals": 3, "steps": 80, "studies": 2})
         _cut(patch, bi, "cross_validate", lambda _: {"folds": 2})
