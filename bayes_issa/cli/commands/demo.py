@@ -10,14 +10,19 @@ import rasterio
 from affine import Affine
 from scipy import ndimage
 
+from bayes_issa.cli.aide import aide
 from bayes_issa.cli.commands.run import run
 from bayes_issa.cli.messages import Findings, say, tell
 from bayes_issa.cli.model_file.layers import load_landscape
 from bayes_issa.cli.model_file.reading import read_model_file
 from bayes_issa.cli.output.results import Result, require_writable
 from bayes_issa.core.atomic import writing_to
+from bayes_issa.core.cores import core_count
+from bayes_issa.core.findings import heard
 from bayes_issa.core.folder import Folder
 from bayes_issa.data.habitat.landscape import Landscape
+from bayes_issa.data.strata.imported import read_strata
+from bayes_issa.fit.model import Model
 from bayes_issa.geo.projection import parse_crs, to_lonlat
 from bayes_issa.movement.lengths import Gamma
 from bayes_issa.movement.turns import VonMises
@@ -61,16 +66,27 @@ def demo(out: Path, findings: Findings, may_spawn: bool = False) -> None:
     require_writable([out / name for name in _INPUT_NAMES], [])
     folder = Folder(out, _INPUT_NAMES)
     say(f"Simulating {_ANIMALS} animals and their landscape")
-    inputs = {
-        name: partial(Path.write_bytes, data=data)
-        for name, data in _inputs().items()
-        if not (out / name).is_file() or (out / name).read_bytes() != data
-    }
+    with aide(__name__, apart=may_spawn and core_count() > 1) as second:
+        second.prepare(_fit_anything)
+        inputs = {
+            name: partial(Path.write_bytes, data=data)
+            for name, data in _inputs().items()
+            if not (out / name).is_file() or (out / name).read_bytes() != data
+        }
     with folder.claimed(list(inputs)):
         folder.replace(inputs)
         run(out / "model.toml", out, findings, may_spawn=may_spawn)
     truth = " and ".join(f"{term} = {mean}" for term, (mean, _) in _TRUTH.items())
     tell(f"The herd was drawn from a population with {truth}. Open {out / Result.REPORT}")
+
+
+def _fit_anything() -> None:
+    """After installing, the fit's kernels can compile while the walkers do."""
+    rows = np.arange(1200)
+    table = pd.DataFrame({"id": rows // 400, "step_id_": rows // 4, "case_": rows % 4 == 0})
+    with heard():
+        strata = read_strata(table.assign(a=np.random.default_rng(0).normal(size=len(rows))))
+        Model(strata, "a").fit(method="laplace", seed=0, progress=False)
 
 
 def _inputs() -> dict[str, bytes]:
